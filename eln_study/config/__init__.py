@@ -1,0 +1,1 @@
+"""Typed settings, recipes and study files. Nothing here imports torch, Ray or MLflow."""

@@ -1,0 +1,140 @@
+"""Layers of overrides (recipe, study, command line, arm), checked into `Settings`."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from eln_study.config.document import Node, parse
+from eln_study.config.settings import Settings, setting_fields
+from eln_study.config.values import Location, Text
+from eln_study.errors import InputError, suggest
+
+Overrides = dict[str, Node]
+"""Dotted keys and their values, in the order in which they were given."""
+
+_OPTIONS = "filter_options"
+_GLOBS = tuple(f"{split}{kind}" for split in (".", "_") for kind in ("images", "masks"))
+
+
+def flatten(node: Node, what: str, prefix: str = "") -> Overrides:
+    """Turn nested and dotted keys into dotted ones, refusing unknown and repeated keys."""
+    fields = setting_fields()
+    flat: Overrides = {}
+    for name, child in node.mapping(what).items():
+        key = prefix + name
+        if key == _OPTIONS or any(known.startswith(f"{key}.") for known in fields):
+            if child.value is None:
+                raise child.error(f"'{key}' is empty. Indent its settings under it, or remove it.")
+            found = flatten(child, f"'{key}'", f"{key}.")
+        elif key in fields or (key.startswith(f"{_OPTIONS}.") and key.count(".") == 1):
+            found = {key: child}
+        else:
+            sections = {known.partition(".")[0] for known in fields}
+            raise child.error(f"unknown setting '{key}'.{suggest(key, [*fields, *sections])}")
+        for dotted, value in found.items():
+            if dotted in flat:
+                raise value.error(f"'{dotted}' is given twice; first at {flat[dotted].place}.")
+            flat[dotted] = value
+    return flat
+
+
+def parse_assignments(assignments: Iterable[str]) -> Overrides:
+    """Read `--set KEY=VALUE` options. A later one replaces an earlier one."""
+    overrides: Overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        key, place = key.strip(), f"--set {assignment}"
+        if not equals:
+            raise InputError(f"{place}: should be KEY=VALUE, such as tau=0.2.")
+        if _is(key, Text) and text not in ("", "null", "~") and text[0] not in "'\"":
+            value = Node(text, place, Path.cwd(), text)  # a path may hold '#', ': ' or '*'
+        else:
+            value = parse(text, place, Path.cwd(), lines=False)
+        overrides = layer(overrides, flatten(Node({key: value}, place, Path.cwd()), "--set"))
+    return overrides
+
+
+def layer(*layers: Overrides) -> Overrides:
+    """Merge layers. The last one wins, and its keys come last."""
+    merged: Overrides = {}
+    for overrides in layers:
+        merged = {key: node for key, node in merged.items() if key not in overrides} | overrides
+    return merged
+
+
+def resolve(overrides: Overrides) -> Settings:
+    tree: dict[str, Any] = {}
+    for key, node in overrides.items():
+        *sections, name = key.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+        branch[name] = _value(key, node)
+    try:
+        with located(overrides):
+            return Settings.model_validate(tree)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        path = ".".join(map(str, problem["loc"])) + "."
+        key = next(key for key in overrides if path.startswith(f"{key}."))
+        raise invalid(key, overrides[key], error) from None
+
+
+def invalid(key: str, node: Node, error: ValidationError) -> InputError:
+    """Word pydantic's complaint about one value."""
+    problem = error.errors()[0]
+    reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if problem["type"] in ("tuple_type", "missing"):
+        reason = "should be a list with all of its values, in [brackets]"
+    elif problem["type"] == "literal_error":
+        known = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        reason += "." + suggest(node.label(), known)
+    end = "" if reason.endswith((".", "?")) else "."
+    return node.error(f"{key} is '{node.label()[:60]}', but {_lead(reason)}{end}")
+
+
+def _lead(reason: str) -> str:
+    return f"it {reason}" if reason[0].islower() else reason[0].lower() + reason[1:]
+
+
+@contextmanager
+def located(overrides: Overrides) -> Iterator[None]:
+    """Put the place where the setting at fault was last written in front of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        for key in reversed(overrides):
+            if key in error.settings:
+                raise overrides[key].error(str(error)) from None
+        raise
+
+
+def _is(key: str, marker: type[Text]) -> bool:
+    field = setting_fields().get(key)
+    marks = field.metadata if field else []
+    return any(isinstance(mark, type) and issubclass(mark, marker) for mark in marks)
+
+
+def _value(key: str, node: Node) -> Any:
+    if node.value is None and not node.text:
+        raise node.error(f"{key} has no value. Give one, or write null to unset it.")
+    if node.value is None or isinstance(node.value, list | dict) or not _is(key, Text):
+        return node.plain()
+    if not _is(key, Location) or (key.endswith(".weights") and node.text == "imagenet"):
+        return node.text
+    if not node.text.strip() or "\0" in node.text:
+        raise node.error(f"{key} should be a path.")
+    path = os.path.expanduser(node.text)
+    if not os.path.exists(os.path.join(node.folder, path)):
+        path = path.replace("\\", "/")
+    joined = os.path.join(node.folder, path)
+    if key.endswith(_GLOBS) and glob.has_magic(path) and not os.path.exists(joined):
+        joined = os.path.join(glob.escape(str(node.folder)), path)
+    return os.path.realpath(joined) if ".." in path else os.path.normpath(joined)

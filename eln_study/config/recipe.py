@@ -1,0 +1,47 @@
+"""Recipes: everything one training needs, shipped by name or written by the user."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from eln_study.config.document import Node, read_document
+from eln_study.config.overrides import Overrides, flatten, layer
+from eln_study.errors import InputError, suggest
+
+RECIPE_FOLDER = Path(__file__).parent / "recipes"
+DEFAULT_RECIPE = "demo"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    overrides: Overrides
+    lists: dict[str, Node]
+    """Values that studies ask for with `{recipe: NAME}`."""
+
+
+def shipped_recipes() -> list[str]:
+    return sorted(path.stem for path in RECIPE_FOLDER.glob("*.yaml"))
+
+
+def load_recipe(reference: Node, _chain: tuple[Path, ...] = ()) -> Recipe:
+    """Load the shipped recipe or the file that `reference` names, with all that it extends."""
+    name, shipped = reference.label(), shipped_recipes()
+    if name in shipped:
+        path = RECIPE_FOLDER / f"{name}.yaml"
+    else:
+        path = reference.folder / Path(name).expanduser()
+    if not path.is_file():
+        hint = suggest(name, shipped) or f" Shipped: {', '.join(shipped)}."
+        raise reference.error(f"'{name}' is neither a shipped recipe nor a file.{hint}")
+    if path.resolve() in _chain:
+        raise InputError(f"{reference.place}: the recipe '{name}' extends itself.")
+    document = read_document(path)
+    entries = document.mapping("a recipe")
+    parent = Recipe("", {}, {})
+    if extends := entries.pop("extends", None):
+        parent = load_recipe(extends, (*_chain, path.resolve()))
+    lists = entries.pop("lists").mapping("'lists'") if "lists" in entries else {}
+    own = flatten(replace(document, value=entries), "a recipe")
+    return Recipe(path.stem, layer(parent.overrides, own), parent.lists | lists)

@@ -1,0 +1,322 @@
+"""Every setting of one training. The defaults are the paper's; recipes change them.
+
+The settings reference and the JSON Schema are generated from these models. A new setting counts
+toward every phase key until `study/keys.py` says otherwise.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic.fields import FieldInfo
+
+from eln_study.config import values as v
+from eln_study.errors import InputError, suggest
+
+Phase = Literal["pretrain", "eln", "semi"]
+PHASES: tuple[Phase, ...] = ("pretrain", "eln", "semi")
+FILTERS = ("eln", "secn", "threshold", "none", "oracle", "supervised")
+Backbone = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
+VOID = 255
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+class Generated(Section):
+    train: v.Count = 0
+    """Training images to generate when no files are given. 0: the recipe needs files."""
+    val: v.PositiveCount = 100
+    """Validation images to generate."""
+    size: v.Pixels = 48
+    """Side of a generated image."""
+    seed: v.Count = 0
+    """Seed of the generated set. It is the same set in every replicate."""
+
+
+class Data(Section):
+    root: v.PathText = None
+    """The data set's folder."""
+    layout: Literal["auto", "plain", "voc", "cityscapes", "camvid", "folders"] = "auto"
+    """How the files lie under `data.root`."""
+    labeled: v.Ratio | None = None
+    """Share of the training masks to use. Unset: all if there are unlabelled images, else 1/20."""
+    size: v.Pixels | None = None
+    """Scale images so that the shorter side has this length. Unset: keep their size."""
+    resize: v.Shape | None = None
+    """Scale images to exactly [height, width]. Wins over `data.size`."""
+    crop: v.Shape = (512, 512)
+    """Random training crop, [height, width] or one number. Smaller images are padded."""
+    classes: v.ClassCount | None = None
+    """Number of classes. Unset: from the class names, or else from the masks."""
+    class_names: v.PathText = None
+    """A file with one class name a line, in the order of the ids."""
+    void: Annotated[tuple[v.Byte, ...], v.one_or_many] = ()
+    """Mask values to ignore, besides 255."""
+    binary: v.Switch | None = None
+    """Is 255 the object, not void? Unset: yes if the masks hold only 0 and 255."""
+    colors: v.PathText = None
+    """Colour table for colour masks: `name:R,G,B` or `R G B name` lines, in the order of ids."""
+    images: v.PathText = None
+    """Training images, as a folder or a glob, in place of `data.root`."""
+    masks: v.PathText = None
+    """Their masks, as a folder or a glob."""
+    val_images: v.PathText = None
+    """Validation images, as a folder or a glob."""
+    val_masks: v.PathText = None
+    """Their masks."""
+    test_images: v.PathText = None
+    """Test images, as a folder or a glob."""
+    test_masks: v.PathText = None
+    """Their masks."""
+    unlabeled_images: v.PathText = None
+    """Further images that have no masks, as a folder or a glob."""
+    image_suffix: Annotated[str, v.Text] = ""
+    """The end of an image's stem that its mask lacks, such as `_sat`."""
+    mask_suffix: Annotated[str, v.Text] = ""
+    """The end of a mask's stem that its image lacks, such as `_mask`."""
+    sbd: v.PathText = None
+    """SBD's folder, where it does not lie beside VOC."""
+    train_list: v.PathText = None
+    """A list of the training images."""
+    val_list: v.PathText = None
+    """A list of the validation images."""
+    labeled_list: v.PathText = None
+    """A list of the labelled images, or a folder of the paper's or UniMatch's lists."""
+    unlabeled_list: v.PathText = None
+    """A list of the unlabelled images. Unset: every training image that is not labelled."""
+    holdout: v.Ratio = 0.2
+    """Share held out for validation, from `seed`, where the data has no validation split."""
+    maskless: Literal["refuse", "unlabeled"] = "refuse"
+    """What a training image without a mask is: a mistake, or an unlabelled image."""
+    ids_repeat: v.Switch = False
+    """Different images in different splits may share a name. Their content is still compared."""
+    generated: Generated = Generated()
+
+
+class Network(Section):
+    backbone: Backbone = "resnet50"
+    """The encoder: a torchvision ResNet, or `narrow`, a three-stage ResNet for CPUs."""
+    weights: v.PathText = None
+    """The encoder's start: `imagenet`, or a file with torchvision's keys. Unset: random."""
+    width: v.PositiveCount = 16
+    """Channels of the `narrow` encoder's first stage; they double at each stage."""
+    channels: v.PositiveCount = 256
+    """Channels of ASPP and the decoder."""
+    low_channels: v.PositiveCount = 48
+    """Channels of the decoder's low-level input."""
+    rates: tuple[v.PositiveCount, ...] = (6, 12, 18)
+    """ASPP's dilation rates."""
+    dropout: tuple[v.BelowOne, v.BelowOne, v.BelowOne] = (0.1, 0.5, 0.1)
+    """Dropout after ASPP and after each of the decoder's two convolutions."""
+
+
+class Model(Network):
+    embedding: v.PositiveCount = 128
+    """Outputs of the Proj head."""
+
+
+class Eln(Network):
+    backbone: Backbone = "resnet34"
+    """The encoder of ELN and s-ECN."""
+    dropout: tuple[v.BelowOne, v.BelowOne, v.BelowOne] = (0.5, 0.5, 0.1)
+    """Dropout after ASPP and after each of the decoder's two convolutions."""
+    aux_decoders: v.Count = 2
+    """K, the number of auxiliary decoders. They take the first K of `eln.alphas`."""
+    alphas: Annotated[tuple[v.Positive, ...], v.one_or_many] = (20.0, 50.0, 100.0)
+    """Decoder k learns from an image only while its loss exceeds alpha_k times the main one's."""
+    alpha_scale: v.Positive = 1.0
+    """Multiplies every alpha."""
+    slices: v.Switch = False
+    """Train ELN on one decoder's predictions at a time: less memory, BatchNorm per decoder."""
+
+    @property
+    def active_alphas(self) -> tuple[float, ...]:
+        return tuple(alpha * self.alpha_scale for alpha in self.alphas[: self.aux_decoders])
+
+
+class Steps(Section):
+    pretrain: v.Count = 18620
+    """Steps of the main network alone."""
+    eln: v.Count = 13300
+    """Steps in which the auxiliary decoders and ELN learn too."""
+    semi: v.Count = 101080
+    """Steps of stage 2, with unlabelled images."""
+
+    def of(self, phase: Phase) -> int:
+        return int(getattr(self, phase))
+
+    def before(self, phase: Phase) -> int:
+        return sum(self.of(earlier) for earlier in PHASES[: PHASES.index(phase)])
+
+    @property
+    def total(self) -> int:
+        return self.pretrain + self.eln + self.semi
+
+
+class Batch(Section):
+    labeled: v.AtLeastTwo = 6
+    """Labelled images a step. BatchNorm after ASPP's pooling needs two."""
+    unlabeled: v.AtLeastTwo = 6
+    """Unlabelled images a step."""
+
+
+class Optim(Section):
+    lr: v.Positive = 1e-4
+    """AdamW's learning rate, constant through stage 1."""
+    backbone_scale: v.NonNegative = 0.1
+    """Multiplies the rate of encoders."""
+    weight_decay: v.NonNegative = 1e-5
+    """AdamW's weight decay."""
+    semi_scale: v.Positive = 1.0
+    """Multiplies the rate in stage 2."""
+    schedule: Literal["constant", "poly"] = "constant"
+    """The rate through stage 2. `poly` decays to zero with power 0.9."""
+
+
+class Augment(Section):
+    flip: v.Probability = 0.5
+    """Chance of a horizontal flip."""
+    jitter: tuple[v.Probability, v.Probability, v.Probability, v.Hue] = (0.4, 0.4, 0.4, 0.1)
+    """The student's colour jitter: brightness, contrast, saturation, hue."""
+    grayscale: v.Probability = 0.2
+    """Chance that the student sees an unlabelled image in grey."""
+
+
+class Loss(Section):
+    pseudo: v.NonNegative = 1.0
+    """Weight of the self-training loss. 0 skips its work."""
+    contra: v.NonNegative = 1.0
+    """Weight of the contrastive loss. 0 skips its work."""
+    contra_pixels: v.Count = 2048
+    """Kept pixels sampled a step for the contrastive loss. 0 takes all, which is exact."""
+
+
+class Released(Section):
+    clean_view: v.Switch = False
+    """The student also trains on the unperturbed unlabelled image."""
+    reset_student_every: v.Count = 0
+    """Overwrite the student with the teacher at this interval (released: 266). 0: never."""
+    pooled_contra: v.Switch = False
+    """Contra pools pairs per class over 8 windows, with the teacher's anchors."""
+    eln_logits: v.Switch = False
+    """ELN is fed logits, not probabilities."""
+    pseudo_over_kept: v.Switch = False
+    """Pseudo is divided by the kept pixels, not by all."""
+
+
+class Log(Section):
+    every: v.PositiveCount = 50
+    """Steps over which each logged loss and rate is averaged."""
+    evaluate_every: v.PositiveCount = 2660
+    """Steps between scores on the validation set. A search prunes at these steps."""
+
+
+class Runtime(Section):
+    cpus: v.Positive | None = None
+    """CPUs a trial. Unset: 1, or with a GPU its share of the cores, up to 8."""
+    gpus: v.NonNegative | None = None
+    """GPUs a trial, at most 1; fractions share one. Unset: 1 if `device` comes to CUDA."""
+    loader_workers: v.Count | None = None
+    """Processes that load batches. Unset: none on a CPU, the trial's spare CPUs with a GPU."""
+    checkpoint_every: v.PositiveCount = 500
+    """Steps between checkpoints within a phase."""
+    recompute: v.Switch = False
+    """Activation checkpointing in encoders: less memory, more time, the same result."""
+    retries: v.Count = 2
+    """Times that a trial is restarted after its worker died."""
+
+
+class Settings(Section):
+    seed: v.Count = 0
+    """With the replicate's number, seeds every source of randomness."""
+    filter: Annotated[str, v.Text] = "eln"
+    """`eln`, `secn`, `threshold`, `none`, `oracle`, `supervised` or your own `module:Class`."""
+    filter_options: dict[str, JsonValue] = Field(default_factory=dict)
+    """Keyword arguments for your own filter."""
+    threshold: v.Probability = 0.9
+    """The `threshold` filter keeps pixels whose top probability is above this."""
+    tau: v.Positive = 0.5
+    """Temperature of the contrastive loss."""
+    beta: v.Probability = 0.995
+    """The share of its weights that the teacher keeps at each step."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """`auto` takes CUDA when it is there."""
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    """`auto` is mixed bfloat16 on a GPU that has it, and float32 elsewhere."""
+    data: Data = Data()
+    model: Model = Model()
+    eln: Eln = Eln()
+    steps: Steps = Steps()
+    batch: Batch = Batch()
+    optim: Optim = Optim()
+    augment: Augment = Augment()
+    loss: Loss = Loss()
+    released: Released = Released()
+    log: Log = Log()
+    runtime: Runtime = Runtime()
+
+    @field_validator("filter")
+    @classmethod
+    def _known_filter(cls, name: str) -> str:
+        if name not in FILTERS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+            choices = ", ".join(FILTERS)
+            raise ValueError(f"should be one of {choices}, or module:Class.{suggest(name, FILTERS)}")
+        return name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.eln.aux_decoders > len(self.eln.alphas):
+            raise InputError(
+                f"eln.aux_decoders is {self.eln.aux_decoders}, but eln.alphas holds only "
+                f"{len(self.eln.alphas)}. Give one alpha for each decoder.",
+                "eln.aux_decoders",
+                "eln.alphas",
+            )
+        for name, network in (("model", self.model), ("eln", self.eln)):
+            if network.backbone == "narrow" and network.weights:
+                raise InputError(
+                    f"the narrow encoder has no pretrained weights. Set {name}.weights to null, "
+                    f"or {name}.backbone to a ResNet.",
+                    f"{name}.weights",
+                    f"{name}.backbone",
+                )
+        if (self.runtime.gpus or 0) > 1:
+            raise InputError("a trial uses at most one GPU. Lower runtime.gpus.", "runtime.gpus")
+        return self
+
+    @property
+    def supervised(self) -> bool:
+        """Does training leave the unlabelled images alone?"""
+        return self.filter == "supervised" or not (self.loss.pseudo or self.loss.contra)
+
+    def flat(self) -> dict[str, Any]:
+        """Every setting under its dotted key, as JSON values."""
+        flat = _flatten(self.model_dump(mode="json", exclude={"filter_options"}))
+        return flat | {f"filter_options.{key}": value for key, value in self.filter_options.items()}
+
+
+def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            flat.update(_flatten(value, f"{prefix}{key}."))
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+@functools.cache
+def setting_fields(section: type[Section] = Settings, prefix: str = "") -> dict[str, FieldInfo]:
+    """The definition of every setting, under its dotted key."""
+    fields = {}
+    for name, field in section.model_fields.items():
+        if isinstance(field.default, Section):
+            fields.update(setting_fields(type(field.default), f"{prefix}{name}."))
+        else:
+            fields[prefix + name] = field
+    return fields

@@ -1,0 +1,78 @@
+"""The kinds of value that settings take, and the spellings accepted for each."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StrictBool
+
+_DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = re.compile(rf"({_DECIMAL})\s*(?:(%)|/\s*({_DECIMAL}))?")
+_LARGEST_EXACT = 2**53
+
+
+def parse_number(value: Any) -> float:
+    """Read a number, a fraction (`1/20`) or a percentage (`5%`). Booleans are not numbers."""
+    if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
+        divisor = 100.0 if match[2] else float(match[3] or 1)
+        if divisor == 0:
+            raise ValueError("divides by zero")
+        value = float(match[1]) / divisor
+    if isinstance(value, str) and re.fullmatch(r"\s*[0-9.]+,[0-9.,]+\s*%?", value):
+        raise ValueError("has a comma; write decimals with a point, and lists in [brackets]")
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError("should be a number, such as 0.05, 1e-4, 1/20 or 5%")
+    if abs(value) > _LARGEST_EXACT or math.isnan(value):
+        raise ValueError("should be a finite number below 9e15")
+    return float(value) + 0.0  # adding zero turns -0.0 into 0.0, so that both hash alike
+
+
+def parse_integer(value: Any) -> int:
+    number = parse_number(value)
+    if not number.is_integer():
+        raise ValueError("should be a whole number")
+    return int(number)
+
+
+def parse_switch(value: Any) -> Any:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    return words.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _as_pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value,)
+
+
+class Text:
+    """Marks a setting that keeps its characters as typed: `007` stays "007"."""
+
+
+class Location(Text):
+    """Marks a path, which is taken relative to the file or folder where it was written."""
+
+
+_number = BeforeValidator(parse_number)
+_integer = BeforeValidator(parse_integer)
+one_or_many = BeforeValidator(_as_list)
+
+Positive = Annotated[float, Field(gt=0), _number]
+NonNegative = Annotated[float, Field(ge=0), _number]
+Probability = Annotated[float, Field(ge=0, le=1), _number]
+BelowOne = Annotated[float, Field(ge=0, lt=1), _number]
+Ratio = Annotated[float, Field(gt=0, le=1), _number]
+Hue = Annotated[float, Field(ge=0, le=0.5), _number]
+Count = Annotated[int, Field(ge=0), _integer]
+PositiveCount = Annotated[int, Field(ge=1), _integer]
+AtLeastTwo = Annotated[int, Field(ge=2), _integer]
+Byte = Annotated[int, Field(ge=0, le=255), _integer]
+ClassCount = Annotated[int, Field(ge=2, le=255), _integer]
+Pixels = Annotated[int, Field(ge=16, le=16384), _integer]
+Shape = Annotated[tuple[Pixels, Pixels], BeforeValidator(_as_pair)]
+Switch = Annotated[StrictBool, BeforeValidator(parse_switch)]
+PathText = Annotated[str | None, Location]

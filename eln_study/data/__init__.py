@@ -1,0 +1,1 @@
+"""Finding, checking, splitting and loading images. Only `batches` imports torch."""

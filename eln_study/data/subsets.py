@@ -1,0 +1,67 @@
+"""Which training images a replicate sees with their masks."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from eln_study.config.seeds import Streams
+from eln_study.config.settings import Data
+from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.lists import select
+from eln_study.errors import InputError, listed
+
+DEFAULT_RATIO = 1 / 20
+
+
+def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
+    """Read the subset from lists, or draw it. A drawn one holds all those of smaller ratios."""
+    pool = catalog.train + catalog.extra
+    labeled_list, unlabeled_list = _lists(data, streams.replicate)
+    notices = []
+    if labeled_list:
+        labeled = select(labeled_list, pool, "data.labeled_list")
+        if bare := [pool[position].image for position in labeled if pool[position].mask is None]:
+            message = f"{labeled_list} names images without a mask. Add the masks.{listed(bare)}"
+            raise InputError(message, "data.labeled_list")
+    else:
+        ratio = data.labeled or (1 if catalog.extra else DEFAULT_RATIO)
+        count = max(1, math.ceil(round(len(catalog.train) * ratio, 6)))
+        order = np.random.default_rng(streams("subset")).permutation(len(catalog.train))
+        labeled = sorted(order[:count].tolist())
+        if data.labeled is None and not catalog.extra:
+            notices.append(
+                f"There are no unlabelled images, so 1/20 of the masks are kept ({count} of "
+                f"{len(catalog.train)}) and the rest hidden. Set data.labeled to change that."
+            )
+    rest = set(select(unlabeled_list, pool, "data.unlabeled_list") if unlabeled_list else range(len(pool)))
+    if labeled_list and unlabeled_list and (both := sorted(rest.intersection(labeled))):
+        notices.append(
+            f"{len(both)} id(s), such as {pool[both[0]].id}, are in both {labeled_list.name} and "
+            f"{unlabeled_list.name}. They count as labelled only."
+        )
+    return Subset(tuple(labeled), tuple(sorted(rest.difference(labeled))), tuple(notices))
+
+
+def _lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:
+    labeled, unlabeled = (Path(p) if p else None for p in (data.labeled_list, data.unlabeled_list))
+    if labeled is None or not labeled.is_dir():
+        return labeled, unlabeled
+    folder = labeled
+    if (folder / "labeled.txt").is_file():
+        name = "{}.txt"
+    elif data.labeled == 1:
+        return None, unlabeled
+    else:
+        name = f"{1 / (data.labeled or DEFAULT_RATIO):g}_{{}}_{replicate}.txt"
+    labeled, beside = folder / name.format("labeled"), folder / name.format("unlabeled")
+    if not labeled.is_file():
+        there = ", ".join(sorted(path.name for path in folder.glob("*_labeled_*.txt"))) or "none"
+        raise InputError(
+            f"replicate {replicate} needs {labeled}, which is missing (there: {there}). Change "
+            "data.labeled or the replicates, or unset data.labeled_list to draw subsets.",
+            "data.labeled_list",
+        )
+    return labeled, unlabeled or (beside if beside.is_file() else None)

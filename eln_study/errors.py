@@ -1,0 +1,39 @@
+"""The errors that a user is meant to read."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(Exception):
+    """Bad input, found before any training. The command line shows it and exits with 2.
+
+    `settings` names the dotted keys at fault, so that a caller who knows where they were written
+    can put the file and line in front.
+    """
+
+    def __init__(self, message: str, *settings: str) -> None:
+        super().__init__(message)
+        self.settings = settings
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the known word nearest to `word`, or nothing."""
+    known = list(known)
+    word = word.lower()
+    same_ending = [name for name in known if name.rpartition(".")[2] == word.rpartition(".")[2]]
+    near = (
+        difflib.get_close_matches(word, known, n=1, cutoff=0.85)
+        or same_ending
+        or difflib.get_close_matches(word, known, n=1)
+    )
+    return f" Did you mean '{near[0]}'?" if near else ""
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    """Indent the first `most` items, one a line, and count the rest."""
+    lines = [f"\n  {item}" for item in items[:most]]
+    if len(items) > most:
+        lines.append(f"\n  ... and {len(items) - most} more")
+    return "".join(lines)

@@ -1,0 +1,1 @@
+"""DeepLabv3+ and the networks made from it."""

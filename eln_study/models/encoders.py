@@ -1,0 +1,103 @@
+"""ResNet encoders that return low-level and high-level features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+from torchvision.models import get_model
+from torchvision.models.resnet import BasicBlock
+
+from eln_study.config.settings import Network
+
+_MULTI_GRID = (2, 4, 8)
+
+
+class Features(NamedTuple):
+    low: Tensor
+    high: Tensor
+
+    def detach(self) -> Features:
+        return Features(self.low.detach(), self.high.detach())
+
+
+class Encoder(nn.Module):
+    """A ResNet at output stride 16, or the narrow one at 8. Parameters have torchvision's names.
+
+    The last stage of a torchvision ResNet has stride 1, and with `dilate` the rates 2, 4, 8.
+    """
+
+    def __init__(self, network: Network, inputs: int = 3, *, dilate: bool = True) -> None:
+        super().__init__()
+        self.recompute = False
+        if network.backbone == "narrow":
+            width = network.width
+            self.conv1 = nn.Conv2d(inputs, width, 3, stride=2, padding=1, bias=False)
+            self.bn1: nn.Module = nn.BatchNorm2d(width)
+            self.pool: nn.Module = nn.Identity()
+            stages = [_stage(width, width), _stage(width, 2 * width), _stage(2 * width, 4 * width)]
+            self.low_channels, self.high_channels = width, 4 * width
+        else:
+            resnet = get_model(network.backbone, weights=None)
+            _keep_resolution(resnet.layer4, dilate)
+            self.conv1 = nn.Conv2d(inputs, 64, 7, stride=2, padding=3, bias=False)
+            self.bn1, self.pool = resnet.bn1, resnet.maxpool
+            stages = [resnet.layer1, resnet.layer2, resnet.layer3, resnet.layer4]
+            self.high_channels = int(resnet.fc.in_features)
+            self.low_channels = self.high_channels // 8
+        self.stages = stages
+        for number, stage in enumerate(stages, start=1):
+            self.add_module(f"layer{number}", stage)
+
+    def forward(self, images: Tensor) -> Features:
+        x = self.pool(torch.relu_(self.bn1(self.conv1(images))))
+        low = x = self._run(self.stages[0], x)
+        for stage in self.stages[1:]:
+            x = self._run(stage, x)
+        return Features(low, x)
+
+    def _run(self, stage: nn.Sequential, x: Tensor) -> Tensor:
+        for block in stage:
+            x = _recomputed(block, x) if self.recompute and x.requires_grad else block(x)
+        return x
+
+
+def _stage(inputs: int, outputs: int) -> nn.Sequential:
+    if inputs == outputs:
+        return nn.Sequential(BasicBlock(inputs, outputs))
+    shortcut = nn.Sequential(nn.Conv2d(inputs, outputs, 1, 2, bias=False), nn.BatchNorm2d(outputs))
+    return nn.Sequential(BasicBlock(inputs, outputs, 2, shortcut))
+
+
+def _keep_resolution(stage: nn.Sequential, dilate: bool) -> None:
+    # torchvision refuses to construct ResNet-18/34 with dilation, so the built layers are changed.
+    for block, rate in zip(stage, _MULTI_GRID, strict=False):
+        for conv in block.modules():
+            if isinstance(conv, nn.Conv2d):
+                conv.stride = (1, 1)
+                if dilate and conv.kernel_size == (3, 3):
+                    conv.dilation = conv.padding = (rate, rate)
+
+
+def _recomputed(block: nn.Module, x: Tensor) -> Tensor:
+    result: Tensor = checkpoint(
+        block, x, use_reentrant=False, context_fn=lambda: (nullcontext(), _statistics_kept(block))
+    )
+    return result
+
+
+@contextmanager
+def _statistics_kept(block: nn.Module) -> Iterator[None]:
+    """The second forward pass must not count toward BatchNorm's running statistics."""
+    buffers = [(m, name, b) for m in block.modules() for name, b in m.named_buffers(recurse=False)]
+    for module, name, buffer in buffers:
+        setattr(module, name, buffer.clone())
+    try:
+        yield
+    finally:
+        for module, name, buffer in buffers:
+            setattr(module, name, buffer)

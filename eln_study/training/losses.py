@@ -1,0 +1,106 @@
+"""The paper's losses, as pure functions of tensors.
+
+Shapes: B images, C classes, H x W pixels, N sampled pixels, D embedding channels. The paper's sums
+over pixels are means here. An empty set gives a zero that can be differentiated.
+"""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from eln_study.config.settings import VOID
+
+PAIRS_PER_CHUNK = 2**22
+_EXCLUDED = -1e30  # stands for log 0, whose gradient would be NaN
+
+
+def argmax(logits: Tensor) -> Tensor:
+    """(B, C, H, W) to (B, H, W). On a CPU this is several times as fast as `Tensor.argmax`."""
+    return logits.max(dim=1).indices
+
+
+def cross_entropy(logits: Tensor, truth: Tensor) -> Tensor:
+    """Eq. 1. logits (B, C, H, W), truth (B, H, W) -> (B,), each over its pixels that are not void."""
+    pixels = F.cross_entropy(logits, truth, ignore_index=VOID, reduction="none")
+    return pixels.sum((1, 2)) / (truth != VOID).sum((1, 2)).clamp(min=1)
+
+
+def sup_loss(logits: Tensor, truth: Tensor) -> Tensor:
+    """Eq. 2."""
+    return cross_entropy(logits, truth).mean()
+
+
+def aux_loss(logits: Tensor, truth: Tensor, main: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """Eq. 3, one decoder's term. `main` (B,) is the main decoder's `cross_entropy`.
+
+    Returns the loss and the gate (B,), which is true for the images that count.
+    """
+    own = cross_entropy(logits, truth)
+    gate = own.detach() > alpha * main.detach()
+    return (own * gate).mean(), gate
+
+
+def eln_loss(eln_logits: Tensor, predicted: Tensor, truth: Tensor) -> Tensor:
+    """Eq. 5 and 6. All are (B, H, W), with the decoders' predictions stacked along B."""
+    counted = truth != VOID
+    right = predicted == truth
+    wrong = counted & ~right
+    rights, wrongs = right.sum((1, 2), keepdim=True), wrong.sum((1, 2), keepdim=True)
+    balance = torch.where((rights > 0) & (wrongs > 0), rights.to(eln_logits) / wrongs, 1.0)
+    pixels = F.binary_cross_entropy_with_logits(eln_logits, right.to(eln_logits), reduction="none")
+    weighted = pixels * (right + wrong * balance)
+    return (weighted.sum((1, 2)) / counted.sum((1, 2)).clamp(min=1)).mean()
+
+
+def pseudo_loss(logits: Tensor, labels: Tensor, keep: Tensor, counted: Tensor) -> Tensor:
+    """Eq. 9. logits (B, C, H, W); the sum over `keep` is divided by the size of `counted`."""
+    pixels = F.cross_entropy(logits, labels, reduction="none")
+    return (pixels * keep).sum() / counted.sum().clamp(min=1)
+
+
+def contra_loss(student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float) -> Tensor:
+    """Eq. 10. student and teacher (N, D), labels and keep (N,).
+
+    Anchors are the student's; positives (the pixel itself included) and negatives the teacher's.
+    Anchors go in chunks that are recomputed in the backward pass, so memory is bounded.
+    """
+    anchors, keys = F.normalize(student, dim=1) / tau, F.normalize(teacher, dim=1)
+
+    def terms(anchors: Tensor, own_labels: Tensor) -> Tensor:
+        similarity = anchors @ keys.T
+        same = own_labels[:, None] == labels
+        positive, negative = same & keep, ~same & keep
+        negatives = similarity.masked_fill(~negative, _EXCLUDED).logsumexp(1, keepdim=True)
+        pairs = F.softplus(negatives - similarity)  # -log(d / (d + the sum over negatives))
+        return (pairs * positive).sum(1) / positive.sum(1).clamp(min=1)
+
+    rows = max(1, PAIRS_PER_CHUNK // max(1, len(keys)))
+    if rows >= len(anchors):
+        per_anchor = terms(anchors, labels)
+    else:
+        chunks = zip(anchors.split(rows), labels.split(rows), strict=True)
+        per_anchor = torch.cat([checkpoint(terms, *chunk, use_reentrant=False) for chunk in chunks])
+    return (per_anchor * keep).sum() / keep.sum().clamp(min=1)
+
+
+def pooled_contra_loss(
+    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float, classes: int
+) -> Tensor:
+    """The released code's variant of Eq. 10 on one window. Shapes as in `contra_loss`.
+
+    For each class, -log(P / (P + N)) / n, with P and N summed over all its positive and negative
+    pairs and n its pixels; then the mean over the classes present. Anchors are the teacher's.
+    """
+    similarity = F.normalize(teacher, dim=1) / tau @ F.normalize(student, dim=1).T
+    positive = (labels[:, None] == labels) & keep
+    positives = similarity.masked_fill(~positive, _EXCLUDED).logsumexp(1)
+    everything = similarity.masked_fill(~keep, _EXCLUDED).logsumexp(1)
+    member = (torch.arange(classes, device=labels.device)[:, None] == labels) & keep
+    log_p = torch.where(member, positives, _EXCLUDED).logsumexp(1)
+    log_p_and_n = torch.where(member, everything, _EXCLUDED).logsumexp(1)
+    sizes = member.sum(1)
+    per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * (sizes > 0)
+    return per_class.sum() / (sizes > 0).sum().clamp(min=1)

@@ -1,0 +1,153 @@
+"""The two-stage trainer: three phases of steps, with their curves and final scores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from eln_study.config.seeds import Streams
+from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.data.batches import Batches, Tensors
+from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.source import Bytes, Source
+from eln_study.training import evaluation
+from eln_study.training.devices import choose_device
+from eln_study.training.metrics import class_iou, mean_iou
+from eln_study.training.networks import Networks
+from eln_study.training.step import Step
+
+Row = dict[str, float]
+"""One point of the curves. Its `step` counts from the start of `pretrain`."""
+
+
+class DivergedError(Exception):
+    """A loss or a weight is no longer finite."""
+
+
+class Trainer:
+    """Call `begin(phase)`, then `train_step()` until `done`, for each phase; or just `fit()`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        catalog: Catalog,
+        subset: Subset,
+        replicate: int = 0,
+        *,
+        loader_workers: int = 0,
+    ) -> None:
+        self.settings, self.subset, self.loader_workers = settings, subset, loader_workers
+        self.source = Source(catalog, settings.data)
+        self.streams = Streams(settings.seed, replicate)
+        self.networks = Networks(settings, catalog.classes, self.streams, choose_device(settings))
+        self.phase: Phase = "pretrain"
+        self.step = 0
+        self.rows: list[Row] = []
+        self._window: list[Tensors] = []
+        self._batches: Iterator[Tensors] | None = None
+
+    def fit(self) -> dict[str, float]:
+        """Train from the start, and return the final scores."""
+        for phase in PHASES:
+            self.begin(phase)
+            while not self.done:
+                self.train_step()
+        return self.scores()
+
+    def begin(self, phase: Phase) -> None:
+        """Start a phase, on the networks as the one before left them."""
+        self.phase, self.step, self.rows, self._window, self._batches = phase, 0, [], [], None
+        self.networks.prepare(phase)
+        if phase != "semi":
+            self.networks.load_pretrained("student" if phase == "pretrain" else "filter")
+
+    @property
+    def done(self) -> bool:
+        return self.step >= self.settings.steps.of(self.phase)
+
+    def train_step(self) -> None:
+        if self._batches is None:
+            pin = self.networks.device.type == "cuda"
+            self._batches = self._data().starting_at(self.step, self.loader_workers, pin)
+        self._window.append(Step(self.networks, next(self._batches), self.phase, self.step).run())
+        self.step += 1
+        log = self.settings.log
+        if self.step % log.evaluate_every == 0:
+            self.rows.append(self._averages() | self._validation())
+            self._window = []
+        elif self.step % log.every == 0:
+            self.rows.append(self._averages())
+            self._window = []
+
+    def closing_rows(self) -> list[Row]:
+        """The curves of a finished phase, ending with a score at its last step.
+
+        The state is left alone, so a longer phase can go on from here as if it had never stopped.
+        """
+        if self.step % self.settings.log.evaluate_every == 0:
+            return self.rows
+        if self._window:
+            return [*self.rows, self._averages() | self._validation()]
+        return [*self.rows[:-1], self.rows[-1] | self._validation()]
+
+    def scores(self) -> dict[str, float]:
+        """The final scores. `miou` is the student's at the last step."""
+        networks, catalog = self.networks, self.source.catalog
+        matrix = evaluation.evaluate(networks, networks.student, self.source, catalog.val)
+        scores = {"miou": mean_iou(matrix)} | {f"iou/{c}": v for c, v in class_iou(matrix).items()}
+        if catalog.test:
+            matrix = evaluation.evaluate(networks, networks.student, self.source, catalog.test)
+            scores["test_miou"] = mean_iou(matrix)
+        if networks.teacher is not None:
+            matrix = evaluation.evaluate(networks, networks.teacher, self.source, catalog.val)
+            scores["teacher_miou"] = mean_iou(matrix)
+            scores |= evaluation.score_filter(networks, self.source, self._data().unlabeled)
+        return {name: value for name, value in scores.items() if math.isfinite(value)}
+
+    def pictures(self) -> dict[str, Bytes]:
+        return evaluation.pictures(self.networks, self.source, self._data().unlabeled)
+
+    def state_dict(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """All that is needed to go on: tensors, and JSON values. Streams need only the step."""
+        tensors = self.networks.state_dict()
+        for name in self._window[0] if self._window else ():
+            tensors[f"window/{name}"] = torch.stack([one[name] for one in self._window]).cpu()
+        return tensors, {"phase": self.phase, "step": self.step, "rows": self.rows}
+
+    def load_state_dict(self, tensors: dict[str, Tensor], progress: dict[str, Any]) -> None:
+        self.phase, self.step, self.rows = progress["phase"], progress["step"], progress["rows"]
+        self.networks.prepare(self.phase)
+        self.networks.load_state_dict(tensors)
+        window = {k.removeprefix("window/"): v for k, v in tensors.items() if k.startswith("window/")}
+        columns = (values.to(self.networks.device) for values in window.values())
+        self._window = [dict(zip(window, one, strict=True)) for one in zip(*columns, strict=True)]
+        self._batches = None
+
+    def _data(self) -> Batches:
+        return Batches(self.source, self.subset, self.settings, self.streams, self.phase)
+
+    def _averages(self) -> Row:
+        """The means since the last row. Only here does the host wait for logged values."""
+        step = self.settings.steps.before(self.phase) + self.step
+        row = {
+            name: torch.stack([one[name] for one in self._window]).double().mean().item()
+            for name in sorted(self._window[0])
+        }
+        for name, value in row.items():
+            if not math.isfinite(value):
+                raise DivergedError(f"diverged: {name} is {value} by step {step}, in {self.phase}")
+        return {"step": step} | row
+
+    def _validation(self) -> Row:
+        networks, row = self.networks, {}
+        if not all(t.isfinite().all() for t in networks.student.state_dict().values()):
+            raise DivergedError(f"diverged: the student's weights are not finite, in {self.phase}")
+        for name, network in (("val/miou", networks.student), ("val/teacher_miou", networks.teacher)):
+            if network is not None:
+                matrix = evaluation.evaluate(networks, network, self.source, self.source.catalog.val)
+                row[name] = mean_iou(matrix)
+        return row
