@@ -265,7 +265,9 @@ class Settings(Section):
     def _known_filter(cls, name: str) -> str:
         if name not in FILTERS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
             choices = ", ".join(FILTERS)
-            raise ValueError(f"should be one of {choices}, or module:Class.{suggest(name, FILTERS)}")
+            raise ValueError(
+                f"should be one of {choices}, or module:Class.{suggest(name, FILTERS)}"
+            )
         return name
 
     @model_validator(mode="after")

@@ -90,7 +90,9 @@ class Batches(Dataset[Tensors]):
         if not workers and not pin:
             return map(self.__getitem__, steps)
         options: dict[str, Any] = {"multiprocessing_context": "spawn"} if workers else {}
-        return iter(DataLoader(self, None, sampler=steps, num_workers=workers, pin_memory=pin, **options))
+        return iter(
+            DataLoader(self, None, sampler=steps, num_workers=workers, pin_memory=pin, **options)
+        )
 
     def _crops(
         self, stream: str, samples: Sequence[Sample], count: int, step: int, with_masks: bool

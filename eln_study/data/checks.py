@@ -90,7 +90,9 @@ def _check_splits(listing: Listing, data: Data) -> None:
             mend = "Add the masks, or set data.mask_suffix if their names end differently."
             if name == "training":
                 mend += " To use these images as unlabelled ones, set data.maskless=unlabeled."
-            raise InputError(f"{len(bare)} {name} image(s) have no mask. {mend}{listed(bare)}", *_PLACE)
+            raise InputError(
+                f"{len(bare)} {name} image(s) have no mask. {mend}{listed(bare)}", *_PLACE
+            )
 
 
 def _check_files(samples: Sequence[Sample], facts: dict[str, Facts]) -> None:

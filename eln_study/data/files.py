@@ -76,7 +76,8 @@ def _walk(folder: str) -> Iterator[str]:
         children[:] = [
             child
             for child in children  # a link to a folder above would never end
-            if not child.startswith(_CLUTTER) and not above.is_relative_to((above / child).resolve())
+            if not child.startswith(_CLUTTER)
+            and not above.is_relative_to((above / child).resolve())
         ]
         yield from (os.path.join(parent, name) for name in names)
 

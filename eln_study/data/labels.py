@@ -32,7 +32,9 @@ def interpret(masks: dict[str, Facts], listing: Listing, data: Data) -> Labels:
     if data.class_names:
         names = read_class_names(Path(data.class_names))
     if names and not 2 <= len(names) <= VOID:
-        raise InputError(f"found {len(names)} class name(s); 2 to 255 are needed.", "data.class_names")
+        raise InputError(
+            f"found {len(names)} class name(s); 2 to 255 are needed.", "data.class_names"
+        )
     if names and data.classes not in (None, len(names)):
         raise InputError(
             f"data.classes is {data.classes}, but the data names {len(names)} classes. Set "

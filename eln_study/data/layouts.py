@@ -63,7 +63,9 @@ def _apply_lists(listing: Listing, data: Data) -> None:
         listing.train = [sample for sample in listing.train if sample not in taken]
 
 
-def _pairs(images: str | Path, masks: str | Path, data: Data, prefix: str | None = None) -> list[Sample]:
+def _pairs(
+    images: str | Path, masks: str | Path, data: Data, prefix: str | None = None
+) -> list[Sample]:
     """Pair two folders or globs. `prefix` is that of the settings that named them, if any did."""
     settings = ["data.root" if prefix is None else f"data.{prefix}{k}" for k in ("images", "masks")]
     image_types, mask_types = IMAGE_TYPES, MASK_TYPES
@@ -104,7 +106,9 @@ def _locate_plain(root: Path) -> Path | None:
 def _read_plain(root: Path, data: Data) -> Listing:
     def split(*names: str) -> list[Sample] | None:
         there = [name for name in names if (root / "images" / name).is_dir()]
-        return _pairs(root / "images" / there[0], root / "masks" / there[0], data) if there else None
+        return (
+            _pairs(root / "images" / there[0], root / "masks" / there[0], data) if there else None
+        )
 
     listing = Listing(split("train") or [], split(*_VAL_NAMES))
     if (root / "masks" / "test").is_dir():

@@ -58,7 +58,9 @@ def select(path: Path, samples: Sequence[Sample], setting: str) -> list[int]:
         if len(matches) == 1:
             chosen |= matches
         else:
-            cause = f"could be {len(matches)} images; add its folder" if matches else "was not found"
+            cause = (
+                f"could be {len(matches)} images; add its folder" if matches else "was not found"
+            )
             faults.append(f"{path}:{line}: '{name[:120]}' {cause}")
     if faults:
         raise InputError(

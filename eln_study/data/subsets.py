@@ -36,7 +36,9 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
                 f"There are no unlabelled images, so 1/20 of the masks are kept ({count} of "
                 f"{len(catalog.train)}) and the rest hidden. Set data.labeled to change that."
             )
-    rest = set(select(unlabeled_list, pool, "data.unlabeled_list") if unlabeled_list else range(len(pool)))
+    rest = set(
+        select(unlabeled_list, pool, "data.unlabeled_list") if unlabeled_list else range(len(pool))
+    )
     if labeled_list and unlabeled_list and (both := sorted(rest.intersection(labeled))):
         notices.append(
             f"{len(both)} id(s), such as {pool[both[0]].id}, are in both {labeled_list.name} and "

@@ -12,7 +12,13 @@ from eln_study.errors import InputError
 
 _BELOW = ("", "VOC2012", "VOCdevkit/VOC2012", "data_dataset_voc")
 _INSIDE = ("JPEGImages", "SegmentationClass", "SegmentationClassAug", "ImageSets")
-_SBD_BELOW = ("", "dataset", "benchmark_RELEASE/dataset", "benchmark/benchmark_RELEASE/dataset", "SBD")
+_SBD_BELOW = (
+    "",
+    "dataset",
+    "benchmark_RELEASE/dataset",
+    "benchmark/benchmark_RELEASE/dataset",
+    "SBD",
+)
 _FULL_TRAINING_SET = 10582
 
 
@@ -40,7 +46,10 @@ def read(root: Path, data: Data) -> Listing:
     # VOC's own masks are finer than SBD's, so they win where both exist.
     samples = pair(images, added | find_if_there(root / "SegmentationClass", MASK_TYPES))
 
-    train_list, val_list = data.train_list or _list(root, "train"), data.val_list or _list(root, "val")
+    train_list, val_list = (
+        data.train_list or _list(root, "train"),
+        data.val_list or _list(root, "val"),
+    )
     val = listed_in(val_list, samples, "data.val_list") if val_list else None
     train = listed_in(train_list, samples, "data.train_list") if train_list else []
     if not data.train_list and not (root / "train.txt").is_file():

@@ -55,7 +55,9 @@ def segment(network: Segmenter, images: Tensor, sizes: Sequence[Sequence[int]]) 
     return [argmax(network.decoder.logits(one, size))[0] for one, size in pairs]
 
 
-def evaluate(networks: Networks, network: Segmenter, source: Source, samples: Sequence[Sample]) -> Tensor:
+def evaluate(
+    networks: Networks, network: Segmenter, source: Source, samples: Sequence[Sample]
+) -> Tensor:
     """One confusion matrix over all the samples, at the size of their masks. Always float32."""
     classes, was_training = networks.classes, network.training
     matrix = torch.zeros(classes, classes, dtype=torch.int64)
@@ -70,7 +72,9 @@ def evaluate(networks: Networks, network: Segmenter, source: Source, samples: Se
 
 
 @torch.no_grad()
-def _judge(networks: Networks, items: Sequence[Item]) -> tuple[Prediction, Selection, Tensor, Tensor]:
+def _judge(
+    networks: Networks, items: Sequence[Item]
+) -> tuple[Prediction, Selection, Tensor, Tensor]:
     """The teacher's prediction, the filter's answer, the pixels that it trusts, and the truth."""
     assert networks.teacher is not None and networks.filter is not None
     images = _images(items, networks.device)
@@ -87,21 +91,27 @@ def _judge(networks: Networks, items: Sequence[Item]) -> tuple[Prediction, Selec
     return prediction, selection, trusted, truth
 
 
-def score_filter(networks: Networks, source: Source, unlabeled: Sequence[Sample]) -> dict[str, float]:
-    """Table 4, for the filter and for plain confidence on the same predictions."""
+def score_filter(
+    networks: Networks, source: Source, unlabeled: Sequence[Sample]
+) -> dict[str, float]:
+    """Table 4, for the filter and for plain confidence on the same predictions.
+
+    Confidence keeps as many pixels of each image as the filter does, so it needs no cut-off.
+    """
     own, plain = FilterScores(), FilterScores()
     samples = [sample for sample in unlabeled if sample.mask is not None]
     networks.seed("scoring")
     for items in _batches(source, samples):
         prediction, selection, trusted, truth = _judge(networks, items)
         score = trusted if selection.score is None else selection.score
-        confident = prediction.confidence > networks.settings.threshold
-        maps = (trusted, score.float(), confident, prediction.confidence, prediction.labels == truth)
+        maps = (trusted, score.float(), prediction.confidence, prediction.labels == truth)
         arrays = [part.cpu().numpy() for part in maps]
         for image, counted in enumerate((truth != VOID).cpu().numpy()):
-            kept, rank, sure, confidence, right = (array[image][counted] for array in arrays)
+            kept, rank, confidence, right = (array[image][counted] for array in arrays)
             own.add(kept, rank, right)
-            plain.add(sure, confidence, right)
+            surest = np.zeros_like(kept)
+            surest[np.argsort(-confidence, kind="stable")[: kept.sum()]] = True
+            plain.add(surest, confidence, right)
     return own.summary("filter") | plain.summary("confidence") | {"filter/images": len(samples)}
 
 
@@ -110,7 +120,9 @@ def pictures(networks: Networks, source: Source, unlabeled: Sequence[Sample]) ->
     found: dict[str, Bytes] = {}
 
     def spread(samples: Sequence[Sample]) -> Iterator[tuple[int, Item]]:
-        return enumerate(map(source.load, samples[:: max(1, len(samples) // _PICTURES)][:_PICTURES]))
+        return enumerate(
+            map(source.load, samples[:: max(1, len(samples) // _PICTURES)][:_PICTURES])
+        )
 
     def add(name: str, item: Item, **maps: Tensor) -> None:
         image = item.image

@@ -61,7 +61,9 @@ def pseudo_loss(logits: Tensor, labels: Tensor, keep: Tensor, counted: Tensor) -
     return (pixels * keep).sum() / counted.sum().clamp(min=1)
 
 
-def contra_loss(student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float) -> Tensor:
+def contra_loss(
+    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float
+) -> Tensor:
     """Eq. 10. student and teacher (N, D), labels and keep (N,).
 
     Anchors are the student's; positives (the pixel itself included) and negatives the teacher's.

@@ -115,7 +115,10 @@ class Networks:
         }
         for prefix, optimizer, parameter in self._parameters():
             state |= {f"{prefix}/{k}": v for k, v in optimizer.state.get(parameter, {}).items()}
-        return {key: value.cpu().clone(memory_format=torch.contiguous_format) for key, value in state.items()}
+        return {
+            key: value.cpu().clone(memory_format=torch.contiguous_format)
+            for key, value in state.items()
+        }
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         for name, module in self.modules.items():

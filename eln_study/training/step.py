@@ -25,7 +25,12 @@ class Step:
     """`Step(...).run()` trains on one batch and returns what to log, still on the device."""
 
     def __init__(self, networks: Networks, batch: Tensors, phase: Phase, step: int) -> None:
-        self.networks, self.settings, self.phase, self.step = networks, networks.settings, phase, step
+        self.networks, self.settings, self.phase, self.step = (
+            networks,
+            networks.settings,
+            phase,
+            step,
+        )
         self.batch = {k: v.to(networks.device, non_blocking=True) for k, v in batch.items()}
         self.mixed = autocast(self.settings, networks.device)
         self.logged: Tensors = {}
@@ -49,7 +54,7 @@ class Step:
         self.networks.seed(*name, self.phase, self.step)
 
     def _log(self, name: str, value: Tensor) -> None:
-        self.logged[name] = self.logged.get(name, 0) + value.detach()
+        self.logged[name] = self.logged.get(name, 0) + value.detach().float()
 
     def _supervise(self) -> tuple[Features, Tensor, Tensor]:
         """Eq. 2. Returns the features, the logits and each image's loss, all detached."""
@@ -100,7 +105,9 @@ class Step:
         self.learned.append("filter")
         counted = (truth != VOID).sum().clamp(min=1)
         for k, labels in enumerate(predicted):
-            self._log(f"aux{k}/accuracy" if k else "main/accuracy", (labels == truth).sum() / counted)
+            self._log(
+                f"aux{k}/accuracy" if k else "main/accuracy", (labels == truth).sum() / counted
+            )
 
     def _self_train(self) -> None:
         """Eq. 11: the teacher labels the clean image, and the student learns on the perturbed."""
@@ -112,7 +119,9 @@ class Step:
         self._seed("selection")
         with torch.no_grad(), self.mixed:
             taught = teacher.decoder.trunk(teacher.encoder(clean))
-            prediction = Prediction(clean, teacher.decoder.logits(taught, size), self.batch.get("hidden"))
+            prediction = Prediction(
+                clean, teacher.decoder.logits(taught, size), self.batch.get("hidden")
+            )
             selection = select(chooser, prediction)
         labels = prediction.labels if selection.labels is None else selection.labels
         keep = selection.keep & inside

@@ -122,7 +122,9 @@ class Trainer:
         self.phase, self.step, self.rows = progress["phase"], progress["step"], progress["rows"]
         self.networks.prepare(self.phase)
         self.networks.load_state_dict(tensors)
-        window = {k.removeprefix("window/"): v for k, v in tensors.items() if k.startswith("window/")}
+        window = {
+            k.removeprefix("window/"): v for k, v in tensors.items() if k.startswith("window/")
+        }
         columns = (values.to(self.networks.device) for values in window.values())
         self._window = [dict(zip(window, one, strict=True)) for one in zip(*columns, strict=True)]
         self._batches = None
@@ -146,8 +148,13 @@ class Trainer:
         networks, row = self.networks, {}
         if not all(t.isfinite().all() for t in networks.student.state_dict().values()):
             raise DivergedError(f"diverged: the student's weights are not finite, in {self.phase}")
-        for name, network in (("val/miou", networks.student), ("val/teacher_miou", networks.teacher)):
+        for name, network in (
+            ("val/miou", networks.student),
+            ("val/teacher_miou", networks.teacher),
+        ):
             if network is not None:
-                matrix = evaluation.evaluate(networks, network, self.source, self.source.catalog.val)
+                matrix = evaluation.evaluate(
+                    networks, network, self.source, self.source.catalog.val
+                )
                 row[name] = mean_iou(matrix)
         return row

@@ -1,0 +1,277 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import errno
+import shutil
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from eln_study.cli.terminal import Terminal, json_channel
+from eln_study.errors import InputError
+from eln_study.version import __version__
+from eln_study.workspace.secrets import redact
+
+if TYPE_CHECKING:
+    from eln_study.workspace.connection import Connection
+    from eln_study.workspace.store import PhaseStore
+
+EXIT_BAD_INPUT = 2
+_PLAIN = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
+app = typer.Typer(no_args_is_help=True, **_PLAIN)  # type: ignore[arg-type]
+
+Recipe = Annotated[
+    str | None,
+    Option(metavar="NAME|FILE", help="smoke, demo (default), small, voc, cityscapes, or a file."),
+]
+Sets = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
+]
+Folder = Annotated[Path, Option("--workspace", metavar="DIR", help="Holds mlflow.db and runs/.")]
+Tracking = Annotated[
+    str | None, Option(metavar="URI", help="An MLflow server, in place of mlflow.db.")
+]
+Storage = Annotated[
+    str | None, Option(metavar="URI", help="A shared folder or s3:// URI for checkpoints.")
+]
+Revision = Annotated[str | None, Option(help="An older revision, as `status` lists them.")]
+Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
+HERE = Path()
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Hyperparameter and ablation studies of ELN, semi-supervised semantic segmentation."""
+
+
+@app.command()
+def run(
+    study: Annotated[Path, Argument(metavar="STUDY.yaml")],
+    recipe: Recipe = None,
+    assignments: Sets = None,
+    replicates: Annotated[int | None, Option(metavar="N", help="Replicates of each arm.")] = None,
+    workspace: Folder = HERE,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show the trials and their price; train nothing.")
+    ] = False,
+    json: Annotated[
+        bool, Option("--json", help="Write one JSON object to standard output.")
+    ] = False,
+    parallel: Annotated[
+        int | None, Option(min=1, metavar="N", help="Trials at a time. Default: all that fit.")
+    ] = None,
+    address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Join this Ray cluster.")
+    ] = None,
+    tracking_uri: Tracking = None,
+    storage: Storage = None,
+) -> None:
+    """Run a study. The same command again resumes it, and trains only what is missing."""
+    from eln_study.api import make_plan
+    from eln_study.workspace.folder import Workspace
+
+    terminal, folder = Terminal(json=json), Workspace(workspace)
+    with json_channel(json) as channel:
+        with terminal.counting("Checking files") as on_scan:
+            plan = make_plan(study, recipe, assignments, replicates, on_scan)
+        for notice in plan.notices:
+            terminal.notice(notice)
+        from eln_study.cli import running
+        from eln_study.study.runner import Where
+
+        where = Where(folder, tracking_uri, storage, address, parallel)
+        status = (running.dry_run if dry_run else running.run)(plan, where, terminal, channel)
+    raise typer.Exit(status)
+
+
+@app.command()
+def report(
+    study: Annotated[str, Argument(help="A study's name or file.")],
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    revision: Revision = None,
+) -> None:
+    """Write a study's report from MLflow alone, also while the study runs."""
+    from eln_study.api import load_study
+
+    results = load_study(study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
+    from eln_study.cli.running import show_results
+    from eln_study.report.page import write_report
+
+    assert results.connection is not None
+    folder = results.connection.workspace.study_folder(results.plan.study)
+    folder = folder if results.latest else folder / "revisions" / results.plan.revision
+    show_results(Terminal(), results, write_report(results, folder))
+
+
+@app.command()
+def ui(
+    study: Annotated[str | None, Argument(help="Link to this study only.")] = None,
+    workspace: Folder = HERE,
+    port: Annotated[
+        int | None, Option(min=0, max=65535, help="Default: 5000, or a free one.")
+    ] = None,
+) -> None:
+    """Start the MLflow UI on 127.0.0.1, and print a link to each study's runs."""
+    from eln_study.api import study_name
+    from eln_study.cli.ui import serve
+
+    serve(_connect(workspace, None), study and study_name(study), port, Terminal())
+
+
+@app.command()
+def status(
+    workspace: Folder = HERE, tracking_uri: Tracking = None, storage: Storage = None
+) -> None:
+    """Show each study's trials by state, and disk use."""
+    from eln_study.cli import tidying
+
+    if not tracking_uri and workspace.is_dir() and not (workspace / "mlflow.db").exists():
+        Terminal().say(f"{workspace.resolve()} holds no studies.")
+        return
+    tidying.status(_connect(workspace, tracking_uri), _store(workspace, storage), Terminal())
+
+
+@app.command()
+def clean(
+    workspace: Folder = HERE,
+    everything: Annotated[
+        bool, Option("--all", help="Also what only resuming or growing would use.")
+    ] = False,
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
+    tracking_uri: Tracking = None,
+    storage: Storage = None,
+) -> None:
+    """List the checkpoints that no result needs, then remove them."""
+    from eln_study.cli import tidying
+
+    connection, store = _connect(workspace, tracking_uri), _store(workspace, storage)
+    tidying.clean(connection, store, Terminal(), everything=everything, yes=yes)
+
+
+@app.command("check-data")
+def check_data(
+    recipe: Annotated[
+        str, Option(metavar="NAME|FILE", help="A shipped recipe or a file.")
+    ] = "demo",
+    assignments: Sets = None,
+    workspace: Folder = HERE,
+) -> None:
+    """Check a data set as a run would. Shows counts, class shares and a sheet of overlays."""
+    from eln_study.cli import data_check
+    from eln_study.config.document import from_python
+    from eln_study.config.overrides import layer, parse_assignments
+    from eln_study.config.recipe import load_recipe
+    from eln_study.workspace.folder import Workspace
+
+    overrides = layer(
+        load_recipe(from_python(recipe, "--recipe")).overrides, parse_assignments(assignments or ())
+    )
+    data_check.check_data(overrides, Workspace(workspace).runs / "overlays.png", Terminal())
+
+
+@app.command()
+def init(folder: Annotated[Path, Argument(help="Where search_spaces/ goes.")] = HERE) -> None:
+    """Write the shipped studies into search_spaces/. Files that exist are left alone."""
+    package = Path(__file__).parents[1]
+    shipped = next(
+        p for p in (package / "search_spaces", package.parent / "search_spaces") if p.is_dir()
+    )
+    terminal, target = Terminal(), folder / "search_spaces"
+    target.mkdir(parents=True, exist_ok=True)
+    for source in sorted(p for p in shipped.iterdir() if p.suffix in (".yaml", ".json")):
+        if (target / source.name).exists():
+            terminal.say(f"kept   {target / source.name}")
+        else:
+            terminal.say(f"wrote  {shutil.copyfile(source, target / source.name)}")
+    terminal.say(f"Next: eln-study run {target / 'aux_decoders.yaml'}")
+
+
+@app.command()
+def export(
+    study: Annotated[str, Argument(help="A study's name or file, or an MLflow run id.")],
+    arm: Annotated[
+        str | None, Option(help="Default: the one with the best mean, oracles aside.")
+    ] = None,
+    replicate: Annotated[int | None, Option(help="Default: the first that finished.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: under exports/.")] = None,
+    force: Force = False,
+    revision: Revision = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    storage: Storage = None,
+) -> None:
+    """Write a trial's student as safetensors, and log it as an MLflow model."""
+    from eln_study.api import study_name
+
+    connection = _connect(workspace, tracking_uri)
+    from eln_study.cli import models
+
+    results, position = models.find_trial(connection, study_name(study), arm, replicate, revision)
+    models.export(results, position, _store(workspace, storage), out, force, Terminal())
+
+
+@app.command()
+def predict(
+    model: Annotated[
+        Path, Argument(exists=True, help="What `export` wrote: the folder or the file.")
+    ],
+    images: Annotated[list[str], Argument(help="Files, folders or globs.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Gets masks/ and overlays/.")] = Path(
+        "predictions"
+    ),
+    force: Force = False,
+) -> None:
+    """Write a palette mask and an overlay for each image, at its own size."""
+    from eln_study.cli import models
+
+    raise typer.Exit(models.predict(model, images, out, force, Terminal()))
+
+
+def _connect(workspace: Path, tracking_uri: str | None) -> Connection:
+    from eln_study.workspace.connection import Connection
+    from eln_study.workspace.folder import Workspace
+
+    return Connection(Workspace(workspace), tracking_uri)
+
+
+def _store(workspace: Path, storage: str | None) -> PhaseStore:
+    from eln_study.study.runner import Where
+    from eln_study.workspace.folder import Workspace
+
+    return Where(Workspace(workspace), storage=storage).store()
+
+
+def main(commands: typer.Typer = app, name: str = "eln-study") -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        commands(prog_name=name)
+    except InputError as error:
+        print(f"Error: {redact(error)}", file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "the disk is full. Free some space, then run again." if full else redact(error)
+        print(f"Error: {cause}", file=sys.stderr)
+        sys.exit(1)
+
+
+def run_alone() -> None:
+    single = typer.Typer(**_PLAIN)  # type: ignore[arg-type]
+    single.command(no_args_is_help=True)(run)
+    main(single, "python -m eln_study.run")

@@ -1,0 +1,110 @@
+"""`eln-study export` and `eln-study predict`."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+
+from eln_study.cli.terminal import Terminal
+from eln_study.errors import InputError, listed, suggest
+from eln_study.export.model import FILE_NAME, Predictor, model_bytes
+from eln_study.export.predict import gather, predict_files
+from eln_study.report.results import Results, read_results, revisions
+from eln_study.report.statistics import summarize
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.folder import slug
+from eln_study.workspace.secrets import redact
+from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.store import DamagedError, Key, PhaseStore
+
+
+def find_trial(
+    connection: Connection, what: str, arm: str | None, replicate: int | None, revision: str | None
+) -> tuple[Results, int]:
+    """The results and the trial's position in them. `what` is a study, or an MLflow run id."""
+    if re.fullmatch(r"[0-9a-f]{32}", what):
+        return _by_run(connection, what)
+    results = read_results(connection, what, revision)
+    if arm is None:
+        methods = [name for name in results.compared if results.setting(name, "filter") != "oracle"]
+        arm = max(methods, key=lambda name: summarize(results.scores(name)).mean or 0, default="")
+    elif arm not in results.arms:
+        hint = suggest(arm, results.arms) or listed(list(results.arms))
+        raise InputError(f"'{what}' has no arm '{arm}'.{hint}")
+    for position, trial in enumerate(results.trials):
+        if trial.arm == arm and replicate in (None, trial.replicate) and trial.status == "finished":
+            return results, position
+    raise InputError(f"'{what}' has no such finished trial. See `eln-study status`.")
+
+
+def _by_run(connection: Connection, run_id: str) -> tuple[Results, int]:
+    from mlflow.exceptions import MlflowException
+
+    try:
+        experiment_id = connection.client.get_run(run_id).info.experiment_id
+    except MlflowException:
+        raise InputError(f"MLflow has no run {run_id}.") from None
+    study = connection.client.get_experiment(experiment_id).name
+    for revision in revisions(connection, study):
+        results = read_results(connection, study, revision.id)
+        for position, trial in enumerate(results.trials):
+            if trial.run_id == run_id and trial.status == "finished":
+                return results, position
+    raise InputError(f"the run {run_id} is not a finished trial.")
+
+
+def export(
+    results: Results,
+    position: int,
+    store: PhaseStore,
+    out: Path | None,
+    force: bool,
+    terminal: Terminal,
+) -> None:
+    from eln_study.export.flavor import save_mlflow_model
+
+    plan, trial, connection = results.plan, results.trials[position], results.connection
+    assert connection is not None and trial.run_id is not None
+    out = out or Path("exports", slug(plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
+    try:
+        stored = store.load(Key.parse(plan.trials[position].keys[-1]), "student")
+    except DamagedError as error:
+        raise InputError(f"{error}. Remove its folder, and run the study again.") from None
+    if stored is None:
+        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
+    if not force and (there := [p for p in (out / FILE_NAME, out / "mlflow") if p.exists()]):
+        raise InputError(f"{there[0]} exists. Choose another --out, or add --force.")
+    settings = plan.settings | results.arms[trial.arm].settings
+    names = results.arms[trial.arm].class_names or plan.data.class_names
+    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        save_mlflow_model(out / FILE_NAME, Path(scratch, "model"))
+        shutil.copytree(Path(scratch, "model"), out / "mlflow", dirs_exist_ok=True)
+        connection.client.log_artifacts(trial.run_id, str(Path(scratch, "model")), "student")
+    terminal.say(
+        f"{results.label(trial.arm)} / r{trial.replicate}, mIoU {trial.scores['miou']:.2f}"
+    )
+    terminal.say(f"Weights:       {out / FILE_NAME}")
+    terminal.say(f"MLflow model:  {out / 'mlflow'}")
+    terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
+
+
+def predict(model: Path, sources: list[str], out: Path, force: bool, terminal: Terminal) -> int:
+    import torch
+
+    images = gather(sources, out, force=force)
+    predictor = Predictor(model, "cuda" if torch.cuda.is_available() else "cpu")
+    faults = []
+    with terminal.counting("Predicting") as count:
+        for done, fault in enumerate(predict_files(predictor, images, out), start=1):
+            faults += [fault] if fault else []
+            count(done, len(images))
+    terminal.say(
+        f"{len(images) - len(faults)} mask(s) in {out / 'masks'}, overlays in {out / 'overlays'}"
+    )
+    if faults:
+        terminal.notice(f"{len(faults)} image(s) could not be read.{listed(faults)}", "Warning")
+    return int(bool(faults))

@@ -1,0 +1,102 @@
+"""Writing to the terminal. Users' text is never read as markup."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TextIO
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from eln_study.data.scan import OnScan
+    from eln_study.report.table import Table
+
+_STYLES = {"better": "bold green", "worse": "bold red"}
+_WIDE = 10_000
+
+
+class Terminal:
+    """Results go to standard output, and progress and notices to standard error."""
+
+    def __init__(self, *, json: bool = False) -> None:
+        self.errors = _console(stderr=True)
+        self.out = self.errors if json else _console(stderr=False)
+
+    def say(self, text: str = "", style: str = "") -> None:
+        self.out.print(Text(text, style), soft_wrap=True)
+
+    def notice(self, text: str, lead: str = "Notice") -> None:
+        self.errors.print(Text.assemble((f"{lead}: ", "yellow"), text), soft_wrap=True)
+
+    def table(self, table: Table, most: int | None = None) -> None:
+        shown = RichTable(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+        )
+        for column, name in enumerate(table.columns):
+            cells = [name, *(str(row[column]) for row in table.rows[:most])]
+            narrowest = min(24, max(len(word) for cell in cells for word in cell.split() or [""]))
+            justify = "right" if table.numeric(column) else "left"
+            shown.add_column(Text(name), justify=justify, overflow="fold", min_width=narrowest)  # type: ignore[arg-type]
+        for row in table.rows[:most]:
+            shown.add_row(*(Text(str(cell), _STYLES.get(str(cell), "")) for cell in row))
+        self.say()
+        self.say(table.title, "bold")
+        self.out.print(shown, crop=False)
+        if most and len(table.rows) > most:
+            self.say(f"... and {len(table.rows) - most} more, in the report.")
+        if table.notes:
+            self.say(" ".join(table.notes), "dim")
+
+    @contextmanager
+    def counting(self, what: str) -> Iterator[OnScan]:
+        """A progress bar that appears with the first count. Off a terminal, a line each tenth."""
+        from rich.progress import MofNCompleteColumn, Progress
+
+        live = self.errors.is_terminal
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        bar = Progress(*columns, console=self.errors, transient=True, disable=not live)
+        task = bar.add_task(what)
+
+        def count(done: int, total: int) -> None:
+            if live:
+                bar.start()
+                bar.update(task, completed=done, total=total)
+            elif done == total or (total > 2000 and done % (total // 10) == 0):
+                self.errors.print(f"{what}: {done}/{total}")
+
+        try:
+            yield count
+        finally:
+            if live:
+                bar.stop()
+
+
+@contextmanager
+def json_channel(wanted: bool) -> Iterator[TextIO | None]:
+    """Keeps standard output for the JSON object. Whatever else prints lands on standard error."""
+    if not wanted:
+        yield None
+        return
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w") as channel:
+        os.dup2(2, 1)
+        yield channel
+
+
+def _console(*, stderr: bool) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    width = None if stream.isatty() else _WIDE
+    return Console(file=stream, markup=False, highlight=False, emoji=False, width=width)
+
+
+def duration(seconds: float) -> str:
+    for unit, name in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 1.5 * unit:
+            return f"{seconds / unit:,.1f} {name}"
+    return f"{seconds:.0f} s"

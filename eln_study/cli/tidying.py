@@ -1,0 +1,129 @@
+"""`eln-study status` and `eln-study clean`."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections import Counter, defaultdict
+from typing import get_args
+
+import typer
+from rich.filesize import decimal
+
+from eln_study.cli.terminal import Terminal
+from eln_study.report.results import Results, read_results, revisions, study_names
+from eln_study.report.table import Cell, Number, Table, number
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.folder import disk_use
+from eln_study.workspace.records import Status
+from eln_study.workspace.storage import PARTIAL
+from eln_study.workspace.store import Key, PhaseStore
+
+
+def _everything(connection: Connection) -> list[tuple[Results, float]]:
+    return [
+        (read_results(connection, name, revision.id), revision.time)
+        for name in study_names(connection)
+        for revision in revisions(connection, name)
+    ]
+
+
+def _files(store: PhaseStore) -> dict[str, dict[str, int]]:
+    """Sizes by phase key and file name."""
+    phases: dict[str, dict[str, int]] = defaultdict(dict)
+    for path, size in store.storage.sizes("phases").items():
+        key, _, name = path.removeprefix("phases/").rpartition("/")
+        phases[key][name] = size
+    return phases
+
+
+def status(connection: Connection, store: PhaseStore, terminal: Terminal) -> None:
+    workspace, files = connection.workspace, _files(store)
+    rows: list[list[Cell]] = []
+    for results, started in _everything(connection):
+        plan, counts = results.plan, Counter(trial.status for trial in results.trials)
+        if connection.local and not workspace.is_running(plan.study):  # its driver was killed
+            counts["interrupted"] += counts.pop("running", 0)
+        keys = {key for trial in plan.trials for key in trial.keys}
+        size = sum(sum(files.get(key, {}).values()) for key in keys)
+        rows.append([
+            plan.study,
+            plan.revision + ("" if results.latest else " (older)"),
+            f"{plan.recipe}, {plan.data.name}",
+            time.strftime("%Y-%m-%d %H:%M", time.localtime(started)),
+            ", ".join(f"{counts[state]} {state}" for state in get_args(Status) if counts[state]),
+            Number(size, decimal(size)),
+        ])  # fmt: skip
+    stored = sum(sum(sizes.values()) for sizes in files.values())
+    logged = disk_use(workspace.database) + disk_use(workspace.artifacts)
+    note = f"Disk: {decimal(stored)} of phases, which studies share, and {decimal(logged)} of MLflow data here."
+    columns = ["Study", "Revision", "Recipe and data", "Started", "Trials", "Disk"]
+    terminal.table(Table("status", f"Studies in {workspace.root}", columns, rows, [note]))
+
+
+def _unneeded(
+    connection: Connection, store: PhaseStore, everything: bool
+) -> list[tuple[str, str, int, str]]:
+    """Phase key, file name, size and the reason why no result needs it."""
+    statuses, reusable, running = defaultdict(set), set(), set()
+    for results, _ in _everything(connection):
+        busy = results.latest and connection.workspace.is_running(results.plan.study)
+        for trial, result in zip(results.plan.trials, results.trials, strict=True):
+            constant = results.setting(trial.arm, "optim.schedule") == "constant"
+            reusable.update(trial.keys if constant else trial.keys[:-1])
+            running.update(trial.keys if busy else ())
+            for key in trial.keys:
+                statuses[key].add(result.status)
+    found = []
+    # A shared store may hold the phases of other workspaces. Those are never touched.
+    for key, sizes in sorted(_files(store).items()):
+        for name, size in sorted(sizes.items()) if key in statuses and key not in running else ():
+            reason = ""
+            if name.endswith(PARTIAL):
+                reason = "left by an interrupted write"
+            elif name.startswith("checkpoint-"):
+                if "result.json" in sizes:
+                    reason = "its phase has ended"
+                elif statuses[key] == {"pruned"}:
+                    reason = "its trial was pruned"
+                elif everything:
+                    reason = "an unfinished phase, which would start again"
+            elif name == "state.safetensors" and "result.json" in sizes:
+                if key not in reusable:
+                    reason = "training state that nothing can go on from"
+                elif everything:
+                    reason = "training state; a new arm would train it again"
+            found += [(key, name, size, reason)] if reason else []
+    return found
+
+
+def clean(
+    connection: Connection, store: PhaseStore, terminal: Terminal, *, everything: bool, yes: bool
+) -> None:
+    found = _unneeded(connection, store, everything)
+    if not found:
+        terminal.say(
+            "Nothing to remove."
+            + ("" if everything else " --all also takes what could save training later.")
+        )
+        return
+    total = decimal(sum(size for _, _, size, _ in found))
+    rows: list[list[Cell]] = [
+        [f"{key}/{name}", number(size / 1e6, ".1f"), why] for key, name, size, why in found
+    ]
+    note = f"{total} in all. Scores, curves, sample images and students stay."
+    terminal.table(
+        Table("clean", f"In {store.storage}/phases", ["File", "MB", "Why"], rows, [note])
+    )
+    if not yes and not (sys.stdin.isatty() and typer.confirm("Remove them?")):
+        terminal.say("Nothing was removed. Add --yes to remove them.")
+        return
+    removed = 0
+    for key, name, size, _ in found:
+        if (lock := store.lock(Key.parse(key))).try_acquire():
+            try:
+                store.storage.delete(f"phases/{key}/{name}")
+                removed += size
+            finally:
+                lock.release()
+    terminal.say(f"Removed {decimal(removed)}.")

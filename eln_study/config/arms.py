@@ -1,0 +1,102 @@
+"""From a study file to its arms, each with checked settings and the arm it is compared with."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from eln_study.config.document import Node
+from eln_study.config.overrides import Overrides, flatten, layer, resolve
+from eln_study.config.seeds import digest
+from eln_study.config.settings import Settings
+from eln_study.config.study_file import MAX_TRIALS, Range, StudyFile
+from eln_study.errors import InputError, suggest
+
+_WHOLE_STUDY = ("device", "runtime.cpus", "runtime.gpus")
+
+
+@dataclass(frozen=True)
+class Arm:
+    name: str
+    settings: Settings
+    overrides: Overrides
+    """Every layer, so that a later error can name the line."""
+    params: dict[str, Any]
+    """The values of what the study varies."""
+    group: str = ""
+    """Its entry under `arms`, if there is one."""
+    point: dict[str, str] = field(default_factory=dict)
+    """Its values of `space`, as typed."""
+    versus: str | None = None
+
+
+def make_arm(name: str, base: Overrides, own: Overrides) -> Arm:
+    for key in own.keys() & _WHOLE_STUDY:
+        raise own[key].error(f"{key} is the same for a whole study. Put it under 'set'.")
+    overrides = layer(base, own)
+    settings = resolve(overrides)
+    flat = settings.flat()
+    return Arm(name, settings, overrides, {key: flat[key] for key in own})
+
+
+def expand(study: StudyFile, base: Overrides) -> list[Arm]:
+    """Cross `arms` with `space`. An arm that sets a key itself is not crossed with that key."""
+    axes = {}
+    for key, values in study.space.items():
+        if isinstance(values, Range):
+            raise values.low.error(f"{key} is a range, which needs 'search'. Or list its values.")
+        axes[key] = values
+    named = {name: flatten(node, f"the arm '{name}'") for name, node in study.arms.items()}
+    groups = named or {"": {}}
+    crossed = {
+        name: {k: v for k, v in axes.items() if k not in own} for name, own in groups.items()
+    }
+    trials = study.replicates * sum(math.prod(map(len, a.values())) for a in crossed.values())
+    if trials > MAX_TRIALS:
+        raise InputError(
+            f"{study.place}: {trials:,} trials are above the limit of {MAX_TRIALS:,}. List fewer "
+            "values or replicates, or use 'search'."
+        )
+    arms: list[Arm] = []
+    seen: dict[str, Arm] = {}
+    for group, own in groups.items():
+        for combination in itertools.product(*crossed[group].values()):
+            point = dict(zip(crossed[group], combination, strict=True))
+            shown = [f"{k}={n.label()}" for k, n in point.items() if len(axes[k]) > 1]
+            name = ", ".join(filter(None, [group, *shown])) or "default"
+            arm = make_arm(name, base, layer(point, own))
+            arm = replace(arm, group=group, point={key: n.label() for key, n in point.items()})
+            for mark in (digest(arm.settings.flat()), name):
+                if (twin := seen.setdefault(mark, arm)) is not arm:
+                    same_group = twin.group == group
+                    raise (combination[-1] if same_group else study.arms[group]).error(
+                        f"the arms '{twin.name}' and '{name}' come to the same "
+                        f"{'settings' if mark != name or same_group else 'name'}. Change or remove one."
+                    )
+            arms.append(arm)
+    return _paired(arms, study.baseline, base)
+
+
+def _paired(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[Arm]:
+    if baseline is not None and isinstance(baseline.value, dict):
+        wanted = make_arm("", base, flatten(baseline, "'baseline'")).params
+        chosen = [arm for arm in arms if wanted.items() <= arm.settings.flat().items()][:1]
+        if not chosen:
+            raise baseline.error("no arm has the values that 'baseline' gives.")
+    else:
+        name = baseline.label() if baseline else arms[0].group or arms[0].name
+        chosen = [arm for arm in arms if name in (arm.name, arm.group)]
+        if baseline is not None and not chosen:
+            hint = suggest(name, [arm.name for arm in arms])
+            raise baseline.error(f"the baseline '{name}' is not an arm.{hint}")
+    # A baseline that is crossed with `space` is compared at the same point of the grid.
+    keys = list(chosen[0].point) if len(chosen) > 1 else []
+    by_point = {digest([arm.params[key] for key in keys]): arm.name for arm in chosen}
+    paired = []
+    for arm in arms:
+        flat = arm.settings.flat()
+        versus = by_point.get(digest([flat.get(key) for key in keys]))
+        paired.append(replace(arm, versus=None if versus == arm.name else versus))
+    return paired

@@ -1,0 +1,1 @@
+"""Taking a trained student away, and predicting with it."""

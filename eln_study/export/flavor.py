@@ -1,0 +1,66 @@
+"""The exported student as an MLflow model. MLflow finds it by module name, so nothing is pickled."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eln_study.data.decode import read_image
+from eln_study.export.model import Predictor
+
+
+class _Model:
+    def __init__(self, path: str) -> None:
+        self.predictor = Predictor(path)
+
+    def predict(self, images: Any, params: dict[str, Any] | None = None) -> Any:
+        """One image or many, each an (H, W, 3) array of 0 to 255 or a path. Gives class ids."""
+        if hasattr(images, "iloc"):
+            images = np.asarray(images).reshape(len(images), -1)[:, 0].tolist()
+        if isinstance(images, str | os.PathLike) or getattr(images, "ndim", 0) == 3:
+            return self._one(images)
+        masks = [self._one(image) for image in images]
+        return np.stack(masks) if len({mask.shape for mask in masks}) == 1 else masks
+
+    def _one(self, image: Any) -> Any:
+        if isinstance(image, str | os.PathLike):
+            return self.predictor(read_image(os.fspath(image)))
+        array = np.asarray(image)
+        if (
+            array.ndim != 3
+            or array.shape[-1] != 3
+            or not np.array_equal(array, array.astype(np.uint8))
+        ):
+            raise ValueError("an image should be an (H, W, 3) array of whole numbers from 0 to 255")
+        return self.predictor(array.astype(np.uint8))
+
+
+def _load_pyfunc(path: str) -> _Model:
+    return _Model(path)
+
+
+def save_mlflow_model(model_file: Path, folder: Path) -> None:
+    from importlib.metadata import version
+
+    import mlflow.pyfunc
+
+    needed = (
+        "mlflow",
+        "torch",
+        "torchvision",
+        "numpy",
+        "pillow",
+        "pydantic",
+        "safetensors",
+        "filelock",
+    )
+    mlflow.pyfunc.save_model(
+        str(folder),
+        loader_module=__name__,
+        data_path=str(model_file),
+        code_paths=[str(Path(__file__).parents[1])],
+        pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in needed],
+    )

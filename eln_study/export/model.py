@@ -1,0 +1,62 @@
+"""An exported student: one safetensors file that also holds its settings and class names."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError, safe_open
+
+from eln_study.config.settings import Model
+from eln_study.data.batches import normalize, to_unit
+from eln_study.data.source import Bytes, scale_image
+from eln_study.errors import InputError
+from eln_study.models.deeplab import Segmenter
+from eln_study.training.evaluation import segment
+from eln_study.workspace.store import Arrays
+
+FORMAT = 1
+FILE_NAME = "student.safetensors"
+
+
+def model_bytes(weights: Arrays, settings: dict[str, Any], class_names: list[str]) -> bytes:
+    described = {"format": FORMAT, "settings": settings, "class_names": class_names}
+    return safetensors.numpy.save(weights, {key: json.dumps(v) for key, v in described.items()})
+
+
+class Predictor:
+    """`Predictor(path)(image)` takes (H, W, 3) bytes and gives (H, W) class ids."""
+
+    def __init__(self, path: str | Path, device: str = "cpu") -> None:
+        path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        try:
+            with safe_open(path, "pt") as file:
+                described = {key: json.loads(text) for key, text in (file.metadata() or {}).items()}
+                weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            if described["format"] > FORMAT:
+                raise InputError(f"{path} has a newer format than this eln-study reads. Upgrade.")
+            self.settings: dict[str, Any] = described["settings"]
+            self.class_names: list[str] = described["class_names"]
+            own = {
+                k.removeprefix("model."): v
+                for k, v in self.settings.items()
+                if k.startswith("model.")
+            }
+            self.network = Segmenter(Model(**own), len(self.class_names))
+            self.network.load_state_dict(weights)
+        except (OSError, SafetensorError, KeyError, ValueError, RuntimeError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"{path} is not a model from `eln-study export` ({cause}).") from None
+        self.device = device
+        self.network.to(device).eval()
+
+    def __call__(self, image: Bytes) -> Bytes:
+        scaled = scale_image(image, self.settings["data.size"], self.settings["data.resize"])
+        batch = normalize(to_unit(scaled[None])).to(self.device)
+        labels: Bytes = (
+            segment(self.network, batch, [image.shape[:2]])[0].cpu().numpy().astype(np.uint8)
+        )
+        return labels

@@ -1,0 +1,104 @@
+"""The look that all figures share."""
+
+from __future__ import annotations
+
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from eln_study.config.settings import VOID
+from eln_study.data.classes import palette
+
+WIDTH = 8.0
+
+
+@dataclass
+class Plot:
+    name: str
+    """The stem of its file."""
+    title: str
+    caption: str
+    figure: Figure
+
+    def render(self, kind: str) -> bytes:
+        content = io.BytesIO()
+        self.figure.savefig(content, format=kind, dpi=130)
+        self.figure.set_layout_engine("none")  # it is laid out now, and need not be again
+        return content.getvalue()
+
+
+@contextmanager
+def theme() -> Iterator[None]:
+    """Draw and render inside this. The caller's own Matplotlib settings are left alone."""
+    style = sns.axes_style("whitegrid") | sns.plotting_context("paper") | {"pdf.fonttype": 42}
+    with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def canvas(
+    height: float, rows: int = 1, columns: int = 1, width: float = WIDTH, **options: Any
+) -> tuple[Figure, Any]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def colors(count: int) -> list[Any]:
+    return list(sns.color_palette("colorblind" if count <= 10 else "husl", count))
+
+
+def plain(text: str, width: int = 36) -> str:
+    """Matplotlib reads `$` as mathematics, and hides labels that start with `_`."""
+    return (" " * text.startswith("_") + textwrap.fill(text, width)).replace("$", r"\$")
+
+
+def painted(mask: Any) -> Any:
+    """Class ids in VOC's colours, with void in its cream."""
+    return np.where((mask == VOID)[..., None], np.uint8([224, 224, 192]), palette()[mask])
+
+
+def filter_panels(pictures: dict[str, Any], number: int) -> list[Any] | None:
+    """One row of the paper's Figures 5 and 6. Without a hidden mask, two panels stay empty."""
+    parts = ("image", "truth", "prediction", "keep")
+    image, truth, predicted, keep = (pictures.get(f"unlabeled/{number}/{part}") for part in parts)
+    if image is None or predicted is None or keep is None:
+        return None
+
+    def grey(levels: Any) -> Any:
+        return np.repeat(levels[..., None], 3, axis=-1).astype(np.uint8)
+
+    right = (
+        None if truth is None else grey(np.where(truth == VOID, 128, 255 * (truth == predicted)))
+    )
+    filtered = np.where(keep[..., None], painted(predicted), np.uint8(255))
+    shown = None if truth is None else painted(truth)
+    return [image, shown, painted(predicted), right, grey(255 * keep), filtered]
+
+
+FILTER_TITLES = ("Image", "Truth", "Prediction", "Really right", "Kept", "Pseudo labels")
+
+
+def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
+    """A grid of pictures with a title over each column."""
+    side = min(1.5, WIDTH / len(titles))
+    height = sum(min(2, row[0].shape[0] / row[0].shape[1]) for row in rows) * side + 0.5
+    figure, axes = canvas(height, len(rows), len(titles), side * len(titles), squeeze=False)
+    for row, panels in zip(axes, rows, strict=True):
+        for axis, panel in zip(row, panels, strict=True):
+            axis.set_axis_off()
+            if panel is not None:
+                axis.imshow(panel, interpolation="nearest")
+                frame = Rectangle((0, 0), 1, 1, fill=False, ec="0.7", clip_on=False)
+                axis.add_artist(frame).set_transform(axis.transAxes)
+    for axis, title in zip(axes[0], titles, strict=True):
+        axis.set_title(plain(title, 20), fontsize=8)
+    return figure

@@ -1,0 +1,253 @@
+"""The figures of any study. Each function returns `None` where it has nothing to show."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+import seaborn as sns
+
+from eln_study.report.drawing import (
+    FILTER_TITLES,
+    Plot,
+    canvas,
+    colors,
+    filter_panels,
+    painted,
+    plain,
+    sheet,
+)
+from eln_study.report.results import Results
+from eln_study.report.statistics import summarize
+from eln_study.report.summary import comparisons
+
+_MOST_ARMS, _MOST_CURVES, _MOST_ROWS, _MOST_COLUMNS = 12, 10, 30, 6
+_VERDICT_COLORS = {"better": "#1a7f4b", "worse": "#b3261e", "unresolved": "#555555"}
+
+
+def _first(arms: list[str], most: int) -> tuple[list[str], str]:
+    return arms[:most], f" The first {most} of {len(arms)} arms are shown." * (len(arms) > most)
+
+
+def _name(results: Results, arm: str) -> str:
+    return plain(results.label(arm))
+
+
+def _palette(results: Results) -> dict[str, Any]:
+    """An arm has one colour in every figure."""
+    shades = colors(min(len(results.compared), _MOST_ARMS))
+    return {_name(results, arm): shades[n % len(shades)] for n, arm in enumerate(results.compared)}
+
+
+def _legend(axis: Any) -> None:
+    sns.move_legend(axis, "upper left", bbox_to_anchor=(1.01, 1), title=None, frameon=False)
+
+
+def differences(results: Results) -> Plot | None:
+    found = comparisons(results)
+    arms, cut = _first([arm for arm, one in found.items() if one.pairs], _MOST_ROWS)
+    if not arms:
+        return None
+    figure, axis = canvas(1.0 + 0.42 * len(arms))
+    axis.axvline(0, color="black", linewidth=1)
+    for row, arm in enumerate(arms):
+        one, baseline = found[arm], results.scores(results.arms[arm].versus or "")
+        gaps = [score - baseline[r] for r, score in results.scores(arm).items() if r in baseline]
+        sns.scatterplot(x=gaps, y=[row + 0.22] * len(gaps), color="#4c78a8", alpha=0.7, ax=axis)
+        if one.interval:
+            axis.hlines(row, *one.interval, color=_VERDICT_COLORS[one.verdict], linewidth=2)
+        axis.plot(one.difference, row, "D", color=_VERDICT_COLORS[one.verdict])
+    axis.set_yticks(range(len(arms)), [_name(results, arm) for arm in arms])
+    axis.set(
+        xlabel="mIoU minus the baseline's, on the same replicate", ylim=(len(arms) - 0.4, -0.5)
+    )
+    caption = (
+        "Dots are replicates; diamonds and bars are means and 95% intervals. Green is better, red "
+        "worse and grey unresolved, after Holm's adjustment, so a grey bar may miss zero."
+    )
+    return Plot("differences", "Paired differences", caption + cut, figure)
+
+
+def _curves(results: Results, arms: list[str], metric: str) -> pd.DataFrame:
+    points = [
+        (_name(results, arm), step, value)
+        for arm in arms
+        for trial in results.by_arm[arm][:_MOST_CURVES]
+        if trial.status in ("finished", "running")
+        for step, value in results.curve(trial, metric).items()
+    ]
+    return pd.DataFrame(points, columns=["arm", "step", "value"])
+
+
+def _mark_phases(results: Results, arm: str, axis: Any, phases: tuple[str, ...]) -> None:
+    start = 0
+    for phase in ("pretrain", "eln", "semi"):
+        steps = results.setting(arm, f"steps.{phase}")
+        if steps and phase in phases:
+            axis.axvline(start, color="0.4", linestyle=":")
+            place = (start + steps / 2, 1.01)
+            axis.text(*place, phase, transform=axis.get_xaxis_transform(), ha="center", va="bottom")
+        start += steps
+    axis.set_xlim(right=start)
+
+
+def learning_curves(results: Results) -> Plot | None:
+    arms, cut = _first(results.compared, _MOST_ARMS)
+    points = _curves(results, arms, "val/miou")
+    if points.empty:
+        return None
+    figure, axis = canvas(3.4)
+    style = {
+        "errorbar": "sd",
+        "marker": "o",
+        "err_kws": {"alpha": 0.08},
+        "palette": _palette(results),
+    }
+    sns.lineplot(points, x="step", y="value", hue="arm", ax=axis, **style)
+    _mark_phases(results, arms[0], axis, ("pretrain", "eln", "semi"))
+    axis.set(ylabel="Validation mIoU of the student")
+    _legend(axis)
+    caption = (
+        f"Mean and SD over up to {_MOST_CURVES} replicates. Arms that share stage 1 lie on top of "
+        "each other there. The phases marked are the first arm's."
+    )
+    return Plot("curves", "Learning curves", caption + cut, figure)
+
+
+def class_iou(results: Results) -> Plot | None:
+    arms, cut = _first(results.compared, _MOST_ARMS)
+    names = results.plan.data.class_names[: _MOST_ROWS * 2]
+    points = [
+        (_name(results, arm), plain(f"{number} {name}"), score)
+        for number, name in enumerate(names)
+        for arm in arms
+        for score in results.scores(arm, f"iou/{number}").values()
+    ]
+    if not points:
+        return None
+    figure, axis = canvas(max(0.25 * len(arms), len(names) * (0.12 + 0.075 * len(arms))) + 0.9)
+    frame = pd.DataFrame(points, columns=["arm", "class", "IoU"])
+    style = {"errorbar": "sd", "err_kws": {"linewidth": 1}, "palette": _palette(results)}
+    sns.barplot(frame, y="class", x="IoU", hue="arm", orient="h", ax=axis, **style)
+    axis.set(ylabel=None, xlim=(0, 100))
+    _legend(axis)
+    return Plot("classes", "IoU by class", "Mean and SD over replicates." + cut, figure)
+
+
+def gate_rates(results: Results) -> Plot | None:
+    arms = [arm for arm in results.compared if results.scores(arm, "mean/aux1/gate")]
+    arms, cut = _first(arms, _MOST_ARMS)
+    curves = [
+        _curves(results, [arm], f"aux{k}/gate").assign(decoder=f"decoder {k}")
+        for arm in arms
+        for k in range(1, len(results.alphas(arm)) + 1)
+    ]
+    if not curves or (points := pd.concat(curves, ignore_index=True)).empty:
+        return None
+    figure, axis = canvas(3.4)
+    style = {"errorbar": None, "palette": _palette(results)}
+    sns.lineplot(points, x="step", y="value", hue="arm", style="decoder", ax=axis, **style)
+    _mark_phases(results, arms[0], axis, ("eln", "semi"))
+    axis.set(ylabel="Share of images with the gate open", ylim=(-0.02, 1.02))
+    _legend(axis)
+    caption = "A decoder learns from an image only while its gate is open. Mean over replicates."
+    return Plot("gates", "Gate rates", caption + cut, figure)
+
+
+def precision_recall(results: Results) -> Plot | None:
+    arms = [arm for arm in results.compared if results.scores(arm, "filter/precision")]
+    arms, cut = _first(arms, _MOST_ARMS)
+    if not arms:
+        return None
+    figure, axes = canvas(3.2, columns=2)
+    for axis, prefix, title in zip(axes, ("", "error_"), ("right", "wrong"), strict=True):
+        points = pd.DataFrame(
+            {"arm": _name(results, arm)}
+            | {name: t.scores.get(f"filter/{prefix}{name}") for name in ("precision", "recall")}
+            for arm in arms
+            for t in results.by_arm[arm]
+            if t.scores
+        ).astype({"precision": float, "recall": float})
+        style = {"hue": "arm", "style": "arm", "s": 40, "palette": _palette(results)}
+        sns.scatterplot(points, x="recall", y="precision", legend=not prefix, ax=axis, **style)
+        axis.set_title(f"Positive: the pixel is {title}")
+    if legend := axes[0].get_legend():
+        labels = [text.get_text() for text in legend.get_texts()]
+        axes[1].legend(
+            legend.legend_handles, labels, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False
+        )
+        legend.remove()
+    caption = "One dot a trial, for its final teacher on the unlabelled images."
+    return Plot("precision_recall", "Precision and recall of the filters", caption + cut, figure)
+
+
+def heat_map(results: Results) -> Plot | None:
+    """For a grid that varies exactly two things. `arms` counts as one of them."""
+    cells = pd.DataFrame(
+        {"arm": plain(arm.group)} | {key: plain(value) for key, value in arm.point.items()}
+        for arm in results.plan.arms
+    )
+    ways = [column for column in cells if cells[column].nunique() > 1]
+    means = [summarize(results.scores(arm)).mean for arm in results.arms]
+    if results.plan.search or len(ways) != 2 or means.count(None) == len(means):
+        return None
+    cells = cells[ways].assign(mean=pd.Series(means, dtype=float)).dropna(subset=ways)
+    grid = cells.pivot_table("mean", index=ways[0], columns=ways[1], sort=False)
+    if grid.empty:
+        return None
+    figure, axis = canvas(min(8, 1.2 + 0.45 * len(grid)))
+    sns.heatmap(
+        grid, annot=grid.size <= 150, fmt=".1f", cmap="viridis", cbar_kws={"label": "mIoU"}, ax=axis
+    )
+    axis.tick_params(axis="y", rotation=0)
+    axis.grid(False)
+    return Plot("grid", "The grid", "Mean mIoU. The table gives each cell's spread and n.", figure)
+
+
+def predictions(results: Results) -> Plot | None:
+    arms, cut = _first([arm for arm in results.compared if results.scores(arm)], _MOST_COLUMNS)
+    found = {arm: pictures for arm in arms if (pictures := results.pictures(arm))}
+    if not found:
+        return None
+    first, rows = next(iter(found.values())), []
+    for name in sorted(
+        key.removesuffix("image")
+        for key in first
+        if key.startswith("val/") and key.endswith("image")
+    ):
+        image = first[f"{name}image"]
+        same = [one if _same(one.get(f"{name}image"), image) else None for one in found.values()]
+        masks = [one and painted(one[f"{name}prediction"]) for one in same]
+        rows.append([image, painted(first[f"{name}truth"]), *masks])
+    figure = sheet(["Image", "Truth", *map(results.label, found)], rows)
+    caption = "Evenly spaced validation images, for each arm's first finished replicate."
+    return Plot("predictions", "Sample predictions", caption + cut, figure)
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one is not None and one.shape == other.shape and bool((one == other).all())
+
+
+def filtering(results: Results) -> Plot | None:
+    filtered = [arm for arm in results.compared if results.scores(arm, "teacher_miou")]
+    arm = min(filtered, key=lambda arm: results.setting(arm, "filter") != "eln", default=None)
+    pictures = results.pictures(arm) if arm else {}
+    rows = list(filter(None, (filter_panels(pictures, number) for number in range(4))))
+    if arm is None or not rows:
+        return None
+    caption = (
+        f"Unlabelled images under '{results.label(arm)}'. In the last column, white is dropped."
+    )
+    return Plot("filtering", "What the filter keeps", caption, sheet(FILTER_TITLES, rows))
+
+
+FIGURES = (
+    differences,
+    heat_map,
+    learning_curves,
+    class_iou,
+    gate_rates,
+    precision_recall,
+    predictions,
+    filtering,
+)

@@ -1,0 +1,72 @@
+"""Writes a study's report: one HTML file, with its tables and figures as files beside it."""
+
+from __future__ import annotations
+
+import base64
+import shutil
+import tempfile
+from pathlib import Path
+
+import jinja2
+from filelock import FileLock
+
+from eln_study.report import figures, findings, search_figures, summary
+from eln_study.report.drawing import theme
+from eln_study.report.results import Results
+from eln_study.report.table import csv_text
+from eln_study.workspace.storage import write_atomically
+
+_PAGES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+)
+
+
+def write_report(results: Results, folder: Path) -> Path:
+    """Write the report into `folder`, log it to MLflow, and return the HTML file."""
+    with tempfile.TemporaryDirectory() as name:
+        built = Path(name)
+        _build(results, built)
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
+            for part in ("tables", "figures"):
+                shutil.rmtree(folder / part, ignore_errors=True)
+            for file in (path for path in built.rglob("*") if path.is_file()):
+                write_atomically(folder / file.relative_to(built), file.read_bytes())
+        if results.connection:
+            client, run = results.connection.client, results.report_run
+            client.log_artifacts(run, name, f"revisions/{results.plan.revision}")
+            if results.latest:
+                client.log_artifact(run, str(built / "report.html"))
+    return folder / "report.html"
+
+
+def results_csv(results: Results) -> str:
+    frame = results.frame()
+    return csv_text(list(frame), frame.itertuples(index=False))
+
+
+def _build(results: Results, folder: Path) -> None:
+    answers, details = summary.answer_tables(results), summary.detail_tables(results)
+    for table in (*answers, *details):
+        table.save(folder / "tables")
+    (folder / "results.csv").write_text(results_csv(results), encoding="utf-8")
+    (folder / "figures").mkdir()
+    plots = []
+    with theme():
+        for draw in (*search_figures.FIGURES, *figures.FIGURES):
+            if plot := draw(results):
+                plots.append((plot, base64.b64encode(plot.render("png")).decode()))
+                (folder / "figures" / f"{plot.name}.pdf").write_bytes(plot.render("pdf"))
+    page = _PAGES.get_template("report.html.j2").render(
+        plan=results.plan,
+        data_note=summary.data_note(results),
+        answers=answers,
+        verdicts=findings.verdicts(results),
+        warnings=findings.warnings(results),
+        plots=plots,
+        details=details,
+        trials=results.trials,
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")

@@ -1,0 +1,198 @@
+"""A study's results, read from MLflow."""
+
+from __future__ import annotations
+
+import json
+import re
+import tempfile
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+import safetensors.numpy
+
+from eln_study.errors import InputError, suggest
+from eln_study.workspace import records as r
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.secrets import redact
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
+
+_SCORES = ("miou", "teacher_miou", "test_miou", "iou/", "filter/", "confidence/", "mean/")
+
+
+@dataclass(frozen=True)
+class TrialResult:
+    arm: str
+    replicate: int
+    status: str
+    scores: dict[str, float] = field(default_factory=dict)
+    """Empty unless the trial finished."""
+    error: str = ""
+    run_id: str | None = None
+
+
+class Revision(NamedTuple):
+    id: str
+    time: float
+    recipe: str
+    data: str
+
+
+@dataclass
+class Results:
+    """The trials of one revision of a study, in the order of `plan.trials`."""
+
+    plan: r.PlanRecord
+    trials: list[TrialResult]
+    connection: Connection | None = None
+    experiment_id: str = ""
+    report_run: str = ""
+    latest: bool = True
+
+    @cached_property
+    def arms(self) -> dict[str, r.ArmRecord]:
+        return {arm.name: arm for arm in self.plan.arms}
+
+    @cached_property
+    def by_arm(self) -> dict[str, list[TrialResult]]:
+        groups: dict[str, list[TrialResult]] = {name: [] for name in self.arms}
+        for trial in self.trials:
+            groups[trial.arm].append(trial)
+        return groups
+
+    @property
+    def compared(self) -> list[str]:
+        """The arms that the statistics are about. A search's points are not among them."""
+        return [arm.name for arm in self.plan.arms if arm.role != "search"]
+
+    def setting(self, arm: str, key: str) -> Any:
+        return self.arms[arm].settings.get(key, self.plan.settings.get(key))
+
+    def alphas(self, arm: str) -> list[float]:
+        alphas = self.setting(arm, "eln.alphas")[: self.setting(arm, "eln.aux_decoders")]
+        return [alpha * self.setting(arm, "eln.alpha_scale") for alpha in alphas]
+
+    def label(self, arm: str) -> str:
+        """An arm's name, with the mark that an oracle always carries."""
+        return f"{arm} (ceiling)" if self.setting(arm, "filter") == "oracle" else arm
+
+    def scores(self, arm: str, name: str = "miou") -> dict[int, float]:
+        """By replicate, for the arm's finished trials."""
+        return {t.replicate: t.scores[name] for t in self.by_arm[arm] if name in t.scores}
+
+    def frame(self) -> pd.DataFrame:
+        """One row a trial."""
+        varied = list(dict.fromkeys(key for arm in self.plan.arms for key in arm.params))
+        rows = [
+            {"study": self.plan.study, "arm": t.arm, "replicate": t.replicate}
+            | {key: self.setting(t.arm, key) for key in varied}
+            | {"status": t.status, "miou": float("nan")}
+            | dict(sorted(t.scores.items()))
+            | {
+                "role": self.arms[t.arm].role,
+                "recipe": self.plan.recipe,
+                "data": self.plan.data.name,
+            }
+            | {"error": t.error, "run_id": t.run_id}
+            for t in self.trials
+        ]
+        return pd.DataFrame(rows)
+
+    def curve(self, trial: TrialResult, metric: str) -> dict[int, float]:
+        if self.connection is None or trial.run_id is None:
+            return {}
+        history = self.connection.client.get_metric_history(trial.run_id, metric)
+        return dict(sorted((point.step, point.value) for point in history))
+
+    def pictures(self, arm: str) -> dict[str, Any]:
+        """Sample images of the arm's first finished trial, as `SPLIT/NUMBER/PART`."""
+        run_id = next((t.run_id for t in self.by_arm[arm] if t.status == "finished"), None)
+        if self.connection is None or run_id is None:
+            return {}
+        if r.PICTURES not in [file.path for file in self.connection.client.list_artifacts(run_id)]:
+            return {}
+        return safetensors.numpy.load(_download(self.connection, run_id, r.PICTURES))
+
+
+def study_names(connection: Connection) -> list[str]:
+    names, token = [], None
+    while True:
+        page = connection.client.search_experiments(page_token=token)
+        names += [one.name for one in page if _report_run(connection, one.experiment_id)]
+        if not (token := page.token):
+            return sorted(names)
+
+
+def revisions(connection: Connection, study: str) -> list[Revision]:
+    """The latest first."""
+    return _revisions(_find(connection, study))
+
+
+def read_results(connection: Connection, study: str, revision: str | None = None) -> Results:
+    """The revision that was started last, unless another is named. It may still be running."""
+    report = _find(connection, study)
+    known = [one.id for one in _revisions(report)]
+    if not known or revision not in (None, *known):
+        raise InputError(
+            f"'{study}' has no revision {revision or 'yet'}. Stored: {', '.join(known)}."
+        )
+    stored = _download(connection, report.info.run_id, f"plans/{revision or known[0]}.json")
+    plan = r.PlanRecord.model_validate_json(stored)
+    runs = {
+        run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(report.info.experiment_id)
+    }
+    trials = [_trial(trial, runs.get(trial.id)) for trial in plan.trials]
+    latest = plan.revision == known[0]
+    return Results(plan, trials, connection, report.info.experiment_id, report.info.run_id, latest)
+
+
+def _find(connection: Connection, study: str) -> Run:
+    experiment = connection.client.get_experiment_by_name(study)
+    if experiment and experiment.lifecycle_stage == "deleted":
+        raise InputError(
+            f"the experiment '{study}' was deleted. Run the study again to restore it."
+        )
+    if not experiment or not (report := _report_run(connection, experiment.experiment_id)):
+        names = study_names(connection)
+        hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
+        raise InputError(f"no study is called '{study}'.{hint}")
+    return report
+
+
+def _report_run(connection: Connection, experiment_id: str) -> Run | None:
+    return next(iter(connection.runs(experiment_id, f"tags.`{r.TAG_KIND}` = 'report'")), None)
+
+
+def _revisions(report: Run) -> list[Revision]:
+    found = [
+        Revision(tag.removeprefix(r.TAG_REVISION), **json.loads(value))
+        for tag, value in report.data.tags.items()
+        if tag.startswith(r.TAG_REVISION)
+    ]
+    return sorted(found, key=lambda revision: -revision.time)
+
+
+def _download(connection: Connection, run_id: str, path: str) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return Path(connection.client.download_artifacts(run_id, path, folder)).read_bytes()
+        except Exception as error:  # each artifact store has errors of its own
+            message = f"MLflow cannot deliver {path} ({redact(error)}). Run the study again."
+            raise InputError(message) from None
+
+
+def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:
+    if run is None:
+        return TrialResult(trial.arm, trial.replicate, "planned")
+    status, metrics = run.data.tags[r.TAG_STATUS], run.data.metrics
+    scores = {
+        re.sub(r"^(iou/\d+)_.*", r"\1", name): value
+        for name, value in metrics.items()
+        if status == "finished" and name.startswith(_SCORES)
+    }
+    error = run.data.tags.get(r.TAG_ERROR, "")
+    return TrialResult(trial.arm, trial.replicate, status, scores, error, run.info.run_id)

@@ -1,0 +1,122 @@
+"""The figures of a search: history, importance and slices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+import seaborn as sns
+
+from eln_study.report.drawing import Plot, canvas, plain
+from eln_study.report.results import Results
+from eln_study.report.summary import value_text
+
+_FEWEST_FOR_IMPORTANCE = 4
+_LAST_SCORES = 200
+
+
+def _space(results: Results) -> dict[str, dict[str, Any]]:
+    return dict(results.plan.search["space"]) if results.plan.search else {}
+
+
+def _finished(results: Results) -> pd.DataFrame:
+    """The finished points, with listed values as text."""
+    rows = [
+        {"miou": trial.scores["miou"]}
+        | {
+            key: value_text(results.setting(trial.arm, key))
+            if "values" in spec
+            else results.setting(trial.arm, key)
+            for key, spec in _space(results).items()
+        }
+        for trial in results.trials
+        if trial.scores and results.arms[trial.arm].role == "search"
+    ]
+    return pd.DataFrame(rows)
+
+
+def history(results: Results) -> Plot | None:
+    rows = []
+    for trial in (t for t in results.trials if results.arms[t.arm].role == "search"):
+        score = trial.scores.get("miou")
+        if trial.status == "pruned" and len(rows) < _LAST_SCORES:
+            score = next(reversed(results.curve(trial, "val/miou").values()), None)
+        if score is not None:
+            rows.append((int(trial.arm.split()[-1]), score, trial.status))
+    if not rows:
+        return None
+    points = pd.DataFrame(sorted(rows), columns=["point", "mIoU", "status"])
+    figure, axis = canvas(3)
+    palette = {"finished": "#0173b2", "pruned": "0.6"}
+    sns.scatterplot(
+        points, x="point", y="mIoU", hue="status", style="status", palette=palette, ax=axis
+    )
+    finished = points[points["status"] == "finished"]
+    axis.step(finished["point"], finished["mIoU"].cummax(), where="post", label="best so far")
+    axis.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    axis.locator_params(axis="x", integer=True)
+    return Plot(
+        "history", "History of the search", "A pruned point stands at its last score.", figure
+    )
+
+
+def importance(results: Results) -> Plot | None:
+    points, space = _finished(results), _space(results)
+    if len(points) < _FEWEST_FOR_IMPORTANCE or points["miou"].nunique() < 2:
+        return None
+    import optuna
+    from optuna import distributions as d
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    shapes: dict[str, d.BaseDistribution] = {
+        key: d.CategoricalDistribution(list(map(value_text, spec["values"])))
+        if "values" in spec
+        else d.FloatDistribution(spec["min"], spec["max"], log=spec["log"])
+        for key, spec in space.items()
+    }
+    study = optuna.create_study(direction="maximize")
+    for point in points.to_dict("records"):
+        params = {key: point[key] for key in space}
+        study.add_trial(
+            optuna.trial.create_trial(params=params, distributions=shapes, value=point["miou"])
+        )
+    evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
+    shares = optuna.importance.get_param_importances(study, evaluator=evaluator)
+    figure, axis = canvas(0.9 + 0.35 * len(shares))
+    sns.barplot(
+        x=list(shares.values()), y=list(map(plain, shares)), color="#0173b2", orient="h", ax=axis
+    )
+    axis.set(xlabel="Importance")
+    caption = (
+        f"PED-ANOVA for the top quarter of {len(points)} finished points. With few, it is a hint."
+    )
+    return Plot("importance", "Importance of each setting", caption, figure)
+
+
+def slices(results: Results) -> Plot | None:
+    points, space = _finished(results), _space(results)
+    if points.empty:
+        return None
+    columns = min(4, len(space))
+    rows = -(-len(space) // columns)
+    figure, axes = canvas(2.5 * rows, rows, columns, sharey=True, squeeze=False)
+    for axis in axes.flat[len(space) :]:
+        axis.set_axis_off()
+    for axis, (key, spec) in zip(axes.flat, space.items(), strict=False):
+        if "values" in spec:
+            order = [plain(value_text(value)) for value in spec["values"]]
+            sns.stripplot(
+                x=points[key].map(plain), y=points["miou"], order=order, jitter=False, ax=axis
+            )
+        else:
+            sns.scatterplot(points, x=key, y="miou", ax=axis)
+            if spec["log"]:
+                ticks = [spec["min"], (spec["min"] * spec["max"]) ** 0.5, spec["max"]]
+                axis.set_xscale("log")
+                axis.minorticks_off()
+                axis.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        axis.set(xlabel=plain(key), ylabel="mIoU")
+    return Plot("slices", "Score against each setting", "Finished points only.", figure)
+
+
+FIGURES = (history, importance, slices)

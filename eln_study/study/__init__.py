@@ -1,0 +1,1 @@
+"""Running a study: its plan, Ray Tune, Optuna and the logging to MLflow."""

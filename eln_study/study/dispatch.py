@@ -1,0 +1,220 @@
+"""The driver's view of a running study: which trial goes next, and how each one stands."""
+
+from __future__ import annotations
+
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from eln_study.config.settings import PHASES, Phase
+from eln_study.study.job import Job, Update
+from eln_study.study.plan import Trial
+from eln_study.workspace.records import Status
+from eln_study.workspace.secrets import redact
+from eln_study.workspace.store import Key, PhaseStore
+
+Row = dict[str, float]
+
+
+@dataclass(eq=False)
+class TrialState:
+    trial: Trial
+    status: Status = "planned"
+    rows: list[Row] = field(default_factory=list)
+    scores: dict[str, float] = field(default_factory=dict)
+    made_with: dict[str, str] = field(default_factory=dict)
+    error: str = ""
+    phase: Phase = "pretrain"
+    step: int = 0
+    waiting: bool = False
+    crashes: int = 0
+    run_id: str | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.status in ("finished", "pruned", "failed")
+
+
+class Proposer(Protocol):
+    """A source of trials that depend on earlier outcomes."""
+
+    @property
+    def pausing(self) -> bool: ...
+    def propose(self) -> list[TrialState]: ...
+    def should_prune(self, state: TrialState, row: Row) -> bool: ...
+    def conclude(self, state: TrialState) -> None: ...
+
+
+class Dispatcher:
+    def __init__(self, store: PhaseStore, notify: Callable[[str], None]) -> None:
+        self.store, self.notify = store, notify
+        self.proposer: Proposer | None = None
+        self.listeners: list[Callable[[TrialState], None]] = []
+        self.states: list[TrialState] = []
+        self.running: list[TrialState] = []
+        self.steps_trained = 0
+        self.seconds_trained = 0.0
+        self.cost_trained = 0.0
+        self.stopping = False
+        self._queue: list[TrialState] = []
+        self._done: set[Key] = set()
+        self._reached: dict[Key, int] = {}
+
+    def add(self, states: Iterable[TrialState]) -> None:
+        for state in states:
+            self.states.append(state)
+            if state.ended or self._settle(state):
+                self._changed(state)
+            else:
+                self._queue.append(state)
+        # The longest go first, so that no core idles at the end.
+        self._queue.sort(key=lambda s: -s.trial.step_cost("semi") * s.trial.keys[-1].steps)
+
+    def has_work(self) -> bool:
+        """Is there a trial to start? Those that the store already answers end here."""
+        while not self._queue and not self.stopping and self.proposer:
+            if not (proposed := self.proposer.propose()):
+                break
+            self.add(proposed)
+        return bool(self._queue) and not self.stopping
+
+    def take(self) -> tuple[TrialState, Job] | None:
+        """The next trial to run: if possible, one that will not have to wait for a shared phase."""
+        busy = {key for state in self.running for key in state.trial.keys} - self._done
+        while self.has_work():
+            free = (state for state in self._queue if busy.isdisjoint(state.trial.keys))
+            distinct = (state for state in self._queue if state.trial.keys[-1] not in busy)
+            if (state := next(free, None) or next(distinct, None)) is None:
+                return None
+            self._queue.remove(state)
+            if self._settle(state):
+                self._changed(state)
+                continue
+            state.status = "running"
+            self.running.append(state)
+            self._changed(state)
+            trial = state.trial
+            pausing = trial.role == "search" and self.proposer is not None and self.proposer.pausing
+            data = trial.catalog.fingerprint
+            job = Job(
+                trial.arm.settings,
+                trial.replicate,
+                data,
+                trial.subset,
+                trial.keys,
+                trial.own,
+                pausing,
+            )
+            return state, job
+        return None
+
+    def update(self, state: TrialState, update: Update) -> bool:
+        """Take in a worker's report. Returns whether the trial goes on."""
+        keys, index = state.trial.keys, PHASES.index(update.phase)
+        self.steps_trained += update.trained
+        self.seconds_trained += update.seconds
+        self.cost_trained += update.trained * state.trial.step_cost(update.phase)
+        self._done.update(keys[:index])
+        self._reached[keys[index]] = max(update.step, self._reached.get(keys[index], 0))
+        state.phase, state.step, state.waiting = (
+            update.phase,
+            update.step,
+            update.state == "waiting",
+        )
+        for notice in update.notices:
+            self.notify(f"{state.trial.name}: {redact(notice)}")
+        if update.state == "crashed":
+            self.crash(state, update.error)
+            return False
+        if update.state == "ended":
+            if not self._settle(state):
+                self.crash(
+                    state, "its result is not in the store; is --storage shared by all nodes?"
+                )
+                return False
+        else:
+            self._extend(state, update.rows)
+            if update.state == "failed":
+                self._end(state, "failed", update.error)
+        if state.ended:
+            self.running.remove(state)
+        self._changed(state)
+        return not state.ended
+
+    def crash(self, state: TrialState, cause: str) -> None:
+        self.running.remove(state)
+        state.crashes += 1
+        retries = state.trial.arm.settings.runtime.retries
+        if self.stopping:
+            state.status = "interrupted"
+        elif state.crashes > retries:
+            self._end(state, "failed", f"{cause} ({state.crashes} tries)")
+        else:
+            self.notify(
+                f"{state.trial.name}: {redact(cause)}. Going on from its last checkpoint "
+                f"(retry {state.crashes} of {retries})."
+            )
+            self._queue.insert(0, state)
+        self._changed(state)
+
+    def interrupt(self) -> None:
+        self.stopping = True
+        for state in self.states:
+            if state.status == "running":
+                state.status = "interrupted"
+                self._changed(state)
+        self.running.clear()
+
+    def cost_left(self) -> float:
+        """Of the trials known so far, in the unit of `cost_trained`."""
+        costs = {
+            key: (key.steps - self._reached.get(key, 0)) * state.trial.step_cost(phase)
+            for state in (*self.running, *self._queue)
+            for phase, key in zip(PHASES, state.trial.keys, strict=True)
+            if key not in self._done
+        }
+        return sum(costs.values())
+
+    def _extend(self, state: TrialState, rows: list[Row]) -> None:
+        for row in rows:
+            if not state.ended and (not state.rows or row["step"] > state.rows[-1]["step"]):
+                state.rows.append(row)
+                if self.proposer and self.proposer.should_prune(state, row):
+                    self._end(state, "pruned")
+
+    def _settle(self, state: TrialState) -> bool:
+        """End the trial if the store holds its outcome."""
+        rows: list[Row] = []
+        for key in state.trial.keys:
+            if (result := self.store.result(key)) is None:
+                return False
+            self._done.add(key)
+            rows += result.rows
+            if result.error:
+                break
+        state.rows, state.made_with = rows, result.made_with
+        state.scores = result.scores and result.scores | _means(rows)
+        self._end(state, "failed" if result.error else "finished", result.error)
+        return True
+
+    def _end(self, state: TrialState, status: Status, error: str = "") -> None:
+        state.error, state.status = redact(error), status
+        if self.proposer:
+            self.proposer.conclude(state)
+
+    def _changed(self, state: TrialState) -> None:
+        for listener in self.listeners:
+            listener(state)
+
+
+def _means(rows: list[Row]) -> dict[str, float]:
+    """Gate rates, accuracies and the share kept, over all the steps that have them."""
+    values, weights = defaultdict(list), defaultdict(list)
+    for before, row in zip([0.0, *(row["step"] for row in rows)], rows, strict=False):
+        for name, value in row.items():
+            if name.endswith(("gate", "accuracy", "kept")):
+                values[name].append(value)
+                weights[name].append(row["step"] - before)
+    return {f"mean/{name}": statistics.fmean(values[name], weights[name]) for name in values}

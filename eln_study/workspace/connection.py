@@ -1,0 +1,114 @@
+"""The connection to MLflow: the workspace's SQLite file, or a tracking server."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+from contextlib import suppress
+from typing import TYPE_CHECKING
+from urllib.parse import quote, urlsplit
+
+from eln_study.errors import InputError
+from eln_study.workspace.folder import Workspace, sqlite_uri
+from eln_study.workspace.records import TAG_CURRENT
+from eln_study.workspace.secrets import redact
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Run
+
+OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+"""Set before MLflow is imported or served, so that it contacts nothing by itself."""
+_PATIENCE = {  # by default, a server that is away blocks each call for four minutes
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+}
+_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
+_REACH_SECONDS = 4
+UI_PORT = 5000
+
+
+def prepare_mlflow() -> None:
+    os.environ.update(OFFLINE)
+    for name, value in _PATIENCE.items():
+        os.environ.setdefault(name, value)
+    for name in ("alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+class Connection:
+    def __init__(
+        self, workspace: Workspace, uri: str | None = None, *, create: bool = False
+    ) -> None:
+        self.workspace = workspace
+        self.uri = uri or sqlite_uri(workspace.database)
+        self.served = self.uri.startswith(("http://", "https://"))
+        self.local = uri is None
+        if uri:
+            _reach(uri)
+        elif not create and not workspace.database.is_file():
+            raise InputError(f"{workspace.root} holds no studies. Run one, or give --workspace.")
+        if self.local:
+            with workspace.setting_up():  # two processes that create the database at once crash
+                self.client = self._connect()
+        else:
+            self.client = self._connect()
+
+    def _connect(self) -> MlflowClient:
+        prepare_mlflow()
+        from mlflow import MlflowClient
+
+        try:
+            client = MlflowClient(self.uri)
+            client.search_experiments(max_results=1)
+        except Exception as error:  # from MLflow, SQLAlchemy, a database driver or HTTP
+            cause = redact(error).partition("\n")[0][:300]
+            raise InputError(f"cannot use MLflow at {redact(self.uri)}: {cause}") from None
+        return client
+
+    def runs(self, experiment_id: str, where: str = "") -> list[Run]:
+        """Every run that is not deleted, oldest first. MLflow hands them out in pages."""
+        runs: list[Run] = []
+        token = None
+        while True:
+            page = self.client.search_runs([experiment_id], where, page_token=token)
+            runs += page
+            if not (token := page.token):
+                return runs[::-1]
+
+    def link(self, experiment_id: str, port: int = UI_PORT) -> str:
+        """The runs table of a study's current trials. The UI itself opens on another view."""
+        host = redact(self.uri).rstrip("/") if self.served else f"http://127.0.0.1:{port}"
+        current = quote(f"tags.`{TAG_CURRENT}` = 'true'")
+        view = f"workflowType=machine_learning&searchFilter={current}"
+        return f"{host}/#/experiments/{experiment_id}/runs?{view}"
+
+
+def _reach(uri: str) -> None:
+    """Fail within seconds if nothing answers."""
+    try:
+        parts = urlsplit(uri)
+        scheme, port = parts.scheme.partition("+")[0], parts.port
+    except ValueError:
+        raise InputError("--tracking-uri is malformed. Percent-encode its password.") from None
+    if scheme not in ("http", "https", "sqlite", "databricks", *_PORTS) and uri != "databricks":
+        raise InputError(f"--tracking-uri {redact(uri)}: should be an http(s) or database URI.")
+    try:
+        if scheme in ("http", "https"):
+            import requests
+
+            with suppress(requests.exceptions.SSLError):  # MLflow has its own certificate settings
+                requests.get(f"{uri.rstrip('/')}/health", timeout=_REACH_SECONDS)
+        elif scheme in _PORTS and parts.hostname:
+            socket.create_connection(
+                (parts.hostname, port or _PORTS[scheme]), _REACH_SECONDS
+            ).close()
+    except OSError as error:
+        raise InputError(
+            f"the tracking server {redact(uri)} is unreachable ({type(error).__name__}). Start "
+            "it, or correct --tracking-uri."
+        ) from None

@@ -1,0 +1,133 @@
+"""The workspace: the folder that holds `mlflow.db`, `optuna.db` and `runs/`."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from filelock import FileLock, Timeout
+
+from eln_study.config.seeds import digest
+from eln_study.errors import InputError
+from eln_study.workspace.storage import write_atomically
+
+FORMAT = 1
+_ARTIFACT_COLUMNS = {
+    "experiments": "artifact_location",
+    "runs": "artifact_uri",
+    "logged_models": "artifact_location",
+}
+
+
+def slug(name: str) -> str:
+    """A safe file name for a user's text. Different names never share one, whatever their case."""
+    safe = re.sub(r"[^a-z0-9_-]+", "_", name.lower()).strip("_-")[:60]
+    return name if safe == name else f"{safe}-{digest(name)[:8]}".lstrip("-")
+
+
+def sqlite_uri(path: Path) -> str:
+    return "sqlite:///" + re.sub(r"[%?#]", lambda match: quote(match[0]), str(path))
+
+
+class Workspace:
+    def __init__(self, root: str | Path = ".") -> None:
+        self.root = Path(root).expanduser().resolve()
+        self.runs = self.root / "runs"
+        self.database = self.root / "mlflow.db"
+        self.artifacts = self.runs / "artifacts"
+        self._marker = self.runs / "workspace.json"
+        if self.root.exists() and not self.root.is_dir():
+            raise InputError(f"--workspace: {self.root} is not a folder.")
+        self._stored()
+
+    @property
+    def exists(self) -> bool:
+        return self._marker.is_file()
+
+    def study_folder(self, name: str) -> Path:
+        return self.runs / "studies" / slug(name)
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Make or mend the workspace, and keep other processes out of its databases meanwhile."""
+        with self._lock("workspace"):
+            stored = self._stored()
+            if stored.get("artifacts") != self.artifacts.as_uri():
+                if stored and self.database.is_file():
+                    self._move_artifacts(stored["artifacts"])
+                marker = {"format": FORMAT, "artifacts": self.artifacts.as_uri()}
+                write_atomically(self._marker, json.dumps(marker).encode())
+            yield
+
+    @contextmanager
+    def running(self, study: str) -> Iterator[None]:
+        lock = self._lock(f"study-{slug(study)}")
+        try:
+            lock.acquire(timeout=1)
+        except Timeout:
+            message = f"the study '{study}' is already running in {self.root}. Let it end first."
+            raise InputError(message) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def is_running(self, study: str) -> bool:
+        try:
+            with self._lock(f"study-{slug(study)}").acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+
+    def _lock(self, name: str) -> FileLock:
+        try:
+            (self.runs / "locks").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"--workspace: cannot write to {self.root}: {error.strerror}."
+            ) from None
+        return FileLock(self.runs / "locks" / name)
+
+    def _stored(self) -> dict[str, Any]:
+        if not self.exists:
+            return {}
+        try:
+            stored: dict[str, Any] = json.loads(self._marker.read_text(encoding="utf-8"))
+            newer = stored["format"] > FORMAT
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self._marker} is damaged. Remove it, and run again.") from None
+        if newer:
+            raise InputError(
+                f"{self.root} has workspace format {stored['format']}, and this eln-study reads "
+                f"up to {FORMAT}. Upgrade eln-study."
+            )
+        return stored
+
+    def _move_artifacts(self, old: str) -> None:
+        # MLflow stores absolute artifact paths, and has no call that changes them.
+        update = "UPDATE {0} SET {1} = :new || substr({1}, :n + 1) WHERE substr({1}, 1, :n) = :old"
+        values = {"old": f"{old}/", "new": f"{self.artifacts.as_uri()}/", "n": len(old) + 1}
+        with closing(sqlite3.connect(self.database, timeout=60)) as database, database:
+            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+            for table in tables & _ARTIFACT_COLUMNS.keys():
+                database.execute(update.format(table, _ARTIFACT_COLUMNS[table]), values)
+
+
+def disk_use(path: Path) -> int:
+    if path.is_file():
+        return path.stat().st_size
+    total = 0
+    for folder, _, names in os.walk(path):
+        for name in names:
+            try:
+                total += os.stat(os.path.join(folder, name)).st_size
+            except FileNotFoundError:  # a running study has just replaced it
+                continue
+    return total

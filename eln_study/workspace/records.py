@@ -1,0 +1,65 @@
+"""The stored description of a study, and the tags that tie MLflow runs to it."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
+Role = Literal["grid", "search", "confirmation"]
+
+TAG_KIND = "eln.kind"
+"""`trial`, or `report` for the one run that holds a study's plans and its report."""
+TAG_TRIAL = "eln.trial"
+TAG_STATUS = "eln.status"
+TAG_ERROR = "eln.error"
+TAG_CURRENT = "eln.current"
+"""`true` on the runs of the study as it was last started."""
+TAG_REVISION = "eln.revision."
+"""On the report run, followed by a revision: when it was last started, and on what."""
+PICTURES = "pictures.safetensors"
+
+
+class DataRecord(BaseModel):
+    name: str
+    fingerprint: str
+    generated: bool
+    class_names: list[str]
+
+
+class ArmRecord(BaseModel):
+    name: str
+    params: dict[str, Any]
+    settings: dict[str, Any]
+    """Where its settings differ from the study's."""
+    group: str = ""
+    point: dict[str, str] = Field(default_factory=dict)
+    versus: str | None = None
+    role: Role = "grid"
+    class_names: list[str] | None = None
+    """Where its data has other classes than the study's."""
+
+
+class TrialRecord(BaseModel):
+    id: str
+    arm: str
+    replicate: int
+    keys: list[str]
+    """Its phases in the store."""
+
+
+class PlanRecord(BaseModel):
+    """One revision of a study. Any change to its settings, data or training code makes another."""
+
+    study: str
+    revision: str
+    description: str
+    recipe: str
+    code: str
+    data: DataRecord
+    settings: dict[str, Any]
+    search: dict[str, Any] | None = None
+    notices: list[str]
+    arms: list[ArmRecord]
+    trials: list[TrialRecord]

@@ -1,0 +1,12 @@
+"""Keeps the passwords in URIs out of everything that is shown or stored."""
+
+from __future__ import annotations
+
+import re
+
+_USER = re.compile(r"(?<=://)[^\s/?#]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
+_QUERY = re.compile(r"(?i)\b(password|pwd|secret\w*|\w*token|access_key)=[^\s&'\"]+")
+
+
+def redact(text: object) -> str:
+    return _QUERY.sub(r"\1=***", _USER.sub("", str(text)))

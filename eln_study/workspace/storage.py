@@ -1,0 +1,223 @@
+"""Where the phase store keeps its bytes: a folder, or an S3 bucket."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+import time
+import uuid
+from pathlib import Path
+from typing import Any, Protocol
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from filelock import FileLock, Timeout
+
+from eln_study.errors import InputError
+from eln_study.workspace.secrets import redact
+
+PARTIAL = ".partial"
+
+
+class Lock(Protocol):
+    def try_acquire(self) -> bool: ...
+    def release(self) -> None: ...
+
+
+class Storage(Protocol):
+    """A write is whole or absent. Failures are `OSError`s."""
+
+    def read(self, name: str) -> bytes | None: ...
+    def write(self, name: str, content: bytes) -> None: ...
+    def delete(self, name: str) -> None: ...
+    def sizes(self, folder: str) -> dict[str, int]:
+        """The files at any depth below a folder."""
+
+    def lock(self, name: str) -> Lock: ...
+
+
+def open_storage(location: str) -> Storage:
+    scheme = location.partition("://")[0] if "://" in location else ""
+    if scheme == "s3":
+        return Bucket(location)
+    if scheme not in ("", "file"):
+        raise InputError(f"--storage {redact(location)}: should be a folder or an s3:// URI.")
+    return Folder(
+        Path(unquote(urlsplit(location).path) if scheme else location).expanduser().resolve()
+    )
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Folder:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    def __str__(self) -> str:
+        return str(self.root)
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return (self.root / name).read_bytes()
+        except FileNotFoundError:
+            return None
+
+    def write(self, name: str, content: bytes) -> None:
+        write_atomically(self.root / name, content)
+
+    def delete(self, name: str) -> None:
+        (self.root / name).unlink(missing_ok=True)
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        found = {}
+        for parent, _, names in os.walk(self.root / folder):
+            for path in (Path(parent, name) for name in names):
+                with contextlib.suppress(FileNotFoundError):
+                    found[path.relative_to(self.root).as_posix()] = path.stat().st_size
+        return found
+
+    def lock(self, name: str) -> Lock:
+        (self.root / "locks").mkdir(parents=True, exist_ok=True)
+        return _FileLock(self.root / "locks" / name)
+
+
+class _FileLock:
+    """The system frees it when its process dies."""
+
+    def __init__(self, path: Path) -> None:
+        self._lock = FileLock(path, thread_local=False)
+
+    def try_acquire(self) -> bool:
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            return False
+        return True
+
+    def release(self) -> None:
+        self._lock.release()
+
+
+class Bucket:
+    """The endpoint and keys are read where the study starts, and travel to the workers."""
+
+    def __init__(self, uri: str) -> None:
+        parts, env = urlsplit(uri), os.environ.get
+        query = dict(parse_qsl(parts.query))
+        self.root = f"{parts.hostname}{unquote(parts.path)}".rstrip("/")
+        endpoint = env("AWS_ENDPOINT_URL_S3") or env("AWS_ENDPOINT_URL")
+        self._options: dict[str, Any] = {
+            "endpoint_override": query.get("endpoint_override", endpoint),
+            "scheme": query.get("scheme"),
+            "region": query.get("region")
+            or env("AWS_REGION")
+            or env("AWS_DEFAULT_REGION")
+            or "us-east-1",
+            "access_key": unquote(parts.username or "") or env("AWS_ACCESS_KEY_ID"),
+            "secret_key": unquote(parts.password or "") or env("AWS_SECRET_ACCESS_KEY"),
+            "session_token": None if parts.username else env("AWS_SESSION_TOKEN"),
+        }
+        self._system: Any = None
+
+    def __str__(self) -> str:
+        return f"s3://{self.root}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_system": None}
+
+    @property
+    def _files(self) -> Any:
+        if self._system is None:
+            if self._options["endpoint_override"] or self._options["access_key"]:
+                # Only a machine's own AWS role needs the metadata service.
+                os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
+            from pyarrow.fs import S3FileSystem
+
+            self._system = S3FileSystem(connect_timeout=3, request_timeout=120, **self._options)
+        return self._system
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            with self._files.open_input_stream(f"{self.root}/{name}", compression=None) as file:
+                return bytes(file.read())
+        except FileNotFoundError:
+            return None
+
+    def write(self, name: str, content: bytes) -> None:
+        with self._files.open_output_stream(f"{self.root}/{name}", compression=None) as file:
+            file.write(content)
+
+    def delete(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._files.delete_file(f"{self.root}/{name}")
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        from pyarrow.fs import FileSelector
+
+        below = FileSelector(f"{self.root}/{folder}", allow_not_found=True, recursive=True)
+        files = (info for info in self._files.get_file_info(below) if info.is_file)
+        return {info.path.removeprefix(f"{self.root}/"): info.size for info in files}
+
+    def lock(self, name: str) -> Lock:
+        return _Lease(self, f"locks/{name}")
+
+
+class _Lease:
+    """A lock for stores that have none: an object that its holder keeps rewriting.
+
+    It is free once a waiter has seen it unchanged for a while, so clocks need not agree. In a rare
+    race two trials hold it; they then write the same files, and only time is lost.
+    """
+
+    BEAT, STALE, SETTLE = 3.0, 20.0, 0.3
+
+    def __init__(self, storage: Storage, name: str) -> None:
+        self.storage, self.name = storage, name
+        self._seen: tuple[bytes | None, float] = (None, 0.0)
+        self._released = threading.Event()
+
+    def try_acquire(self) -> bool:
+        mark = self._read()
+        if mark != self._seen[0]:
+            self._seen = (mark, time.monotonic())
+        if mark and time.monotonic() - self._seen[1] < self.STALE:
+            return False
+        mine = self._renew()
+        time.sleep(self.SETTLE)
+        if self._read() != mine:
+            return False
+        self._released.clear()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+        return True
+
+    def release(self) -> None:
+        self._released.set()
+        self._heart.join()
+        self.storage.delete(self.name)
+
+    def _read(self) -> bytes | None:
+        try:
+            return self.storage.read(self.name)
+        except OSError:  # replaced or removed between the look-up and the read
+            return self.storage.read(self.name)
+
+    def _renew(self) -> bytes:
+        self.storage.write(self.name, mark := uuid.uuid4().bytes)
+        return mark
+
+    def _beat(self) -> None:
+        while not self._released.wait(self.BEAT):
+            with contextlib.suppress(OSError):
+                self._renew()

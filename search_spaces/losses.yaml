@@ -1,0 +1,12 @@
+# yaml-language-server: $schema=study.schema.json
+description: "Table 6: what does each unlabelled loss add?"
+replicates: 3
+arms:
+  # The paper's "Threshold" can be read with or without the contrastive loss. Both are here.
+  threshold_pseudo: {filter: threshold, loss.contra: 0}
+  threshold_both: {filter: threshold}
+  pseudo: {filter: eln, loss.contra: 0}
+  contra: {filter: eln, loss.pseudo: 0}
+  both: {filter: eln}
+  supervised: {filter: supervised}
+baseline: both
