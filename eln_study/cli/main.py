@@ -140,8 +140,9 @@ def status(
 ) -> None:
     """Show each study's trials by state, and disk use."""
     from eln_study.cli import tidying
+    from eln_study.workspace.folder import Workspace
 
-    if not tracking_uri and workspace.is_dir() and not (workspace / "mlflow.db").exists():
+    if not tracking_uri and workspace.is_dir() and not Workspace(workspace).database.exists():
         Terminal().say(f"{workspace.resolve()} holds no studies.")
         return
     tidying.status(_connect(workspace, tracking_uri), _store(workspace, storage), Terminal())

@@ -111,10 +111,10 @@ def _palette_ids(picture: Image.Image) -> RawMask:
     if (colors == colors[:, :1]).all():
         # PNG optimisers turn a grey mask into a palette of its greys, in any order. Greys that
         # were chosen for display are bright, while class ids are dark.
-        greys = colors[used, 0]
+        greys = colors[:, 0]
         if ((greys < _DARK) | (greys == VOID)).all():
-            return RawMask(colors[:, 0][ids])
-        if (greys == used).all():
+            return RawMask(greys[ids])
+        if (greys[used] == used).all():
             return RawMask(ids)
     return RawMask(ids, palette=tuple(pack(colors).tolist()))
 

@@ -1,1 +1,41 @@
-"""Statistics, tables, figures and the HTML report. It reads stored results and never trains."""
+"""Statistics, tables, figures and the HTML report. It reads stored results and never trains.
+
+The names here are public, for analyses of your own.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from eln_study.report.drawing import FILTER_TITLES as FILTER_TITLES
+    from eln_study.report.drawing import filter_panels as filter_panels
+    from eln_study.report.drawing import painted as painted
+    from eln_study.report.drawing import sheet as sheet
+    from eln_study.report.drawing import theme as theme
+    from eln_study.report.results import Results as Results
+    from eln_study.report.statistics import Comparison as Comparison
+    from eln_study.report.statistics import compare as compare
+    from eln_study.report.statistics import summarize as summarize
+    from eln_study.report.summary import data_note as data_note
+    from eln_study.report.summary import spread as spread
+    from eln_study.report.table import Cell as Cell
+    from eln_study.report.table import Table as Table
+    from eln_study.report.table import number as number
+
+_MODULES = {
+    "drawing": ("FILTER_TITLES", "filter_panels", "painted", "sheet", "theme"),
+    "results": ("Results",),
+    "statistics": ("Comparison", "compare", "summarize"),
+    "summary": ("data_note", "spread"),
+    "table": ("Cell", "Table", "number"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `status` and `export` do not wait for seaborn.
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

@@ -81,7 +81,8 @@ def _headroom(results: Results) -> Iterator[str]:
     for oracle in (arm for arm in results.compared if results.setting(arm, "filter") == "oracle"):
         for arm in results.compared:
             plain = results.setting(arm, "filter") in ("none", "supervised")
-            if plain and results.arms[arm].point == results.arms[oracle].point:
+            varied = {*results.arms[arm].params, *results.arms[oracle].params} - {"filter"}
+            if plain and all(results.setting(arm, k) == results.setting(oracle, k) for k in varied):
                 gap = paired(results.scores(oracle), results.scores(arm)).difference
                 if gap is not None and gap < HEADROOM:
                     yield (

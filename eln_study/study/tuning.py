@@ -35,11 +35,13 @@ def run_trials(plan: Plan, dispatcher: Dispatcher, scratch: Path, parallel: int 
     trainable = tune.with_parameters(
         ElnTrainable, catalogs=plan.catalogs, store=dispatcher.store, cpus=cpus, gpus=gpus
     )
+    trainable = tune.with_resources(trainable, {"cpu": cpus, "gpu": gpus})
+    trainable.__name__ = ElnTrainable.__name__  # what `ps` and Ray's dashboard call the workers
     link = _Link(dispatcher)
     logging.getLogger("ray").setLevel(logging.CRITICAL)
     with environment(_TUNE), warnings.catch_warnings(action="ignore"):
         tune.Tuner(
-            tune.with_resources(trainable, {"cpu": cpus, "gpu": gpus}),
+            trainable,
             tune_config=tune.TuneConfig(
                 search_alg=_Searcher(link),
                 scheduler=_Scheduler(link),

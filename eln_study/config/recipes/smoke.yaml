@@ -1,18 +1,17 @@
 # Seconds a study, for tests. Its scores mean nothing.
 extends: demo
 data:
-  generated: {train: 40, val: 6, size: 32}
+  generated: {train: 40, val: 6}
   labeled: 1/4
-  size: 32
   crop: 24
-model: {width: 4, channels: 8, low_channels: 4, embedding: 8}
-eln: {width: 4, channels: 8, alphas: [0.5, 1, 2]}
-steps: {pretrain: 8, eln: 4, semi: 8}
-batch: {labeled: 2, unlabeled: 2}
+model: {width: 8, channels: 16, low_channels: 4, embedding: 8}
+eln: {width: 4, channels: 8, alphas: [1, 1.1, 1.2]}
+steps: {pretrain: 24, eln: 4, semi: 8}
+batch: {labeled: 4, unlabeled: 2}
 optim: {lr: 1e-2}
 beta: 0.9
 loss: {contra_pixels: 64}
-log: {every: 2, evaluate_every: 2}
-runtime: {checkpoint_every: 2}
+log: {every: 4, evaluate_every: 4}
+runtime: {checkpoint_every: 4}
 lists:
   ratios: [1/8, 1/4]

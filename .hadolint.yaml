@@ -1,0 +1,2 @@
+# Versions are pinned in constraints.txt, which this rule does not read.
+ignored: [DL3013]

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Options for every study, such as ARGS="--recipe small --set data.root=DIR".
+ARGS ?=
+STUDY ?= search_spaces/aux_decoders.yaml
+WORKSPACE ?= .
+
+.PHONY: study paper test test-slow lint docs
+
+study: .venv/installed
+	$(BIN)/python -m eln_study.run $(STUDY) --workspace "$(WORKSPACE)" $(ARGS)
+
+# Status 1 means that some trials failed; the tables then show the smaller n.
+paper: .venv/installed
+	for name in aux_decoders filters losses label_ratios; do \
+		$(BIN)/python -m eln_study.run search_spaces/$$name.yaml --workspace "$(WORKSPACE)" $(ARGS) \
+			|| [ $$? -eq 1 ] || exit 2; \
+	done
+	$(BIN)/python -m analysis --workspace "$(WORKSPACE)"
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/hadolint Dockerfile
+
+docs: .venv/installed
+	$(BIN)/python -m eln_study.config.reference
+	$(BIN)/python -m analysis.evidence
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --constraint constraints.txt --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev]"
+	touch $@

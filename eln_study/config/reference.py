@@ -1,0 +1,151 @@
+"""The JSON Schema for editors and the settings reference, both from the settings' models.
+
+`python -m eln_study.config.reference` rewrites them in a checkout.
+"""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import TypeAdapter
+from pydantic.fields import FieldInfo
+
+from eln_study.config.settings import FILTERS, Settings, setting_fields
+from eln_study.config.study_file import KEYS, Search
+
+_SPELLED = {"type": "string", "pattern": r"^\s*[0-9.eE+-]+\s*(%|/\s*[0-9.]+)?\s*$"}
+_NUMBER = {"anyOf": [{"type": "number"}, _SPELLED]}
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+
+
+def _strict(field: FieldInfo) -> dict[str, Any]:
+    kind = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    return TypeAdapter(kind).json_schema()
+
+
+def _lenient(schema: Any) -> Any:
+    """Let in the spellings that the reader accepts: `1/20`, `5%`, `yes`, one value for a list."""
+    if isinstance(schema, list):
+        return [_lenient(item) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    schema = {key: _lenient(value) for key, value in schema.items()}
+    if schema.get("type") in ("number", "integer"):
+        return {"anyOf": [schema, _SPELLED]}
+    if schema.get("type") == "boolean":
+        return {"anyOf": [schema, {"enum": ["yes", "no", "on", "off"]}]}
+    if schema.get("type") == "array":
+        return {"anyOf": [schema, _NUMBER]}
+    return schema
+
+
+def _object(properties: dict[str, Any], **more: Any) -> dict[str, Any]:
+    return {"type": "object", "properties": properties, "additionalProperties": False, **more}
+
+
+def _tree(leaves: dict[str, Any]) -> dict[str, Any]:
+    """An object that takes each key both dotted and nested."""
+    properties = dict(leaves)
+    for section in dict.fromkeys(key.partition(".")[0] for key in leaves if "." in key):
+        inside = {k.partition(".")[2]: v for k, v in leaves.items() if k.startswith(f"{section}.")}
+        properties[section] = _tree(inside)
+    return _object(properties, patternProperties={r"^filter_options\.": {}})
+
+
+def _ref(name: str) -> dict[str, str]:
+    return {"$ref": f"#/$defs/{name}"}
+
+
+def study_schema() -> dict[str, Any]:
+    fields = setting_fields()
+    definitions: dict[str, Any] = {}
+    for key, field in fields.items():
+        value = {"type": "object"} if key == "filter_options" else _lenient(_strict(field))
+        if key == "filter":
+            value = {"anyOf": [{"enum": list(FILTERS)}, {"type": "string", "pattern": ":"}]}
+        definitions[key] = value | {"description": field.description}
+        values = {"type": "array", "items": _ref(key), "minItems": 1}
+        forms = [values, _object({"values": values, "value": _ref(key)}), _ref("range")]
+        varied = {"type": "object"} if key == "filter_options" else {"anyOf": forms}
+        definitions[f"space.{key}"] = varied | {"description": field.description}
+    definitions["range"] = _object(
+        {
+            "min": _NUMBER,
+            "max": _NUMBER,
+            "log": _lenient({"type": "boolean"}),
+            "recipe": {"type": "string"},
+        }
+    )
+    definitions["settings"] = _tree({key: _ref(key) for key in fields})
+    search = {
+        k: _lenient(_strict(f)) | {"description": f.description}
+        for k, f in Search.model_fields.items()
+    }
+    parts: dict[str, dict[str, Any]] = {
+        "name": {"type": ["string", "number"]},
+        "description": {"type": "string"},
+        "recipe": {"type": "string"},
+        "set": _ref("settings"),
+        "replicates": {"type": "integer", "minimum": 1},
+        "arms": {
+            "type": "object",
+            "additionalProperties": {"anyOf": [_ref("settings"), {"type": "null"}]},
+        },
+        "space": _tree({key: _ref(f"space.{key}") for key in fields}),
+        "baseline": {"anyOf": [{"type": ["string", "number"]}, _ref("settings")]},
+        "search": _object(search),
+    }
+    properties = {key: parts[key] | {"description": text} for key, text in KEYS.items()}
+    head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "eln-study study"}
+    return head | _object(properties) | {"$defs": definitions}
+
+
+def _accepted(schema: dict[str, Any]) -> str:
+    if "anyOf" in schema:
+        return _accepted(schema["anyOf"][0])
+    if "enum" in schema:
+        return ", ".join(f"`{choice}`" for choice in schema["enum"])
+    bounds = [f"{sign} {schema[name]:g}" for name, sign in _BOUNDS.items() if name in schema]
+    kind = {"array": "list", "string": "text", "object": "mapping"}.get(
+        schema["type"], schema["type"]
+    )
+    return " ".join([kind, ", ".join(bounds)]).strip()
+
+
+def settings_page() -> str:
+    defaults = Settings().flat() | {"filter_options": {}}
+    sections: dict[str, list[str]] = {}
+    for key, field in setting_fields().items():
+        default = json.dumps(defaults[key]).replace('"', "")
+        row = f"| `{key}` | {_accepted(_strict(field))} | `{default}` | {field.description} |"
+        sections.setdefault(key.partition(".")[0] if "." in key else "Top level", []).append(row)
+    lines = [
+        "# Settings",
+        "",
+        "<!-- Generated from eln_study/config/settings.py by `make docs`. -->",
+        "",
+        "Any of these can stand in a recipe, under `set`, in an arm, in `space` or after `--set`.",
+        "The defaults below are the paper's; [the recipes](../eln_study/config/recipes) change them.",
+    ]
+    for section, rows in sections.items():
+        lines += [
+            "",
+            f"## {section}",
+            "",
+            "| Key | Takes | Default | Meaning |",
+            "|---|---|---|---|",
+            *rows,
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def generated_files() -> dict[str, str]:
+    schema = json.dumps(study_schema(), separators=(",", ":")).replace('},"space.', '},\n"space.')
+    return {"search_spaces/study.schema.json": schema + "\n", "docs/settings.md": settings_page()}
+
+
+if __name__ == "__main__":
+    for name, text in generated_files().items():
+        Path(name).write_text(text, encoding="utf-8")

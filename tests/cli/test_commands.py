@@ -1,0 +1,100 @@
+import json
+import os
+import subprocess
+import sys
+import tarfile
+
+import pytest
+from PIL import Image
+from support import ROOT, STUDIES, cli, free_port, plain_data, write_study
+
+import eln_study
+from eln_study.workspace.folder import Workspace
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "message"),
+    [
+        ("space:\n  tua: [1]", (), "study.yaml:2: unknown setting 'tua'"),
+        ("set:\n  data.root: gone", (), "study.yaml:2: data.root is not a folder"),
+        ("replicates: 1", ("--set", "beta=2"), "--set beta=2: beta is '2'"),
+        ("replicates: 1", ("--set", "beta"), "KEY=VALUE"),
+        ("replicates: 1", ("--recipe", "smal"), "Did you mean 'small'"),
+        ("replicates: 1", ("--recipe", "small"), "--set data.root=FOLDER"),
+        ("replicates: 1", ("--set", "runtime.cpus=9999"), "there are only"),
+        ("replicates: 1", ("--storage", "ftp://me:s3cret@127.0.0.1/x"), "a folder or an s3:// URI"),
+        ("replicates: 1", ("--tracking-uri", "http://me:s3cret@127.0.0.1:PORT"), "is unreachable"),
+        ("replicates: 1", ("--address", "127.0.0.1:PORT"), "no Ray cluster answers"),
+    ],
+)
+def test_bad_input_exits_with_2_before_anything_heavy(tmp_path, text, words, message):
+    words = [word.replace("PORT", str(free_port())) for word in words]
+    done = cli(
+        "run",
+        write_study(tmp_path, text),
+        *words,
+        cwd=tmp_path,
+        expect=2,
+        env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"},
+    )
+    assert message in done.stderr and "s3cret" not in done.stderr and not done.stdout
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "pydantic" in imported and not {"ray", "torch", "mlflow"} & imported
+    assert not (tmp_path / "mlflow.db").exists()
+
+
+def test_a_study_cannot_run_twice_at_once(tmp_path):
+    with Workspace(tmp_path).running("tau"):
+        assert "already running" in cli("run", STUDIES / "tau.yaml", cwd=tmp_path, expect=2).stderr
+
+
+def test_a_newer_workspace_is_refused(tmp_path):
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "runs/workspace.json").write_text(json.dumps({"format": 2}))
+    for words in (("run", STUDIES / "tau.yaml"), ("status",)):
+        assert "Upgrade eln-study" in cli(*words, cwd=tmp_path, expect=2).stderr
+
+
+def test_a_stored_workspace_of_format_1_opens_whole(tmp_path):
+    from eln_study.data.decode import read_image
+    from eln_study.export.model import Predictor
+
+    with tarfile.open(ROOT / "tests/fixtures/workspace_format_1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    assert list(eln_study.load_results("kept", workspace=tmp_path)["miou"]) == expected["miou"]
+    cli("report", "kept", cwd=tmp_path)
+    assert (tmp_path / "runs/studies/kept/figures/predictions.pdf").is_file()
+    cli("export", "kept", "--arm", "eln", "--out", "again", cwd=tmp_path)
+    image = read_image(str(tmp_path / "image.png"))
+    for model in ("exported", "again"):
+        assert (Predictor(tmp_path / model)(image) == expected["mask"]).mean() > 0.99
+
+
+def test_init_leaves_edited_files_alone(tmp_path):
+    cli("init", cwd=tmp_path)
+    (tmp_path / "search_spaces/tau.yaml").write_text("mine")
+    cli("init", cwd=tmp_path)
+    assert {p.name for p in (tmp_path / "search_spaces").iterdir()} == {
+        p.name for p in STUDIES.iterdir()
+    }
+    assert (tmp_path / "search_spaces/tau.yaml").read_text() == "mine"
+
+
+def test_check_data(tmp_path):
+    plain_data(tmp_path / "data")
+    done = cli("check-data", "--recipe", "small", "--set", "data.root=data", cwd=tmp_path)
+    assert "5 classes" in done.stdout and "Checking files: 22/22" in done.stderr
+    assert Image.open(tmp_path / "runs/overlays.png").width > 500
+
+
+def test_the_analysis_names_the_command_for_a_missing_study(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "analysis", "--workspace", tmp_path],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "python -m eln_study.run search_spaces/filters.yaml" in done.stdout
+    assert done.stdout.count("| unresolved |") == 6 and "70.52" not in done.stdout

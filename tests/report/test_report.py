@@ -1,0 +1,148 @@
+import csv
+import io
+import re
+import shutil
+import subprocess
+
+import pytest
+from support import plan_of
+
+from eln_study.report import findings, summary
+from eln_study.report.page import write_report
+from eln_study.report.results import Results, TrialResult
+from eln_study.workspace.folder import slug
+from eln_study.workspace.secrets import redact
+
+NAMES = [
+    "=1+1",
+    "<script>alert(1)</script>",
+    "[a] 50% & $x_1$ {#~^}",
+    r"\input{/etc/hostname}",
+    "*|../é α 日本 🙂",
+    "_a $\\frac$",
+]
+
+
+def results_of(tmp_path, text, outcome):
+    record = plan_of(tmp_path, text).record()
+    return Results(record, [TrialResult(t.arm, t.replicate, *outcome(t)) for t in record.trials])
+
+
+@pytest.fixture(scope="module")
+def odd(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("odd")
+    arms = "".join(f"  '{name}': {{tau: {n + 1}}}\n" for n, name in enumerate(NAMES))
+    text = f"description: '{NAMES[1]}'\narms:\n{arms}space: {{beta: [0.5, 0.9]}}"
+    results = results_of(
+        folder,
+        text,
+        lambda t: ("finished", {"miou": 50 + len(t.arm) % 7 * t.replicate, "iou/0": 1}),
+    )
+    return write_report(results, folder / "out")
+
+
+def test_names_stay_text_in_html(odd):
+    page = odd.read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;alert(1)" in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert page.index("<table") < page.index("Verdicts") < page.index("<img")
+    assert (odd.parent / "figures/grid.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(("name", "column"), [("results.csv", "arm"), ("tables/miou.csv", "Arm")])
+def test_names_stay_text_in_csv(odd, name, column):
+    rows = csv.DictReader(io.StringIO((odd.parent / name).read_text(encoding="utf-8")))
+    assert {row[column].removesuffix(", beta=0.5").removesuffix(", beta=0.9") for row in rows} == {
+        "'=1+1",
+        *NAMES[1:],
+    }
+
+
+def test_names_stay_text_in_markdown(odd):
+    rows = [
+        line
+        for line in (odd.parent / "tables/miou.md").read_text(encoding="utf-8").splitlines()
+        if line.startswith("|")
+    ]
+    assert len({len(re.findall(r"(?<!\\)\|", row)) for row in rows}) == 1
+    assert r"\<script\>" in "".join(rows)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_the_latex_compiles(odd):
+    document = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{tables/miou}\end{document}"
+    (odd.parent / "paper.tex").write_text(document)
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper"],
+        cwd=odd.parent,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
+    assert "(/etc/hostname" not in done.stdout
+
+
+def test_names_make_safe_and_distinct_paths():
+    slugs = [slug(name) for name in (*NAMES, "..", "a", "A", "a/", "x" * 200)]
+    assert len(set(slugs)) == len(slugs) and all(
+        re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,80}", s) for s in slugs
+    )
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "http://me:s3cret@host:1/a",
+        "postgresql://me:s3@cret@host/db",
+        "s3://key:s3/cret@bucket/a",
+        "mysql://host/db?password=s3cret&a=1",
+    ],
+)
+def test_passwords_are_redacted(uri):
+    assert "cret" not in redact(f"failed at {uri}.") and re.search("host|bucket", redact(uri))
+
+
+def test_failed_trials_are_shown_and_not_averaged(tmp_path):
+    def outcome(t):
+        return (
+            ("failed", {}, "diverged")
+            if (t.arm, t.replicate) == ("b", 0)
+            else ("finished", {"miou": 10 * t.replicate + (t.arm == "b") * (1 + t.replicate)})
+        )
+
+    results = results_of(tmp_path, "arms: {a: {}, b: {tau: 1}}", outcome)
+    table = summary.main_table(results)
+    row = dict(zip(table.columns, map(str, table.rows[1]), strict=True))
+    assert (row["mIoU"], row["n"], row["Left out"], row["Difference"]) == (
+        "17.50",
+        "2",
+        "1 failed",
+        "+2.50",
+    )
+    assert "generated" in table.notes[0] and "'b / r0': diverged" in findings.warnings(results)[0]
+
+
+def test_warnings(tmp_path):
+    scores = {
+        "miou": 50,
+        "mean/aux1/gate": 0.001,
+        "mean/aux2/gate": 0.5,
+        "mean/kept": 0,
+        "filter/images": 0,
+    }
+    results = results_of(
+        tmp_path,
+        "replicates: 1\nspace: {filter: [eln, none, oracle]}",
+        lambda t: ("finished", scores),
+    )
+    text = "\n".join(findings.warnings(results))
+    for part in (
+        "One replicate",
+        "decoder 1 (alpha 1) is almost never open",
+        "keeps almost nothing",
+        "No headroom",
+        "have no masks",
+        "Left out of mIoU",
+    ):
+        assert part in text
+    assert "decoder 2" not in text and "(ceiling)" in summary.main_table(results).markdown()

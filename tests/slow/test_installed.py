@@ -1,0 +1,84 @@
+"""The package as users get it, and what a local study does on the network."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from support import ROOT
+
+pytestmark = pytest.mark.slow
+SMOKE = ["search_spaces/aux_decoders.yaml", "--recipe", "smoke", "--replicates", "1", "--json"]
+
+
+def run(*command, **options):
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, timeout=900, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
+    pip = [sys.executable, "-m", "pip"]
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    # A fresh environment that borrows the libraries, which are gigabytes, but not the package.
+    run(sys.executable, "-m", "venv", "--without-pip", env := tmp_path / "env")
+    (next(env.glob("lib/*/site-packages")) / "libraries.pth").write_text(
+        str(Path(psutil.__file__).parents[1])
+    )
+    run(
+        env / "bin/python",
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--ignore-installed",
+        target,
+        cwd=tmp_path,
+    )
+    (empty := tmp_path / "empty").mkdir()
+    assert str(env) in run(
+        env / "bin/python", "-c", "import eln_study; print(eln_study.__file__)", cwd=empty
+    )
+    run(env / "bin/eln-study", "init", cwd=empty)
+    output = json.loads(run(env / "bin/eln-study", "run", *SMOKE, cwd=empty))
+    assert [trial["status"] for trial in output["trials"]] == ["finished"] * 4
+
+
+TRACED = """
+set -e
+{python} -m eln_study init
+{python} -m eln_study.run {words} --set steps.pretrain=2 --set steps.eln=1 --set steps.semi=1
+{python} -m eln_study ui --port 5055 > links &
+until grep -q running links; do kill -0 $!; sleep 0.2; done
+{python} -c "import urllib.request as r; r.urlopen('http://127.0.0.1:5055/ajax-api/2.0/mlflow/experiments/get?experiment_id=1')"
+kill $!
+"""
+
+
+def test_a_local_study_and_the_ui_stay_on_loopback(tmp_path):
+    if not shutil.which("strace") or subprocess.run(["unshare", "-rn", "true"]).returncode:
+        pytest.skip("needs strace and network namespaces")
+    (tmp_path / "traced.sh").write_text(TRACED.format(python=sys.executable, words=" ".join(SMOKE)))
+    trace = "strace -f --seccomp-bpf -e trace=connect,bind,sendto,sendmmsg -o trace bash traced.sh"
+    plain = {
+        k: v
+        for k, v in os.environ.items()
+        if not re.match("(?i)RAY_|MLFLOW_|PYTEST|AWS_|CI$|.*_proxy$", k)
+    }
+    run("unshare", "-rn", "bash", "-c", f"ip link set lo up && {trace}", cwd=tmp_path, env=plain)
+    calls = (tmp_path / "trace").read_text(errors="replace")
+    addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
+    assert "htons(5055)" in calls and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert "htons(53)" not in calls

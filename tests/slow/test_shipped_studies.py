@@ -1,0 +1,115 @@
+"""Every shipped study on the smoke recipe, then the analysis and the MLflow UI over them."""
+
+import shutil
+import subprocess
+import sys
+
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from support import COMMAND, PUBLIC, ROOT, STUDIES, end_tree, needs_public_data, run_json
+
+import eln_study
+from eln_study.study.cluster import ray_session
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def everything(tmp_path_factory):
+    workspace = tmp_path_factory.mktemp("everything")
+    with ray_session():
+        frames = {
+            p.stem: eln_study.run_study(p, recipe="smoke", replicates=2, workspace=workspace)
+            for p in sorted(STUDIES.glob("*.yaml"))
+        }
+    return workspace, frames
+
+
+def test_every_study_runs(everything):
+    frames = everything[1]
+    assert len(frames) == 10 and all(
+        set(f["status"]) <= {"finished", "pruned"} for f in frames.values()
+    )
+    # After aux_decoders: no pretraining and no eln arm; two eln phases and five semi phases.
+    assert frames["filters"].attrs["steps_trained"] == 2 * (2 * 4 + 5 * 8)
+
+
+def test_the_analysis_rebuilds_the_paper(everything):
+    workspace, frames = everything
+    subprocess.run(
+        [sys.executable, "-m", "analysis", "--workspace", workspace], cwd=ROOT, check=True
+    )
+    paper = workspace / "paper"
+    mean = frames["filters"].query("arm == 'eln'")["miou"].mean()
+    assert f"| mIoU | {mean:.2f} ± " in (paper / "table3.md").read_text()
+    assert "| ELN | narrow | not run | " in (paper / "table1.md").read_text()  # smoke has no 1/20
+    assert {p.stem for p in paper.glob("*.pdf")} == {"figure3", "figure4", "figure6"}
+    tables = [*paper.glob("*.tex"), *workspace.glob("runs/studies/*/tables/*.tex")]
+    body = "\\clearpage\n".join(path.read_text() for path in tables)
+    (workspace / "all.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all"],
+        cwd=workspace,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and len(tables) > 20, done.stdout
+
+
+def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
+    workspace, frames = everything
+    server = psutil.Popen(
+        [*COMMAND, "ui", "tau", "--port", "0", "--workspace", workspace],
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    offline = [
+        "--disable-background-networking",
+        "--disable-quic",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+    expect.set_options(timeout=60_000)
+    try:
+        link = server.stdout.readline().split()[-1]
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(
+                executable_path=shutil.which("chromium"), args=offline
+            )
+            page = browser.new_page(viewport={"width": 1700, "height": 1000})
+            page.goto(link)
+            for name in ("tau=0.1 / r0", "tau=1 / r0"):
+                row = page.get_by_role("row").filter(has_text=name)
+                row.get_by_role("checkbox").first.check(timeout=60_000)
+            expect(page.get_by_role("columnheader").filter(has_text="miou").first).to_be_visible()
+            page.screenshot(path=workspace / "runs.png")
+            page.get_by_role("button", name="Compare").click()
+            for name in ("tau", "miou"):
+                expect(page.get_by_role("rowheader", name=name, exact=True).first).to_be_attached()
+            page.screenshot(path=workspace / "compare.png")
+            page.goto(link)
+            page.get_by_role("link", name="report", exact=True).click()
+            page.get_by_role("tab", name="Artifacts").click()
+            page.get_by_text("report.html").first.click()
+            expect(
+                page.frame_locator("iframe").get_by_role("heading", name="Paired differences")
+            ).to_be_attached()
+            page.screenshot(path=workspace / "report.png")
+    finally:
+        end_tree(server)
+
+
+@needs_public_data
+def test_filters_run_on_camvid(tmp_path):
+    output = run_json(
+        STUDIES / "filters.yaml",
+        tmp_path,
+        "--replicates",
+        "1",
+        "--set",
+        f"data.root={PUBLIC / 'camvid'}",
+    )
+    assert [trial["status"] for trial in output["trials"]] == ["finished"] * 6
+    assert eln_study.load_results("filters", workspace=tmp_path)["test_miou"].notna().all()

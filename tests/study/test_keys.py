@@ -1,0 +1,142 @@
+import shutil
+
+import pytest
+from support import ROOT, plain_data, plan_of, settings_of
+
+from eln_study.config.settings import PHASES, Settings
+from eln_study.errors import InputError
+from eln_study.study import keys
+from eln_study.study.resources import trial_resources
+
+
+def keys_of(tmp_path, *given):
+    return plan_of(tmp_path, "replicates: 1", *given).trials[0].keys
+
+
+@pytest.mark.parametrize(
+    ("both", "change", "shared"),
+    [
+        *(
+            ("", change, 0)
+            for change in (
+                "seed=1",
+                "optim.lr=1e-3",
+                "data.labeled=1/2",
+                "data.generated.seed=1",
+                "steps.pretrain=9",
+                "precision=bfloat16",
+            )
+        ),
+        *(
+            ("", change, 1)
+            for change in (
+                "eln.aux_decoders=1",
+                "eln.alpha_scale=2",
+                "filter=secn",
+                "released.eln_logits=true",
+                "steps.eln=9",
+            )
+        ),
+        *(
+            ("", change, 2)
+            for change in (
+                "tau=0.1",
+                "beta=0.5",
+                "steps.semi=9",
+                "loss.contra=0",
+                "optim.schedule=constant",
+            )
+        ),
+        *(
+            ("", change, 3)
+            for change in (
+                "runtime.checkpoint_every=7",
+                "device=cpu",
+                "threshold=0.5",
+                "eln.alphas=[1,1.1,99]",
+                "data.labeled=0.249",
+            )
+        ),
+        ("eln.aux_decoders=0", "eln.alpha_scale=2", 3),
+        ("loss.contra=0", "tau=0.1", 3),
+        ("filter=supervised", "beta=0.5", 3),
+        ("filter=threshold", "eln.aux_decoders=3", 3),
+        ("filter=threshold", "threshold=0.5", 2),
+        ("filter=threshold", "filter=supervised", 2),
+    ],
+)
+def test_phases_are_shared_up_to_the_first_that_reads_a_change(tmp_path, both, change, shared):
+    one, other = keys_of(tmp_path, *both.split()), keys_of(tmp_path, *both.split(), change)
+    assert [a == b for a, b in zip(one, other, strict=True)] == [n < shared for n in range(3)]
+
+
+def test_a_new_setting_counts_until_declared():
+    class Later(Settings):
+        novelty: int = 1
+
+    assert all("novelty" in keys.settings_read(Later(), phase) for phase in PHASES)
+
+
+def test_data_counts_by_content_not_by_path(tmp_path):
+    one, other = plain_data(tmp_path / "one"), plain_data(tmp_path / "other")
+    assert keys_of(tmp_path, f"data.root={one}") == keys_of(tmp_path, f"data.root={other}")
+    shutil.copy(other / "masks/train/train6.png", other / "masks/train/train0.png")
+    assert keys_of(tmp_path, f"data.root={one}")[0] != keys_of(tmp_path, f"data.root={other}")[0]
+
+
+def test_code_counts_but_not_its_comments():
+    plain = keys._statements("def f():\n    return 1")
+    assert plain == keys._statements('def f():\n    """Words."""\n\n    return (1)  # more')
+    assert plain != keys._statements("def f():\n    return 2")
+
+
+def test_an_own_filter_counts_by_source_with_what_it_imports(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        (ROOT / "examples/my_filters.py").read_text() + "import helper\n"
+    )
+    found = []
+    for value in (1, 2):
+        (tmp_path / "helper.py").write_text(f"X = {value}")
+        found.append(
+            [
+                t.keys
+                for t in plan_of(
+                    tmp_path, "space: {filter: ['mine:Margin', 'mine:Learned']}", replicates=1
+                ).trials
+            ]
+        )
+    assert [[a == b for a, b in zip(*pair, strict=True)] for pair in zip(*found, strict=True)] == [
+        [True, True, False],
+        [True, False, False],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("class Mine: pass", "not a subclass"),
+        ("class Mine(", "SyntaxError"),
+        (
+            "from eln_study import *\nclass Mine(Filter):\n def select(self, p): return Selection(p.logits > 0)",
+            "gave keep",
+        ),
+    ],
+)
+def test_a_broken_filter_is_refused_before_training(tmp_path, source, message):
+    (tmp_path / "broken.py").write_text(source)
+    with pytest.raises(InputError, match=rf"study\.yaml:1: .*{message}"):
+        plan_of(tmp_path, "set: {filter: 'broken:Mine'}")
+
+
+@pytest.mark.parametrize(
+    ("changes", "there", "expected"),
+    [
+        ({}, (6, 0), (1, 0, 6)),
+        ({"runtime.cpus": 0.5}, (2, 0), (0.5, 0, 4)),
+        ({}, (64, 2), (8, 1, 2)),
+        ({"runtime.gpus": 0.25}, (8, 1), (2, 0.25, 4)),
+        ({"device": "cpu"}, (4, 1), (1, 0, 4)),
+    ],
+)
+def test_resources(changes, there, expected):
+    assert trial_resources(settings_of(changes), *there) == expected

@@ -1,0 +1,77 @@
+"""Searches through real Ray Tune and Optuna."""
+
+import optuna
+import pytest
+from support import connect, run_json, write_study
+
+from eln_study.workspace.folder import sqlite_uri
+
+SEARCH = """
+search: {{sampler: tpe, trials: {trials}, pruner: asha}}
+replicates: 2
+set: {{steps.semi: 16}}
+space:
+  eln.aux_decoders: {{min: 0, max: 2}}
+  eln.alphas: [[1, 1.1], [1.2, 1.4]]
+  tau: {{min: 0.05, max: 1, log: true}}
+  optim.semi_scale: [0.3, 1, 2, 1e15]
+"""
+
+
+def search(workspace, trials, *words):
+    workspace.mkdir(exist_ok=True)
+    study = write_study(workspace, SEARCH.format(trials=trials))
+    return run_json(study, workspace, "--parallel", "1", *words, expect=0 if words else 1)
+
+
+def points(output):
+    return [
+        (t["params"], t["status"], t["miou"]) for t in output["trials"] if t["role"] == "search"
+    ]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    workspace = tmp_path_factory.mktemp("search")
+    return workspace, search(workspace, 12)
+
+
+def test_optuna_and_mlflow_hold_the_true_states(whole):
+    workspace, output = whole
+    uri = sqlite_uri(workspace / "optuna.db")
+    stored = optuna.load_study(study_name=None, storage=uri).trials
+    client = connect(workspace).client
+    names = {
+        "finished": ("COMPLETE", "FINISHED"),
+        "pruned": ("PRUNED", "KILLED"),
+        "failed": ("FAIL", "FAILED"),
+    }
+    assert {status for _, status, _ in points(output)} == names.keys() and len(stored) == 12
+    for trial, point in zip(output["trials"], stored, strict=False):
+        run = client.get_run(trial["run_id"])
+        assert (point.state.name, run.info.status) == names[trial["status"]]
+        assert ("miou" in run.data.metrics) == (trial["status"] == "finished")
+        if trial["status"] == "pruned":
+            assert 28 < run.data.metrics["step"] < 44  # within `semi`
+
+
+def test_the_winner_is_confirmed_on_fresh_replicates(whole):
+    best = max((p for p in points(whole[1]) if p[2] is not None), key=lambda p: p[2])
+    confirmed = [t for t in whole[1]["trials"] if t["role"] == "confirmation"]
+    assert [(t["arm"], t["replicate"]) for t in confirmed] == [
+        ("defaults", 1),
+        ("defaults", 2),
+        ("best", 1),
+        ("best", 2),
+    ]
+    assert confirmed[-1]["params"] == best[0]
+    assert {"history", "slices", "differences"} <= {
+        p.stem for p in whole[0].glob("runs/studies/*/figures/*")
+    }
+
+
+def test_raising_trials_continues_as_if_never_stopped(whole, tmp_path):
+    assert points(search(tmp_path, 9)) == points(whole[1])[:9]
+    assert search(tmp_path, 12, "--dry-run")["steps_planned"] == (3 + 2) * 20
+    assert points(search(tmp_path, 12)) == points(whole[1])
+    assert search(tmp_path, 12)["steps_trained"] == 0

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import torch
+from sklearn import metrics as reference
+
+from eln_study.training import metrics
+
+
+def test_miou_matches_scikit_learn_and_leaves_out_absent_classes():
+    rng = np.random.default_rng(0)
+    truth, predicted = rng.choice([0, 1, 2, 255], 999), rng.choice([0, 1, 4], 999)
+    matrix = metrics.confusion(torch.tensor(predicted), torch.tensor(truth), 6)
+    expected = reference.jaccard_score(
+        truth[truth != 255], predicted[truth != 255], average="macro"
+    )
+    assert metrics.mean_iou(matrix) == pytest.approx(100 * expected)
+    assert list(metrics.class_iou(matrix)) == [0, 1, 2, 4]
+
+
+def test_filter_scores_match_scikit_learn_image_by_image():
+    rng, scores, expected = np.random.default_rng(0), metrics.FilterScores(), []
+    for size in (50, 200, 31):
+        right = rng.random(size) < 0.7
+        score = np.round(right * 0.3 + rng.random(size), 1).astype(np.float32)  # with ties
+        scores.add(score > 0.6, score, right)
+        both = reference.precision_recall_fscore_support(right, score > 0.6, labels=[True, False])
+        expected.append([*np.array(both[:3]).T.ravel(), reference.roc_auc_score(right, score)])
+    names = ["precision", "recall", "f1", "error_precision", "error_recall", "error_f1", "auroc"]
+    summary = scores.summary("f")
+    assert [summary[f"f/{name}"] for name in names] == pytest.approx(np.mean(expected, axis=0))
+
+
+def test_undefined_ratios_are_skipped_and_counted():
+    scores, everything = metrics.FilterScores(), np.ones(4, bool)
+    scores.add(everything, np.arange(4.0), everything)
+    scores.add(everything, np.arange(4.0), np.array([False, True, True, True]))
+    summary = scores.summary("f")
+    assert (summary["f/auroc"], summary["f/skipped/auroc"]) == (1, 1)
+    assert "f/error_precision" not in summary and summary["f/skipped/error_precision"] == 2

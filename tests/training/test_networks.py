@@ -1,0 +1,90 @@
+import pytest
+import torch
+import torchvision
+from support import free_port, settings_of, trainer_of
+
+from eln_study.config.settings import Network
+from eln_study.errors import InputError
+from eln_study.models.deeplab import AtrousConv, Segmenter
+from eln_study.models.encoders import Encoder
+from eln_study.models.pretrained import load_pretrained
+from eln_study.training.filters import Eln
+
+
+def millions(module):
+    return sum(p.numel() for p in module.parameters()) / 1e6
+
+
+def test_paper_networks_have_the_released_sizes():
+    settings = settings_of(recipe="voc")
+    with torch.device("meta"):
+        main, eln = Segmenter(settings.model, 21), Eln(21, settings)
+    assert millions(main.encoder) == pytest.approx(23.5, abs=0.05)
+    assert millions(main.decoder) + millions(main.proj) == pytest.approx(17.1, abs=0.1)
+    assert millions(eln) == pytest.approx(26.9, abs=0.1)
+
+
+@pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50", "resnet101"])
+def test_output_stride_is_16(backbone):
+    with torch.device("meta"):
+        encoder = Encoder(Network(backbone=backbone))
+        low, high = encoder(torch.zeros(2, 3, 64, 96))
+    assert low.shape[1:] == (encoder.low_channels, 16, 24)
+    assert high.shape[1:] == (encoder.high_channels, 4, 6)
+
+
+@pytest.mark.parametrize("size", [(4, 4), (4, 5), (9, 3), (5, 5)])
+def test_skipping_taps_changes_neither_output_nor_gradient(size):
+    conv, x = AtrousConv(3, 2, rate=4).double(), torch.randn(2, 3, *size).double()
+    fast, plain = conv(x), torch.nn.functional.conv2d(x, conv.weight, padding=4, dilation=4)
+    torch.testing.assert_close(fast, plain)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(y.square().sum(), conv.weight) for y in (fast, plain))
+    )
+
+
+@pytest.fixture(scope="module")
+def resnet18(tmp_path_factory):
+    path = tmp_path_factory.mktemp("weights") / "resnet18.pth"
+    torch.save(torchvision.models.resnet18().state_dict(), path)
+    return path
+
+
+def test_weights_reach_both_encoders(resnet18):
+    both = {"backbone": "resnet18", "weights": resnet18}
+    trainer, stored = trainer_of({"model": both, "eln": both}), torch.load(resnet18)
+    trainer.begin("pretrain")
+    trainer.begin("eln")
+    for encoder in (trainer.networks.student.encoder, trainer.networks.filter.network.encoder):
+        assert encoder.conv1.weight[:, :3].equal(stored["conv1.weight"])
+        assert encoder.layer4[1].conv2.weight.equal(stored["layer4.1.conv2.weight"])
+
+
+def load(backbone, weights):
+    network = Network(backbone=backbone, weights=str(weights))
+    load_pretrained(Encoder(network), network, "model.weights")
+
+
+def test_weights_that_do_not_fit_are_refused(resnet18):
+    with pytest.raises(InputError, match="does not fit resnet34"):
+        load("resnet34", resnet18)
+
+
+def test_a_pickled_object_is_not_run(tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    torch.save({"conv1.weight": Touch()}, tmp_path / "odd.pth")
+    with pytest.raises(InputError, match="not a file of plain tensors"):
+        load("resnet18", tmp_path / "odd.pth")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_being_offline_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{free_port()}")  # nothing listens there
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setattr("urllib.request._opener", None)
+    with pytest.raises(InputError, match=r"could not be fetched .*refused"):
+        load("resnet18", "imagenet")

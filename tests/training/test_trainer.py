@@ -1,0 +1,250 @@
+import copy
+import math
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from support import plain_data, same_weights, save, train, trainer_of
+
+from eln_study.config.settings import PHASES
+from eln_study.training import losses
+from eln_study.training.filters import Prediction, select
+from eln_study.training.networks import Networks
+from eln_study.training.step import Step
+from eln_study.training.trainer import DivergedError
+
+EVERYTHING_RELEASED = {
+    "clean_view": True,
+    "reset_student_every": 3,
+    "pooled_contra": True,
+    "eln_logits": True,
+    "pseudo_over_kept": True,
+}
+
+
+def student(changes=None, phases=PHASES, **options):
+    return train(trainer_of(changes, **options), *phases).networks.student
+
+
+@pytest.fixture(scope="module")
+def default():
+    return student()
+
+
+def test_stage_1_is_bit_identical_for_every_k_alpha_and_filter():
+    first = student({"eln.aux_decoders": 0}, PHASES[:2])
+    changes = [{"eln.aux_decoders": k} for k in (1, 2, 3)] + [{"eln.alpha_scale": 0.1}]
+    for change in changes + [{"filter": name} for name in ("secn", "threshold", "supervised")]:
+        assert same_weights(first, student(change, PHASES[:2])), change
+
+
+def test_aux_and_eln_losses_send_no_gradient_to_the_main_network():
+    trainer = trainer_of({"eln.alpha_scale": 0.01})
+    trainer.begin("eln")
+    networks = trainer.networks
+    step = Step(networks, trainer._data()[0], "eln", 0)
+    features, logits, loss = step._supervise()
+    networks.student.zero_grad()
+    step._teach_filter([logits, *step._constrain(features, loss)])
+    assert all(p.grad is None for p in networks.student.parameters())
+    assert all(
+        p.grad is not None for net in (*networks.aux, networks.filter) for p in net.parameters()
+    )
+
+
+def test_a_shut_gate_takes_no_optimiser_step():
+    networks = train(trainer_of({"eln.alphas": [0.01, 1000]}), "eln").networks
+    assert networks.optimizers["aux1"].state and not networks.optimizers["aux2"].state
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"eln.aux_decoders": 1}, {"eln.alpha_scale": 5}, {"tau": 0.1}, {"beta": 0.5}),
+        *({"loss.pseudo": 0}, {"loss.contra": 0}, {"loss.contra_pixels": 0}, {"eln.slices": True}),
+        *({"filter": name} for name in ("secn", "threshold", "none", "oracle", "supervised")),
+        *({"released": {name: value}} for name, value in EVERYTHING_RELEASED.items()),
+    ],
+    ids=str,
+)
+def test_each_setting_changes_the_student(default, change):
+    assert not same_weights(default, student(change))
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"runtime.recompute": True}, {"log": {"every": 3, "evaluate_every": 5}}], ids=str
+)
+def test_what_must_not_change_the_student(default, change):
+    torch.manual_seed(123)
+    assert same_weights(default, student(change))
+
+
+def test_loader_workers_change_nothing():
+    assert same_weights(student(phases=["semi"]), student(phases=["semi"], loader_workers=1))
+
+
+def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch):
+    quiet = {"dropout": [0, 0, 0]}
+    changes = {
+        "model": quiet,
+        "eln": quiet,
+        "loss": {"contra_pixels": 0, "pseudo": 0.7, "contra": 0.3},
+    }
+    trainer = train(trainer_of(changes), *PHASES)
+    nets, batch, settings = copy.deepcopy(trainer.networks), trainer._data()[0], trainer.settings
+    monkeypatch.setattr(Networks, "optimize", lambda *_: None)
+    Step(trainer.networks, batch, "semi", 0).run()
+
+    images, truth, size = batch["images"], batch["truth"], (24, 24)
+    features = nets.student.encoder(images)
+    main = nets.student.decoder(features, size)
+    aux = [decoder(features.detach(), size) for decoder in nets.aux]
+    total = losses.sup_loss(main, truth)
+    for logits, alpha in zip(aux, settings.eln.active_alphas, strict=True):
+        total += losses.aux_loss(logits, truth, losses.cross_entropy(main, truth), alpha)[0]
+    stacked = Prediction(torch.cat([images] * 3), torch.cat([main, *aux]).detach())
+    total += nets.filter.train().loss(stacked, torch.cat([truth] * 3))
+    teacher = Prediction(batch["clean"], nets.teacher(batch["clean"]))
+    keep = select(nets.filter, teacher).keep
+    trunks = [
+        n.decoder.trunk(n.encoder(batch[v]))
+        for n, v in ((nets.student, "perturbed"), (nets.teacher, "clean"))
+    ]
+    total += 0.7 * losses.pseudo_loss(
+        nets.student.decoder.logits(trunks[0], size), teacher.labels, keep, batch["inside"]
+    )
+    embedded = [
+        n.proj(t.permute(0, 2, 3, 1)).flatten(0, 2)
+        for n, t in zip((nets.student, nets.teacher), trunks, strict=True)
+    ]
+    total += 0.3 * losses.contra_loss(
+        *embedded, teacher.labels[:, 1::2, 1::2].flatten(), keep[:, 1::2, 1::2].flatten(), 0.5
+    )
+    total.backward()
+    assert keep.any() and nets.student.proj[0].weight.grad.abs().sum() > 0
+    for name in ("student", "filter", "aux1", "aux2"):
+        for ours, plain in zip(
+            *(n.modules[name].parameters() for n in (trainer.networks, nets)), strict=True
+        ):
+            torch.testing.assert_close(
+                torch.zeros_like(ours) if ours.grad is None else ours.grad,
+                plain.grad,
+                atol=1e-5,
+                rtol=1e-3,
+            )
+
+
+def test_the_teacher_starts_as_the_student_and_follows_by_ema():
+    trainer = train(trainer_of({"beta": 0.75}), "pretrain")
+    trainer.begin("semi")
+    networks = trainer.networks
+    assert same_weights(networks.student, networks.teacher) and not networks.teacher.training
+    before = copy.deepcopy(networks.teacher.state_dict())
+    trainer.train_step()
+    for key, value in networks.teacher.state_dict().items():
+        if value.is_floating_point():
+            torch.testing.assert_close(
+                value, 0.75 * before[key] + 0.25 * networks.student.state_dict()[key]
+            )
+
+
+@pytest.mark.parametrize("name", ["eln", "secn", "threshold", "oracle"])
+def test_only_the_oracle_reads_hidden_masks(tmp_path, name):
+    changes = {"data": {"root": plain_data(tmp_path), "classes": 5}, "filter": name}
+    first = train(trainer_of(changes), *PHASES)
+    for position in first.subset.unlabeled:
+        path = first.source.catalog.train[position].mask
+        save(tmp_path / path, (np.asarray(Image.open(path)) + 1) % 5)
+    second = train(trainer_of(changes), *PHASES)
+    same = [
+        same_weights(net, second.networks.modules[key])
+        for key, net in first.networks.modules.items()
+    ]
+    assert all(same) == (name != "oracle")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"filter": "threshold", "threshold": 1}, {"released": EVERYTHING_RELEASED}],
+    ids=str,
+)
+def test_void_batches_and_empty_selections_stay_finite(changes):
+    trainer = trainer_of(changes)
+    trainer.begin("semi")
+    batch = trainer._data()[0]
+    batch["truth"].fill_(255)
+    logged = Step(trainer.networks, batch, "semi", 0).run()
+    assert all(value.isfinite() for value in logged.values())
+    assert all(value.isfinite().all() for value in trainer.networks.state_dict().values())
+
+
+def test_padding_is_void_and_outside():
+    trainer = trainer_of({"data.crop": [40, 48], "filter": "none"})
+    trainer.begin("semi")
+    batch = trainer._data()[0]
+    assert (batch["truth"][:, 32:] == 255).all() and (batch["truth"][:, :32, :32] != 255).all()
+    assert batch["inside"].sum() == 2 * 32 * 32
+    assert Step(trainer.networks, batch, "semi", 0).run()["kept"] == 1
+
+
+def test_masks_are_cropped_and_flipped_with_their_images(tmp_path):
+    plain_data(tmp_path)
+    for path in (tmp_path / "masks").rglob("*.png"):
+        save(tmp_path / "images" / path.parent.name / path.name, np.asarray(Image.open(path)) * 50)
+    batches = trainer_of({"data": {"root": tmp_path, "size": None}})._data()
+    for step in range(5):
+        red = (batches[step]["images"][:, 0] * 0.229 + 0.485) * 255
+        assert (red / 50).round().long().equal(batches[step]["truth"])
+
+
+def test_a_diverged_training_says_so():
+    with pytest.raises(DivergedError, match="diverged"):
+        trainer_of({"optim.lr": 1e15}).fit()
+
+
+def test_each_phase_runs_at_resnet50_with_a_resnet34_eln():
+    changes = {
+        "data": {
+            "generated.train": 8,
+            "layout": "auto",
+            "classes": None,
+            "binary": None,
+            "resize": 48,
+            "crop": 48,
+        },
+        "batch": {"labeled": 2, "unlabeled": 2},
+    }
+    trainer = trainer_of(
+        changes | {"model.weights": None, "eln.weights": None, "log.every": 1}, "voc"
+    )
+    for phase in PHASES:
+        trainer.begin(phase)
+        trainer.train_step()
+    assert {f"loss/{name}" for name in ("sup", "aux", "eln", "pseudo", "contra")} <= trainer.rows[
+        0
+    ].keys()
+
+
+def test_bfloat16_autocast_runs_and_stays_near_float32():
+    mixed, full = (
+        trainer_of({"precision": name, "steps.pretrain": 4}) for name in ("bfloat16", "float32")
+    )
+    first = [train(trainer, "pretrain").rows[0]["loss/sup"] for trainer in (mixed, full)]
+    assert first[0] != first[1] and first[0] == pytest.approx(first[1], rel=0.05)
+    assert math.isfinite(train(mixed, "eln", "semi").scores()["filter/kept"])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"filter": "secn"}, {"filter": "oracle"}, {"released": EVERYTHING_RELEASED}],
+    ids=str,
+)
+def test_a_step_keeps_everything_on_its_device(changes):
+    """Mixing meta and CPU tensors raises, as mixing CUDA and CPU tensors does."""
+    trainer = trainer_of(changes)
+    trainer.begin("semi")
+    networks = Networks(trainer.settings, 5, trainer.streams, torch.device("meta"))
+    networks.prepare("semi")
+    logged = Step(networks, trainer._data()[0], "semi", 0).run()
+    assert all(value.is_meta for value in logged.values()) and "loss/contra" in logged
