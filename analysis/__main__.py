@@ -64,9 +64,7 @@ def main() -> None:
     if results := studies.get("label_ratios"):
         parts += _draw(results, out)
     (out / "paper.md").write_text("\n".join(parts), encoding="utf-8")
-    print(
-        f"Written to {out}: paper.md, each table as .md, .csv and .tex, each figure as .pdf and .png."
-    )
+    print(f"Written to {out}: paper.md, tables as .md, .csv and .tex, figures as .pdf and .png.")
 
 
 def _draw(results: Results, out: Path) -> list[str]:

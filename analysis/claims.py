@@ -41,11 +41,12 @@ def judge(found: list[Comparison]) -> str:
 
 
 def claims_table(scores_of: ScoresOf, data: str) -> Table:
-    found = compare({
-        (claim, pair): (scores_of(claim.study, pair[0], claim.score), scores_of(claim.study, pair[1], claim.score))
+    sides = {
+        (claim, pair): [scores_of(claim.study, arm, claim.score) for arm in pair]
         for claim in CLAIMS
         for pair in claim.pairs
-    })  # fmt: skip
+    }
+    found = compare({name: (first, second) for name, (first, second) in sides.items()})
     rows: list[list[Cell]] = [
         [
             claim.text,

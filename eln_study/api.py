@@ -106,7 +106,7 @@ def load_study(
     revision: str | None = None,
     recipe: str | None = None,
 ) -> Results:
-    """A study with its arms, curves and pictures: the latest revision, or the latest on `recipe`."""
+    """A study with its arms, curves and pictures: the latest revision (on `recipe`, if given)."""
     from eln_study.report.results import read_results, revisions
 
     connection, name = Connection(Workspace(workspace), tracking_uri), study_name(study)

@@ -87,7 +87,7 @@ def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None
     terminal.out.print(tree)
     if ahead.further_points:
         terminal.say(
-            f"Up to {ahead.further_points} more trials depend on the search; the defaults stand in for them."
+            f"Up to {ahead.further_points} more trials depend on the search; priced as the defaults."
         )
     terminal.say(f"Steps to train: {ahead.steps:,}")
     price: dict[str, float] = {"seconds_estimated": 0, "flops_planned": 0, "bytes_planned": 0}
@@ -99,7 +99,7 @@ def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None
         terminal.say(f"Compute:        {cost.flops:.2e} FLOP, if every gate stays open")
         terminal.say(f"Disk:           {decimal(cost.disk)}")
         terminal.say(
-            f"Time:           about {duration(cost.seconds)} on this machine, {cost.parallel} at a time"
+            f"Time:           about {duration(cost.seconds)} here, {cost.parallel} trials at a time"
         )
     _emit(channel, plan, ahead.dispatcher, report=None, steps_planned=ahead.steps, **price)
     return 0

@@ -56,7 +56,7 @@ def status(connection: Connection, store: PhaseStore, terminal: Terminal) -> Non
         ])  # fmt: skip
     stored = sum(sum(sizes.values()) for sizes in files.values())
     logged = disk_use(workspace.database) + disk_use(workspace.artifacts)
-    note = f"Disk: {decimal(stored)} of phases, which studies share, and {decimal(logged)} of MLflow data here."
+    note = f"Disk: {decimal(stored)} of phases, which studies share; {decimal(logged)} of MLflow."
     columns = ["Study", "Revision", "Recipe and data", "Started", "Trials", "Disk"]
     terminal.table(Table("status", f"Studies in {workspace.root}", columns, rows, [note]))
 
@@ -65,7 +65,8 @@ def _unneeded(
     connection: Connection, store: PhaseStore, everything: bool
 ) -> list[tuple[str, str, int, str]]:
     """Phase key, file name, size and the reason why no result needs it."""
-    statuses, reusable, running = defaultdict(set), set(), set()
+    statuses: dict[str, set[str]] = defaultdict(set)
+    reusable, running = set[str](), set[str]()
     for results, _ in _everything(connection):
         busy = results.latest and connection.workspace.is_running(results.plan.study)
         for trial, result in zip(results.plan.trials, results.trials, strict=True):

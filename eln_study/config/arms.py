@@ -71,9 +71,10 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
             for mark in (digest(arm.settings.flat()), name):
                 if (twin := seen.setdefault(mark, arm)) is not arm:
                     same_group = twin.group == group
+                    what = "settings" if mark != name or same_group else "name"
                     raise (combination[-1] if same_group else study.arms[group]).error(
                         f"the arms '{twin.name}' and '{name}' come to the same "
-                        f"{'settings' if mark != name or same_group else 'name'}. Change or remove one."
+                        f"{what}. Change or remove one."
                     )
             arms.append(arm)
     return _paired(arms, study.baseline, base)

@@ -21,7 +21,7 @@ _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusi
 
 
 def _strict(field: FieldInfo) -> dict[str, Any]:
-    kind = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
     return TypeAdapter(kind).json_schema()
 
 
@@ -115,7 +115,7 @@ def _accepted(schema: dict[str, Any]) -> str:
 
 
 def settings_page() -> str:
-    defaults = Settings().flat() | {"filter_options": {}}
+    defaults: dict[str, Any] = Settings().flat() | {"filter_options": {}}
     sections: dict[str, list[str]] = {}
     for key, field in setting_fields().items():
         default = json.dumps(defaults[key]).replace('"', "")
@@ -127,7 +127,7 @@ def settings_page() -> str:
         "<!-- Generated from eln_study/config/settings.py by `make docs`. -->",
         "",
         "Any of these can stand in a recipe, under `set`, in an arm, in `space` or after `--set`.",
-        "The defaults below are the paper's; [the recipes](../eln_study/config/recipes) change them.",
+        "The defaults are the paper's; [the recipes](../eln_study/config/recipes) change them.",
     ]
     for section, rows in sections.items():
         lines += [

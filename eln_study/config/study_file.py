@@ -23,7 +23,7 @@ KEYS = {
     "description": "The question that the study asks. It heads the report.",
     "recipe": f"A shipped recipe or a file. `--recipe` wins. Default: `{DEFAULT_RECIPE}`.",
     "set": "Settings for every arm. `--set` wins.",
-    "replicates": f"Replicates of each arm, or of a search's confirmation. Default: {DEFAULT_REPLICATES}.",
+    "replicates": f"Of each arm, or of a search's confirmation. Default: {DEFAULT_REPLICATES}.",
     "arms": "Named variants, each a set of overrides.",
     "space": "The values of each varied setting: a full grid, or the ranges of a search.",
     "baseline": "What the others are compared with: an arm's name, or values of `space`.",

@@ -67,8 +67,8 @@ def read_mask(path: str, coding: Coding) -> NDArray[np.uint8]:
     if values.dtype == np.uint8:
         table = np.full(256, VOID, np.uint8)
         table[known[known < 256]] = classes[known < 256]
-        return table[values]
-    return classes[np.searchsorted(known, values).clip(max=len(known) - 1)]
+        return np.take(table, values)
+    return np.take(classes, np.searchsorted(known, values), mode="clip")
 
 
 def read_raw_mask(path: str, by_color: bool) -> RawMask:

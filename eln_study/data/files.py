@@ -11,8 +11,19 @@ from pathlib import Path
 from eln_study.data.catalog import Sample
 from eln_study.errors import InputError, listed
 
-IMAGE_TYPES = (".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".gif")
-MASK_TYPES = (*IMAGE_TYPES, ".mat")
+IMAGE_TYPES: tuple[str, ...] = (
+    ".jpg",
+    ".jpeg",
+    ".png",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".ppm",
+    ".pgm",
+    ".gif",
+)
+MASK_TYPES: tuple[str, ...] = (*IMAGE_TYPES, ".mat")
 _CLUTTER = (".", "__MACOSX", "@eaDir")
 
 Files = dict[str, str]

@@ -1,4 +1,4 @@
-"""The exported student as an MLflow model. MLflow finds it by module name, so nothing is pickled."""
+"""The exported student as an MLflow model. It is found by module name, so nothing is pickled."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ def plain(text: str, width: int = 36) -> str:
 
 def painted(mask: Any) -> Any:
     """Class ids in VOC's colours, with void in its cream."""
-    return np.where((mask == VOID)[..., None], np.uint8([224, 224, 192]), palette()[mask])
+    return np.where((mask == VOID)[..., None], np.array([224, 224, 192], np.uint8), palette()[mask])
 
 
 def filter_panels(pictures: dict[str, Any], number: int) -> list[Any] | None:

@@ -98,4 +98,4 @@ def _unscored(results: Results) -> Iterator[str]:
     classes = enumerate(results.plan.data.class_names)
     absent = [name for c, name in classes if any(f"iou/{c}" not in t.scores for t in finished)]
     if absent:
-        yield f"Left out of mIoU where they are in neither labels nor predictions: {_named(absent)}."
+        yield f"Left out of mIoU where in neither labels nor predictions: {_named(absent)}."

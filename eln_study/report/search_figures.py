@@ -36,7 +36,7 @@ def _finished(results: Results) -> pd.DataFrame:
 
 
 def history(results: Results) -> Plot | None:
-    rows = []
+    rows: list[tuple[int, float, str]] = []
     for trial in (t for t in results.trials if results.arms[t.arm].role == "search"):
         score = trial.scores.get("miou")
         if trial.status == "pruned" and len(rows) < _LAST_SCORES:

@@ -145,7 +145,7 @@ def filter_table(results: Results) -> Table | None:
             skipped[title] += int(sum(results.scores(arm, f"filter/skipped/{name}").values()))
     notes = [
         data_note(results),
-        "Ratios are averaged per unlabelled image, for each arm's final teacher; then mean ± SD over "
+        "Ratios are averaged per unlabelled image, for each final teacher; then mean ± SD over "
         "replicates. Precision, recall and F1 take 'the pixel is right' as positive; the error "
         "columns take 'the pixel is wrong'. s-ECN flags a pixel by changing its label.",
     ]

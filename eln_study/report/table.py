@@ -106,7 +106,7 @@ def csv_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def cell(value: Any) -> Any:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
             return f"'{value}"
-        return None if value != value else value  # noqa: PLR0124 (NaN)
+        return None if value != value else value
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (columns, *rows))
@@ -132,7 +132,7 @@ def _latex_char(char: str) -> str:
     if char in _GREEK:
         name = unicodedata.name(char).split()[-1].replace("LAMDA", "LAMBDA")
         return f"$\\{name.title() if char.isupper() else name.lower()}$"
-    letter, *accents = unicodedata.normalize("NFD", char)
+    letter, *accents = list(unicodedata.normalize("NFD", char))
     if letter.isascii() and accents and ord(char) < 0x180 and "\u0328" not in accents:
         return char
     return f"{{[}}U+{ord(char):04X}{{]}}"  # pdfLaTeX would stop at it

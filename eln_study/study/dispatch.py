@@ -194,6 +194,7 @@ class Dispatcher:
             rows += result.rows
             if result.error:
                 break
+        assert result is not None
         state.rows, state.made_with = rows, result.made_with
         state.scores = result.scores and result.scores | _means(rows)
         self._end(state, "failed" if result.error else "finished", result.error)

@@ -21,7 +21,7 @@ class Job:
     keys: tuple[Key, ...]
     own: OwnFilter | None = None
     pausing: bool = False
-    """Report at each evaluation in `semi`, with nothing held, so that a pruner can stop it there."""
+    """Report at each evaluation in `semi`, holding no lock, so that a pruner can stop it."""
 
 
 @dataclass

@@ -68,7 +68,7 @@ def _try_out(settings: Settings, classes: int) -> bool:
 
     from eln_study.training.filters import Prediction, build_filter, select
 
-    chooser = build_filter(settings, classes).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    chooser = build_filter(settings, classes).to(memory_format=torch.channels_last)
     size = [min(side, 64) for side in settings.data.crop]
     prediction = Prediction(torch.randn(2, 3, *size), torch.randn(2, classes, *size))
     select(chooser, prediction)

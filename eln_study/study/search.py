@@ -124,7 +124,7 @@ class OptunaSearch:
 def foresee(
     plan: Plan, workspace: Workspace, store: PhaseStore
 ) -> tuple[list[TrialState], int, bool]:
-    """Without writing: the trials known so far, the points to come, and whether the winner is known."""
+    """Read only: the trials known so far, the points to come, and whether the winner is known."""
     assert plan.study.search is not None
     points, database, ended = Points(plan, store), workspace.root / "optuna.db", []
     if database.is_file():

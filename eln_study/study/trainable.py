@@ -19,7 +19,7 @@ class ElnTrainable(tune.Trainable):
     Checkpoints go to the phase store rather than to Tune, whose restore cannot share or add work.
     """
 
-    def setup(  # type: ignore[override]
+    def setup(
         self,
         config: dict[str, Any],
         catalogs: dict[str, Catalog],

@@ -107,9 +107,9 @@ class _Scheduler(FIFOScheduler):
         self, tune_controller: Any, trial: TuneTrial, result: dict[str, Any]
     ) -> str:
         if self.link.dispatcher.update(self.link.states[trial.trial_id], result["update"]):
-            return self.CONTINUE
+            return str(self.CONTINUE)
         del self.link.states[trial.trial_id]
-        return self.STOP
+        return str(self.STOP)
 
 
 class _Stopper(tune.Stopper):

@@ -13,7 +13,7 @@ def choose_device(settings: Settings) -> torch.device:
 
 
 def autocast(settings: Settings, device: torch.device) -> torch.autocast:
-    """The context for forward passes. bfloat16 has float32's range, so no loss scaling is needed."""
+    """The context for forward passes. bfloat16 has float32's range, so losses need no scaling."""
     mixed = settings.precision == "bfloat16"
     if settings.precision == "auto" and device.type == "cuda":
         mixed = torch.cuda.is_bf16_supported(including_emulation=False)

@@ -69,7 +69,7 @@ class Filter(nn.Module):
         self.classes = classes
 
     def select(self, prediction: Prediction) -> Selection:
-        """Judge the teacher's prediction on unlabelled images. Runs in eval mode, without gradient."""
+        """Judge the teacher's prediction on unlabelled images; in eval mode, without gradient."""
         raise NotImplementedError(f"{type(self).__name__} has no select method")
 
     def loss(self, prediction: Prediction, truth: Tensor) -> Tensor:

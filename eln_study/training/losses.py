@@ -23,7 +23,7 @@ def argmax(logits: Tensor) -> Tensor:
 
 
 def cross_entropy(logits: Tensor, truth: Tensor) -> Tensor:
-    """Eq. 1. logits (B, C, H, W), truth (B, H, W) -> (B,), each over its pixels that are not void."""
+    """Eq. 1. logits (B, C, H, W), truth (B, H, W) -> (B,), each image's mean without void."""
     pixels = F.cross_entropy(logits, truth, ignore_index=VOID, reduction="none")
     return pixels.sum((1, 2)) / (truth != VOID).sum((1, 2)).clamp(min=1)
 

@@ -107,7 +107,7 @@ class Networks:
             torch._foreach_copy_(student, teacher)
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Every weight, statistic and optimiser moment, as `NETWORK/KEY` and `NETWORK.adamw/...`."""
+        """Weights, statistics and optimiser moments, as `NETWORK/KEY` and `NETWORK.adamw/...`."""
         state = {
             f"{name}/{key}": value
             for name, module in self.modules.items()

@@ -167,7 +167,10 @@ class Step:
         if not pooled:
             return losses.contra_loss(*parts, settings.tau)
         windows = zip(*(part.chunk(len(regions)) for part in parts), strict=True)
-        terms = [losses.pooled_contra_loss(*w, settings.tau, networks.classes) for w in windows]
+        terms = [
+            losses.pooled_contra_loss(ours, theirs, label, kept, settings.tau, networks.classes)
+            for ours, theirs, label, kept in windows
+        ]
         return torch.stack(terms).mean()
 
 

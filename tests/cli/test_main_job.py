@@ -109,9 +109,7 @@ def test_running_again_trains_nothing_and_imports_neither_ray_nor_torch(job):
 
 def test_results_come_as_csv_and_as_a_frame(job):
     frame = eln_study.load_results(STUDY, workspace=job["workspace"])
-    saved = pd.read_csv(
-        job["first"]["report"].replace("report.html", "results.csv"), float_precision="round_trip"
-    )
+    saved = pd.read_csv(job["first"]["report"].replace("report.html", "results.csv"))
     assert list(frame["miou"]) == list(saved["miou"]) == [t["miou"] for t in job["first"]["trials"]]
     assert list(frame["eln.aux_decoders"]) == [0, 0, 1, 1, 2, 2, 3, 3]
 
@@ -143,7 +141,7 @@ def test_a_deleted_experiment_is_restored(job, moved, caplog):
 def test_changed_settings_never_meet_old_results_and_failures_spare_the_rest(job, moved, tmp_path):
     old = eln_study.load_study("aux_decoders", workspace=moved).plan.revision
     shutil.copy(ROOT / "examples/my_filters.py", tmp_path)
-    arms = "ok: {tau: 0.1}, wild: {optim.semi_scale: 1e17}, mine: {filter: 'my_filters:Learned'}"
+    arms = "ok: {tau: 0.1}, wild: {optim.semi_scale: 1e15}, mine: {filter: 'my_filters:Learned'}"
     study = write_study(tmp_path, f"arms: {{{arms}}}", "aux_decoders")
     output = run_json(study, moved, *job["words"][:2], "--replicates", "1", expect=1)
     assert [t["status"] for t in output["trials"]] == ["finished", "failed", "finished"]

@@ -55,7 +55,7 @@ def test_palette_masks_give_their_ids(folder, images):
 
 
 def test_voc_aug_leaks_until_its_lists_are_mended(tmp_path):
-    with pytest.raises(InputError, match="10 validation image.s. are also in training"):
+    with pytest.raises(InputError, match=r"10 validation image\(s\) are also in training"):
         catalog_of(FORMATS / "voc_aug")
     lines = (FORMATS / "voc_aug/train.txt").read_text().splitlines()
     (tmp_path / "train.txt").write_text("\n".join(lines[:7]))
@@ -73,7 +73,7 @@ def test_sbd_has_an_empty_list():
 
 def test_binary_masks_of_the_wrong_size(tmp_path):
     root = FORMATS / "binary_0_255"
-    with pytest.raises(InputError, match="6 mask.s. differ in size"):
+    with pytest.raises(InputError, match=r"6 mask\(s\) differ in size"):
         catalog_of(root)
     fitting = [
         p.stem

@@ -60,7 +60,7 @@ def test_the_analysis_rebuilds_the_paper(everything):
 
 
 def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
-    workspace, frames = everything
+    workspace = everything[0]
     server = psutil.Popen(
         [*COMMAND, "ui", "tau", "--port", "0", "--workspace", workspace],
         stdout=subprocess.PIPE,
