@@ -87,7 +87,7 @@ def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None
     terminal.out.print(tree)
     if ahead.further_points:
         terminal.say(
-            f"Up to {ahead.further_points} more trials depend on the search; priced as the defaults."
+            f"Up to {ahead.further_points} trials depend on the search; priced as the defaults."
         )
     terminal.say(f"Steps to train: {ahead.steps:,}")
     price: dict[str, float] = {"seconds_estimated": 0, "flops_planned": 0, "bytes_planned": 0}

@@ -20,6 +20,7 @@ from eln_study.data.scan import Facts, OnScan, scan
 from eln_study.errors import InputError, listed
 
 _PLACE = ("data.root", "data.images")
+_DARK = 64
 
 
 def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
@@ -45,6 +46,11 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         raise InputError("every validation pixel is void. Check data.void.", "data.void", *_PLACE)
     absent = [name for n, name in enumerate(labels.class_names) if n not in pixels["train"]]
     notices = [*listing.notices, *labels.notices]
+    if (brightest := max(facts[sample.image].brightest for sample in samples)) < _DARK:
+        notices.append(
+            f"Every image is nearly black (at most {brightest} of 255). If they are 10- to 14-bit "
+            "values in 16-bit files, scale them to the full range first."
+        )
     if absent:
         notices.append(f"No training mask holds: {', '.join(absent)}.")
     content = [

@@ -44,7 +44,7 @@ def interpret(masks: dict[str, Facts], listing: Listing, data: Data) -> Labels:
     count = data.classes or len(names)
     values = {value for facts in masks.values() for value in facts.values}
     if not table:
-        _check_palettes(masks)
+        _check_palettes(masks, trusted=bool(count))
     if ids is None and _is_binary(masks, data, count):
         ids = {0: 0} | dict.fromkeys(_WHITE, 1) | ({1: 1} if _has_bilevel(masks) else {})
         count = count or 2
@@ -115,19 +115,28 @@ def _count_classes(masks: dict[str, Facts], values: set[int]) -> int:
     return usable[-1] + 1
 
 
-def _check_palettes(masks: dict[str, Facts]) -> None:
-    """A tool that builds a palette for each file gives one colour different ids."""
-    first: dict[int, tuple[int, str]] = {}
+def _check_palettes(masks: dict[str, Facts], *, trusted: bool) -> None:
+    """A tool that builds a palette for each file gives ids that mean nothing across files.
+
+    Where the classes are known, one id may have several colours: two tools may have drawn them.
+    """
+    first: dict[tuple[str, int], tuple[int, int, str]] = {}
     for path, facts in masks.items():
         for value, color in zip(facts.values, facts.colors, strict=False):
-            other, other_path = first.setdefault(color, (value, path))
-            if other != value and VOID not in (other, value):
-                raise InputError(
-                    f"the colour {_rgb(color)} has different ids in different masks, so their "
-                    "palette ids are not classes. Give a colour table with data.colors."
-                    + listed([f"{other_path}: id {other}", f"{path}: id {value}"]),
-                    "data.root",
-                )
+            marks = [("color", color)] + [("id", value)] * (not trusted)
+            for mark in marks if value != VOID else ():
+                other = first.setdefault(mark, (value, color, path))
+                if other[:2] != (value, color):
+                    both = [
+                        f"{p}: id {v} is {_rgb(c)}" for v, c, p in (other, (value, color, path))
+                    ]
+                    raise InputError(
+                        "the masks' palettes disagree, so their ids are not classes. Give a colour "
+                        "table with data.colors"
+                        + (", or set data.classes if they are." if mark[0] == "id" else ".")
+                        + listed(both),
+                        "data.root",
+                    )
 
 
 def _check_known(masks: dict[str, Facts], ids: dict[int, int], count: int, table: object) -> None:

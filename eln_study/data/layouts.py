@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from eln_study.config.settings import VOID, Data
@@ -13,6 +13,8 @@ from eln_study.data.files import IMAGE_TYPES, MASK_TYPES, find, find_if_there, p
 from eln_study.data.listing import Listing, listed_in
 from eln_study.errors import InputError, listed
 
+_TRAIN_NAMES = ("train", "training")
+_TEST_NAMES = ("test", "testing")
 _VAL_NAMES = ("val", "valid", "validation")
 _UNLABELED_NAMES = ("unlabeled", "unlabelled")
 
@@ -100,21 +102,36 @@ def _named_pairs(data: Data, prefix: str) -> list[Sample]:
 
 def _locate_plain(root: Path) -> Path | None:
     places = [root] + [root.parent] * (root.name in ("images", "masks"))
-    return next((place for place in places if (place / "images" / "train").is_dir()), None)
+    return next((p for p in places if _first(p, ("images/train", "train/images"))), None)
+
+
+def _first(parent: Path, names: Iterable[str]) -> Path | None:
+    return next((parent / name for name in names if (parent / name).is_dir()), None)
 
 
 def _read_plain(root: Path, data: Data) -> Listing:
-    def split(*names: str) -> list[Sample] | None:
-        there = [name for name in names if (root / "images" / name).is_dir()]
-        return (
-            _pairs(root / "images" / there[0], root / "masks" / there[0], data) if there else None
-        )
+    if (root / "train" / "images").is_dir():
+        return _read_splits(root, lambda s: (root / s / "images", root / s / "masks"), data)
+    masks = _first(root, ("masks", "annotations", "labels")) or root / "masks"
+    return _read_splits(root, lambda s: (root / "images" / s, masks / s), data)
 
-    listing = Listing(split("train") or [], split(*_VAL_NAMES))
-    if (root / "masks" / "test").is_dir():
-        listing.test = split("test") or []
+
+def _read_splits(root: Path, folders: Callable[[str], tuple[Path, Path]], data: Data) -> Listing:
+    """`folders` gives the image and the mask folder of a split's name."""
+
+    def split(names: tuple[str, ...], part: int = 0) -> list[Sample] | None:
+        there = [folders(name) for name in names if folders(name)[part].is_dir()]
+        return _pairs(*there[0], data) if there else None
+
+    listing = Listing(split(_TRAIN_NAMES) or [], split(_VAL_NAMES), split(_TEST_NAMES, 1) or [])
     for name in _UNLABELED_NAMES:
-        listing.extra += pair(find_if_there(root / "images" / name), {})
+        listing.extra += pair(find_if_there(folders(name)[0]), {})
+    return _with_neighbours(listing, root)
+
+
+def _with_neighbours(listing: Listing, root: Path) -> Listing:
+    if not listing.extra and (unlabeled := _first(root, _UNLABELED_NAMES)):
+        listing.extra = pair(find_if_there(unlabeled), {})
     if (root / "class_names.txt").is_file():
         listing.class_names = classes.read_class_names(root / "class_names.txt")
     return listing
@@ -171,9 +188,8 @@ def _read_camvid(root: Path, data: Data) -> Listing:
 
 def _two_folders(root: Path) -> tuple[Path, Path] | None:
     """An image folder and a mask folder, told by their names, or both kinds side by side."""
-    children = [child for child in root.iterdir() if child.is_dir()]
+    children = [c for c in root.iterdir() if c.is_dir() and c.name not in _UNLABELED_NAMES]
     masks = [c for c in children if re.search("mask|label|annot|truth|^gt$", c.name, re.I)]
-    masks = [child for child in masks if child.name not in _UNLABELED_NAMES]
     images = [c for c in children if re.search("image|img|photo", c.name, re.I) and c not in masks]
     if len(images) == len(masks) == 1:
         return images[0], masks[0]
@@ -182,10 +198,24 @@ def _two_folders(root: Path) -> tuple[Path, Path] | None:
 
 def _read_folders(root: Path, data: Data) -> Listing:
     if data.images or data.masks:
-        return Listing(_named_pairs(data, ""))
-    folders = _two_folders(root)
-    assert folders
-    return Listing(_pairs(*folders, data))
+        listing = Listing(_named_pairs(data, ""))
+    else:
+        folders = _two_folders(root)
+        assert folders
+        images, masks = folders
+        if _first(images, _TRAIN_NAMES):
+            return _read_splits(root, lambda name: (images / name, masks / name), data)
+        listing = _with_neighbours(Listing(_pairs(images, masks, data)), root)
+    scored = {*_VAL_NAMES, *_TEST_NAMES}
+    pooled = [s.image for s in listing.train if scored.intersection(s.id.split("/")[:-1])]
+    if pooled and not (data.train_list or data.val_list):
+        raise InputError(
+            "images in a validation or test folder would be trained on. Narrow data.images to the "
+            f"training images, and set data.val_images.{listed(pooled, 3)}",
+            "data.images",
+            "data.root",
+        )
+    return listing
 
 
 _LAYOUTS: dict[str, tuple[Callable[[Path], Path | None], Callable[[Path, Data], Listing]]] = {

@@ -38,6 +38,7 @@ class Facts:
     """The palette's colour for each of `values`."""
     bilevel: bool = False
     noisy: bool = False
+    brightest: int = 0
 
 
 def scan(samples: Sequence[Sample], by_color: bool, on_scan: OnScan | None) -> dict[str, Facts]:
@@ -93,7 +94,9 @@ def _examine(path: str, kind: str) -> Facts:
     try:
         if kind == "image":
             image = decode.read_image(path)
-            return Facts(content=_hash(image), shape=list(image.shape[:2]))
+            return Facts(
+                content=_hash(image), shape=list(image.shape[:2]), brightest=int(image.max())
+            )
         mask = decode.read_raw_mask(path, kind == "colors")
     except decode.DecodeError as error:
         return Facts(error=str(error))

@@ -136,8 +136,8 @@ class Dispatcher:
                 return False
         else:
             self._extend(state, update.rows)
-            if update.state == "failed":
-                self._end(state, "failed", update.error)
+            if update.state in ("failed", "starved") and not state.ended:
+                self._end(state, "failed", update.error, final=update.state == "failed")
         if state.ended:
             self.running.remove(state)
         self._changed(state)
@@ -150,7 +150,7 @@ class Dispatcher:
         if self.stopping:
             state.status = "interrupted"
         elif state.crashes > retries:
-            self._end(state, "failed", f"{cause} ({state.crashes} tries)")
+            self._end(state, "failed", f"{cause} ({state.crashes} tries)", final=False)
         else:
             self.notify(
                 f"{state.trial.name}: {redact(cause)}. Going on from its last checkpoint "
@@ -200,9 +200,12 @@ class Dispatcher:
         self._end(state, "failed" if result.error else "finished", result.error)
         return True
 
-    def _end(self, state: TrialState, status: Status, error: str = "") -> None:
+    def _end(
+        self, state: TrialState, status: Status, error: str = "", *, final: bool = True
+    ) -> None:
+        """A failure that is not `final` is not the settings' fault: a search keeps the point."""
         state.error, state.status = redact(error), status
-        if self.proposer:
+        if self.proposer and final:
             self.proposer.conclude(state)
 
     def _changed(self, state: TrialState) -> None:

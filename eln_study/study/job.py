@@ -26,8 +26,10 @@ class Job:
 
 @dataclass
 class Update:
-    state: Literal["training", "waiting", "ended", "failed", "crashed"]
-    """`ended`: the store has its outcome. `crashed`: another try may go better."""
+    state: Literal["training", "waiting", "ended", "failed", "starved", "crashed"]
+    """`ended`: the store has its outcome. `failed`: the code raised. `starved`: it lacks memory,
+    disk or files, which the user can mend. `crashed`: another try may go better.
+    """
     phase: Phase
     step: int
     trained: int = 0

@@ -156,6 +156,8 @@ class Plan:
                     space[key] = {"values": values}
                 elif isinstance(values[0], int | float):
                     space[key] = {"min": values[0], "max": values[1], "log": spec.log}
+                    if key.startswith("filter_options.") and {*map(type, values)} == {int}:
+                        self._notice(f"{key} takes whole numbers only. For any number, write 1.0.")
                 else:
                     raise spec.low.error(f"{key} is not one number, so it needs a list of values.")
             return space

@@ -116,7 +116,7 @@ class OptunaSearch:
             )
         if "values" in spec:
             return asked.suggest_categorical(key, list(self.points.choices(key)))
-        if isinstance(spec["min"], int):
+        if isinstance(spec["min"], int) and isinstance(spec["max"], int):
             return asked.suggest_int(key, spec["min"], spec["max"], log=spec["log"])
         return asked.suggest_float(key, spec["min"], spec["max"], log=spec["log"])
 

@@ -87,7 +87,7 @@ class Worker:
         assert trainer is not None
         self._at = key
         pausing = self.job.pausing and phase == "semi"
-        if self._queue(trainer.rows) and pausing:
+        if not trainer.done and self._queue(trainer.rows) and pausing:
             return  # the pruner has yet to see the curve that was resumed
         try:
             due = time.monotonic()
@@ -96,7 +96,8 @@ class Worker:
                     trainer.train_step()
                 self._update.trained += 1
                 self._update.phase, self._update.step = phase, trainer.step
-                self._queue(trainer.rows[-1:])
+                if not trainer.done:  # the last row is yet to get its score
+                    self._queue(trainer.rows[-1:])
                 pause = pausing and trainer.step % settings.log.evaluate_every == 0
                 if not trainer.done and (
                     pause or trainer.step % settings.runtime.checkpoint_every == 0
@@ -201,13 +202,13 @@ def _describe(error: Exception) -> tuple[str, str]:
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(
         error
     ):
-        return "failed", OUT_OF_MEMORY
+        return "starved", OUT_OF_MEMORY
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return "failed", "the disk is full. Free some space (eln-study clean), then run again"
+        return "starved", "the disk is full. Free some space (eln-study clean), then run again"
     if isinstance(error, DecodeError):
-        return "failed", f"a data file has changed, or this worker cannot see it: {error}"
+        return "starved", f"a data file has changed, or this worker cannot see it: {error}"
     if isinstance(error, InputError):
-        return "failed", str(error)
+        return "starved", str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]
     message = f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})"
     return ("crashed" if isinstance(error, OSError) else "failed"), message

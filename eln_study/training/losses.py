@@ -89,20 +89,21 @@ def contra_loss(
 
 
 def pooled_contra_loss(
-    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float, classes: int
+    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, sizes: Tensor, *, tau: float
 ) -> Tensor:
     """The released code's variant of Eq. 10 on one window. Shapes as in `contra_loss`.
 
     For each class, -log(P / (P + N)) / n, with P and N summed over all its positive and negative
-    pairs and n its pixels; then the mean over the classes present. Anchors are the teacher's.
+    pairs; then the mean over the classes present. Anchors are the teacher's. `sizes` (C,) gives n,
+    the class's kept pixels in the whole window: a sample estimates the ratio, but not n.
     """
     similarity = F.normalize(teacher, dim=1) / tau @ F.normalize(student, dim=1).T
     positive = (labels[:, None] == labels) & keep
     positives = similarity.masked_fill(~positive, _EXCLUDED).logsumexp(1)
     everything = similarity.masked_fill(~keep, _EXCLUDED).logsumexp(1)
-    member = (torch.arange(classes, device=labels.device)[:, None] == labels) & keep
+    member = (torch.arange(len(sizes), device=labels.device)[:, None] == labels) & keep
     log_p = torch.where(member, positives, _EXCLUDED).logsumexp(1)
     log_p_and_n = torch.where(member, everything, _EXCLUDED).logsumexp(1)
-    sizes = member.sum(1)
-    per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * (sizes > 0)
-    return per_class.sum() / (sizes > 0).sum().clamp(min=1)
+    present = member.any(1)
+    per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * present
+    return per_class.sum() / present.sum().clamp(min=1)

@@ -166,11 +166,10 @@ class Step:
         parts = (*embedded, labels[pixels], keep[pixels])
         if not pooled:
             return losses.contra_loss(*parts, settings.tau)
-        windows = zip(*(part.chunk(len(regions)) for part in parts), strict=True)
-        terms = [
-            losses.pooled_contra_loss(ours, theirs, label, kept, settings.tau, networks.classes)
-            for ours, theirs, label, kept in windows
-        ]
+        classes = torch.arange(networks.classes, device=labels.device)[:, None]
+        sizes = [((labels[region] == classes) & keep[region]).sum(1) for region in regions]
+        windows = zip(*(part.chunk(len(regions)) for part in parts), sizes, strict=True)
+        terms = [losses.pooled_contra_loss(*window, tau=settings.tau) for window in windows]
         return torch.stack(terms).mean()
 
 

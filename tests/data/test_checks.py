@@ -175,3 +175,25 @@ def test_unlabelled_images_without_masks(tmp_path):
     assert "'oracle' is left out" in plan.notices[0]
     with pytest.raises(InputError, match="oracle reads the masks"):
         plan_of(tmp_path, "set: {filter: oracle}", f"data.root={root}", recipe="small")
+
+
+@pytest.mark.parametrize(
+    "places",
+    [
+        ("images/training", "annotations/training", "images/validation", "annotations/validation"),
+        ("train/images", "train/masks", "valid/images", "valid/masks"),
+    ],
+)
+def test_splits_under_other_names_stay_apart(tmp_path, places):
+    clean = catalog_of(plain_data(tmp_path / "clean"))
+    for source, target in zip(
+        ("images/train", "masks/train", "images/val", "masks/val"), places, strict=True
+    ):
+        shutil.copytree(tmp_path / "clean" / source, tmp_path / "other" / target)
+    assert catalog_of(tmp_path / "other").fingerprint == clean.fingerprint
+
+
+def test_a_validation_folder_is_never_pooled_into_training(tmp_path):
+    plain_data(tmp_path)
+    with pytest.raises(InputError, match="validation or test folder"):
+        catalog_of(images=tmp_path / "images", masks=tmp_path / "masks")

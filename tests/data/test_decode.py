@@ -147,5 +147,18 @@ def test_palettes_that_disagree_are_refused(tmp_path):
         "masks",
         lambda m: with_palette(np.unique(m, return_inverse=True)[1], palette()[np.unique(m)]),
     )
-    with pytest.raises(InputError, match="different ids in different masks"):
+    with pytest.raises(InputError, match="palettes disagree"):
         catalog_of(tmp_path)
+
+
+def test_one_id_in_several_colours_is_refused(tmp_path):
+    colors = iter(palette()[1:])
+    rewrite(plain_data(tmp_path), "masks", lambda m: with_palette(m > 0, [(0, 0, 0), next(colors)]))
+    with pytest.raises(InputError, match="palettes disagree"):
+        catalog_of(tmp_path)
+    assert catalog_of(tmp_path, classes=2).classes == 2
+
+
+def test_12_bit_images_in_16_bit_files_are_noticed(tmp_path):
+    rewrite(plain_data(tmp_path), "images", lambda image: image[..., 0].astype(np.uint16) * 16)
+    assert "nearly black" in catalog_of(tmp_path).notices[0]

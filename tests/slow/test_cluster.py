@@ -83,7 +83,7 @@ def python_without_the_package(folder):
         str(Path(psutil.__file__).parents[1])
     )
     assert subprocess.run(
-        [folder / "bin/python", "-c", "import eln_study"], cwd=folder, capture_output=True
+        [folder / "bin/python", "-c", "import eln_study.errors"], cwd=folder, capture_output=True
     ).returncode
     return folder / "bin/python"
 

@@ -2,9 +2,14 @@
 
 import optuna
 import pytest
-from support import connect, run_json, write_study
+from support import connect, plan_of, run_json, write_study
 
-from eln_study.workspace.folder import sqlite_uri
+from eln_study.study.dispatch import Dispatcher
+from eln_study.study.job import Update
+from eln_study.study.search import OptunaSearch
+from eln_study.workspace.folder import Workspace, sqlite_uri
+from eln_study.workspace.storage import Folder
+from eln_study.workspace.store import PhaseStore
 
 SEARCH = """
 search: {{sampler: tpe, trials: {trials}, pruner: asha}}
@@ -75,3 +80,16 @@ def test_raising_trials_continues_as_if_never_stopped(whole, tmp_path):
     assert search(tmp_path, 12, "--dry-run")["steps_planned"] == (3 + 2) * 20
     assert points(search(tmp_path, 12)) == points(whole[1])
     assert search(tmp_path, 12)["steps_trained"] == 0
+
+
+def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
+    given = []
+    for _ in range(2):
+        plan = plan_of(tmp_path, "search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}")
+        dispatcher = Dispatcher(PhaseStore(Folder(tmp_path)), print)
+        dispatcher.proposer = OptunaSearch(plan, Workspace(tmp_path), dispatcher.store, print)
+        state, job = dispatcher.take()
+        dispatcher.update(state, Update("starved", "pretrain", 0, error="out of memory"))
+        assert state.status == "failed" and not dispatcher.has_work()
+        given.append(job.keys)
+    assert given[0] == given[1]

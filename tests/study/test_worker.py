@@ -141,7 +141,7 @@ def test_a_full_disk_loses_nothing_finished(bench, alone, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("os.fsync", full)
         last = list(bench.updates())[-1]
-    assert last.state == "failed" and "disk is full" in last.error
+    assert last.state == "starved" and "disk is full" in last.error
     assert not list(bench.folder.rglob("*.partial"))
     assert bench.run() == 7 and bench.outcome() == alone
 
@@ -149,3 +149,9 @@ def test_a_full_disk_loses_nothing_finished(bench, alone, monkeypatch):
 def test_running_out_of_memory_names_the_mend(bench, monkeypatch):
     monkeypatch.setattr(worker.Trainer, "train_step", lambda _: np.empty(2**60, np.uint8))
     assert "runtime.recompute" in list(bench.updates())[-1].error
+
+
+def test_the_rows_sent_live_are_the_rows_stored(bench):
+    given = ("steps.pretrain=9", "steps.semi=6")  # logged at their last step, but not evaluated
+    sent = [row for update in bench.updates(*given) for row in update.rows]
+    assert sent == [row for result in bench.outcome(*given)[0] for row in result.rows]

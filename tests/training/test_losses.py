@@ -83,7 +83,14 @@ def test_pooled_contra_against_plain_loops():
                     torch.cosine_similarity(teacher[i], student[j], 0) / 0.5
                 )
         terms.append(-math.log(sums[True] / (sums[True] + sums[False])) / len(own))
-    loss = losses.pooled_contra_loss(student, teacher, PSEUDO.flatten(), KEEP.flatten(), 0.5, 4)
+    loss = losses.pooled_contra_loss(
+        student,
+        teacher,
+        PSEUDO.flatten(),
+        KEEP.flatten(),
+        PSEUDO[KEEP].bincount(minlength=4),
+        tau=0.5,
+    )
     assert loss.item() == pytest.approx(sum(terms) / len(terms), abs=1e-9)
 
 
@@ -103,7 +110,9 @@ def rows(x):
         lambda x: losses.pseudo_loss(x, PSEUDO, NOTHING, NOTHING),
         lambda x: losses.contra_loss(rows(x), rows(x), ZEROS, NOTHING.flatten(), 0.5),
         lambda x: losses.contra_loss(rows(x), rows(x), ZEROS, KEEP.flatten(), 0.5),  # no negatives
-        lambda x: losses.pooled_contra_loss(rows(x), rows(x), ZEROS, NOTHING.flatten(), 0.5, 3),
+        lambda x: losses.pooled_contra_loss(
+            rows(x), rows(x), ZEROS, NOTHING.flatten(), ZEROS[:3], tau=0.5
+        ),
     ],
 )
 def test_an_empty_set_gives_a_differentiable_zero(empty):

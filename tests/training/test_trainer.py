@@ -248,3 +248,18 @@ def test_a_step_keeps_everything_on_its_device(changes):
     networks.prepare("semi")
     logged = Step(networks, trainer._data()[0], "semi", 0).run()
     assert all(value.is_meta for value in logged.values()) and "loss/contra" in logged
+
+
+def test_sampling_does_not_change_the_scale_of_pooled_contra():
+    values, rng = [], torch.Generator().manual_seed(0)
+    trunks, labels = (
+        torch.randn(2, 2, 16, 16, 16, generator=rng),
+        torch.randint(3, (2, 16, 16), generator=rng),
+    )
+    for pixels in (0, 512):
+        trainer = trainer_of({"released.pooled_contra": True, "loss.contra_pixels": pixels})
+        trainer.begin("semi")
+        values.append(
+            Step(trainer.networks, {}, "semi", 0).contrast(*trunks, labels, labels >= 0).item()
+        )
+    assert values[1] == pytest.approx(values[0], rel=0.1)

@@ -16,8 +16,8 @@ eln:
   rates: [2, 4]
   dropout: [0.1, 0, 0]
   # The paper's 20 and 50 would keep the gates shut: a short run's main loss never gets that low.
-  alphas: [2, 4, 8]
-steps: {pretrain: 400, eln: 100, semi: 300}
+  alphas: [1.5, 2.5, 4]
+steps: {pretrain: 400, eln: 300, semi: 300}
 batch: {labeled: 4, unlabeled: 4}
 optim: {lr: 4e-3, backbone_scale: 1, schedule: poly}
 beta: 0.99
