@@ -118,7 +118,11 @@ def class_iou(results: Results) -> Plot | None:
     arms, cut = _first(results.compared, _MOST_ARMS)
     names = results.plan.data.class_names[: _MOST_ROWS * 2]
     points = [
-        (_name(results, arm), plain(f"{number} {name}"), score)
+        (
+            _name(results, arm),
+            plain(name if names.count(name) == 1 else f"{name} ({number})"),
+            score,
+        )
         for number, name in enumerate(names)
         for arm in arms
         for score in results.scores(arm, f"iou/{number}").values()
@@ -170,6 +174,7 @@ def precision_recall(results: Results) -> Plot | None:
         ).astype({"precision": float, "recall": float})
         style = {"hue": "arm", "style": "arm", "s": 40, "palette": _palette(results)}
         sns.scatterplot(points, x="recall", y="precision", legend=not prefix, ax=axis, **style)
+        axis.locator_params(nbins=5)
         axis.set_title(f"Positive: the pixel is {title}")
     if legend := axes[0].get_legend():
         labels = [text.get_text() for text in legend.get_texts()]

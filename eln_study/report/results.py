@@ -73,6 +73,9 @@ class Results:
         return self.arms[arm].settings.get(key, self.plan.settings.get(key))
 
     def alphas(self, arm: str) -> list[float]:
+        """One for each auxiliary decoder that the arm trains."""
+        if self.setting(arm, "filter") in ("threshold", "none", "oracle", "supervised"):
+            return []
         alphas = self.setting(arm, "eln.alphas")[: self.setting(arm, "eln.aux_decoders")]
         return [alpha * self.setting(arm, "eln.alpha_scale") for alpha in alphas]
 

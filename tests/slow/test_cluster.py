@@ -137,7 +137,6 @@ def test_losing_a_node_gives_the_results_of_one_machine(tmp_path):
             f"--port={head}",
             "--include-dashboard=false",
             f"--temp-dir={scratch}",
-            f"--ray-client-server-port={free_port()}",
             **place,
         )
         wait_for(lambda: any(scratch.glob("session_2*/sockets/raylet")))
