@@ -37,12 +37,19 @@ replicates: 2
 set: {steps: {pretrain: 100, eln: 20, semi: 40}, runtime.checkpoint_every: 20, log: {every: 20, evaluate_every: 20}}
 space: {filter: [eln, "my_filters:Margin"]}
 """
+# `ray start` adds a node only once it has looked for a network address, so Ray's test cluster is used.
+NODES = """
+import sys, time
+from ray.cluster_utils import Cluster
+cluster, each = Cluster(), {"num_cpus": 1, "object_store_memory": 10**8, "dashboard_agent_listen_port": 0}
+cluster.add_node(gcs_server_port=int(sys.argv[1]), include_dashboard=False, **each)
+print(cluster.add_node(**each).all_processes["raylet"][0].process.pid, flush=True)
+time.sleep(900)
+"""
 
 
 def launch(stack, *command, **options):
-    process = psutil.Popen(
-        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
-    )
+    process = psutil.Popen(list(map(str, command)), **options)
     stack.callback(end_tree, process)
     return process
 
@@ -117,37 +124,12 @@ def test_losing_a_node_gives_the_results_of_one_machine(tmp_path):
             stack.enter_context(scratch_folder()),
             python_without_the_package(tmp_path / "node"),
         )
-        node = (
-            python,
-            "-m",
-            "ray.scripts.scripts",
-            "start",
-            "--block",
-            "--num-cpus=1",
-            "--object-store-memory=100000000",
-            "--dashboard-agent-listen-port=0",
-            "--min-worker-port=0",
-            "--max-worker-port=0",
+        env = os.environ | loopback_environment(scratch) | token | {"RAY_TMPDIR": str(scratch)}
+        nodes = launch(
+            stack, python, "-c", NODES, head, env=env, cwd=scratch, stdout=subprocess.PIPE
         )
-        place = {"env": os.environ | loopback_environment(scratch) | token, "cwd": scratch}
-        launch(
-            stack,
-            *node,
-            "--head",
-            f"--port={head}",
-            "--include-dashboard=false",
-            f"--temp-dir={scratch}",
-            **place,
-        )
-        wait_for(lambda: any(scratch.glob("session_2*/sockets/raylet")))
-        second = launch(stack, *node, f"--address=127.0.0.1:{head}", **place)
-        wait_for(
-            lambda: (
-                len(list(scratch.glob("session_2*/sockets/raylet*"))) > 1
-                and answers(s3)
-                and answers(tracking)
-            )
-        )
+        second = psutil.Process(int(nodes.stdout.readline()))
+        wait_for(lambda: answers(s3) and answers(tracking))
         endpoint = f"http://127.0.0.1:{s3}"
         bucket = boto3.client(
             "s3",
