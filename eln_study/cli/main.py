@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import io
 import shutil
 import signal
 import sys
@@ -260,6 +261,8 @@ def _store(workspace: Path, storage: str | None) -> PhaseStore:
 
 def main(commands: typer.Typer = app, name: str = "eln-study") -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
     try:
         commands(prog_name=name)
     except InputError as error:

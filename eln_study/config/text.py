@@ -16,6 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Nearly any bytes decode as Windows-1252. Accents in UTF-8, or a run of high bytes, show that
+# a file which is not valid UTF-8 is in something else, and would be misread.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|[\x80-\xff]{4}")
 MAX_LIST_BYTES = 256 * 2**20
 
 
@@ -35,6 +38,9 @@ def read_text(path: Path, max_bytes: int = MAX_LIST_BYTES) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(raw)):
+            line = raw.count(b"\n", 0, odd.start()) + 1
+            raise InputError(f"{path}:{line}: mixed or unknown encoding. Save the file as UTF-8.")
         if "\0" not in text:
             # Joining files leaves marks in the middle, and DOS editors end a file with Ctrl-Z.
             return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")

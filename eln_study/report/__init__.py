@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from eln_study.report.statistics import compare as compare
     from eln_study.report.statistics import summarize as summarize
     from eln_study.report.summary import data_note as data_note
+    from eln_study.report.summary import interval_text as interval_text
     from eln_study.report.summary import spread as spread
     from eln_study.report.table import Cell as Cell
     from eln_study.report.table import Table as Table
@@ -28,7 +29,7 @@ _MODULES = {
     "drawing": ("FILTER_TITLES", "filter_panels", "painted", "sheet", "theme"),
     "results": ("Results",),
     "statistics": ("Comparison", "compare", "summarize"),
-    "summary": ("data_note", "spread"),
+    "summary": ("data_note", "interval_text", "spread"),
     "table": ("Cell", "Table", "number"),
 }
 

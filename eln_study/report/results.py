@@ -96,6 +96,7 @@ class Results:
             | {"status": t.status, "miou": float("nan")}
             | dict(sorted(t.scores.items()))
             | {
+                "baseline": self.arms[t.arm].versus,
                 "role": self.arms[t.arm].role,
                 "recipe": self.plan.recipe,
                 "data": self.plan.data.name,

@@ -66,7 +66,8 @@ class Table:
 
         rule = "|".join("---:" if self.numeric(c) else "---" for c in range(len(self.columns)))
         body = "\n".join([line(self.columns), f"|{rule}|", *map(line, self.rows)])
-        parts = (f"**{markdown_text(self.title)}**", body, markdown_text(" ".join(self.notes)))
+        title = self.title and f"**{markdown_text(self.title)}**"
+        parts = (title, body, markdown_text(" ".join(self.notes)))
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def latex(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -31,6 +32,9 @@ class TrialState:
     waiting: bool = False
     crashes: int = 0
     run_id: str | None = None
+    started: int | None = None
+    """In MLflow's milliseconds, like `stopped`. `None` if the store answered it."""
+    stopped: int | None = None
 
     @property
     def ended(self) -> bool:
@@ -92,7 +96,7 @@ class Dispatcher:
             if self._settle(state):
                 self._changed(state)
                 continue
-            state.status = "running"
+            state.started, state.status = state.started or int(time.time() * 1000), "running"
             self.running.append(state)
             self._changed(state)
             trial = state.trial
@@ -204,6 +208,7 @@ class Dispatcher:
         self, state: TrialState, status: Status, error: str = "", *, final: bool = True
     ) -> None:
         """A failure that is not `final` is not the settings' fault: a search keeps the point."""
+        state.stopped = state.started and int(time.time() * 1000)
         state.error, state.status = redact(error), status
         if self.proposer and final:
             self.proposer.conclude(state)

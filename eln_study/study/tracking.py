@@ -118,6 +118,8 @@ class Tracker:
             self.client.set_tag(
                 self.report_run, r.TAG_REVISION + record.revision, json.dumps(started)
             )
+            varied = dict.fromkeys(_key(key) for arm in record.arms for key in arm.params)
+            self.connection.save_view(self.experiment_id, list(varied))
             self._planned = len(record.trials)
         for state in states:
             if state.trial.id not in self._logged:
@@ -180,7 +182,7 @@ class Tracker:
             "eln.key": str(trial.keys[-1]),
             **{f"version.{name}": version for name, version in library_versions().items()},
         }
-        run = self.client.create_run(self.experiment_id, tags=tags, run_name=trial.name[:250])
+        run = self.client.create_run(self.experiment_id, state.started, tags, trial.name[:250])
         return _Logged(run.info.run_id, current=True, status="running")
 
     def _write(self, state: TrialState, logged: _Logged) -> None:
@@ -213,10 +215,12 @@ class Tracker:
             self.client.log_batch(run_id, _metrics(scores, trial.arm.settings.steps.total))
             logged.scored = True
         if status != logged.status:
-            self._set_status(run_id, status, state.error)
+            self._set_status(run_id, status, state.error, state.stopped)
             logged.status = status
 
-    def _set_status(self, run_id: str, status: str, error: str = "") -> None:
+    def _set_status(
+        self, run_id: str, status: str, error: str = "", when: int | None = None
+    ) -> None:
         from mlflow.entities import RunTag
 
         self.client.log_batch(
@@ -225,7 +229,7 @@ class Tracker:
         if status == "running":
             self.client.update_run(run_id, status="RUNNING")
         else:
-            self.client.set_terminated(run_id, _STATUS.get(status, "KILLED"))
+            self.client.set_terminated(run_id, _STATUS.get(status, "KILLED"), when)
 
     def _log_pictures(self, state: TrialState, run_id: str) -> None:
         try:

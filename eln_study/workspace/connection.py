@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import os
 import socket
+import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 from eln_study.errors import InputError
 from eln_study.workspace.folder import Workspace, sqlite_uri
@@ -29,6 +32,7 @@ _PATIENCE = {  # by default, a server that is away blocks each call for four min
 }
 _PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 _REACH_SECONDS = 4
+_VIEW = "trials"
 UI_PORT = 5000
 
 
@@ -83,9 +87,20 @@ class Connection:
     def link(self, experiment_id: str, port: int = UI_PORT) -> str:
         """The runs table of a study's current trials. The UI itself opens on another view."""
         host = redact(self.uri).rstrip("/") if self.served else f"http://127.0.0.1:{port}"
-        current = quote(f"tags.`{TAG_CURRENT}` = 'true'")
-        view = f"workflowType=machine_learning&searchFilter={current}"
+        view = f"workflowType=machine_learning&viewStateShareKey={_VIEW}"
         return f"{host}/#/experiments/{experiment_id}/runs?{view}"
+
+    def save_view(self, experiment_id: str, params: Sequence[str]) -> None:
+        """Store what `link` opens: the current trials, with their score and what was varied."""
+        columns = ["metrics.`miou`", *(f"params.`{key}`" for key in (*params, "replicate"))]
+        state = {"searchFilter": f"tags.`{TAG_CURRENT}` = 'true'", "selectedColumns": columns}
+        view = {
+            "name": "Current trials",
+            "createdAt": time.time() * 1000,
+            "state": json.dumps(state),
+        }
+        tag = f"mlflow.sharedViewState.{_VIEW}"
+        self.client.set_experiment_tag(experiment_id, tag, json.dumps(view))
 
 
 def _reach(uri: str) -> None:
