@@ -135,7 +135,7 @@ def mlflow_contents(workspace, study, uri=None):
     )
 
 
-def wait_for(condition, seconds=int(__import__("os").environ.get("W", 180))):
+def wait_for(condition, seconds=180):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"

@@ -12,17 +12,17 @@ import secrets
 import shutil
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import psutil
-
 from eln_study.errors import InputError
+from eln_study.study import watchdog
 from eln_study.workspace.secrets import redact
 
 _QUIET = {
@@ -31,7 +31,7 @@ _QUIET = {
     "RAY_DISABLE_IMPORT_WARNING": "1",
 }
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, it holds on Linux too
-_LONGEST_SCRATCH = 36  # Ray's sockets lie below it, and their paths are limited to 107 bytes
+_LONGEST_SCRATCH = 32  # Ray's sockets lie below it, and their paths are limited to 107 bytes
 _OBJECT_STORE_BYTES = 200 * 2**20  # only catalogs and reports pass through it
 _SCRATCH_PREFIX = "eln-"
 
@@ -53,9 +53,9 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private folder whose path is short enough for sockets, however long TMPDIR is."""
-    parent = tempfile.gettempdir()
+    parent = os.path.realpath(tempfile.gettempdir())
     if len(os.fsencode(parent)) + len(f"/{_SCRATCH_PREFIX}12345678") > _LONGEST_SCRATCH:
-        parent = "/tmp"
+        parent = os.path.realpath("/tmp")
     folder = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=parent)
     try:
         yield Path(folder)
@@ -98,18 +98,21 @@ def ray_session(address: str | None = None) -> Iterator[Path]:
         if "ray" in sys.modules and sys.modules["ray"].is_initialized():
             yield scratch
             return
-        earlier = set(psutil.Process().children(recursive=True))
-        try:
-            with _joined(address) if address else _started(scratch):
-                yield scratch
-        finally:
-            ours = set(psutil.Process().children(recursive=True)) - earlier
-            if "ray" in sys.modules:
-                sys.modules["ray"].shutdown()
-            for process in ours:  # nothing may outlive the command
-                with suppress(psutil.Error):
-                    process.kill()
-            psutil.wait_procs(list(ours), timeout=0.5)
+        command = [sys.executable, "-P", watchdog.__file__, scratch, os.getsid(0), os.getpid()]
+        quiet = subprocess.DEVNULL
+        with subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.PIPE,
+            stdout=quiet,
+            stderr=quiet,
+            start_new_session=True,
+        ):
+            try:
+                with _joined(address) if address else _started(scratch):
+                    yield scratch
+            finally:
+                if "ray" in sys.modules:
+                    sys.modules["ray"].shutdown()
 
 
 _OPTIONS: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
@@ -132,7 +135,7 @@ def _started(scratch: Path) -> Iterator[None]:
                 include_dashboard=False,
                 object_store_memory=_OBJECT_STORE_BYTES,
                 runtime_env={"env_vars": workers},
-                _temp_dir=str(scratch),
+                _temp_dir=str(scratch / "r"),  # Ray opens its folder to all users
                 **_OPTIONS,
             )
         yield

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import ast
-import atexit
-import importlib
 import importlib.util
-import shutil
+import os
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from importlib.abc import MetaPathFinder, SourceLoader
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
 
-_installed: dict[str, str] = {}
 
+@dataclass(frozen=True, eq=False)
+class OwnFilter(MetaPathFinder, SourceLoader):
+    """Also the importer of its sources, so that workers run exactly the code that was hashed."""
 
-@dataclass(frozen=True)
-class OwnFilter:
     sources: dict[str, bytes]
     """The module, and the modules beside it that it imports, by relative path."""
+    root: Path
     learns: bool = False
 
     @property
@@ -31,31 +31,40 @@ class OwnFilter:
         return digest({name: source.hex() for name, source in self.sources.items()})
 
     def install(self) -> None:
-        """Make exactly these sources importable, whatever has become of the files since."""
-        if self.version not in _installed:
-            folder = _installed[self.version] = tempfile.mkdtemp(prefix="eln-filter-")
-            atexit.register(shutil.rmtree, folder, ignore_errors=True)
-            for name, source in self.sources.items():
-                Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
-                Path(folder, name).write_bytes(source)
-        folder = _installed[self.version]
-        if sys.path[0] != folder:
-            sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
+        first = sys.meta_path[0]
+        if not (isinstance(first, OwnFilter) and first.sources == self.sources):
+            sys.meta_path[:] = [self, *(f for f in sys.meta_path if not isinstance(f, OwnFilter))]
             for name in self.sources:
                 sys.modules.pop(_module_name(name), None)
-            importlib.invalidate_caches()
+
+    def find_spec(
+        self, fullname: str, path: object = None, target: object = None
+    ) -> ModuleSpec | None:
+        if fullname in map(_module_name, self.sources):
+            return importlib.util.spec_from_loader(fullname, self)
+        if any(_module_name(name).startswith(f"{fullname}.") for name in self.sources):
+            return ModuleSpec(fullname, None, is_package=True)  # a folder without __init__.py
+        return None
+
+    def get_filename(self, fullname: str) -> str:
+        return next(
+            str(self.root / name) for name in self.sources if _module_name(name) == fullname
+        )
+
+    def get_data(self, path: str) -> bytes:
+        return self.sources[os.path.relpath(path, self.root)]
 
 
 def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -> OwnFilter:
     """Look in `folders` and then on Python's path, and try the filter on a random batch."""
     module = settings.filter.partition(":")[0]
-    places = [*folders, *(Path(entry) for entry in sys.path if entry not in _installed.values())]
+    places = [*folders, *(Path(entry).absolute() for entry in sys.path)]
     root = next((place for place in places if _file(place, module)), None)
     if root is None:
         looked = ", ".join(dict.fromkeys(map(str, folders)))
         raise InputError(f"the module '{module}' is not in {looked} or on Python's path.", "filter")
     try:
-        own = OwnFilter(_collect(root, module))
+        own = OwnFilter(_collect(root, module), root)
         own.install()
         return replace(own, learns=_try_out(settings, classes))
     except Exception as error:  # the user's code can raise anything

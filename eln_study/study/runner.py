@@ -82,6 +82,8 @@ def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispa
                     from eln_study.study.tuning import run_trials
 
                     run_trials(plan, dispatcher, scratch, where.parallel)
+        except SystemExit:  # while it starts, Ray answers SIGTERM with this
+            stop()
         except Exception:
             if not dispatcher.stopping:  # Ctrl-C also reaches a Ray that is still starting
                 raise

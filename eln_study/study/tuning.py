@@ -36,7 +36,7 @@ def run_trials(plan: Plan, dispatcher: Dispatcher, scratch: Path, parallel: int 
         ElnTrainable, catalogs=plan.catalogs, store=dispatcher.store, cpus=cpus, gpus=gpus
     )
     trainable = tune.with_resources(trainable, {"cpu": cpus, "gpu": gpus})
-    trainable.__name__ = ElnTrainable.__name__  # what `ps` and Ray's dashboard call the workers
+    trainable.__name__ = trainable.__qualname__ = "ElnTrainable"  # as `ps` shows the workers
     link = _Link(dispatcher)
     logging.getLogger("ray").setLevel(logging.CRITICAL)
     with environment(_TUNE), warnings.catch_warnings(action="ignore"):

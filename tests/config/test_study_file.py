@@ -268,7 +268,9 @@ def test_any_file_is_read_or_refused_by_name(tmp_path_factory, content):
         assert "any.yaml" in str(error)
 
 
-@pytest.mark.parametrize("name", ["café".encode() + b"\xe9", "数据集".encode("gbk"), "данные".encode("cp1251")])
+@pytest.mark.parametrize(
+    "name", ["café".encode() + b"\xe9", "数据集".encode("gbk"), "данные".encode("cp1251")]
+)
 def test_other_encodings_are_refused_not_misread(tmp_path, name):
     (tmp_path / "s.yaml").write_bytes(b"replicates: 1\nname: " + name)
     with pytest.raises(InputError, match=r"s\.yaml:2: mixed or unknown encoding"):

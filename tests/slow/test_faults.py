@@ -31,6 +31,10 @@ def finish(process, expect=0):
     return json.loads(output), errors
 
 
+def holds_lock(worker):
+    return any(file.path.endswith("-400") for file in worker.open_files())
+
+
 def test_kills_change_nothing(tmp_path):
     plan = list(zip(faults.KINDS[:3], ("training", "training", "write"), strict=True))
     assert faults.run(tmp_path, plan, seed=1, steps=80) == plan
@@ -43,11 +47,7 @@ def test_a_dead_worker_is_retried_and_those_waiting_go_on(tmp_path):
     (tmp_path / ("long" * 30)).mkdir()
     process = start(study, tmp_path, env=os.environ | {"TMPDIR": str(tmp_path / ("long" * 30))})
     wait_for(lambda: any(tmp_path.glob("runs/store/phases/*/400/checkpoint-*")))
-    (holder,) = (
-        w
-        for w in workers_of(process)
-        if any(f.path.endswith("-400") for f in w.open_files()) and w.cpu_percent(0.2) > 15
-    )
+    (holder,) = (w for w in workers_of(process) if all(holds_lock(w) for _ in range(20)))
     family = process.children(recursive=True)
     holder.kill()
     output, errors = finish(process)

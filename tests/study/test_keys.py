@@ -140,3 +140,11 @@ def test_a_broken_filter_is_refused_before_training(tmp_path, source, message):
 )
 def test_resources(changes, there, expected):
     assert trial_resources(settings_of(changes), *there) == expected
+
+
+def test_an_own_filter_in_a_package_with_relative_imports(tmp_path):
+    (tmp_path / "lab/filters").mkdir(parents=True)
+    (tmp_path / "lab/filters/__init__.py").write_text("from .inner import Margin")
+    shutil.copy(ROOT / "examples/my_filters.py", tmp_path / "lab/filters/inner.py")
+    own = plan_of(tmp_path, "set: {filter: 'lab.filters:Margin'}").trials[0].own
+    assert set(own.sources) == {"lab/filters/__init__.py", "lab/filters/inner.py"}
