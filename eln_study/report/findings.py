@@ -63,7 +63,7 @@ def _idle_parts(results: Results) -> Iterator[str]:
     for arm in results.compared:
         for k, alpha in enumerate(results.alphas(arm), start=1):
             rate = summarize(results.scores(arm, f"mean/aux{k}/gate")).mean
-            gate = f"The gate of auxiliary decoder {k} (alpha {alpha:g})"
+            gate = f"The gate of auxiliary decoder {k} (alpha {alpha:.3g})"
             if rate is not None and rate < RARE:
                 found[f"{gate} is almost never open, so it hardly learns. Lower its alpha."].append(
                     arm

@@ -77,16 +77,18 @@ class Table:
         columns = "".join("r" if self.numeric(c) else "l" for c in range(len(self.columns)))
         caption = latex_text(" ".join([self.title, *self.notes]))
         return "\n".join([
-            r"% Needs \usepackage{booktabs}",
+            r"% Needs \usepackage{booktabs}. With graphicx too, a wide table shrinks to fit.",
             r"\begin{table*}",
             r"\centering\small",
+            r"\providecommand{\resizebox}[3]{#3}%",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
             r"\toprule",
             line(self.columns),
             r"\midrule",
             *map(line, self.rows),
             r"\bottomrule",
-            r"\end{tabular}",
+            r"\end{tabular}}",
             rf"\caption{{{caption}}}",
             r"\end{table*}",
             "",

@@ -247,7 +247,7 @@ def _metrics(values: dict[str, float], step: float) -> list[Any]:
     from mlflow.entities import Metric
 
     now = int(time.time() * 1000)
-    return [Metric(name, float(value), now, int(step)) for name, value in values.items()]
+    return [Metric(name, float(value), now, int(step)) for name, value in sorted(values.items())]
 
 
 def _score_name(name: str, classes: dict[int, str]) -> str:

@@ -48,7 +48,7 @@ def test_the_analysis_rebuilds_the_paper(everything):
     tables = [*paper.glob("*.tex"), *workspace.glob("runs/studies/*/tables/*.tex")]
     body = "\\clearpage\n".join(path.read_text() for path in tables)
     (workspace / "all.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+        rf"\documentclass{{article}}\usepackage{{booktabs,graphicx}}\begin{{document}}{body}\end{{document}}"
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all"],
@@ -56,7 +56,7 @@ def test_the_analysis_rebuilds_the_paper(everything):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and len(tables) > 20, done.stdout
+    assert done.returncode == 0 and len(tables) > 20 and "Overfull" not in done.stdout, done.stdout
 
 
 def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
@@ -84,10 +84,17 @@ def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
                 row = page.get_by_role("row").filter(has_text=name)
                 row.get_by_role("checkbox").first.check(timeout=60_000)
             expect(page.get_by_role("columnheader").filter(has_text="miou").first).to_be_visible()
+            expect(page.get_by_role("columnheader").filter(has_text="tau").first).to_be_visible()
             page.screenshot(path=workspace / "runs.png")
             page.get_by_role("button", name="Compare").click()
-            for name in ("tau", "miou"):
-                expect(page.get_by_role("rowheader", name=name, exact=True).first).to_be_attached()
+            expect(page.get_by_role("row", name="tau 0.1 1.0")).to_be_attached()
+            page.get_by_role("link", name="aux1/gate").scroll_into_view_if_needed()
+            score = page.get_by_role("link", name="miou", exact=True)
+            for _ in range(100):  # the list of metrics holds only the rows in view
+                if not score.count():
+                    page.get_by_role("grid").last.evaluate("grid => grid.scrollBy(0, 100)")
+                    page.wait_for_timeout(100)
+            expect(score).to_be_attached()
             page.screenshot(path=workspace / "compare.png")
             page.goto(link)
             page.get_by_role("link", name="report", exact=True).click()
