@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TextIO
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -32,26 +33,38 @@ class Terminal:
         self.out.print(Text(text, style), soft_wrap=True)
 
     def notice(self, text: str, lead: str = "Notice") -> None:
-        self.errors.print(Text.assemble((f"{lead}: ", "yellow"), text), soft_wrap=True)
+        self.errors.print(Text.assemble((f"{lead}: ", "yellow"), text))
 
     def table(self, table: Table, most: int | None = None) -> None:
-        shown = RichTable(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
-        )
-        for column, name in enumerate(table.columns):
-            cells = [name, *(str(row[column]) for row in table.rows[:most])]
-            narrowest = min(24, max(len(word) for cell in cells for word in cell.split() or [""]))
-            justify = "right" if table.numeric(column) else "left"
-            shown.add_column(Text(name), justify=justify, overflow="fold", min_width=narrowest)  # type: ignore[arg-type]
-        for row in table.rows[:most]:
-            shown.add_row(*(Text(str(cell), _STYLES.get(str(cell), "")) for cell in row))
+        """A table that is wider than the terminal goes on below, under its first column again."""
+        cells = [table.columns, *([str(cell) for cell in row] for row in table.rows[:most])]
+        widths = [max(map(cell_len, column)) + 2 for column in zip(*cells, strict=True)]
+        parts = [[0]]
+        for column in range(1, len(widths)):
+            room = self.out.width + 2 - sum(widths[c] for c in parts[-1])
+            if widths[column] > room and len(parts[-1]) > 1:
+                parts.append([0])
+            parts[-1].append(column)
         self.say()
-        self.say(table.title, "bold")
-        self.out.print(shown, crop=False)
+        self.out.print(Text(table.title, "bold"))
+        for part in parts:
+            shown = RichTable(
+                box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+            )
+            for c in part:
+                shown.add_column(
+                    Text(cells[0][c]),
+                    justify="right" if table.numeric(c) else "left",
+                    overflow="fold",
+                )
+            for row in cells[1:]:
+                shown.add_row(*(Text(row[c], _STYLES.get(row[c], "")) for c in part))
+            self.out.print(shown)
+            self.say()
         if most and len(table.rows) > most:
             self.say(f"... and {len(table.rows) - most} more, in the report.")
         if table.notes:
-            self.say(" ".join(table.notes), "dim")
+            self.out.print(Text(" ".join(table.notes), "dim"))
 
     @contextmanager
     def counting(self, what: str) -> Iterator[OnScan]:

@@ -9,6 +9,8 @@ from PIL import Image
 from support import ROOT, STUDIES, cli, free_port, plain_data, write_study
 
 import eln_study
+from eln_study.cli.terminal import Terminal
+from eln_study.report.table import Table
 from eln_study.workspace.folder import Workspace
 
 
@@ -98,3 +100,18 @@ def test_the_analysis_names_the_command_for_a_missing_study(tmp_path):
     )
     assert "python -m eln_study.run search_spaces/filters.yaml" in done.stdout
     assert done.stdout.count("| unresolved |") == 6 and "70.52" not in done.stdout
+
+
+def test_a_wide_table_goes_on_below_in_a_narrow_terminal(capsys):
+    terminal = Terminal()
+    terminal.out.width = 30
+    terminal.table(
+        Table(
+            "t",
+            "Title",
+            ["Arm", "mIoU", "Verdict"],
+            [["[red]a", "70.00", "unresolved (n about 9)"]],
+        )
+    )
+    lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
+    assert "[red]a  70.00" in lines and "[red]a  unresolved (n about 9)" in lines
