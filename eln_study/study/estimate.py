@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import statistics
 import time
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from eln_study.config.seeds import Streams, digest
@@ -68,18 +69,18 @@ def estimate(ahead: Preview, settings: Settings, parallel: int | None) -> Estima
             (trial, p, trial.arm.settings.steps.of(p)) for p in ("eln", "semi")
         ] * ahead.further_points
     prices, flops, disk = _Prices(), 0.0, 0
-    cores, longest = [0.0] * (parallel or fit), 0.0
-    durations = []
+    cores, durations = [0.0] * (parallel or fit), []
+    chains: dict[Trial, dict[Phase, float]] = defaultdict(dict)
     for trial, phase, steps in jobs:
         cost, images = prices.of(trial, phase), _images_scored(trial, phase, steps)
         durations.append(steps * cost.seconds + images * cost.image_seconds)
+        chains[trial][phase] = durations[-1]
         flops += steps * cost.flops
         disk += cost.state_bytes + cost.student_bytes * (phase == "semi")
     for duration in sorted(durations, reverse=True):
         heapq.heapreplace(cores, cores[0] + duration)
-    for trial in {job[0] for job in jobs}:  # one trial's phases cannot run side by side
-        own = {phase: d for (t, phase, _), d in zip(jobs, durations, strict=True) if t is trial}
-        longest = max(longest, sum(own.values()))
+    # One trial's phases cannot run side by side, however many cores there are.
+    longest = max((sum(chain.values()) for chain in chains.values()), default=0)
     return Estimate(overhead + max(*cores, longest), flops, disk, len(cores))
 
 
