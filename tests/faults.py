@@ -43,7 +43,7 @@ def files(workspace):
 
 def wait_for_moment(process, workspace, rng, moment):
     if moment == "start-up":
-        time.sleep(rng.uniform(1, 9))
+        time.sleep(rng.uniform(2, 9))
         return
     before = files(workspace)
     wait_for(lambda: files(workspace) != before or process.poll() is not None)

@@ -36,7 +36,7 @@ def holds_lock(worker):
 
 
 def test_kills_change_nothing(tmp_path):
-    plan = list(zip(faults.KINDS[:3], ("training", "training", "write"), strict=True))
+    plan = list(zip(faults.KINDS[:3], ("training", "start-up", "write"), strict=True))
     assert faults.run(tmp_path, plan, seed=1, steps=80) == plan
 
 
