@@ -60,9 +60,9 @@ def contra() -> tuple[list[float], float]:
     return [seconds(once) for _ in range(6)][1:], megabytes("VmHWM") - before
 
 
-def paper_step() -> tuple[float, float]:
+def paper_step(*given: str) -> tuple[float, float]:
     before = megabytes("VmRSS")
-    return seconds(product(images=6, side=512)), megabytes("VmHWM") - before
+    return seconds(product(*given, images=6, side=512)), megabytes("VmHWM") - before
 
 
 def alone(work: Callable[..., Any], *arguments: object) -> Any:
@@ -85,6 +85,8 @@ def main() -> None:
         )
     (times, peak), (whole, whole_peak) = alone(contra), alone(paper_step)
     print(f"one step on 6+6 images of 512x512: {whole:.0f} s, {whole_peak:,.0f} MB")
+    time, lean = alone(paper_step, "runtime.recompute=true", "eln.slices=true")
+    print(f"the same with recompute and slices: {time:.0f} s, {lean:,.0f} MB")
     print(f"contra: {peak:.0f} MB, {spread(times)} s, {max(times) / whole:.1%} of that step")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import io
 import shutil
 import signal
@@ -261,6 +262,8 @@ def _store(workspace: Path, storage: str | None) -> PhaseStore:
 
 def main(commands: typer.Typer = app, name: str = "eln-study") -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Collecting among the libraries' many objects costs seconds, both in imports and at exit.
+    gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
     try:
@@ -273,6 +276,8 @@ def main(commands: typer.Typer = app, name: str = "eln-study") -> None:
         cause = "the disk is full. Free some space, then run again." if full else redact(error)
         print(f"Error: {cause}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()
 
 
 def run_alone() -> None:

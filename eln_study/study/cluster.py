@@ -6,6 +6,7 @@ the machine's network address. A local study reaches nothing but loopback.
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import secrets
@@ -112,7 +113,18 @@ def ray_session(address: str | None = None) -> Iterator[Path]:
                     yield scratch
             finally:
                 if "ray" in sys.modules:
-                    sys.modules["ray"].shutdown()
+                    _shut_down()
+
+
+def _shut_down() -> None:
+    # If another thread collects one of Ray's handles meanwhile, Ray ends the whole process.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        sys.modules["ray"].shutdown()
+    finally:
+        if collecting:
+            gc.enable()
 
 
 _OPTIONS: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}

@@ -27,13 +27,15 @@ class ElnTrainable(tune.Trainable):
         cpus: float,
         gpus: float,
     ) -> None:
+        gc.disable()  # collecting among all that is imported here costs time, now and later
         import torch
 
         # Imported here, so that the driver never pays for torch.
         from eln_study.study.worker import Worker
 
         torch.set_num_threads(max(1, int(cpus)))
-        gc.freeze()  # else every full collection walks through all that was just imported
+        gc.freeze()
+        gc.enable()
 
         def start(job: Job) -> Generator[Update, None, None]:
             loaders = job.settings.runtime.loader_workers

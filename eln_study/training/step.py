@@ -80,7 +80,7 @@ class Step:
             loss, gate = losses.aux_loss(logits, truth, main_loss, alpha)
             if gate.is_meta or gate.any():  # a meta tensor has no values: count it as open
                 loss.backward()
-                self.learned.append(f"aux{k}")
+                self.networks.optimize(f"aux{k}", self.phase, self.step)  # frees its gradients
             self._log("loss/aux", loss)
             self._log(f"aux{k}/gate", gate.float().mean())
             outputs.append(logits.detach())
@@ -102,7 +102,7 @@ class Step:
             loss.backward()
             self._log("loss/eln", loss)
             predicted += prediction.labels.chunk(len(group))
-        self.learned.append("filter")
+        self.learned.append("filter")  # it steps at the end: it has yet to filter this batch
         counted = (truth != VOID).sum().clamp(min=1)
         for k, labels in enumerate(predicted):
             self._log(

@@ -48,9 +48,8 @@ def test_aux_and_eln_losses_send_no_gradient_to_the_main_network():
     networks.student.zero_grad()
     step._teach_filter([logits, *step._constrain(features, loss)])
     assert all(p.grad is None for p in networks.student.parameters())
-    assert all(
-        p.grad is not None for net in (*networks.aux, networks.filter) for p in net.parameters()
-    )
+    assert all(p.grad is not None for p in networks.filter.parameters())
+    assert networks.optimizers["aux1"].state and networks.optimizers["aux2"].state
 
 
 def test_a_shut_gate_takes_no_optimiser_step():
