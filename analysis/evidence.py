@@ -92,12 +92,9 @@ def filter_quality() -> Table:
         "f1": "F1",
         "auroc": "AUROC",
     }
+    shown = (*(f"filter/{name}" for name in names), "confidence/auroc")
     rows: list[list[Cell]] = [
-        [DATA[data], arm]
-        + [
-            spread(scores(data, "filters", arm, score), ".3f")
-            for score in (*(f"filter/{name}" for name in names), "confidence/auroc")
-        ]
+        [DATA[data], arm, *(spread(scores(data, "filters", arm, one), ".3f") for one in shown)]
         for data in run_on("filters")
         for arm in ("eln", "secn", "threshold")
     ]

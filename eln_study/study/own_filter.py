@@ -18,7 +18,7 @@ from eln_study.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class OwnFilter(MetaPathFinder, SourceLoader):
+class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     """Also the importer of its sources, so that workers run exactly the code that was hashed."""
 
     sources: dict[str, bytes]
