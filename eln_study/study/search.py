@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import optuna
@@ -20,6 +20,18 @@ _RANDOM_START = 8
 _REDUCTION = 3
 
 
+def falls_behind(score: float, count: int, others: Iterable[Mapping[int, float]]) -> bool:
+    """ASHA: at the 1st, 3rd, 9th... evaluation, only the best third of the scores so far go on.
+
+    Optuna's pruner has the same rule, but judges each rung only once. A driver that was killed
+    between that judgement and acting on it would let the point pass.
+    """
+    if count not in (_REDUCTION**rung for rung in range(count.bit_length())):
+        return False
+    scores = sorted([score, *(curve[count] for curve in others if count in curve)], reverse=True)
+    return score < scores[max(1, len(scores) // _REDUCTION) - 1]
+
+
 class OptunaSearch:
     """Proposes points on replicate 0, and then the confirmation of the best one."""
 
@@ -31,8 +43,6 @@ class OptunaSearch:
         self.points = Points(plan, store)
         self.name, self.pausing = self.points.name, self.search.pruner == "asha"
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        # Steps are reported as the count of evaluations in `semi`: rungs are the 1st, 3rd, 9th...
-        pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
         with workspace.setting_up():
             self.storage = optuna.storages.RDBStorage(
                 sqlite_uri(workspace.root / "optuna.db"), {"connect_args": {"timeout": 60}}
@@ -41,7 +51,7 @@ class OptunaSearch:
                 storage=self.storage,
                 study_name=self.name,
                 direction="maximize",
-                pruner=pruner if self.pausing else optuna.pruners.NopPruner(),
+                pruner=optuna.pruners.NopPruner(),
                 load_if_exists=True,
             )
         self._open: dict[TrialState, optuna.Trial] = {}
@@ -87,9 +97,13 @@ class OptunaSearch:
         if state not in self._open or "val/miou" not in row or not 0 < step < settings.steps.semi:
             return False
         asked, count = self._open[state], step // settings.log.evaluate_every
-        if count not in self.storage.get_trial(asked._trial_id).intermediate_values:
+        curves = {t.number: t.intermediate_values for t in self.study.get_trials(deepcopy=False)}
+        own = curves.pop(asked.number)
+        if count not in own:
             asked.report(row["val/miou"], count)
-        return asked.should_prune()
+        if not self.pausing or count < max(own, default=0):  # it passed here before it was resumed
+            return False
+        return falls_behind(row["val/miou"], count, curves.values())
 
     def conclude(self, state: TrialState) -> None:
         if state not in self._open:

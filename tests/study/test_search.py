@@ -1,12 +1,14 @@
 """Searches through real Ray Tune and Optuna."""
 
+import random
+
 import optuna
 import pytest
 from support import connect, plan_of, run_json, write_study
 
 from eln_study.study.dispatch import Dispatcher
 from eln_study.study.job import Update
-from eln_study.study.search import OptunaSearch
+from eln_study.study.search import OptunaSearch, falls_behind
 from eln_study.workspace.folder import Workspace, sqlite_uri
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import PhaseStore
@@ -93,3 +95,37 @@ def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
         assert state.status == "failed" and not dispatcher.has_work()
         given.append(job.keys)
     assert given[0] == given[1]
+
+
+def test_the_asha_rule_is_that_of_optunas_pruner():
+    study = optuna.create_study(
+        direction="maximize", pruner=optuna.pruners.SuccessiveHalvingPruner(1, 3)
+    )
+    rng, curves = random.Random(0), []
+    for _ in range(60):
+        trial, curve = study.ask(), {}
+        for count in range(1, 11):
+            curve[count] = rng.random()
+            trial.report(curve[count], count)
+            stopped = trial.should_prune()
+            assert falls_behind(curve[count], count, curves) == stopped
+            if stopped:
+                break
+        study.tell(trial, curve[count])
+        curves.append(curve)
+    assert {len(curve) for curve in curves} == {1, 3, 9, 10}
+
+
+def test_a_point_killed_after_its_judgement_is_still_pruned(tmp_path):
+    text = "search: {sampler: random, trials: 2, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}"
+    store, taus = PhaseStore(Folder(tmp_path)), []
+    for _ in range(2):  # the first time, nothing is concluded
+        search = OptunaSearch(plan_of(tmp_path, text), Workspace(tmp_path), store, print)
+        states = search.propose() + search.propose()
+        verdicts = [
+            search.should_prune(s, {"step": 32, "val/miou": m})
+            for s, m in zip(states, (9, 1), strict=True)
+        ]
+        assert verdicts == [False, True]
+        taus.append([state.trial.arm.params["tau"] for state in states])
+    assert taus[0] == taus[1] and len(set(taus[0])) == 2
