@@ -18,8 +18,8 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from eln_study.config.settings import Network, Phase, Settings
-from eln_study.data.batches import MEAN, STD, Tensors
 from eln_study.data.catalog import Sample
+from eln_study.data.feeding.batches import MEAN, STD, Tensors
 from eln_study.models.deeplab import AtrousConv, Decoder, resize
 from eln_study.models.encoders import Encoder, Features
 from eln_study.training import losses, metrics

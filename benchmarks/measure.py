@@ -16,10 +16,11 @@ from typing import Any
 import psutil
 from PIL import Image
 
+from eln_study.config.data_settings import Generated
 from eln_study.config.document import from_python
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
-from eln_study.config.settings import Generated, Settings
+from eln_study.config.settings import Settings
 from eln_study.data.generated import draw
 
 STUDIES = Path(__file__).parents[1] / "search_spaces"

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measure import STUDIES, run_study, seconds, settings_of, spread, write_images
-from eln_study.config.settings import Generated
+from eln_study.config.data_settings import Generated
 
 
 def start_up(folder: Path) -> None:

@@ -17,8 +17,8 @@ from typing import Any
 from benchmarks.measure import STUDIES, run_study, settings_of, write_images
 from eln_study.api import make_plan
 from eln_study.config.settings import PHASES
-from eln_study.study.cluster import environment, ray_session
-from eln_study.study.plan import Plan
+from eln_study.study.planning.plan import Plan
+from eln_study.study.running.cluster import environment, ray_session
 from eln_study.workspace.connection import prepare_mlflow
 
 NAMES = ("aux_decoders", "filters", "tau")

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
     from eln_study.data.scan import OnScan
     from eln_study.report.results import Results
-    from eln_study.study.dispatch import Dispatcher
-    from eln_study.study.plan import Plan
+    from eln_study.study.planning.plan import Plan
     from eln_study.study.runner import Where
+    from eln_study.study.running.dispatch import Dispatcher
 
 Given = Mapping[str, Any] | Sequence[str] | None
 _log = logging.getLogger("eln_study")
@@ -56,9 +56,9 @@ def run_study(
     before any training. A failed trial raises nothing: see its `status` and `error`.
     """
     plan = make_plan(path, recipe, set, replicates)
-    from eln_study.study.dispatch import Dispatcher
     from eln_study.study.preview import preview
     from eln_study.study.runner import Where
+    from eln_study.study.running.dispatch import Dispatcher
 
     where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
     for notice in plan.notices:
@@ -139,7 +139,7 @@ def make_plan(
         overrides = flatten(from_python(dict(given), "set"), "set")
     else:
         overrides = parse_assignments([given] if isinstance(given, str) else given or ())
-    from eln_study.study.plan import Plan
+    from eln_study.study.planning.plan import Plan
 
     return Plan(study, overrides, on_scan)
 

@@ -9,13 +9,14 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from eln_study.cli.terminal import Terminal
+from eln_study.config.data_settings import Data
 from eln_study.config.overrides import Overrides, located, resolve
 from eln_study.config.seeds import Streams
-from eln_study.config.settings import VOID, Data
+from eln_study.config.settings import VOID
 from eln_study.data.catalog import Catalog
 from eln_study.data.checks import open_data
 from eln_study.data.classes import overlay, palette
-from eln_study.data.source import Source, scale_mask
+from eln_study.data.feeding.source import Source, scale_mask
 from eln_study.data.subsets import choose_subset
 from eln_study.report.table import Cell, Table, number
 

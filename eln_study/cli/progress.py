@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from eln_study.cli.terminal import Terminal, duration
-from eln_study.study.dispatch import Dispatcher, TrialState
-from eln_study.study.plan import Plan
+from eln_study.study.planning.plan import Plan
+from eln_study.study.running.dispatch import Dispatcher, TrialState
 
 _LINE_SECONDS = 20
 _MOST_BARS = 16

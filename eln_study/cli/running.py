@@ -14,10 +14,10 @@ from rich.tree import Tree
 from eln_study.api import execute
 from eln_study.cli.progress import StudyProgress
 from eln_study.cli.terminal import Terminal, duration
-from eln_study.study.dispatch import Dispatcher
-from eln_study.study.plan import Plan
+from eln_study.study.planning.plan import Plan
 from eln_study.study.preview import Work, preview
 from eln_study.study.runner import Where
+from eln_study.study.running.dispatch import Dispatcher
 
 if TYPE_CHECKING:
     from eln_study.report.results import Results
@@ -92,7 +92,7 @@ def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None
     terminal.say(f"Steps to train: {ahead.steps:,}")
     price: dict[str, float] = {"seconds_estimated": 0, "flops_planned": 0, "bytes_planned": 0}
     if ahead.steps:
-        from eln_study.study.estimate import estimate
+        from eln_study.study.planning.estimate import estimate
 
         cost = estimate(ahead, plan.settings, where.parallel)
         price = dict(zip(price, (cost.seconds, cost.flops, cost.disk), strict=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from eln_study.config.settings import Generated
+from eln_study.config.data_settings import Generated
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,14 @@ class Sample:
     """The file, or nothing for a generated image."""
     mask: str | None
     """The file. `None` if the image has no mask."""
+    content: str = ""
+    """A hash of the decoded image. Phase keys are made from it, so it never changes form."""
+    mask_content: str = ""
+    """The same for the mask, together with the class that each of its values stands for."""
+    group: str = ""
+    """Its patient, video or scene, if the data has groups."""
+    volume: str = ""
+    """The volume that it is a slice of, for Dice. Empty: it stands alone."""
 
 
 @dataclass(frozen=True)

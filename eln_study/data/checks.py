@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams, digest
-from eln_study.config.settings import Data, Settings
+from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Coding, Sample
 from eln_study.data.generated import generated_catalog
 from eln_study.data.labels import interpret
@@ -57,18 +59,28 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         [(facts[s.image].content, s.mask and facts[s.mask].content) for s in split]
         for split in (*splits.values(), listing.extra)
     ]
+
+    def known(split: Sequence[Sample]) -> tuple[Sample, ...]:
+        return tuple(_with_content(sample, facts, labels.coding) for sample in split)
+
     return Catalog(
         name=Path(data.root or os.path.commonpath([s.image for s in samples])).name,
         fingerprint=digest(content, list(labels.coding.ids.items()), len(labels.class_names)),
         class_names=labels.class_names,
-        train=tuple(listing.train),
-        extra=tuple(listing.extra),
-        val=tuple(splits["val"]),
-        test=tuple(listing.test),
+        train=known(listing.train),
+        extra=known(listing.extra),
+        val=known(splits["val"]),
+        test=known(listing.test),
         coding=labels.coding,
         notices=tuple(notices),
         pixels=pixels,
     )
+
+
+def _with_content(sample: Sample, facts: dict[str, Facts], coding: Coding) -> Sample:
+    mask = facts[sample.mask] if sample.mask else None
+    meaning = digest(mask.content, [coding.ids[value] for value in mask.values]) if mask else ""
+    return replace(sample, content=facts[sample.image].content, mask_content=meaning)
 
 
 def _generated(data: Data) -> Catalog:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from eln_study.config.data_settings import Generated
 from eln_study.config.seeds import Streams, digest
-from eln_study.config.settings import Generated
 from eln_study.data.catalog import Catalog, Sample
 
 CLASS_NAMES = ("background", "rows", "columns", "checks", "grain")
@@ -18,7 +18,9 @@ CLASS_NAMES = ("background", "rows", "columns", "checks", "grain")
 
 def generated_catalog(spec: Generated) -> Catalog:
     def samples(split: str, count: int) -> tuple[Sample, ...]:
-        return tuple(Sample(f"{split}/{number:05d}", "", "") for number in range(count))
+        names = [f"{split}/{number:05d}" for number in range(count)]
+        contents = [digest(spec.seed, spec.size, name) for name in names]
+        return tuple(Sample(n, "", "", c, c) for n, c in zip(names, contents, strict=True))
 
     return Catalog(
         name="generated textures",

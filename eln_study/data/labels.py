@@ -5,7 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
-from eln_study.config.settings import VOID, Data
+from eln_study.config.data_settings import Data
+from eln_study.config.settings import VOID
 from eln_study.data.catalog import Coding
 from eln_study.data.classes import read_class_names, read_colors
 from eln_study.data.listing import Listing

@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from eln_study.config.settings import VOID, Data
+from eln_study.config.data_settings import Data
+from eln_study.config.settings import VOID
 from eln_study.data import classes, voc
 from eln_study.data.catalog import Sample
 from eln_study.data.files import IMAGE_TYPES, MASK_TYPES, find, find_if_there, pair

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.config.settings import Data
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.lists import select
 from eln_study.errors import InputError, listed

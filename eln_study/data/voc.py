@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from eln_study.config.settings import Data
+from eln_study.config.data_settings import Data
 from eln_study.data import classes
 from eln_study.data.files import MASK_TYPES, find, find_if_there, pair
 from eln_study.data.listing import Listing, listed_in

@@ -11,8 +11,8 @@ import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from eln_study.config.settings import Model
-from eln_study.data.batches import normalize, to_unit
-from eln_study.data.source import Bytes, scale_image
+from eln_study.data.feeding.batches import normalize, to_unit
+from eln_study.data.feeding.source import Bytes, scale_image
 from eln_study.errors import InputError
 from eln_study.models.deeplab import Segmenter
 from eln_study.training.evaluation import segment

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.study.dispatch import Dispatcher, TrialState
-from eln_study.study.plan import Plan, Trial
+from eln_study.study.planning.plan import Plan, Trial
 from eln_study.study.runner import Where
+from eln_study.study.running.dispatch import Dispatcher, TrialState
 from eln_study.workspace.store import Key, PhaseStore
 
 
@@ -47,7 +47,7 @@ def preview(plan: Plan, where: Where) -> Preview:
     ahead = Preview(Dispatcher(store, lambda _: None), {}, {})
     trials = list(plan.trials)
     if plan.study.search:
-        from eln_study.study.search import foresee
+        from eln_study.study.search.proposer import foresee
 
         states, points, confirmation_known = foresee(plan, where.workspace, store)
         ahead.dispatcher.add(states)

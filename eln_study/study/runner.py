@@ -11,11 +11,11 @@ from typing import Any
 
 from eln_study.config.overrides import located
 from eln_study.errors import InputError
-from eln_study.study.cluster import check_address, ray_session
-from eln_study.study.dispatch import Dispatcher, TrialState
-from eln_study.study.plan import Plan
-from eln_study.study.resources import check_weights, local_resources
-from eln_study.study.tracking import Tracker
+from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.resources import check_weights, local_resources
+from eln_study.study.running.cluster import check_address, ray_session
+from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.tracking.tracker import Tracker
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
 from eln_study.workspace.secrets import redact
@@ -64,7 +64,7 @@ def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispa
     dispatcher.listeners.append(tracker.mark)
     search = None
     if plan.study.search:
-        from eln_study.study.search import OptunaSearch
+        from eln_study.study.search.proposer import OptunaSearch
 
         search = OptunaSearch(plan, where.workspace, dispatcher.store, dispatcher.notify)
         dispatcher.proposer = search
@@ -79,7 +79,7 @@ def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispa
         try:
             if work:
                 with ray_session(where.address) as scratch, _on_signals(stop), located(plan.base):
-                    from eln_study.study.tuning import run_trials
+                    from eln_study.study.running.tuning import run_trials
 
                     run_trials(plan, dispatcher, scratch, where.parallel)
         except SystemExit:  # while it starts, Ray answers SIGTERM with this

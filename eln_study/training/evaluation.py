@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from eln_study.config.settings import VOID
-from eln_study.data.batches import normalize, to_unit
 from eln_study.data.catalog import Sample
-from eln_study.data.source import Bytes, Item, Source, scale_image, scale_mask
+from eln_study.data.feeding.batches import normalize, to_unit
+from eln_study.data.feeding.source import Bytes, Item, Source, scale_image, scale_mask
 from eln_study.models.deeplab import Segmenter
 from eln_study.training.devices import autocast
 from eln_study.training.filters import Oracle, Prediction, Selection, select

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.config.settings import VOID, Phase
-from eln_study.data.batches import Tensors
+from eln_study.data.feeding.batches import Tensors
 from eln_study.models.encoders import Features
 from eln_study.training import losses
 from eln_study.training.devices import autocast

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
-from eln_study.data.batches import Batches, Tensors
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.source import Bytes, Source
+from eln_study.data.feeding.batches import Batches, Tensors
+from eln_study.data.feeding.source import Bytes, Source
 from eln_study.training import evaluation
 from eln_study.training.devices import choose_device
 from eln_study.training.metrics import class_iou, mean_iou

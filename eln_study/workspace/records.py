@@ -63,3 +63,15 @@ class PlanRecord(BaseModel):
     notices: list[str]
     arms: list[ArmRecord]
     trials: list[TrialRecord]
+    metric: str = "miou"
+    margin: float | None = None
+    """The smallest gap that matters, in the metric's unit."""
+    looks: tuple[int, int] | None = None
+    """The fewest and the most replicates of a sequential study. `None`: their number is fixed."""
+    also_compare: list[tuple[str, str]] = Field(default_factory=list)
+    """Further comparisons, as (arm, baseline), besides those of `ArmRecord.versus`."""
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Every comparison of the study, as (arm, baseline). They are one family."""
+        return [(arm.name, arm.versus) for arm in self.arms if arm.versus] + self.also_compare

@@ -6,10 +6,10 @@ import pytest
 from PIL import Image
 from support import catalog_of, plain_data, save
 
-from eln_study.config.settings import Data
+from eln_study.config.data_settings import Data
 from eln_study.data import decode
 from eln_study.data.classes import palette
-from eln_study.data.source import Source, scale_mask
+from eln_study.data.feeding.source import Source, scale_mask
 from eln_study.errors import InputError
 
 

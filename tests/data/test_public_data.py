@@ -8,8 +8,9 @@ from PIL import Image
 from scipy.io import loadmat
 from support import PUBLIC, catalog_of, needs_public_data, save, trainer_of
 
+from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.config.settings import PHASES, Data
+from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_mask
 from eln_study.data.layouts import list_files

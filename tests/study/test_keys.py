@@ -5,8 +5,8 @@ from support import ROOT, plain_data, plan_of, settings_of
 
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
-from eln_study.study import keys
-from eln_study.study.resources import trial_resources
+from eln_study.study.planning import keys
+from eln_study.study.planning.resources import trial_resources
 
 
 def keys_of(tmp_path, *given):

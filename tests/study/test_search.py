@@ -6,9 +6,9 @@ import optuna
 import pytest
 from support import connect, plan_of, run_json, write_study
 
-from eln_study.study.dispatch import Dispatcher
-from eln_study.study.job import Update
-from eln_study.study.search import OptunaSearch, falls_behind
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.job import Update
+from eln_study.study.search.proposer import OptunaSearch, falls_behind
 from eln_study.workspace.folder import Workspace, sqlite_uri
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import PhaseStore

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from eln_study.config.settings import Data
+from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_image, read_mask
 from eln_study.data.generated import draw

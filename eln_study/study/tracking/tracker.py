@@ -18,10 +18,10 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors.numpy
 
-from eln_study.study.dispatch import TrialState
-from eln_study.study.keys import code_version
-from eln_study.study.plan import Plan
-from eln_study.study.versions import library_versions
+from eln_study.study.planning.keys import code_version
+from eln_study.study.planning.plan import Plan
+from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.versions import library_versions
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import slug

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Phase, Settings
-from eln_study.study.keys import settings_read
-from eln_study.study.plan import Trial
+from eln_study.study.planning.keys import settings_read
+from eln_study.study.planning.plan import Trial
+from eln_study.study.planning.resources import local_resources
 from eln_study.study.preview import Preview
-from eln_study.study.resources import local_resources
 
 _FREE = (
     "seed",
@@ -118,8 +118,8 @@ def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, i
     import torch
     from torch.utils.flop_counter import FlopCounterMode
 
-    from eln_study.data.batches import Batches
-    from eln_study.data.source import Source
+    from eln_study.data.feeding.batches import Batches
+    from eln_study.data.feeding.source import Source
     from eln_study.training.networks import Networks
     from eln_study.training.step import Step
 

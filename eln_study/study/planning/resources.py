@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
-from eln_study.study.keys import settings_read
-from eln_study.study.plan import Trial
+from eln_study.study.planning.keys import settings_read
+from eln_study.study.planning.plan import Trial
 
 _MOST_CPUS_PER_GPU = 8
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 from eln_study.config.settings import Phase, Settings
 from eln_study.data.catalog import Subset
-from eln_study.study.own_filter import OwnFilter
+from eln_study.study.planning.own_filter import OwnFilter
 from eln_study.workspace.store import Key
 
 

@@ -13,11 +13,11 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from eln_study.study.cluster import environment
-from eln_study.study.dispatch import Dispatcher, TrialState
-from eln_study.study.plan import Plan
-from eln_study.study.resources import trial_resources
-from eln_study.study.trainable import ElnTrainable
+from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.resources import trial_resources
+from eln_study.study.running.cluster import environment
+from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.trainable import ElnTrainable
 
 _TUNE = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",

@@ -16,7 +16,7 @@ from torchvision.transforms.v2 import functional as TF
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
-from eln_study.data.source import Source
+from eln_study.data.feeding.source import Source
 
 MEAN = (0.485, 0.456, 0.406)
 STD = (0.229, 0.224, 0.225)

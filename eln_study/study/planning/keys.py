@@ -16,15 +16,14 @@ from eln_study.config.seeds import digest
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.errors import InputError
-from eln_study.study.own_filter import OwnFilter
+from eln_study.study.planning.own_filter import OwnFilter
 from eln_study.workspace.store import Key
 
 _TRAINING_CODE = (
     "training/*.py",
     "models/*.py",
-    "data/batches.py",
+    "data/feeding/*.py",
     "data/generated.py",
-    "data/source.py",
     "config/seeds.py",
 )
 
@@ -128,7 +127,7 @@ def chooses_data(key: str) -> bool:
 @functools.cache
 def code_version() -> str:
     """A hash of the training code. Comments, docstrings and formatting play no part."""
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     files = sorted(path for pattern in _TRAINING_CODE for path in package.glob(pattern))
     return digest([_statements(path.read_text(encoding="utf-8")) for path in files])[:12]
 

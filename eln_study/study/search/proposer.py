@@ -10,9 +10,9 @@ from optuna.trial import TrialState as OptunaState
 
 from eln_study.config.seeds import Streams
 from eln_study.errors import InputError
-from eln_study.study.dispatch import Row, TrialState
-from eln_study.study.plan import Plan
-from eln_study.study.points import Points
+from eln_study.study.planning.plan import Plan
+from eln_study.study.running.dispatch import Row, TrialState
+from eln_study.study.search.points import Points
 from eln_study.workspace.folder import Workspace, sqlite_uri
 from eln_study.workspace.store import PhaseStore
 

@@ -14,8 +14,8 @@ from eln_study.config.document import Node, from_python
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range
 from eln_study.errors import InputError
-from eln_study.study.dispatch import Row, TrialState
-from eln_study.study.plan import Plan, Trial
+from eln_study.study.planning.plan import Plan, Trial
+from eln_study.study.running.dispatch import Row, TrialState
 from eln_study.workspace.store import DamagedError, PhaseStore
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.study.job import Job, Update
-from eln_study.study.plan import Trial
+from eln_study.study.planning.plan import Trial
+from eln_study.study.running.job import Job, Update
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import Key, PhaseStore

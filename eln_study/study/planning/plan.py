@@ -18,8 +18,8 @@ from eln_study.data.checks import open_data
 from eln_study.data.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
-from eln_study.study import keys
-from eln_study.study.own_filter import OwnFilter, load_own_filter
+from eln_study.study.planning import keys
+from eln_study.study.planning.own_filter import OwnFilter, load_own_filter
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
 from eln_study.workspace.store import Key
 

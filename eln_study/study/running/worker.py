@@ -16,8 +16,8 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.data.catalog import Catalog
 from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError
-from eln_study.study.job import Job, Update
-from eln_study.study.versions import library_versions
+from eln_study.study.running.job import Job, Update
+from eln_study.study.running.versions import library_versions
 from eln_study.training.trainer import DivergedError, Row, Trainer
 from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore, Result
 

@@ -9,7 +9,7 @@ from typing import Any
 from ray import tune
 
 from eln_study.data.catalog import Catalog
-from eln_study.study.job import Job, Update
+from eln_study.study.running.job import Job, Update
 from eln_study.workspace.store import PhaseStore
 
 
@@ -31,7 +31,7 @@ class ElnTrainable(tune.Trainable):
         import torch
 
         # Imported here, so that the driver never pays for torch.
-        from eln_study.study.worker import Worker
+        from eln_study.study.running.worker import Worker
 
         torch.set_num_threads(max(1, int(cpus)))
         gc.freeze()

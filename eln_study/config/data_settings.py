@@ -1,0 +1,79 @@
+"""The settings under `data`: where the files are, what they mean, and their size in training."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from eln_study.config import values as v
+from eln_study.config.values import Section
+
+
+class Generated(Section):
+    train: v.Count = 0
+    """Training images to generate when no files are given. 0: the recipe needs files."""
+    val: v.PositiveCount = 100
+    """Validation images to generate."""
+    size: v.Pixels = 48
+    """Side of a generated image."""
+    seed: v.Count = 0
+    """Seed of the generated set. It is the same set in every replicate."""
+
+
+class Data(Section):
+    root: v.PathText = None
+    """The data set's folder."""
+    layout: Literal["auto", "plain", "voc", "cityscapes", "camvid", "folders"] = "auto"
+    """How the files lie under `data.root`."""
+    labeled: v.Ratio | None = None
+    """Share of the training masks to use. Unset: all if there are unlabelled images, else 1/20."""
+    size: v.Pixels | None = None
+    """Scale images so that the shorter side has this length. Unset: keep their size."""
+    resize: v.Shape | None = None
+    """Scale images to exactly [height, width]. Wins over `data.size`."""
+    crop: v.Shape = (512, 512)
+    """Random training crop, [height, width] or one number. Smaller images are padded."""
+    classes: v.ClassCount | None = None
+    """Number of classes. Unset: from the class names, or else from the masks."""
+    class_names: v.PathText = None
+    """A file with one class name a line, in the order of the ids."""
+    void: Annotated[tuple[v.Byte, ...], v.one_or_many] = ()
+    """Mask values to ignore, besides 255."""
+    binary: v.Switch | None = None
+    """Is 255 the object, not void? Unset: yes if the masks hold only 0 and 255."""
+    colors: v.PathText = None
+    """Colour table for colour masks: `name:R,G,B` or `R G B name` lines, in the order of ids."""
+    images: v.PathText = None
+    """Training images, as a folder or a glob, in place of `data.root`."""
+    masks: v.PathText = None
+    """Their masks, as a folder or a glob."""
+    val_images: v.PathText = None
+    """Validation images, as a folder or a glob."""
+    val_masks: v.PathText = None
+    """Their masks."""
+    test_images: v.PathText = None
+    """Test images, as a folder or a glob."""
+    test_masks: v.PathText = None
+    """Their masks."""
+    unlabeled_images: v.PathText = None
+    """Further images that have no masks, as a folder or a glob."""
+    image_suffix: Annotated[str, v.Text] = ""
+    """The end of an image's stem that its mask lacks, such as `_sat`."""
+    mask_suffix: Annotated[str, v.Text] = ""
+    """The end of a mask's stem that its image lacks, such as `_mask`."""
+    sbd: v.PathText = None
+    """SBD's folder, where it does not lie beside VOC."""
+    train_list: v.PathText = None
+    """A list of the training images."""
+    val_list: v.PathText = None
+    """A list of the validation images."""
+    labeled_list: v.PathText = None
+    """A list of the labelled images, or a folder of the paper's or UniMatch's lists."""
+    unlabeled_list: v.PathText = None
+    """A list of the unlabelled images. Unset: every training image that is not labelled."""
+    holdout: v.Ratio = 0.2
+    """Share held out for validation, from `seed`, where the data has no validation split."""
+    maskless: Literal["refuse", "unlabeled"] = "refuse"
+    """What a training image without a mask is: a mistake, or an unlabelled image."""
+    ids_repeat: v.Switch = False
+    """Different images in different splits may share a name. Their content is still compared."""
+    generated: Generated = Generated()

@@ -1,0 +1,1 @@
+"""From a checked catalog to the tensors of a step."""

@@ -1,0 +1,1 @@
+"""Training what the store lacks: the dispatcher, Ray Tune and the workers."""

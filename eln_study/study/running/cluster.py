@@ -1,0 +1,167 @@
+"""Starting and joining Ray. Every start, also in tests and benchmarks, goes through here.
+
+Left to itself, Ray asks cloud metadata addresses, even with usage statistics off, and listens on
+the machine's network address. A local study reaches nothing but loopback.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import secrets
+import shutil
+import site
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from eln_study.errors import InputError
+from eln_study.study.running import watchdog
+from eln_study.workspace.secrets import redact
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_DISABLE_IMPORT_WARNING": "1",
+}
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, it holds on Linux too
+_LONGEST_SCRATCH = 32  # Ray's sockets lie below it, and their paths are limited to 107 bytes
+_OBJECT_STORE_BYTES = 200 * 2**20  # only catalogs and reports pass through it
+_SCRATCH_PREFIX = "eln-"
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A private folder whose path is short enough for sockets, however long TMPDIR is."""
+    parent = os.path.realpath(tempfile.gettempdir())
+    if len(os.fsencode(parent)) + len(f"/{_SCRATCH_PREFIX}12345678") > _LONGEST_SCRATCH:
+        parent = os.path.realpath("/tmp")
+    folder = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=parent)
+    try:
+        yield Path(folder)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def loopback_environment(scratch: Path) -> dict[str, str]:
+    """The variables under which a Ray node starts without reaching beyond loopback."""
+    # Ray skips the metadata look-up, which has no switch, if this file is in its home.
+    (home := scratch / "home").mkdir(exist_ok=True)
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    return _QUIET | _LOOPBACK | {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase()}
+
+
+def check_address(address: str) -> None:
+    if address == "local":
+        raise InputError("--address joins a running cluster. Leave it out to run locally.")
+    if address != "auto":
+        try:
+            parts = urlsplit(f"//{address}")
+            if "://" in address or not parts.port:
+                raise ValueError
+            socket.create_connection((parts.hostname, parts.port), timeout=4).close()
+        except ValueError:
+            raise InputError(f"--address {redact(address)}: should be HOST:PORT or auto.") from None
+        except OSError:
+            raise InputError(
+                f"--address {redact(address)}: no Ray cluster answers there."
+            ) from None
+
+
+@contextmanager
+def ray_session(address: str | None = None) -> Iterator[Path]:
+    """Start Ray on loopback, or join the cluster at `address`. Yields a scratch folder.
+
+    A Ray that the calling program has started itself is used as it is.
+    """
+    with scratch_folder() as scratch:
+        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+            yield scratch
+            return
+        command = [sys.executable, "-P", watchdog.__file__, scratch, os.getsid(0), os.getpid()]
+        quiet = subprocess.DEVNULL
+        with subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.PIPE,
+            stdout=quiet,
+            stderr=quiet,
+            start_new_session=True,
+        ):
+            try:
+                with _joined(address) if address else _started(scratch):
+                    yield scratch
+            finally:
+                if "ray" in sys.modules:
+                    _shut_down()
+
+
+def _shut_down() -> None:
+    # If another thread collects one of Ray's handles meanwhile, Ray ends the whole process.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        sys.modules["ray"].shutdown()
+    finally:
+        if collecting:
+            gc.enable()
+
+
+_OPTIONS: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+
+
+@contextmanager
+def _started(scratch: Path) -> Iterator[None]:
+    # Ray reads its token once in a process, so a second start must be given the same one.
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    workers = {"HOME": str(Path.home()), "PYTHONPATH": os.pathsep.join(paths)}
+    with environment(_QUIET | _LOOPBACK):
+        with environment(loopback_environment(scratch)):
+            import ray
+            from ray._private import ray_constants
+
+            ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before us
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                object_store_memory=_OBJECT_STORE_BYTES,
+                runtime_env={"env_vars": workers},
+                _temp_dir=str(scratch / "r"),  # Ray opens its folder to all users
+                **_OPTIONS,
+            )
+        yield
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    on_loopback = address.startswith(("127.", "localhost:", "[::1]"))
+    with environment(_QUIET | (_LOOPBACK if on_loopback else {})):
+        import ray
+
+        try:
+            package = {"py_modules": [str(Path(__file__).parents[2])], "excludes": ["__pycache__"]}
+            ray.init(address=address, runtime_env=package, **_OPTIONS)
+        except Exception as error:  # refused, a wrong token, another version of Ray or Python
+            raise InputError(f"cannot join Ray at {redact(address)}: {redact(error)}") from None
+        yield

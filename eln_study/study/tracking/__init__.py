@@ -1,0 +1,1 @@
+"""Logging trials to MLflow."""
