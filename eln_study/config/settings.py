@@ -113,6 +113,8 @@ class Augment(Section):
     """The student's colour jitter: brightness, contrast, saturation, hue."""
     grayscale: v.Probability = 0.2
     """Chance that the student sees an unlabelled image in grey."""
+    perturb_labeled: v.Switch = False
+    """In stage 2, labelled images get the student's perturbation too: a fair supervised control."""
 
 
 class Loss(Section):

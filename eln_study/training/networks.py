@@ -120,8 +120,11 @@ class Networks:
             for key, value in state.items()
         }
 
-    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: dict[str, Tensor], *, for_scoring: bool = False) -> None:
+        """Scores read no auxiliary decoder, so `for_scoring` accepts a state without them."""
         for name, module in self.modules.items():
+            if for_scoring and module in self.aux:
+                continue
             own = {k.partition("/")[2]: v for k, v in state.items() if k.startswith(f"{name}/")}
             module.load_state_dict(own)
         for prefix, optimizer, parameter in self._parameters():

@@ -118,10 +118,13 @@ class Trainer:
             tensors[f"window/{name}"] = torch.stack([one[name] for one in self._window]).cpu()
         return tensors, {"phase": self.phase, "step": self.step, "rows": self.rows}
 
-    def load_state_dict(self, tensors: dict[str, Tensor], progress: dict[str, Any]) -> None:
+    def load_state_dict(
+        self, tensors: dict[str, Tensor], progress: dict[str, Any], *, for_scoring: bool = False
+    ) -> None:
+        """With `for_scoring`, optimisers and auxiliary decoders may be missing: do not train on."""
         self.phase, self.step, self.rows = progress["phase"], progress["step"], progress["rows"]
         self.networks.prepare(self.phase)
-        self.networks.load_state_dict(tensors)
+        self.networks.load_state_dict(tensors, for_scoring=for_scoring)
         window = {
             k.removeprefix("window/"): v for k, v in tensors.items() if k.startswith("window/")
         }

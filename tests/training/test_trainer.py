@@ -79,6 +79,27 @@ def test_what_must_not_change_the_student(default, change):
     assert same_weights(default, student(change))
 
 
+def test_perturb_labeled_changes_the_labelled_images_of_stage_2_alone():
+    plain, perturbed = (trainer_of({"augment.perturb_labeled": on}) for on in (False, True))
+    for phase in PHASES:
+        plain.phase = perturbed.phase = phase
+        one, other = plain._data()[0], perturbed._data()[0]
+        changed = {name for name in one if not one[name].equal(other[name])}
+        assert changed == ({"images"} if phase == "semi" else set())
+
+
+def test_a_state_without_optimisers_and_auxiliary_decoders_can_be_scored():
+    trained = train(trainer_of({"steps": {"pretrain": 2, "eln": 2, "semi": 3}}), *PHASES)
+    tensors, progress = trained.state_dict()
+    slim = {k: v for k, v in tensors.items() if ".adamw/" not in k and not k.startswith("aux")}
+    fresh = trainer_of({"steps": {"pretrain": 2, "eln": 2, "semi": 3}})
+    with pytest.raises(RuntimeError, match="Missing key"):
+        fresh.load_state_dict(slim, progress)
+    fresh.load_state_dict(slim, progress, for_scoring=True)
+    assert fresh.scores() == trained.scores() and fresh.closing_rows() == trained.closing_rows()
+    np.testing.assert_equal(fresh.pictures(), trained.pictures())
+
+
 def test_loader_workers_change_nothing():
     assert same_weights(student(phases=["semi"]), student(phases=["semi"], loader_workers=1))
 

@@ -74,6 +74,9 @@ class Batches(Dataset[Tensors]):
     def __getitem__(self, step: int) -> Tensors:
         settings = self.settings
         images, truth, _ = self._crops("labeled", self.labeled, settings.batch.labeled, step, True)
+        if self.phase == "semi" and settings.augment.perturb_labeled:
+            rng = np.random.default_rng(self.streams("labeled", "perturbation", step))
+            images = perturb(images, settings.augment, rng)
         batch = {"images": normalize(images), "truth": truth}
         if self.phase == "semi" and not settings.supervised:
             oracle = settings.filter == "oracle"
