@@ -53,7 +53,8 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
     crossed = {
         name: {k: v for k, v in axes.items() if k not in own} for name, own in groups.items()
     }
-    trials = study.replicates * sum(math.prod(map(len, a.values())) for a in crossed.values())
+    trials = sum(math.prod(map(len, a.values())) for a in crossed.values())
+    trials *= study.most_replicates or study.replicates
     if trials > MAX_TRIALS:
         raise InputError(
             f"{study.place}: {trials:,} trials are above the limit of {MAX_TRIALS:,}. List fewer "
@@ -101,3 +102,34 @@ def _paired(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[Arm
         versus = by_point.get(digest([flat.get(key) for key in keys]))
         paired.append(replace(arm, versus=None if versus == arm.name else versus))
     return paired
+
+
+def further_pairs(study: StudyFile, arms: list[Arm]) -> list[tuple[str, str]]:
+    """`also_compare` in arms' names. Entries that `space` crosses meet at the same point."""
+    known = {frozenset((arm.name, arm.versus)) for arm in arms}
+    pairs = []
+    for first, second in study.also_compare:
+        found = [
+            (arm.name, other.name)
+            for arm, other in itertools.product(_named(first, arms), _named(second, arms))
+            if arm is not other
+            and (
+                (arm.name == first.label() and other.name == second.label())
+                or all(other.point.get(key, value) == value for key, value in arm.point.items())
+            )
+        ]
+        if not found:
+            raise first.error("also_compare needs two different arms, at one point of 'space'.")
+        for pair in found:
+            if frozenset(pair) in known:
+                raise first.error(f"'{pair[0]}' and '{pair[1]}' are compared already.")
+            known.add(frozenset(pair))
+        pairs += found
+    return pairs
+
+
+def _named(node: Node, arms: list[Arm]) -> list[Arm]:
+    if chosen := [arm for arm in arms if node.label() in (arm.name, arm.group)]:
+        return chosen
+    hint = suggest(node.label(), [arm.name for arm in arms])
+    raise node.error(f"'{node.label()}' is not an arm.{hint}")

@@ -83,12 +83,27 @@ def study_schema() -> dict[str, Any]:
         k: _lenient(_strict(f)) | {"description": f.description}
         for k, f in Search.model_fields.items()
     }
+    search["time_limit"]["anyOf"].append({"type": "string"})
+    point = {"anyOf": [_ref("settings"), {"const": "defaults"}]}
+    search["first"] = {
+        "anyOf": [{"type": "array", "items": point}, point],
+        "description": "Points to try first. A setting that one leaves out keeps its default.",
+    }
+    two_or_more = {"type": "integer", "minimum": 2}
     parts: dict[str, dict[str, Any]] = {
         "name": {"type": ["string", "number"]},
         "description": {"type": "string"},
         "recipe": {"type": "string"},
         "set": _ref("settings"),
-        "replicates": {"type": "integer", "minimum": 1},
+        "replicates": {
+            "anyOf": [
+                {"type": "integer", "minimum": 1},
+                _object({"min": two_or_more, "max": two_or_more}, required=["min", "max"]),
+            ]
+        },
+        "metric": {"type": "string"},
+        "margin": _NUMBER,
+        "also_compare": {"type": "array", "items": {"type": "array", "minItems": 2, "maxItems": 2}},
         "arms": {
             "type": "object",
             "additionalProperties": {"anyOf": [_ref("settings"), {"type": "null"}]},

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 from eln_study.config import values as v
 from eln_study.config.document import Node, from_python, read_document
@@ -23,12 +24,30 @@ KEYS = {
     "description": "The question that the study asks. It heads the report.",
     "recipe": f"A shipped recipe or a file. `--recipe` wins. Default: `{DEFAULT_RECIPE}`.",
     "set": "Settings for every arm. `--set` wins.",
-    "replicates": f"Of each arm, or of a search's confirmation. Default: {DEFAULT_REPLICATES}.",
+    "replicates": "Of each arm, or of a search's confirmation: a number, or {min, max} to add them "
+    f"until every comparison has a verdict. Default: {DEFAULT_REPLICATES}.",
+    "metric": "The final score that is judged, such as dice or filter/auroc. Default: miou.",
+    "margin": "The smallest gap that matters, in the metric's unit. A smaller one is `same`.",
     "arms": "Named variants, each a set of overrides.",
     "space": "The values of each varied setting: a full grid, or the ranges of a search.",
     "baseline": "What the others are compared with: an arm's name, or values of `space`.",
+    "also_compare": "Further comparisons, as a list of [arm, baseline].",
     "search": "Search `space` with Optuna, in place of running all of it.",
 }
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def _parse_duration(value: Any) -> float:
+    if isinstance(value, str) and (match := re.fullmatch(r"([0-9.]+)\s*(s|m|min|h|d)", value)):
+        return v.parse_number(match[1]) * _SECONDS[match[2]]
+    try:
+        return v.parse_number(value)
+    except ValueError:
+        raise ValueError("should be seconds, or a time such as 90min, 12h or 2d") from None
+
+
+Duration = Annotated[float, Field(gt=0), BeforeValidator(_parse_duration)]
+Signed = Annotated[float, BeforeValidator(v.parse_number)]
 
 
 class Search(Section):
@@ -38,6 +57,10 @@ class Search(Section):
     """Points to try. Raising it continues the search."""
     pruner: Literal["asha", "none"] | None = None
     """`asha` stops weak points early, within the `semi` phase only."""
+    replicates: Annotated[v.PositiveCount, Field(le=100)] = 1
+    """Replicates of each point. Its score is their mean."""
+    time_limit: Duration | None = None
+    """A run starts no further point after this long: seconds, or as 90min, 12h or 2d."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +80,18 @@ class StudyFile:
     recipe: Recipe
     overrides: Overrides
     replicates: int
+    """Of a sequential study, the fewest."""
     arms: dict[str, Node]
     space: dict[str, list[Node] | Range]
     baseline: Node | None
     search: Search | None
+    first: list[Node]
+    """The points that a search tries first."""
+    most_replicates: int | None
+    """`None` unless the study is sequential."""
+    metric: Node
+    margin: float | None
+    also_compare: list[tuple[Node, Node]]
 
 
 def read_study(path: Path, recipe: str | None = None, replicates: int | None = None) -> StudyFile:
@@ -79,6 +110,9 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
         entries["replicates"] = from_python(replicates, "--replicates")
     loaded = load_recipe(entries.get("recipe") or from_python(DEFAULT_RECIPE, "--recipe"))
     count = entries.get("replicates") or from_python(DEFAULT_REPLICATES, document.place)
+    fewest, most = _replicates(count)
+    margin = entries.get("margin")
+    search, first = _search(entries["search"]) if "search" in entries else (None, [])
     arms = entries.get("arms", blank).mapping("'arms'")
     space = flatten(entries.get("space", blank), "'space'")
     study = StudyFile(
@@ -87,14 +121,19 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
         place=document.place,
         recipe=loaded,
         overrides=flatten(entries.get("set", blank), "'set'"),
-        replicates=_typed(v.PositiveCount, "replicates", count),
+        replicates=fewest,
         arms={_name(from_python(n, node.place), "an arm's name"): node for n, node in arms.items()},
         space={key: _values(key, node, loaded) for key, node in space.items()},
         baseline=entries.get("baseline"),
-        search=_search(entries["search"]) if "search" in entries else None,
+        search=search,
+        first=first,
+        most_replicates=most,
+        metric=entries.get("metric") or from_python("miou", document.place),
+        margin=margin and _typed(v.Positive, "margin", margin),
+        also_compare=_pairs(entries["also_compare"]) if "also_compare" in entries else [],
     )
     if study.search:
-        for key in {"arms", "baseline"} & entries.keys():
+        for key in {"arms", "baseline", "also_compare"} & entries.keys():
             raise entries[key].error(f"a search takes no '{key}'. Put fixed settings under 'set'.")
         if not study.space:
             raise entries["search"].error("a search needs a 'space'.")
@@ -115,13 +154,38 @@ def _name(node: Node, what: str) -> str:
     return text
 
 
-def _search(node: Node) -> Search:
-    entries = node.mapping("'search'", Search.model_fields)
+def _replicates(node: Node) -> tuple[int, int | None]:
+    if not isinstance(node.value, dict):
+        return _typed(v.PositiveCount, "replicates", node), None
+    ends = node.mapping("'replicates'", ("min", "max"))
+    if len(ends) < 2:
+        raise node.error("replicates needs both min and max, or one fixed number.")
+    fewest, most = (_typed(v.AtLeastTwo, f"replicates.{end}", ends[end]) for end in ("min", "max"))
+    if fewest > most:
+        raise ends["min"].error("replicates: min should not be above max.")
+    return fewest, most
+
+
+def _pairs(node: Node) -> list[tuple[Node, Node]]:
+    pairs = node.value if isinstance(node.value, list) else [node]
+    for pair in pairs:
+        if not isinstance(pair.value, list) or len(pair.value) != 2:
+            raise pair.error("also_compare should be a list of pairs, such as [[oracle, none]].")
+    return [(pair.value[0], pair.value[1]) for pair in pairs]
+
+
+def _search(node: Node) -> tuple[Search, list[Node]]:
+    entries = node.mapping("'search'", [*Search.model_fields, "first"])
+    first = entries.pop("first", None)
     try:
-        return Search.model_validate(node.plain())
+        search = Search.model_validate({key: entry.plain() for key, entry in entries.items()})
     except ValidationError as error:
         key = str(error.errors()[0]["loc"][0])
         raise invalid(f"search.{key}", entries[key], error) from None
+    points = [] if first is None else first.value if isinstance(first.value, list) else [first]
+    if first is not None and len(points) > search.trials:
+        raise first.error(f"first lists {len(points)} points, but trials is {search.trials}.")
+    return search, [replace(p, value={}) if p.value == "defaults" else p for p in points]
 
 
 def _values(key: str, node: Node, recipe: Recipe) -> list[Node] | Range:
@@ -148,10 +212,10 @@ def _values(key: str, node: Node, recipe: Recipe) -> list[Node] | Range:
 
 
 def _range(key: str, spec: dict[str, Node]) -> Range:
-    low, high = (_typed(v.NonNegative, f"{key}.{end}", spec[end]) for end in ("min", "max"))
+    low, high = (_typed(Signed, f"{key}.{end}", spec[end]) for end in ("min", "max"))
     log = "log" in spec and _typed(v.Switch, f"{key}.log", spec["log"])
     if low >= high:
         raise spec["min"].error(f"{key}: min should be below max.")
-    if log and low == 0:
+    if log and low <= 0:
         raise spec["min"].error(f"{key}: a log range must start above 0.")
     return Range(spec["min"], spec["max"], log)

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from eln_study.config.arms import Arm, expand, make_arm
+from eln_study.config.arms import Arm, expand, further_pairs, make_arm
 from eln_study.config.overrides import Overrides, layer, located
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import FILTERS, Phase, Settings
@@ -67,12 +67,16 @@ class Plan:
         self.trials: list[Trial] = []
         self.notices: list[str] = []
         self._cache: dict[str, Any] = {}
+        self.also_compare: list[tuple[str, str]] = []
         if study.search:
             self.defaults = make_arm("defaults", self.base, {})
             self.probes = [self.trial(self.defaults, r) for r in range(study.replicates + 1)]
             self.probes += [self.trial(arm, 0) for arm in self._corners()]
         else:
-            arms = self._runnable(expand(study, self.base))
+            every = expand(study, self.base)
+            arms = self._runnable(every)
+            names = {arm.name for arm in arms}
+            self.also_compare = [p for p in further_pairs(study, every) if names.issuperset(p)]
             self.trials = [self.trial(arm, r) for arm in arms for r in range(study.replicates)]
             self.probes = list(self.trials)
             self._notice_twins()
@@ -120,6 +124,10 @@ class Plan:
             ),
             settings=flat,
             search=search,
+            metric=study.metric.label(),
+            margin=study.margin,
+            looks=(study.replicates, study.most_replicates) if study.most_replicates else None,
+            also_compare=self.also_compare,
             notices=self.notices,
             arms=[
                 ArmRecord(
