@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 from torchvision.models import get_model
@@ -15,6 +16,7 @@ from torchvision.models.resnet import BasicBlock
 from eln_study.config.settings import Network
 
 _MULTI_GRID = (2, 4, 8)
+_AVX2_LANES = 8
 
 
 class Features(NamedTuple):
@@ -66,10 +68,23 @@ class Encoder(nn.Module):
         return x
 
 
+class Shortcut(nn.Conv2d):
+    """A 1x1 convolution of stride 2."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 1, 2, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.in_channels >= _AVX2_LANES:
+            return super().forward(x)
+        # With fewer channels, oneDNN's strided backward pass writes past its buffer on AVX2.
+        return F.conv2d(x[:, :, ::2, ::2], self.weight)
+
+
 def _stage(inputs: int, outputs: int) -> nn.Sequential:
     if inputs == outputs:
         return nn.Sequential(BasicBlock(inputs, outputs))
-    shortcut = nn.Sequential(nn.Conv2d(inputs, outputs, 1, 2, bias=False), nn.BatchNorm2d(outputs))
+    shortcut = nn.Sequential(Shortcut(inputs, outputs), nn.BatchNorm2d(outputs))
     return nn.Sequential(BasicBlock(inputs, outputs, 2, shortcut))
 
 

@@ -6,7 +6,7 @@ from support import free_port, settings_of, trainer_of
 from eln_study.config.settings import Network
 from eln_study.errors import InputError
 from eln_study.models.deeplab import AtrousConv, Segmenter
-from eln_study.models.encoders import Encoder
+from eln_study.models.encoders import Encoder, Shortcut
 from eln_study.models.pretrained import load_pretrained
 from eln_study.training.filters import Eln
 
@@ -41,6 +41,16 @@ def test_skipping_taps_changes_neither_output_nor_gradient(size):
     torch.testing.assert_close(
         *(torch.autograd.grad(y.square().sum(), conv.weight) for y in (fast, plain))
     )
+
+
+@pytest.mark.parametrize("channels", [2, 4, 7, 8])
+def test_a_shortcut_of_few_channels_is_a_strided_convolution(channels):
+    conv = Shortcut(channels, 8).to(memory_format=torch.channels_last)
+    x = torch.randn(12, channels, 11, 12).contiguous(memory_format=torch.channels_last)
+    ours, plain = conv(x), torch.einsum("bihw,oi->bohw", x[:, :, ::2, ::2], conv.weight[:, :, 0, 0])
+    gradients = (torch.autograd.grad(y.square().mean(), conv.weight) for y in (ours, plain))
+    torch.testing.assert_close(ours, plain)
+    torch.testing.assert_close(*gradients)
 
 
 @pytest.fixture(scope="module")
