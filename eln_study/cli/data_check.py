@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -23,7 +25,9 @@ from eln_study.report.table import Cell, Table, number
 _TILE, _COLUMNS, _LINE = 192, 6, 16
 
 
-def check_data(overrides: Overrides, sheet: Path, terminal: Terminal) -> None:
+def check_data(
+    overrides: Overrides, sheet: Path, terminal: Terminal, channel: TextIO | None = None
+) -> None:
     settings = resolve(overrides)
     with located(overrides), terminal.counting("Checking files") as on_scan:
         catalog = open_data(settings, on_scan)
@@ -55,6 +59,17 @@ def check_data(overrides: Overrides, sheet: Path, terminal: Terminal) -> None:
     sheet.parent.mkdir(parents=True, exist_ok=True)
     _draw(catalog).save(sheet)
     terminal.say(f"\nThe data passed every check. Overlays: {sheet}")
+    if channel:
+        splits = {"train": catalog.train, "unlabeled": catalog.extra}
+        splits |= {"val": catalog.val, "test": catalog.test}
+        total = sum(sum(split.values()) for split in pixels.values())
+        described = {
+            "classes": catalog.class_names,
+            "splits": {name: len(split) for name, split in splits.items()},
+            "void_share": sum(split.get(VOID, 0) for split in pixels.values()) / total,
+            "notices": [*catalog.notices, *subset.notices],
+        }
+        print(json.dumps(described), file=channel)
 
 
 def _count_generated(catalog: Catalog) -> dict[str, dict[int, int]]:

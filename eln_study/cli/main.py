@@ -174,8 +174,11 @@ def check_data(
     ] = "demo",
     assignments: Sets = None,
     workspace: Folder = HERE,
+    json: Annotated[
+        bool, Option("--json", help="Write one JSON object to standard output.")
+    ] = False,
 ) -> None:
-    """Check a data set as a run would. Shows counts, class shares and a sheet of overlays."""
+    """Check a data set as a run would. Shows how it is read, class shares and overlays."""
     from eln_study.cli import data_check
     from eln_study.config.document import from_python
     from eln_study.config.overrides import layer, parse_assignments
@@ -185,7 +188,9 @@ def check_data(
     overrides = layer(
         load_recipe(from_python(recipe, "--recipe")).overrides, parse_assignments(assignments or ())
     )
-    data_check.check_data(overrides, Workspace(workspace).runs / "overlays.png", Terminal())
+    sheet = Workspace(workspace).runs / "overlays.png"
+    with json_channel(json) as channel:
+        data_check.check_data(overrides, sheet, Terminal(json=json), channel)
 
 
 @app.command()

@@ -70,6 +70,10 @@ class Data(Section):
     """A list of the labelled images, or a folder of the paper's or UniMatch's lists."""
     unlabeled_list: v.PathText = None
     """A list of the unlabelled images. Unset: every training image that is not labelled."""
+    group: v.Pattern = None
+    """A regular expression that finds the patient, video or scene in a name. Groups stay whole."""
+    volume: v.Pattern = None
+    """The same for the volume that Dice is computed over. Unset: a slice's file, else its group."""
     holdout: v.Ratio = 0.2
     """Share held out for validation, from `seed`, where the data has no validation split."""
     maskless: Literal["refuse", "unlabeled"] = "refuse"

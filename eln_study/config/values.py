@@ -6,7 +6,7 @@ import math
 import re
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"({_DECIMAL})\s*(?:(%)|/\s*({_DECIMAL}))?")
@@ -39,6 +39,14 @@ def parse_integer(value: Any) -> int:
 def parse_switch(value: Any) -> Any:
     words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     return words.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _check_pattern(pattern: str | None) -> str | None:
+    try:
+        re.compile(pattern or "")
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"should be a regular expression ({error})") from None
+    return pattern or None
 
 
 def _as_pair(value: Any) -> Any:
@@ -80,3 +88,4 @@ Pixels = Annotated[int, Field(ge=16, le=16384), _integer]
 Shape = Annotated[tuple[Pixels, Pixels], BeforeValidator(_as_pair)]
 Switch = Annotated[StrictBool, BeforeValidator(parse_switch)]
 PathText = Annotated[str | None, Location]
+Pattern = Annotated[str | None, Text, AfterValidator(_check_pattern)]

@@ -15,6 +15,7 @@ from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Coding, Sample
 from eln_study.data.generated import generated_catalog
+from eln_study.data.groups import check_apart, units, with_groups
 from eln_study.data.labels import interpret
 from eln_study.data.layouts import list_files
 from eln_study.data.listing import Listing
@@ -34,6 +35,8 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.", *_PLACE) from None
     _check_splits(listing, data)
+    for split in (listing.train, listing.extra, listing.val or [], listing.test):
+        split[:] = with_groups(split, data)
     samples = [*listing.train, *listing.extra, *(listing.val or []), *listing.test]
     facts = scan(samples, bool(data.colors or listing.colors), on_scan)
     _check_files(samples, facts)
@@ -42,6 +45,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     splits = {"train": listing.train, "val": listing.val or [], "test": listing.test}
     for name in ("val", "test"):
         _check_leaks(name, splits[name], listing, facts, data)
+    check_apart(splits | {"train": listing.train + listing.extra})
     labels = interpret({s.mask: facts[s.mask] for s in samples if s.mask}, listing, data)
     pixels = {name: _pixels(split, facts, labels.coding) for name, split in splits.items() if split}
     if not set(pixels["val"]) & set(range(len(labels.class_names))):
@@ -59,13 +63,18 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         [(facts[s.image].content, s.mask and facts[s.mask].content) for s in split]
         for split in (*splits.values(), listing.extra)
     ]
+    # Volumes decide what Dice is computed over. Data without any keeps its fingerprint.
+    scored = [*splits["val"], *listing.test]
+    volumes = [units([(s.volume,) for s in scored])] if any(s.volume for s in scored) else []
 
     def known(split: Sequence[Sample]) -> tuple[Sample, ...]:
         return tuple(_with_content(sample, facts, labels.coding) for sample in split)
 
     return Catalog(
         name=Path(data.root or os.path.commonpath([s.image for s in samples])).name,
-        fingerprint=digest(content, list(labels.coding.ids.items()), len(labels.class_names)),
+        fingerprint=digest(
+            content, list(labels.coding.ids.items()), len(labels.class_names), *volumes
+        ),
         class_names=labels.class_names,
         train=known(listing.train),
         extra=known(listing.extra),
@@ -136,20 +145,23 @@ def _check_files(samples: Sequence[Sample], facts: dict[str, Facts]) -> None:
 
 
 def _hold_out(listing: Listing, facts: dict[str, Facts], settings: Settings) -> None:
-    # Drawn by content, so that copies of one image stay on one side.
-    distinct = list(dict.fromkeys(facts[sample.image].content for sample in listing.train))
-    count = max(1, round(len(distinct) * settings.data.holdout))
-    if count >= len(distinct):
+    # Copies of one image stay on one side, and so do groups.
+    unit = units([(facts[s.image].content, ("group", s.group or s.id)) for s in listing.train])
+    total, kind = max(unit) + 1, "group" if listing.train[0].group else "image"
+    count = max(1, round(total * settings.data.holdout))
+    if count >= total:
         raise InputError(
-            f"there is no validation split, and holding out {count} of {len(distinct)} image(s) "
+            f"there is no validation split, and holding out {count} of {total} {kind}(s) "
             "leaves the training split empty. Add images, or set data.val_images or data.holdout.",
             "data.holdout",
             *_PLACE,
         )
-    order = np.random.default_rng(Streams(settings.seed, 0)("holdout")).permutation(len(distinct))
-    held = {distinct[position] for position in order[:count]}
-    listing.val = [sample for sample in listing.train if facts[sample.image].content in held]
-    listing.train = [sample for sample in listing.train if facts[sample.image].content not in held]
+    order = np.random.default_rng(Streams(settings.seed, 0)("holdout")).permutation(total)
+    held, pairs = set(order[:count].tolist()), list(zip(listing.train, unit, strict=True))
+    listing.val = [sample for sample, number in pairs if number in held]
+    listing.train = [sample for sample, number in pairs if number not in held]
+    groups = {sample.group for sample in listing.val if sample.group}
+    listing.extra = [sample for sample in listing.extra if sample.group not in groups]
     listing.notices.append(
         f"The data has no validation split, so {len(listing.val)} image(s) are held out, drawn "
         f"from seed {settings.seed} (data.holdout)."

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.catalog import Catalog, Sample, Subset
+from eln_study.data.groups import units
 from eln_study.data.lists import select
 from eln_study.errors import InputError, listed
 
@@ -28,13 +30,11 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
             raise InputError(message, "data.labeled_list")
     else:
         ratio = data.labeled or (1 if catalog.extra else DEFAULT_RATIO)
-        count = max(1, math.ceil(round(len(catalog.train) * ratio, 6)))
-        order = np.random.default_rng(streams("subset")).permutation(len(catalog.train))
-        labeled = sorted(order[:count].tolist())
+        labeled = _drawn(catalog.train, ratio, streams)
         if data.labeled is None and not catalog.extra:
             notices.append(
-                f"There are no unlabelled images, so 1/20 of the masks are kept ({count} of "
-                f"{len(catalog.train)}) and the rest hidden. Set data.labeled to change that."
+                f"There are no unlabelled images, so 1/20 of the masks are kept ({len(labeled)} "
+                f"of {len(catalog.train)}) and the rest hidden. Set data.labeled to change that."
             )
     rest = set(
         select(unlabeled_list, pool, "data.unlabeled_list") if unlabeled_list else range(len(pool))
@@ -44,7 +44,23 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
             f"{len(both)} id(s), such as {pool[both[0]].id}, are in both {labeled_list.name} and "
             f"{unlabeled_list.name}. They count as labelled only."
         )
-    return Subset(tuple(labeled), tuple(sorted(rest.difference(labeled))), tuple(notices))
+    rest.difference_update(labeled)
+    hidden = {pool[position].group for position in rest if pool[position].mask}
+    if parted := sorted(hidden & {pool[position].group for position in labeled} - {""}):
+        notices.append(
+            f"data.labeled_list names only a part of {len(parted)} group(s), such as {parted[0]}. "
+            "Their other images are unlabelled."
+        )
+    return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices))
+
+
+def _drawn(samples: Sequence[Sample], ratio: float, streams: Streams) -> list[int]:
+    """That share of the groups, rounded up. An image without a group is one of its own."""
+    unit = units([(sample.group or position,) for position, sample in enumerate(samples)])
+    total = max(unit) + 1
+    count = max(1, math.ceil(round(total * ratio, 6)))
+    chosen = set(np.random.default_rng(streams("subset")).permutation(total)[:count].tolist())
+    return [position for position, number in enumerate(unit) if number in chosen]
 
 
 def _lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:
