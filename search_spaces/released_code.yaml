@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=study.schema.json
 description: Do the differences between the paper and its released code move mIoU?
-replicates: 3
+margin: 1
+replicates: {min: 4, max: 12}
 arms:
   paper: {}
   clean_view: {released.clean_view: true}
