@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import shlex
-from collections.abc import Mapping
 from pathlib import Path
 
 from analysis import figures, tables
@@ -46,10 +45,6 @@ def main() -> None:
         except InputError as error:
             parts.append(f"Missing {name}: {error}\n\n    {_command(name, options)}\n")
 
-    def scores_of(study: str, arm: str, score: str) -> Mapping[int, float]:
-        there = study in studies and arm in studies[study].arms
-        return studies[study].scores(arm, score) if there else {}
-
     notes = {name: data_note(results) for name, results in studies.items()}
     data = " ".join(
         set(notes.values()) if len(set(notes.values())) < 2 else map(": ".join, notes.items())
@@ -57,7 +52,7 @@ def main() -> None:
     built = [build(studies[name]) for name, build in TABLES if name in studies]
     for stale in (*out.glob("table[1-6].*"), *out.glob("figure[3-6].*")):
         stale.unlink()
-    for table in (*built, claims_table(scores_of, data)):
+    for table in (*built, claims_table(studies, data)):
         table.save(out)
         parts.append(table.markdown())
     print("\n".join(parts))

@@ -1,14 +1,13 @@
-"""The paper's claims, each marked supported, contradicted or unresolved by the stored runs."""
+"""The paper's claims, each judged by the verdicts of the study that tests it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from eln_study.report import Cell, Comparison, Table, compare
+from eln_study.report import Cell, Comparison, Results, Table, interval_text, verdict_text
 
-ScoresOf = Callable[[str, str, str], Mapping[int, float]]
-"""From a study, an arm and a score's name to its values by replicate; empty if there are none."""
+F1_MARGIN = 0.01
 
 
 class Claim(NamedTuple):
@@ -16,63 +15,76 @@ class Claim(NamedTuple):
     study: str
     pairs: tuple[tuple[str, str], ...]
     """In each, the first arm should beat the second."""
-    score: str = "miou"
+    score: str | None = None
+    """`None`: the study's metric, at the study's margin."""
+    margin: float | None = None
 
 
 CLAIMS = (
     Claim("ELN beats threshold", "filters", (("eln", "threshold"),)),
     Claim("Threshold beats s-ECN", "filters", (("threshold", "secn"),)),
     Claim("More decoders help", "aux_decoders", (("eln.aux_decoders=3", "eln.aux_decoders=0"),)),
-    Claim("Each loss helps", "losses", (("pseudo", "supervised"), ("contra", "supervised"))),
+    Claim("Each loss helps", "losses", (("pseudo", "augmented"), ("contra", "augmented"))),
     Claim("Both help most", "losses", (("both", "pseudo"), ("both", "contra"))),
-    Claim("ELN has the best F1", "filters", (("eln", "threshold"), ("eln", "secn")), "filter/f1"),
+    Claim(
+        "ELN has the best F1",
+        "filters",
+        (("eln", "threshold"), ("eln", "secn")),
+        "filter/f1",
+        F1_MARGIN,
+    ),
 )
 
 
 def judge(found: list[Comparison]) -> str:
+    """A claim needs every one of its differences, so one that fails settles it."""
     verdicts = {one.verdict for one in found}
-    return (
-        "contradicted"
-        if "worse" in verdicts
-        else "supported"
-        if verdicts == {"better"}
-        else "unresolved"
-    )
+    if "worse" in verdicts:
+        return "contradicted"
+    if "same" in verdicts:
+        return "no gap that matters"
+    return "supported" if verdicts == {"better"} else "unresolved"
 
 
-def claims_table(scores_of: ScoresOf, data: str) -> Table:
-    sides = {
-        (claim, pair): [scores_of(claim.study, arm, claim.score) for arm in pair]
-        for claim in CLAIMS
-        for pair in claim.pairs
-    }
-    found = compare({name: (first, second) for name, (first, second) in sides.items()})
-    rows: list[list[Cell]] = [
-        [
-            claim.text,
-            judge([found[claim, pair] for pair in claim.pairs]),
-            "; ".join(_evidence(claim, pair, found[claim, pair]) for pair in claim.pairs),
-        ]
-        for claim in CLAIMS
-    ]
+def difference(results: Results | None, claim: Claim, pair: tuple[str, str]) -> Comparison:
+    if results is None or not all(arm in results.compared for arm in pair):
+        return Comparison(0)
+    if claim.score is None or claim.score == results.plan.metric:
+        return results.comparisons.between(*pair, results.plan.metric, results.plan.margin)
+    return results.comparisons.between(*pair, claim.score, claim.margin)
+
+
+def claims_table(studies: Mapping[str, Results], data: str) -> Table:
+    rows: list[list[Cell]] = []
+    for claim in CLAIMS:
+        results = studies.get(claim.study)
+        found = {pair: difference(results, claim, pair) for pair in claim.pairs}
+        evidence = (_evidence(results, claim, *entry) for entry in found.items())
+        rows.append([claim.text, judge(list(found.values())), "; ".join(evidence)])
+    margins = {f"{r.plan.margin:g} {r.metric().title}" for r in studies.values() if r.plan.margin}
     notes = [
         data,
-        "Paired differences with 95% intervals; p is Holm-adjusted over this table. A claim is "
-        "supported if all of its differences are resolved above zero, and contradicted if any is "
-        "resolved below.",
+        "Each difference has the interval and the verdict that its study gives it. A claim is "
+        "supported if all of its differences are better. It is contradicted if any is worse, and "
+        "has no gap that matters if any is the same.",
+        f"Margins: {', '.join([*sorted(margins), f'{F1_MARGIN:g} F1'])}.",
     ]
     return Table(
         "claims", "The paper's claims on this data.", ["Claim", "Verdict", "Evidence"], rows, notes
     )
 
 
-def _evidence(claim: Claim, pair: tuple[str, str], one: Comparison) -> str:
+def _evidence(results: Results | None, claim: Claim, pair: tuple[str, str], one: Comparison) -> str:
     name = " over ".join(pair).replace("eln.aux_decoders", "K")
-    spec = "+.2f" if claim.score == "miou" else "+.3f"
-    if one.difference is None:
+    if results is None:
         return f"{name}: no runs of {claim.study}"
-    if one.interval is None or one.p is None:
-        return f"{name}: {one.difference:{spec}} on one replicate"
-    low, high = one.interval
-    p = "p<0.001" if one.p < 0.001 else f"p={one.p:.3f}"
-    return f"{name}: {one.difference:{spec}} [{low:{spec}}, {high:{spec}}], {p}, n={one.pairs}"
+    if one.difference is None:
+        return f"{name}: no such pair in {claim.study}"
+    return f"{name}: {gap_text(one, results.metric(claim.score).signed)}"
+
+
+def gap_text(one: Comparison, spec: str) -> str:
+    if one.difference is None:
+        return verdict_text(one)
+    interval = f" {interval_text(one, spec)}" if one.interval else ""
+    return f"{one.difference:{spec}}{interval}, n={one.pairs}, {verdict_text(one)}"

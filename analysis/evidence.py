@@ -1,150 +1,163 @@
-"""Fills the tables of docs/results.md from the per-trial CSVs in analysis/trials/.
+"""Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
-It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`.
+It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
+`claims DATA`, `auroc STUDY`, `headline`, `filter_quality`, `decoders` or `tuning`.
 """
 
 from __future__ import annotations
 
 import functools
 import re
+from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
-
-from analysis.claims import claims_table
-from eln_study.report import Cell, Comparison, Table, compare, interval_text, spread, summarize
+from analysis.claims import CLAIMS, claims_table, gap_text
+from analysis.tables import KEEP_EVERYTHING, NOT_RUN
+from eln_study.report import Cell, Results, Table, read_results_csv, spread, summarize
 
 TRIALS = Path(__file__).parent / "trials"
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
-DATA = {"demo": "demo (generated)", "horses": "horses", "camvid": "CamVid"}
+DATA = {"demo": "demo (generated)", "horses": "horses", "camvid": "CamVid", "acdc": "ACDC"}
+
+_read = functools.cache(read_results_csv)
 
 
-@functools.cache
-def trials(data: str, study: str) -> pd.DataFrame:
-    return pd.read_csv(TRIALS / data / f"{study}.csv").query("role != 'search'")
+def runs(study: str) -> dict[str, Results]:
+    """By data set, for those that the study was run on."""
+    folders = dict.fromkeys([*DATA, *sorted(path.name for path in TRIALS.glob("*"))])
+    paths = {data: TRIALS / data / f"{study}.csv" for data in folders}
+    return {data: _read(path) for data, path in paths.items() if path.is_file()}
 
 
-def run_on(study: str) -> list[str]:
-    return [data for data in DATA if (TRIALS / data / f"{study}.csv").is_file()]
+def _title(data: str) -> str:
+    return DATA.get(data, data)
 
 
-def scores(data: str, study: str, arm: str, score: str = "miou") -> dict[int, float]:
-    frame = trials(data, study)
-    chosen = frame[(frame["arm"] == arm) & (frame["status"] == "finished")]
-    return dict(chosen.set_index("replicate")[score].dropna()) if score in frame else {}
+def _mean(results: Results, arm: str, score: str | None = None) -> str:
+    if arm not in results.compared:
+        return NOT_RUN
+    scores = results.shared_scores(arm, score or results.plan.metric)
+    return spread(scores, results.metric(score).spec)
 
 
-def _against_baseline(data: str, study: str) -> dict[str, Comparison]:
-    pairs = trials(data, study)[["arm", "baseline"]].dropna().drop_duplicates().to_numpy()
-    return compare({arm: (scores(data, study, arm), scores(data, study, b)) for arm, b in pairs})
+def _count(results: Results, arm: str) -> int:
+    return len(results.shared_scores(arm, results.plan.metric)) if arm in results.arms else 0
 
 
-def _gap(one: Comparison) -> str:
-    return f"{one.difference:+.2f} {interval_text(one)}"
+def _gap(results: Results, arm: str, baseline: str) -> str:
+    if not {arm, baseline} <= set(results.compared):
+        return NOT_RUN
+    one = results.comparisons.between(arm, baseline, results.plan.metric, results.plan.margin)
+    return gap_text(one, results.metric().signed)
 
 
-def _label(arm: str) -> str:
-    return f"{arm} (ceiling)" if arm == "oracle" else arm
+def _joined(name: str, heading: str, cells: dict[str, dict[str, str]]) -> Table:
+    """From each row's cells by column. The data sets need not have the same arms."""
+    columns = list(dict.fromkeys(column for row in cells.values() for column in row))
+    rows: list[list[Cell]] = [[k, *(row.get(c, "") for c in columns)] for k, row in cells.items()]
+    return Table(name, "", [heading, *columns], rows)
 
 
 def study_table(study: str) -> Table:
-    arms = list(trials(run_on(study)[0], study)["arm"].unique())
-    columns: dict[str, list[Cell]] = {"Arm": list(map(_label, arms))}
-    for data in run_on(study):
-        found, own = _against_baseline(data, study), [scores(data, study, arm) for arm in arms]
-        baselines = set(trials(data, study)["baseline"])
-        columns[DATA[data]] = [f"{spread(values)} (n={len(values)})" for values in own]
-        columns[f"Difference on {data}"] = [
-            f"{_gap(found[arm])} {found[arm].verdict}"
-            if arm in found
-            else "baseline" * (arm in baselines)
-            for arm in arms
-        ]
-    return Table(
-        study, "", list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
-    )
+    arms: dict[str, dict[str, str]] = {}
+    further: dict[str, dict[str, str]] = {}
+    for data, results in runs(study).items():
+        own, gap = f"{results.metric().title} on {_title(data)}", f"Difference on {data}"
+        baselines = {results.arms[arm].versus for arm in results.compared}
+        for arm in results.compared:
+            versus = results.arms[arm].versus
+            arms.setdefault(results.label(arm), {}).update({
+                own: f"{_mean(results, arm)} (n={_count(results, arm)})",
+                gap: _gap(results, arm, versus) if versus else "baseline" * (arm in baselines),
+            })  # fmt: skip
+        for arm, baseline in results.plan.also_compare:
+            name = f"{results.label(arm)} against {results.label(baseline)}"
+            further.setdefault(name, {})[gap] = _gap(results, arm, baseline)
+    return _joined(study, "Arm", arms | further)
+
+
+def auroc(study: str = "filters") -> Table:
+    cells: dict[str, dict[str, str]] = {}
+    for data, results in runs(study).items():
+        for arm, baseline, metric, one in results.comparisons.on_auroc:
+            text = gap_text(one, results.metric(metric).signed)
+            cells.setdefault(f"{arm} against {baseline}", {})[_title(data)] = text
+    return _joined("auroc", "AUROC", cells)
+
+
+def claims(data: str) -> Table:
+    found = {claim.study: runs(claim.study).get(data) for claim in CLAIMS}
+    whole = claims_table({study: results for study, results in found.items() if results}, "")
+    return Table("claims", "", whole.columns, whole.rows)
 
 
 def headline() -> Table:
-    rows: list[list[Cell]] = []
-    for data in run_on("filters"):
-        of = functools.partial(scores, data, "filters")
-        pairs = (("eln", "supervised"), ("eln", "threshold"), ("oracle", "none"))
-        gaps = compare({pair: (of(pair[0]), of(pair[1])) for pair in pairs}).values()
-        rows.append(
-            [
-                DATA[data],
-                str(len(of("eln"))),
-                spread(of("supervised")),
-                spread(of("eln")),
-                *map(_gap, gaps),
-            ]
-        )
-    columns = ["Data", "n", "Supervised", "ELN", "ELN − supervised", "ELN − threshold"]
-    return Table("headline", "", [*columns, "Oracle (ceiling) − none"], rows)
+    arms = {"Supervised": "supervised", "Augmented": "augmented", "ELN": "eln"}
+    pairs = {
+        "ELN − augmented": ("eln", "augmented"),
+        "ELN − threshold": ("eln", "threshold"),
+        "Oracle (ceiling) − none": ("oracle", "none"),
+    }
+    cells = {
+        _title(data): {"n": str(_count(results, "eln"))}
+        | {title: _mean(results, arm) for title, arm in arms.items()}
+        | {title: _gap(results, *pair) for title, pair in pairs.items()}
+        for data, results in runs("filters").items()
+    }
+    return _joined("headline", "Data", cells)
 
 
 def filter_quality() -> Table:
-    names = {
-        "kept": "Kept",
-        "precision": "Precision",
-        "recall": "Recall",
-        "f1": "F1",
-        "auroc": "AUROC",
-    }
-    shown = (*(f"filter/{name}" for name in names), "confidence/auroc")
+    scores = [f"filter/{name}" for name in ("kept", "precision", "recall", "f1", "auroc")]
+    scores.append("confidence/auroc")
+    arms = {"eln": "eln", "secn": "secn", "threshold": "threshold", "none": KEEP_EVERYTHING.lower()}
     rows: list[list[Cell]] = [
-        [DATA[data], arm, *(spread(scores(data, "filters", arm, one), ".3f") for one in shown)]
-        for data in run_on("filters")
-        for arm in ("eln", "secn", "threshold")
+        [_title(data), name, *(_mean(results, arm, score) for score in scores)]
+        for data, results in runs("filters").items()
+        for arm, name in arms.items()
     ]
-    return Table("quality", "", ["Data", "Filter", *names.values(), "AUROC of confidence"], rows)
+    columns = ["Data", "Filter", "Kept", "Precision", "Recall", "F1", "AUROC"]
+    return Table("quality", "", [*columns, "AUROC of confidence"], rows)
 
 
 def decoders() -> Table:
-    rows: list[list[Cell]] = []
-    for data in run_on("aux_decoders"):
-        of = functools.partial(scores, data, "aux_decoders", "eln.aux_decoders=3")
-        for name in ("main", "aux1", "aux2", "aux3"):
-            rows.append(
-                [
-                    DATA[data],
-                    name,
-                    *(spread(of(f"mean/{name}/{s}"), ".3f") for s in ("gate", "accuracy")),
-                ]
-            )
+    arm, shown = "eln.aux_decoders=3", ("gate", "accuracy")
+    rows: list[list[Cell]] = [
+        [_title(data), name, *(_mean(results, arm, f"mean/{name}/{one}") for one in shown)]
+        for data, results in runs("aux_decoders").items()
+        for name in ("main", "aux1", "aux2", "aux3")
+    ]
     return Table("decoders", "", ["Data", "Decoder", "Gate open", "Accuracy"], rows)
 
 
 def tuning() -> Table:
     cells: dict[str, dict[str, str]] = {}
-    for data in run_on("tune_learned"):
-        for study in ("tune_learned", "tune_threshold"):
-            found = _against_baseline(data, study)
-            for arm in trials(data, study)["arm"].unique():
+    for study in ("tune_learned", "tune_threshold"):
+        for data, results in runs(study).items():
+            found = {one.arm: one.comparison.difference for one in results.comparisons.main}
+            for arm in results.compared:
                 change, _, name = arm.partition(", filter=")
-                mean = summarize(scores(data, study, arm)).mean
-                text = f"{found[arm].difference:+.1f}" if arm in found else f"{mean:.1f}"
-                cells.setdefault(change, {})[f"{name or 'threshold'} on {DATA[data]}"] = text
-    columns = list(cells["start"])
-    rows: list[list[Cell]] = [
-        [c, *(row.get(name, "") for name in columns)] for c, row in cells.items()
-    ]
-    return Table("tuning", "", ["Change", *columns], rows)
+                mean = summarize(results.scores(arm)).mean
+                text = f"{found[arm]:+.1f}" if arm in found else f"{mean:.1f}"
+                cells.setdefault(change, {})[f"{name or 'threshold'} on {_title(data)}"] = text
+    return _joined("tuning", "Change", cells)
+
+
+_SPECIAL: dict[str, Callable[..., Table]] = {
+    build.__name__: build for build in (auroc, claims, headline, filter_quality, decoders, tuning)
+}
 
 
 def table(name: str) -> Table:
-    kind, _, argument = name.partition(" ")
-    if kind == "claims":
-        claims = claims_table(functools.partial(scores, argument), "")
-        return Table(kind, "", claims.columns, claims.rows)
-    special = {build.__name__: build for build in (headline, filter_quality, decoders, tuning)}
-    return special[kind]() if kind in special else study_table(kind)
+    kind, *arguments = name.split()
+    return _SPECIAL[kind](*arguments) if kind in _SPECIAL else study_table(kind)
 
 
 def filled(page: str) -> str:
     def fill(match: re.Match[str]) -> str:
-        return f"<!-- table: {match[1]} -->\n{table(match[1]).markdown()}<!-- end -->"
+        built = table(match[1])
+        body = built.markdown() if built.rows else "There are no runs for this table.\n"
+        return f"<!-- table: {match[1]} -->\n{body}<!-- end -->"
 
     return re.sub(r"<!-- table: (.+?) -->.*?<!-- end -->", fill, page, flags=re.DOTALL)
 

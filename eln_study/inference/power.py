@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from eln_study.inference.rule import t_beyond
@@ -25,7 +27,7 @@ def replicates_needed(effect: float, level: float, margin: float | None = None) 
 
     def enough(n: int) -> bool:
         # In standard errors. There is no verdict while the mean is near zero and near the margin.
-        half = t_beyond(level, n) * np.sqrt(special.chdtri(n - 1, _QUANTILES) / (n - 1))
+        half = t_beyond(level, n) * _sample_sds(n)
         inner = np.clip((margin or 0) * math.sqrt(n) - half, 0, half)
         gap = effect * math.sqrt(n)
         undecided = sum(special.ndtr(half - g) - special.ndtr(inner - g) for g in (gap, -gap))
@@ -37,3 +39,9 @@ def replicates_needed(effect: float, level: float, margin: float | None = None) 
             return None
         upper = min(2 * upper, most)
     return bisect.bisect_left(range(upper), True, lo=upper // 2 + 1, key=enough)
+
+
+@functools.lru_cache(maxsize=2048)
+def _sample_sds(n: int) -> NDArray[np.float64]:
+    """Equally likely values of the SD of n pairs, whose true SD is 1."""
+    return np.asarray(np.sqrt(special.chdtri(n - 1, _QUANTILES) / (n - 1)))

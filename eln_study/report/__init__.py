@@ -9,28 +9,34 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from eln_study.report.csv_file import read_results_csv as read_results_csv
     from eln_study.report.drawing import FILTER_TITLES as FILTER_TITLES
     from eln_study.report.drawing import filter_panels as filter_panels
     from eln_study.report.drawing import painted as painted
     from eln_study.report.drawing import sheet as sheet
     from eln_study.report.drawing import theme as theme
     from eln_study.report.results import Results as Results
+    from eln_study.report.sentence import answer as answer
     from eln_study.report.statistics import Comparison as Comparison
     from eln_study.report.statistics import compare as compare
     from eln_study.report.statistics import summarize as summarize
-    from eln_study.report.summary import data_note as data_note
-    from eln_study.report.summary import interval_text as interval_text
-    from eln_study.report.summary import spread as spread
     from eln_study.report.table import Cell as Cell
     from eln_study.report.table import Table as Table
     from eln_study.report.table import number as number
+    from eln_study.report.wording import data_note as data_note
+    from eln_study.report.wording import interval_text as interval_text
+    from eln_study.report.wording import shared_note as shared_note
+    from eln_study.report.wording import spread as spread
+    from eln_study.report.wording import verdict_text as verdict_text
 
 _MODULES = {
+    "csv_file": ("read_results_csv",),
     "drawing": ("FILTER_TITLES", "filter_panels", "painted", "sheet", "theme"),
     "results": ("Results",),
+    "sentence": ("answer",),
     "statistics": ("Comparison", "compare", "summarize"),
-    "summary": ("data_note", "interval_text", "spread"),
     "table": ("Cell", "Table", "number"),
+    "wording": ("data_note", "interval_text", "shared_note", "spread", "verdict_text"),
 }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
+from eln_study.inference import summarize
 from eln_study.report.drawing import (
     FILTER_TITLES,
     Plot,
@@ -17,12 +18,16 @@ from eln_study.report.drawing import (
     plain,
     sheet,
 )
-from eln_study.report.results import Results
-from eln_study.report.statistics import summarize
-from eln_study.report.summary import comparisons
+from eln_study.report.results import Results, TrialResult
+from eln_study.report.wording import shared_note
 
 _MOST_ARMS, _MOST_CURVES, _MOST_ROWS, _MOST_COLUMNS = 12, 10, 30, 6
-_VERDICT_COLORS = {"better": "#1a7f4b", "worse": "#b3261e", "unresolved": "#555555"}
+_VERDICT_COLORS = {
+    "better": "#1a7f4b",
+    "worse": "#b3261e",
+    "same": "#1f5fa8",
+    "unresolved": "#555555",
+}
 
 
 def _first(arms: list[str], most: int) -> tuple[list[str], str]:
@@ -44,35 +49,47 @@ def _legend(axis: Any) -> None:
 
 
 def differences(results: Results) -> Plot | None:
-    found = comparisons(results)
-    arms, cut = _first([arm for arm, one in found.items() if one.pairs], _MOST_ROWS)
-    if not arms:
+    found = [one for one in results.comparisons.main if one.comparison.pairs]
+    shown, margin = found[:_MOST_ROWS], results.plan.margin
+    if not shown:
         return None
-    figure, axis = canvas(1.0 + 0.42 * len(arms))
+    figure, axis = canvas(1.0 + 0.42 * len(shown))
     axis.axvline(0, color="black", linewidth=1)
-    for row, arm in enumerate(arms):
-        one, baseline = found[arm], results.scores(results.arms[arm].versus or "")
-        gaps = [score - baseline[r] for r, score in results.scores(arm).items() if r in baseline]
-        sns.scatterplot(x=gaps, y=[row + 0.22] * len(gaps), color="#4c78a8", alpha=0.7, ax=axis)
+    if margin:
+        axis.axvspan(-margin, margin, color=_VERDICT_COLORS["same"], alpha=0.1, linewidth=0)
+    names = []
+    for row, (arm, baseline, score, one) in enumerate(shown):
+        own, other = results.scores(arm, score), results.scores(baseline, score)
+        gaps, color = [own[r] - other[r] for r in one.replicates], _VERDICT_COLORS[one.verdict]
+        sns.scatterplot(x=gaps, y=[row + 0.22] * len(gaps), color="0.45", alpha=0.7, ax=axis)
         if one.interval:
-            axis.hlines(row, *one.interval, color=_VERDICT_COLORS[one.verdict], linewidth=2)
-        axis.plot(one.difference, row, "D", color=_VERDICT_COLORS[one.verdict])
-    axis.set_yticks(range(len(arms)), [_name(results, arm) for arm in arms])
+            axis.hlines(row, *one.interval, color=color, linewidth=2)
+        axis.plot(one.difference, row, "D", color=color)
+        against = f"\nagainst {_name(results, baseline)}" * bool(results.plan.also_compare)
+        names.append(_name(results, arm) + against)
+    axis.set_yticks(range(len(shown)), names)
     axis.set(
-        xlabel="mIoU minus the baseline's, on the same replicate", ylim=(len(arms) - 0.4, -0.5)
+        xlabel=f"{plain(results.metric().title)} minus the baseline's, on the same replicate",
+        ylim=(len(shown) - 0.4, -0.5),
     )
     caption = (
-        "Dots are replicates; diamonds and bars are means and 95% intervals. Green is better, red "
-        "worse and grey unresolved, after Holm's adjustment, so a grey bar may miss zero."
+        "Dots are replicates; diamonds and bars are means and the intervals that the verdicts rest "
+        "on. Green is better, red worse, blue the same and grey unresolved."
     )
-    return Plot("differences", "Paired differences", caption + cut, figure)
+    caption += f" The band is the margin, ±{margin:g}." if margin else ""
+    caption += f" The first {len(shown)} of {len(found)} are shown." * (shown != found)
+    return Plot("differences", "Paired differences", caption, figure)
+
+
+def _shared_trials(results: Results, arm: str) -> list[TrialResult]:
+    return [t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate)]
 
 
 def _curves(results: Results, arms: list[str], metric: str) -> pd.DataFrame:
     points = [
         (_name(results, arm), step, value)
         for arm in arms
-        for trial in results.by_arm[arm][:_MOST_CURVES]
+        for trial in _shared_trials(results, arm)[:_MOST_CURVES]
         if trial.status in ("finished", "running")
         for step, value in results.curve(trial, metric).items()
     ]
@@ -93,8 +110,10 @@ def _mark_phases(results: Results, arm: str, axis: Any, phases: tuple[str, ...])
 
 def learning_curves(results: Results) -> Plot | None:
     arms, cut = _first(results.compared, _MOST_ARMS)
-    points = _curves(results, arms, "val/miou")
-    if points.empty:
+    for score in dict.fromkeys((results.plan.metric, "miou")):  # few scores have a curve
+        if not (points := _curves(results, arms, f"val/{score}")).empty:
+            break
+    else:
         return None
     figure, axis = canvas(3.4)
     style = {
@@ -105,7 +124,7 @@ def learning_curves(results: Results) -> Plot | None:
     }
     sns.lineplot(points, x="step", y="value", hue="arm", ax=axis, **style)
     _mark_phases(results, arms[0], axis, ("pretrain", "eln", "semi"))
-    axis.set(ylabel="Validation mIoU of the student")
+    axis.set(ylabel=f"{plain(results.metric(score).title)} on the validation images")
     _legend(axis)
     caption = (
         f"Mean and SD over up to {_MOST_CURVES} replicates. Arms that share stage 1 lie on top of "
@@ -125,7 +144,7 @@ def class_iou(results: Results) -> Plot | None:
         )
         for number, name in enumerate(names)
         for arm in arms
-        for score in results.scores(arm, f"iou/{number}").values()
+        for score in results.shared_scores(arm, f"iou/{number}").values()
     ]
     if not points:
         return None
@@ -135,7 +154,8 @@ def class_iou(results: Results) -> Plot | None:
     sns.barplot(frame, y="class", x="IoU", hue="arm", orient="h", ax=axis, **style)
     axis.set(ylabel=None, xlim=(0, 100))
     _legend(axis)
-    return Plot("classes", "IoU by class", "Mean and SD over replicates." + cut, figure)
+    caption = f"Mean and SD over replicates. {shared_note(results)}".strip()
+    return Plot("classes", "IoU by class", caption + cut, figure)
 
 
 def gate_rates(results: Results) -> Plot | None:
@@ -169,7 +189,7 @@ def precision_recall(results: Results) -> Plot | None:
             {"arm": _name(results, arm)}
             | {name: t.scores.get(f"filter/{prefix}{name}") for name in ("precision", "recall")}
             for arm in arms
-            for t in results.by_arm[arm]
+            for t in _shared_trials(results, arm)
             if t.scores
         ).astype({"precision": float, "recall": float})
         style = {"hue": "arm", "style": "arm", "s": 40, "palette": _palette(results)}
@@ -193,7 +213,7 @@ def heat_map(results: Results) -> Plot | None:
         for arm in results.plan.arms
     )
     ways = [column for column in cells if cells[column].nunique() > 1]
-    means = [summarize(results.scores(arm)).mean for arm in results.arms]
+    means = [summarize(results.shared_scores(a, results.plan.metric)).mean for a in results.arms]
     if results.plan.search or len(ways) != 2 or means.count(None) == len(means):
         return None
     cells = cells[ways].assign(mean=pd.Series(means, dtype=float)).dropna(subset=ways)
@@ -201,12 +221,13 @@ def heat_map(results: Results) -> Plot | None:
     if grid.empty:
         return None
     figure, axis = canvas(min(8, 1.2 + 0.45 * len(grid)))
-    sns.heatmap(
-        grid, annot=grid.size <= 150, fmt=".1f", cmap="viridis", cbar_kws={"label": "mIoU"}, ax=axis
-    )
+    metric = results.metric()
+    style = {"fmt": f".{metric.digits - 1}f", "cbar_kws": {"label": plain(metric.title)}}
+    sns.heatmap(grid, annot=grid.size <= 150, cmap="viridis", ax=axis, **style)
     axis.tick_params(axis="y", rotation=0)
     axis.grid(False)
-    return Plot("grid", "The grid", "Mean mIoU. The table gives each cell's spread and n.", figure)
+    caption = f"Mean {metric.title}. The table gives each cell's spread and n."
+    return Plot("grid", "The grid", caption, figure)
 
 
 def predictions(results: Results) -> Plot | None:

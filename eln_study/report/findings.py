@@ -5,40 +5,44 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from eln_study.inference import summarize
 from eln_study.report.results import Results
-from eln_study.report.statistics import paired, summarize
-from eln_study.report.summary import comparisons, interval_text
+from eln_study.report.sentence import answer as answer
+from eln_study.report.wording import interval_text, listed, named
 
 RARE = 0.01
 HEADROOM = 1.0
-_NAMES_SHOWN = 5
+_MOST_VERDICTS = 12
+_ROUNDING = {
+    "hardware": "hardware",
+    "threads": "threads",
+    "precision": "precision",
+    **{f"version.{name}": name for name in ("torch", "torchvision", "numpy", "pillow")},
+}
+"""What can move a score although no setting differs."""
 
 
 def verdicts(results: Results) -> list[str]:
-    found = comparisons(results)
+    found, metric = results.comparisons.main, results.metric()
+    said = {"better": "better than", "worse": "worse than", "same": "the same as"}
     lines = [
-        f"'{results.label(arm)}' is {one.verdict} than '{results.arms[arm].versus}': "
-        f"{one.difference:+.2f} mIoU {interval_text(one)}."
-        for arm, one in found.items()
+        f"'{results.label(arm)}' is {said[one.verdict]} '{results.label(baseline)}': "
+        f"{one.difference:{metric.signed}} {metric.title} {interval_text(one, metric.signed)}."
+        for arm, baseline, _, one in found
         if one.verdict != "unresolved"
-    ][:12]
-    if open_ := [arm for arm, one in found.items() if one.verdict == "unresolved"]:
+    ]
+    open_, lines = len(found) - len(lines), lines[:_MOST_VERDICTS]
+    if open_:
         lines.append(
-            f"{len(open_)} of {len(found)} comparison(s) are unresolved: these runs do not tell "
+            f"{open_} of {len(found)} comparison(s) are unresolved: these runs do not tell "
             "those arms from the baseline, which does not make them equal."
         )
     return lines
 
 
 def warnings(results: Results) -> list[str]:
-    return [*_unfinished(results), *_idle_parts(results), *_headroom(results), *_unscored(results)]
-
-
-def _named(names: list[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(f"'{name}'" for name in names[:_NAMES_SHOWN]) + f" and {more} more" * (
-        more > 0
-    )
+    checks = (_unfinished, _unlike_pairs, _idle_parts, _idle_contra, _headroom, _unscored)
+    return [text for check in checks for text in check(results)]
 
 
 def _unfinished(results: Results) -> Iterator[str]:
@@ -47,15 +51,46 @@ def _unfinished(results: Results) -> Iterator[str]:
         if trial.status == "failed":
             failures[trial.error].append(f"{trial.arm} / r{trial.replicate}")
     for error, names in failures.items():
-        yield f"Failed, and in no mean: {_named(names)}: {error.rstrip('.')}."
+        yield f"Failed, and in no mean: {named(names)}: {error.rstrip('.')}."
     waiting = Counter(
         t.status for t in results.trials if t.status not in ("finished", "failed", "pruned")
     )
     if waiting:
         counts = ", ".join(f"{count} {status}" for status, count in waiting.items())
         yield f"The study is not complete: {counts}."
-    if results.compared and max(len(results.scores(arm)) for arm in results.compared) == 1:
+    finished = (len(results.scores(arm, results.plan.metric)) for arm in results.compared)
+    if not results.plan.looks and max(finished, default=0) == 1:
         yield "One replicate gives no spread and no interval. Raise --replicates."
+
+
+def _unlike_pairs(results: Results) -> Iterator[str]:
+    made_with = {(t.arm, t.replicate): t.made_with for t in results.trials}
+    found = defaultdict(list)
+    for arm, baseline, _, one in results.comparisons.main:
+        for r in one.replicates:
+            sides = made_with[arm, r], made_with[baseline, r]
+            gaps = [
+                f"{title} ({' against '.join(side[tag] for side in sides)})"
+                for tag, title in _ROUNDING.items()
+                if all(tag in side for side in sides)
+                and len({frozenset(side[tag].split(" + ")) for side in sides}) > 1
+            ]
+            if gaps:
+                found[listed(gaps)].append(f"'{arm}' and '{baseline}' / r{r}")
+    for text, pairs in found.items():
+        yield (
+            f"The two sides of a pair differ in {text}, which can move a score by itself. In "
+            f"{listed(pairs)}."
+        )
+
+
+def _idle_contra(results: Results) -> Iterator[str]:
+    idle = [f"{t.arm} / r{t.replicate}" for t in results.trials if t.scores.get("mean/contra") == 0]
+    if idle:
+        yield (
+            "The contrastive loss was always zero, so tau and its other settings did nothing. It "
+            f"needs kept pixels of at least two classes in a batch. In {named(idle)}."
+        )
 
 
 def _idle_parts(results: Results) -> Iterator[str]:
@@ -74,20 +109,24 @@ def _idle_parts(results: Results) -> Iterator[str]:
         if kept is not None and kept < RARE:
             found["The filter keeps almost nothing, so unlabelled images go unused."].append(arm)
     for text, arms in found.items():
-        yield f"{text} In {_named(arms)}."
+        yield f"{text} In {named(arms)}."
 
 
 def _headroom(results: Results) -> Iterator[str]:
+    score = "dice" if results.plan.metric.endswith("dice") else "miou"
+    title = results.metric(score).title
     for oracle in (arm for arm in results.compared if results.setting(arm, "filter") == "oracle"):
         for arm in results.compared:
             plain = results.setting(arm, "filter") in ("none", "supervised")
             varied = {*results.arms[arm].params, *results.arms[oracle].params} - {"filter"}
             if plain and all(results.setting(arm, k) == results.setting(oracle, k) for k in varied):
-                gap = paired(results.scores(oracle), results.scores(arm)).difference
+                gap = results.comparisons.between(
+                    oracle, arm, score, results.plan.margin
+                ).difference
                 if gap is not None and gap < HEADROOM:
                     yield (
-                        f"No headroom: even the oracle is only {gap:+.2f} mIoU from '{arm}', so "
-                        "this recipe cannot tell filters apart."
+                        f"No headroom: even the oracle is only {gap:+.2f} {title} from '{arm}', "
+                        "so this recipe cannot tell filters apart."
                     )
 
 
@@ -98,4 +137,4 @@ def _unscored(results: Results) -> Iterator[str]:
     classes = enumerate(results.plan.data.class_names)
     absent = [name for c, name in classes if any(f"iou/{c}" not in t.scores for t in finished)]
     if absent:
-        yield f"Left out of mIoU where in neither labels nor predictions: {_named(absent)}."
+        yield f"Left out of mIoU where in neither labels nor predictions: {named(absent)}."

@@ -11,9 +11,10 @@ import jinja2
 from filelock import FileLock
 
 from eln_study.report import figures, findings, search_figures, summary
+from eln_study.report.csv_file import results_csv
 from eln_study.report.drawing import theme
 from eln_study.report.results import Results
-from eln_study.report.table import csv_text
+from eln_study.report.wording import data_note
 from eln_study.workspace.storage import write_atomically
 
 _PAGES = jinja2.Environment(
@@ -42,11 +43,6 @@ def write_report(results: Results, folder: Path) -> Path:
     return folder / "report.html"
 
 
-def results_csv(results: Results) -> str:
-    frame = results.frame()
-    return csv_text(list(frame), frame.itertuples(index=False))
-
-
 def _build(results: Results, folder: Path) -> None:
     answers, details = summary.answer_tables(results), summary.detail_tables(results)
     for table in (*answers, *details):
@@ -61,7 +57,9 @@ def _build(results: Results, folder: Path) -> None:
                 (folder / "figures" / f"{plot.name}.pdf").write_bytes(plot.render("pdf"))
     page = _PAGES.get_template("report.html.j2").render(
         plan=results.plan,
-        data_note=summary.data_note(results),
+        data_note=data_note(results),
+        answer=findings.answer(results),
+        metric=results.metric(),
         answers=answers,
         verdicts=findings.verdicts(results),
         warnings=findings.warnings(results),

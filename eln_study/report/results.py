@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import tempfile
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,8 @@ import pandas as pd
 import safetensors.numpy
 
 from eln_study.errors import InputError, suggest
+from eln_study.report.comparisons import Comparisons
+from eln_study.report.metrics import Metric, describe
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import redact
@@ -21,7 +24,9 @@ from eln_study.workspace.secrets import redact
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
-_SCORES = ("miou", "teacher_miou", "test_miou", "iou/", "filter/", "confidence/", "mean/")
+_SCORES = ("miou", "dice", "teacher_", "test_", "iou/", "filter/", "confidence/", "mean/")
+_NO_DECODERS = ("threshold", "freematch", "softmatch", "entropy", "none", "oracle", "supervised")
+_MADE_WITH = ("hardware", "threads", "precision", "version.")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class TrialResult:
     """Empty unless the trial finished."""
     error: str = ""
     run_id: str | None = None
+    made_with: dict[str, str] = field(default_factory=dict)
+    """Hardware, threads, precision and `version.*`. Several values are joined by " + "."""
 
 
 class Revision(NamedTuple):
@@ -69,39 +76,67 @@ class Results:
         """The arms that the statistics are about. A search's points are not among them."""
         return [arm.name for arm in self.plan.arms if arm.role != "search"]
 
+    @cached_property
+    def comparisons(self) -> Comparisons:
+        return Comparisons(self)
+
+    @property
+    def point_replicates(self) -> int:
+        """How many replicates each point of a search runs. A grid has no points."""
+        return int(self.plan.search.get("replicates", 1)) if self.plan.search else 0
+
+    def metric(self, name: str | None = None) -> Metric:
+        """How a score is named and written. By default, the one that the study judges."""
+        return describe(name or self.plan.metric, self.plan.data.class_names)
+
     def setting(self, arm: str, key: str) -> Any:
         return self.arms[arm].settings.get(key, self.plan.settings.get(key))
 
     def alphas(self, arm: str) -> list[float]:
         """One for each auxiliary decoder that the arm trains."""
-        if self.setting(arm, "filter") in ("threshold", "none", "oracle", "supervised"):
+        if self.setting(arm, "filter") in _NO_DECODERS:
             return []
         alphas = self.setting(arm, "eln.alphas")[: self.setting(arm, "eln.aux_decoders")]
         return [alpha * self.setting(arm, "eln.alpha_scale") for alpha in alphas]
 
-    def label(self, arm: str) -> str:
-        """An arm's name, with the mark that an oracle always carries."""
-        return f"{arm} (ceiling)" if self.setting(arm, "filter") == "oracle" else arm
+    def label(self, arm: str, name: str | None = None) -> str:
+        """An arm's name, or another for it, with the mark that an oracle always carries."""
+        name = name or arm
+        return f"{name} (ceiling)" if self.setting(arm, "filter") == "oracle" else name
 
     def scores(self, arm: str, name: str = "miou") -> dict[int, float]:
         """By replicate, for the arm's finished trials."""
         return {t.replicate: t.scores[name] for t in self.by_arm[arm] if name in t.scores}
 
+    def shared_scores(self, arm: str, name: str = "miou") -> dict[int, float]:
+        """Those on the replicates that every arm runs: for means that stand side by side."""
+        return {r: v for r, v in self.scores(arm, name).items() if self.comparisons.is_shared(r)}
+
     def frame(self) -> pd.DataFrame:
-        """One row a trial."""
-        varied = list(dict.fromkeys(key for arm in self.plan.arms for key in arm.params))
+        """One row a trial, with all that its study's verdicts follow from."""
+        plan = self.plan
+        varied = list(dict.fromkeys(key for arm in plan.arms for key in arm.params))
+        fewest, most = plan.looks or (None, None)
+        rule = {"metric": plan.metric, "margin": plan.margin}
+        rule |= {"min_replicates": fewest, "max_replicates": most}
+        further = defaultdict(list)
+        for arm, baseline in plan.also_compare:
+            further[arm].append(baseline)
+        also = {arm: json.dumps(names, ensure_ascii=False) for arm, names in further.items()}
         rows = [
-            {"study": self.plan.study, "arm": t.arm, "replicate": t.replicate}
+            {"study": plan.study, "arm": t.arm, "replicate": t.replicate}
             | {key: self.setting(t.arm, key) for key in varied}
             | {"status": t.status, "miou": float("nan")}
             | dict(sorted(t.scores.items()))
             | {
                 "baseline": self.arms[t.arm].versus,
                 "role": self.arms[t.arm].role,
-                "recipe": self.plan.recipe,
-                "data": self.plan.data.name,
+                "recipe": plan.recipe,
+                "data": plan.data.name,
             }
             | {"error": t.error, "run_id": t.run_id}
+            | {"filter": self.setting(t.arm, "filter"), "also_against": also.get(t.arm)}
+            | rule
             for t in self.trials
         ]
         return pd.DataFrame(rows)
@@ -120,6 +155,11 @@ class Results:
         if r.PICTURES not in [file.path for file in self.connection.client.list_artifacts(run_id)]:
             return {}
         return safetensors.numpy.load(_download(self.connection, run_id, r.PICTURES))
+
+
+def is_score(name: str) -> bool:
+    """Whether this is the name of a final score, and not of a curve."""
+    return name.startswith(_SCORES)
 
 
 def study_names(connection: Connection) -> list[str]:
@@ -196,7 +236,10 @@ def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:
     scores = {
         re.sub(r"^(iou/\d+)_.*", r"\1", name): value
         for name, value in metrics.items()
-        if status == "finished" and name.startswith(_SCORES)
+        if status == "finished" and is_score(name)
     }
     error = run.data.tags.get(r.TAG_ERROR, "")
-    return TrialResult(trial.arm, trial.replicate, status, scores, error, run.info.run_id)
+    made_with = {tag: value for tag, value in run.data.tags.items() if tag.startswith(_MADE_WITH)}
+    return TrialResult(
+        trial.arm, trial.replicate, status, scores, error, run.info.run_id, made_with
+    )

@@ -8,11 +8,13 @@ import pandas as pd
 import seaborn as sns
 
 from eln_study.report.drawing import Plot, canvas, plain
+from eln_study.report.points import points as search_points
 from eln_study.report.results import Results
-from eln_study.report.summary import value_text
+from eln_study.report.wording import value_text
 
 _FEWEST_FOR_IMPORTANCE = 4
 _LAST_SCORES = 200
+_SCORE = "score"
 
 
 def _space(results: Results) -> dict[str, dict[str, Any]]:
@@ -22,38 +24,41 @@ def _space(results: Results) -> dict[str, dict[str, Any]]:
 def _finished(results: Results) -> pd.DataFrame:
     """The finished points, with listed values as text."""
     rows = [
-        {"miou": trial.scores["miou"]}
+        {_SCORE: point.score}
         | {
-            key: value_text(results.setting(trial.arm, key))
+            key: value_text(results.setting(point.name, key))
             if "values" in spec
-            else results.setting(trial.arm, key)
+            else results.setting(point.name, key)
             for key, spec in _space(results).items()
         }
-        for trial in results.trials
-        if trial.scores and results.arms[trial.arm].role == "search"
+        for point in search_points(results)
+        if point.score is not None
     ]
     return pd.DataFrame(rows)
 
 
 def history(results: Results) -> Plot | None:
     rows: list[tuple[int, float, str]] = []
-    for trial in (t for t in results.trials if results.arms[t.arm].role == "search"):
-        score = trial.scores.get("miou")
-        if trial.status == "pruned" and len(rows) < _LAST_SCORES:
-            score = next(reversed(results.curve(trial, "val/miou").values()), None)
+    for point in search_points(results):
+        score = point.score
+        if point.status == "pruned" and len(rows) < _LAST_SCORES:
+            trial = next(t for t in results.by_arm[point.name] if t.status == "pruned")
+            curve = results.curve(trial, f"val/{results.plan.metric}")
+            score = next(reversed(curve.values()), None)
         if score is not None:
-            rows.append((int(trial.arm.split()[-1]), score, trial.status))
+            rows.append((point.number, score, point.status))
     if not rows:
         return None
-    points = pd.DataFrame(sorted(rows), columns=["point", "mIoU", "status"])
+    points = pd.DataFrame(sorted(rows), columns=["point", _SCORE, "status"])
     figure, axis = canvas(3)
     palette = {"finished": "#0173b2", "pruned": "0.6"}
     sns.scatterplot(
-        points, x="point", y="mIoU", hue="status", style="status", palette=palette, ax=axis
+        points, x="point", y=_SCORE, hue="status", style="status", palette=palette, ax=axis
     )
     finished = points[points["status"] == "finished"]
-    axis.step(finished["point"], finished["mIoU"].cummax(), where="post", label="best so far")
+    axis.step(finished["point"], finished[_SCORE].cummax(), where="post", label="best so far")
     axis.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    axis.set(ylabel=plain(results.metric().title))
     axis.locator_params(axis="x", integer=True)
     return Plot(
         "history", "History of the search", "A pruned point stands at its last score.", figure
@@ -62,7 +67,7 @@ def history(results: Results) -> Plot | None:
 
 def importance(results: Results) -> Plot | None:
     points, space = _finished(results), _space(results)
-    if len(points) < _FEWEST_FOR_IMPORTANCE or points["miou"].nunique() < 2:
+    if len(points) < _FEWEST_FOR_IMPORTANCE or points[_SCORE].nunique() < 2:
         return None
     import optuna
     from optuna import distributions as d
@@ -78,7 +83,7 @@ def importance(results: Results) -> Plot | None:
     for point in points.to_dict("records"):
         params = {key: point[key] for key in space}
         study.add_trial(
-            optuna.trial.create_trial(params=params, distributions=shapes, value=point["miou"])
+            optuna.trial.create_trial(params=params, distributions=shapes, value=point[_SCORE])
         )
     evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
     shares = optuna.importance.get_param_importances(study, evaluator=evaluator)
@@ -106,16 +111,16 @@ def slices(results: Results) -> Plot | None:
         if "values" in spec:
             order = [plain(value_text(value)) for value in spec["values"]]
             sns.stripplot(
-                x=points[key].map(plain), y=points["miou"], order=order, jitter=False, ax=axis
+                x=points[key].map(plain), y=points[_SCORE], order=order, jitter=False, ax=axis
             )
         else:
-            sns.scatterplot(points, x=key, y="miou", ax=axis)
+            sns.scatterplot(points, x=key, y=_SCORE, ax=axis)
             if spec["log"]:
                 ticks = [spec["min"], (spec["min"] * spec["max"]) ** 0.5, spec["max"]]
                 axis.set_xscale("log")
                 axis.minorticks_off()
                 axis.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        axis.set(xlabel=plain(key), ylabel="mIoU")
+        axis.set(xlabel=plain(key), ylabel=plain(results.metric().title))
     return Plot("slices", "Score against each setting", "Finished points only.", figure)
 
 

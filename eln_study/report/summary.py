@@ -1,218 +1,201 @@
-"""The tables of any study."""
+"""The tables that answer a study's question."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
 
+from eln_study.inference import Comparison, summarize
+from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
+from eln_study.report.details import decoder_table, filter_table
+from eln_study.report.metrics import Metric
+from eln_study.report.points import points
 from eln_study.report.results import Results
-from eln_study.report.statistics import MOST_REPLICATES, Comparison, Scores, compare, summarize
-from eln_study.report.table import MISSING, Cell, Number, Table, number
+from eln_study.report.statistics import holm, paired
+from eln_study.report.table import Cell, Number, Table, number
+from eln_study.report.wording import (
+    data_note,
+    interval_text,
+    named,
+    shared_note,
+    value_text,
+    verdict_text,
+)
 
-FILTER_SCORES = {
-    "kept": "Kept",
-    "precision": "Precision",
-    "recall": "Recall",
-    "f1": "F1",
-    "error_precision": "Error precision",
-    "error_recall": "Error recall",
-    "error_f1": "Error F1",
-    "auroc": "AUROC",
-}
 _ALPHA_KEYS = {"eln.aux_decoders", "eln.alphas", "eln.alpha_scale"}
-
-
-def comparisons(results: Results, score: str = "miou") -> dict[str, Comparison]:
-    """Each arm against its baseline. The study is one family for Holm's adjustment."""
-    pairs = {
-        name: (results.scores(name, score), results.scores(versus, score))
-        for name in results.compared
-        if (versus := results.arms[name].versus)
-    }
-    return compare(pairs)
-
-
-def data_note(results: Results) -> str:
-    plan = results.plan
-    if plan.data.generated:
-        return f"The data is generated, not real images (recipe {plan.recipe})."
-    return f"Data: {plan.data.name} (recipe {plan.recipe})."
-
-
-def spread(scores: Scores, spec: str = ".2f") -> str:
-    mean, sd, _ = summarize(scores)
-    return (
-        MISSING if mean is None else format(mean, spec) + ("" if sd is None else f" ± {sd:{spec}}")
-    )
-
-
-def interval_text(comparison: Comparison) -> str:
-    return "[{:+.2f}, {:+.2f}]".format(*comparison.interval) if comparison.interval else MISSING
-
-
-def p_cell(p: float | None) -> Number:
-    return Number(p, "<0.001") if p is not None and p < 0.001 else number(p, ".3f")
-
-
-def verdict_text(comparison: Comparison) -> str:
-    if comparison.verdict != "unresolved":
-        return comparison.verdict
-    if comparison.interval is None:
-        return "unresolved (one pair, no interval)" if comparison.pairs else "no finished pair"
-    if comparison.sd == 0:
-        return "identical"
-    return (
-        f"unresolved (n about {comparison.needed})"
-        if comparison.needed
-        else f"unresolved (n > {MOST_REPLICATES})"
-    )
-
-
-def value_text(value: Any) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(value_text, value)) or MISSING
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def main_table(results: Results, score: str = "miou") -> Table:
-    arms, found = results.compared, comparisons(results, score)
-    baselines = list(dict.fromkeys(filter(None, (results.arms[arm].versus for arm in arms))))
-    unfinished = {
-        arm: Counter(t.status for t in results.by_arm[arm] if not t.scores) for arm in arms
-    }
-    summaries = {arm: summarize(results.scores(arm, score)) for arm in arms}
-    columns: dict[str, list[Cell]] = {"Arm": [results.label(arm) for arm in arms]}
-    if results.plan.search:
-        keys = results.plan.search["space"]
-        columns |= {key: [value_text(results.setting(arm, key)) for arm in arms] for key in keys}
-    elif any(_ALPHA_KEYS & results.arms[arm].params.keys() for arm in arms):
-        columns["Alphas"] = [value_text(results.alphas(arm)) for arm in arms]
-    columns["mIoU"] = [number(summaries[arm].mean) for arm in arms]
-    columns["SD"] = [number(summaries[arm].sd) for arm in arms]
-    columns["n"] = [number(summaries[arm].n, "d") for arm in arms]
-    if any(unfinished.values()):
-        counts = (unfinished[arm].items() for arm in arms)
-        columns["Left out"] = [", ".join(f"{n} {status}" for status, n in c) for c in counts]
-    notes = [data_note(results), "mIoU is the student's at the last step, in percent."]
-    if found:
-        each = [found.get(arm, Comparison(0)) for arm in arms]
-        if any(found[arm].pairs != summaries[arm].n for arm in found):
-            columns["Pairs"] = [number(one.pairs or None, "d") for one in each]
-        columns["Difference"] = [number(one.difference, "+.2f") for one in each]
-        columns["95% interval"] = [interval_text(one) for one in each]
-        columns["Holm p"] = [p_cell(one.p) for one in each]
-        columns["Verdict"] = [
-            verdict_text(found[arm]) if arm in found else "baseline" if arm in baselines else ""
-            for arm in arms
-        ]
-        against = f"'{baselines[0]}'"
-        if len(baselines) > 1:
-            against = f"'{results.arms[baselines[0]].group}' at the same values"
-        notes.append(f"Differences are paired by replicate, against {against}.")
-        if any(one.verdict == "unresolved" and one.sd for one in found.values()):
-            notes.append(
-                "An unresolved verdict gives the replicates that a gap of this size needs."
-            )
-    if any(results.setting(arm, "filter") == "oracle" for arm in arms):
-        notes.append("The oracle reads the hidden masks: it is a ceiling, not a method.")
-    title = results.plan.description or results.plan.study
-    if results.plan.search:
-        split = "test" if score == "test_miou" else "validation"
-        title = f"The best point against the defaults, on fresh replicates ({split} split)."
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Table(score, title, list(columns), rows, notes)
-
-
-def filter_table(results: Results) -> Table | None:
-    """Table 4 for every arm that has a filter to score."""
-    arms = [arm for arm in results.compared if results.scores(arm, "filter/kept")]
-    rows: list[list[Cell]] = []
-    skipped: Counter[str] = Counter()
-    for arm in arms:
-        sources = {
-            "filter": results.setting(arm, "filter"),
-            "confidence": "confidence, as many kept",
-        }
-        if sources["filter"] in ("none", "oracle", "threshold"):
-            del sources["confidence"]
-        for prefix, judge in sources.items():
-            cells = [
-                spread(results.scores(arm, f"{prefix}/{name}"), ".3f") for name in FILTER_SCORES
-            ]
-            count = number(len(results.scores(arm, "filter/kept")), "d")
-            rows.append([results.label(arm), judge, *cells, count])
-        for name, title in FILTER_SCORES.items():
-            skipped[title] += int(sum(results.scores(arm, f"filter/skipped/{name}").values()))
-    notes = [
-        data_note(results),
-        "Ratios are averaged per unlabelled image, for each final teacher; then mean ± SD over "
-        "replicates. Precision, recall and F1 take 'the pixel is right' as positive; the error "
-        "columns take 'the pixel is wrong'. s-ECN flags a pixel by changing its label.",
-    ]
-    if +skipped:
-        counts = ", ".join(f"{title} {count:,}" for title, count in (+skipped).items())
-        notes.append(f"Images skipped where a ratio is undefined, over all trials: {counts}.")
-    columns = ["Arm", "Judged by", *FILTER_SCORES.values(), "n"]
-    return (
-        Table("filters", "How well each filter finds errors.", columns, rows, notes)
-        if rows
-        else None
-    )
-
-
-def decoder_table(results: Results) -> Table | None:
-    rows: list[list[Cell]] = []
-    for arm in results.compared:
-        for k, alpha in enumerate(results.alphas(arm), start=1):
-            if gates := results.scores(arm, f"mean/aux{k}/gate"):
-                own, main = (results.scores(arm, f"mean/{d}/accuracy") for d in (f"aux{k}", "main"))
-                shares = [spread(scores, ".3f") for scores in (gates, own, main)]
-                rows.append(
-                    [arm, number(k, "d"), number(alpha, "g"), *shares, number(len(gates), "d")]
-                )
-    columns = ["Arm", "Decoder", "Alpha", "Gate open", "Accuracy", "Main accuracy", "n"]
-    notes = [
-        data_note(results),
-        "Shares of labelled images and pixels, over the eln and semi phases.",
-    ]
-    return Table("decoders", "The auxiliary decoders.", columns, rows, notes) if rows else None
-
-
-def points_table(results: Results) -> Table | None:
-    if not results.plan.search:
-        return None
-    keys = list(results.plan.search["space"])
-    points = [trial for trial in results.trials if results.arms[trial.arm].role == "search"]
-    rows: list[list[Cell]] = [
-        [
-            t.arm,
-            *(value_text(results.setting(t.arm, key)) for key in keys),
-            t.status,
-            number(t.scores.get("miou")),
-        ]
-        for t in sorted(points, key=lambda trial: -trial.scores.get("miou", -1))
-    ]
-    counts = ", ".join(f"{n} {status}" for status, n in Counter(t.status for t in points).items())
-    notes = [
-        data_note(results),
-        f"Points: {counts}. Each ran once, on replicate 0, so the top scores are biased upward: "
-        "quote the confirmation instead.",
-    ]
-    return Table(
-        "points", "The points of the search.", ["Point", *keys, "Status", "mIoU"], rows, notes
-    )
+Columns = dict[str, list[Cell]]
 
 
 def answer_tables(results: Results) -> list[Table]:
-    """The tables that answer the study's question."""
-    tested = results.plan.search and any(
-        results.scores(arm, "test_miou") for arm in results.compared
-    )
-    scores = ["miou", "test_miou"] if tested else ["miou"]
-    return [main_table(results, score) for score in scores] if results.compared else []
+    if not results.compared:
+        return []
+    tests = [main_table(results, one.metric) for one in results.comparisons.on_test[:1]]
+    return [main_table(results), *tests, *filter(None, (_further(results), _auroc(results)))]
 
 
 def detail_tables(results: Results) -> list[Table]:
     return list(
         filter(None, (points_table(results), filter_table(results), decoder_table(results)))
     )
+
+
+def main_table(results: Results, score: str | None = None) -> Table:
+    """Each arm, and its difference from its baseline. By default, in the study's metric."""
+    plan, arms = results.plan, results.compared
+    score = score or plan.metric
+    # A search's title names the split.
+    metric = results.metric(score.removeprefix("test_") if plan.search else score)
+    found = {
+        one.arm: one.comparison
+        for one in results.comparisons
+        if one.metric == score and one.baseline == results.arms[one.arm].versus
+    }
+    columns = _arm_columns(results, score, metric)
+    notes = [data_note(results), metric.note, shared_note(results)]
+    for_programs = {}
+    if found:
+        each = [found.get(arm, Comparison(0)) for arm in arms]
+        baselines = dict.fromkeys(results.arms[arm].versus or "" for arm in found)
+        if any(one.pairs != len(results.shared_scores(arm, score)) for arm, one in found.items()):
+            columns["Pairs"] = [number(one.pairs or None, "d") for one in each]
+        columns |= _difference_columns(each, metric)
+        columns["Verdict"] = [
+            verdict_text(found[arm]) if arm in found else "baseline" * (arm in baselines)
+            for arm in arms
+        ]
+        first = next(iter(baselines))
+        against = f"'{first}'"
+        if len(baselines) > 1:
+            against = f"'{results.arms[first].group}' at the same values"
+        notes += [f"Differences are paired by replicate, against {against}.", *_rule(results)]
+        if any(one.needed for one in each):
+            notes.append("An unresolved verdict gives about the replicates that it would take.")
+        if not plan.looks:
+            for_programs["Holm p"] = _holm(results, score)
+    if lacking := [arm for arm in arms if results.comparisons.lacks(arm, score)]:
+        notes.append(f"Not compared, for lack of {metric.title}: {named(lacking)}.")
+    if any(results.setting(arm, "filter") == "oracle" for arm in arms):
+        notes.append("The oracle reads the hidden masks: it is a ceiling, not a method.")
+    title = plan.description or plan.study
+    if plan.search:
+        split = "test" if score.startswith("test_") else "validation"
+        title = f"The best point against the defaults, on fresh replicates ({split} split)."
+    name = re.sub(r"\W", "_", score, flags=re.ASCII)
+    return Table(name, title, list(columns), _rows(columns), notes, for_programs)
+
+
+def points_table(results: Results) -> Table | None:
+    if not results.plan.search:
+        return None
+    keys, metric, found = list(results.plan.search["space"]), results.metric(), points(results)
+    rows: list[list[Cell]] = [
+        [
+            point.name,
+            *(value_text(results.setting(point.name, key)) for key in keys),
+            point.status,
+            number(point.score, metric.spec),
+        ]
+        for point in sorted(found, key=lambda point: (point.score is None, -(point.score or 0)))
+    ]
+    counts = ", ".join(f"{n} {status}" for status, n in Counter(p.status for p in found).items())
+    last = results.point_replicates - 1
+    ran = f"is a mean over replicates 0 to {last}" if last else "ran once, on replicate 0"
+    notes = [
+        data_note(results),
+        f"Points: {counts}. Each {ran}, so the top scores are biased upward: quote the "
+        "confirmation instead.",
+    ]
+    columns = ["Point", *keys, "Status", metric.title]
+    return Table("points", "The points of the search.", columns, rows, notes)
+
+
+def _further(results: Results) -> Table | None:
+    found = [o for o in results.comparisons.main if o.baseline != results.arms[o.arm].versus]
+    title = f"Further comparisons, in {results.metric().title}."
+    return _pairs_table(results, "further", title, found, "They belong to the same family.")
+
+
+def _auroc(results: Results) -> Table | None:
+    note = (
+        "AUROC is the chance that the filter ranks a right pixel above a wrong one. These "
+        f"comparisons are a family of their own, with a margin of {AUROC_MARGIN:g}."
+    )
+    if results.plan.looks:
+        note += f" They add no replicates; with 'metric: {AUROC}' they would."
+    title = "Which filter finds errors better, in AUROC."
+    return _pairs_table(results, "auroc", title, results.comparisons.on_auroc, note)
+
+
+def _pairs_table(
+    results: Results, name: str, title: str, found: Sequence[Judged], note: str
+) -> Table | None:
+    if not found:
+        return None
+    each = [one.comparison for one in found]
+    columns: Columns = {
+        "Arm": [results.label(one.arm) for one in found],
+        "Against": [results.label(one.baseline) for one in found],
+        "Pairs": [number(one.pairs, "d") for one in each],
+        **_difference_columns(each, results.metric(found[0].metric)),
+        "Verdict": [verdict_text(one) for one in each],
+    }
+    return Table(name, title, list(columns), _rows(columns), [data_note(results), note])
+
+
+def _arm_columns(results: Results, score: str, metric: Metric) -> Columns:
+    arms = results.compared
+    summaries = [summarize(results.shared_scores(arm, score)) for arm in arms]
+    columns: Columns = {"Arm": [results.label(arm) for arm in arms]}
+    if results.plan.search:
+        keys = results.plan.search["space"]
+        columns |= {key: [value_text(results.setting(arm, key)) for arm in arms] for key in keys}
+    elif any(_ALPHA_KEYS & results.arms[arm].params.keys() for arm in arms):
+        columns["Alphas"] = [value_text(results.alphas(arm)) for arm in arms]
+    columns[metric.title] = [number(one.mean, metric.spec) for one in summaries]
+    columns["SD"] = [number(one.sd, metric.spec) for one in summaries]
+    columns["n"] = [number(one.n, "d") for one in summaries]
+    unfinished = [Counter(t.status for t in results.by_arm[arm] if not t.scores) for arm in arms]
+    if any(unfinished):
+        columns["Left out"] = [", ".join(f"{n} {s}" for s, n in c.items()) for c in unfinished]
+    return columns
+
+
+def _difference_columns(each: Sequence[Comparison], metric: Metric) -> Columns:
+    columns: Columns = {
+        "Difference": [number(one.difference, metric.signed) for one in each],
+        "95% interval": [interval_text(one, metric.signed) for one in each],
+    }
+    if any(one.p is not None for one in each):
+        columns["Adjusted p"] = [_p_cell(one.p) for one in each]
+    return columns
+
+
+def _p_cell(p: float | None) -> Number:
+    return Number(p, "<0.001") if p is not None and p < 0.001 else number(p, ".3f")
+
+
+def _holm(results: Results, score: str) -> list[float | None]:
+    """By arm. No verdict rests on it, since Holm's method has no interval to go with it."""
+    unadjusted = {
+        (arm, baseline): p
+        for arm, baseline in results.plan.pairs
+        if (p := paired(results.scores(arm, score), results.scores(baseline, score)).p) is not None
+    }
+    adjusted = dict(zip(unadjusted, holm(list(unadjusted.values())), strict=True))
+    return [adjusted.get((arm, results.arms[arm].versus or "")) for arm in results.compared]
+
+
+def _rule(results: Results) -> list[str]:
+    rule = results.comparisons.rule
+    scope = [f"all {rule.comparisons} comparisons"] * (rule.comparisons > 1)
+    if rule.looks and rule.sequential:
+        scope.append("every n from {} to {}".format(*rule.looks))
+    margin = "There is no margin, so no gap can be called too small to matter: set 'margin'."
+    if rule.margin:
+        margin = f"The margin is {rule.margin:g}: an interval inside ±{rule.margin:g} is 'same'."
+    return [f"The intervals hold at once for {' and '.join(scope)}." * bool(scope), margin]
+
+
+def _rows(columns: Columns) -> list[list[Cell]]:
+    return [list(row) for row in zip(*columns.values(), strict=True)]

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 MISSING = "–"
+FORMULA_STARTS = ("=", "+", "-", "@")
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*`"},  # at a row's start, `\\` would take [ and *
@@ -56,6 +57,11 @@ class Table:
     columns: list[str]
     rows: list[list[Cell]]
     notes: list[str] = field(default_factory=list)
+    csv_only: dict[str, list[float | None]] = field(default_factory=dict)
+    """Further columns, for programs."""
+
+    def __post_init__(self) -> None:
+        self.notes = list(filter(None, self.notes))
 
     def numeric(self, column: int) -> bool:
         return any(isinstance(row[column], Number) for row in self.rows)
@@ -95,7 +101,11 @@ class Table:
         ])  # fmt: skip
 
     def csv(self) -> str:
-        return csv_text(self.columns, [[getattr(c, "value", c) for c in row] for row in self.rows])
+        rows = [
+            [getattr(cell, "value", cell) for cell in row] + [c[n] for c in self.csv_only.values()]
+            for n, row in enumerate(self.rows)
+        ]
+        return csv_text([*self.columns, *self.csv_only], rows)
 
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -107,7 +117,7 @@ def csv_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
             return f"'{value}"
         return None if value != value else value
 

@@ -1,8 +1,16 @@
-import pytest
-from support import ROOT
+import functools
+import re
+from collections import defaultdict
 
-from analysis import evidence
-from analysis.claims import claims_table
+import pytest
+from support import ROOT, STUDIES
+
+from analysis import evidence, tables
+from analysis.claims import CLAIMS, claims_table, judge
+from eln_study.api import make_plan
+from eln_study.report import Comparison, Results, interval_text
+from eln_study.report.csv_file import results_csv
+from eln_study.report.results import TrialResult
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
@@ -17,22 +25,101 @@ def test_the_filter_page_shows_the_example_that_the_tests_run():
     assert len(example.splitlines()) < 30
 
 
-def test_claims_are_supported_contradicted_or_unresolved():
-    means = {"eln": 60, "threshold": 50, "secn": 70, "both": 60, "pseudo": 50, "contra": 60}
+@pytest.mark.parametrize(
+    ("intervals", "verdict"),
+    [
+        ([(1, 3), (0.1, 2)], "supported"),
+        ([(1, 3), (-1, 2)], "unresolved"),
+        ([(1, 3), (0.1, 0.5)], "no gap that matters"),
+        ([(-1, 3), (-0.5, 0.5)], "no gap that matters"),
+        ([(-3, -1), (-0.5, 0.5)], "contradicted"),
+        ([(1, 3), None], "unresolved"),
+    ],
+)
+def test_a_claim_needs_all_of_its_differences(intervals, verdict):
+    assert judge([Comparison(4, interval=one, margin=1) for one in intervals]) == verdict
 
-    def scores(study, arm, score):
-        return (
-            {r: means[arm] + r + 0.01 * len(arm) * (r - 2) for r in range(5)}
-            if arm in means
-            else {}
-        )
 
-    verdicts = [row[1] for row in claims_table(scores, "").rows]
-    assert verdicts == [
+@functools.cache
+def shipped(name):
+    return make_plan(STUDIES / f"{name}.yaml", "demo", None, None).record()
+
+
+def made_up(name, gaps):
+    """Four replicates of a shipped study, in which each arm lies `gaps` above the rest."""
+    plan = shipped(name)
+    trials = []
+    for t in plan.trials:
+        score = 60 + 3 * t.replicate + gaps.get(t.arm, 0) + 0.002 * len(t.arm) * t.replicate
+        scores = dict.fromkeys(("filter/precision", "filter/recall", "filter/f1"), score / 100)
+        trials.append(TrialResult(t.arm, t.replicate, "finished", scores | {"miou": score}))
+    return Results(plan, trials)
+
+
+def test_claims_show_the_intervals_of_their_studies():
+    studies = {
+        "filters": made_up("filters", {"eln": 2, "secn": 5}),
+        "losses": made_up("losses", {"both": 5, "pseudo": 5, "contra": 2, "supervised": 9}),
+    }
+    rows = claims_table(studies, "").rows
+    assert [row[1] for row in rows] == [
         "supported",
         "contradicted",
         "unresolved",
-        "unresolved",
-        "unresolved",
+        "supported",
+        "no gap that matters",
         "contradicted",
     ]
+    assert interval_text(studies["filters"].comparisons.main[0].comparison) in rows[0][2]
+    assert "no runs of aux_decoders" in rows[2][2]
+
+
+def test_each_difference_of_a_claim_is_one_that_its_study_runs_to_a_verdict():
+    for claim in (claim for claim in CLAIMS if claim.score is None):
+        assert set(map(frozenset, claim.pairs)) <= set(map(frozenset, shipped(claim.study).pairs))
+
+
+def test_a_comparison_that_shipped_studies_share_is_judged_by_one_rule():
+    rules = defaultdict(dict)
+    for name in (path.stem for path in STUDIES.glob("*.yaml")):
+        if re.search(r"^recipe:", (STUDIES / f"{name}.yaml").read_text(), re.MULTILINE):
+            continue  # it brings a recipe, and data, of its own
+        plan = shipped(name)
+        trained = {t.arm: tuple(t.keys) for t in plan.trials if t.replicate == 0}
+        for pair in plan.pairs:
+            rule = plan.metric, Results(plan, []).comparisons.rule
+            rules[frozenset(map(trained.get, pair))][name] = rule
+    shared = [by_study for by_study in rules.values() if len(by_study) > 1]
+    assert {"filters", "losses", "label_ratios"} <= {name for one in shared for name in one}
+    assert [one for one in shared if len(set(one.values())) > 1] == []
+
+
+def test_table_1_states_the_gain_over_the_augmented_control():
+    at = "{}, data.labeled=1/8".format
+    rows = tables.table1(made_up("label_ratios", {at("eln"): 5, at("augmented"): 2})).rows
+    cells = {row[0]: row[3] for row in rows}
+    means = [float(cells[name].split()[0]) for name in ("Baseline", "Augmented", "ELN")]
+    assert means == pytest.approx([64.5, 66.5, 69.5], abs=0.1)
+    assert re.fullmatch(r"\+2\.98 \[.*\] better", cells["ELN over augmented"])
+
+
+def test_table_4_shows_what_keeping_everything_scores():
+    table = tables.table4(made_up("filters", {"none": 20}))
+    assert table.rows[2][table.columns.index("Keep everything")].startswith("0.845 ")
+
+
+def test_the_docs_tables_cope_with_whichever_studies_exist(tmp_path, monkeypatch):
+    results = made_up("filters", {"eln": 2})
+    (tmp_path / "roses").mkdir()
+    (tmp_path / "roses/filters.csv").write_text(results_csv(results), encoding="utf-8")
+    monkeypatch.setattr(evidence, "TRIALS", tmp_path)
+
+    def text(name):
+        return evidence.filled(f"<!-- table: {name} --><!-- end -->")
+
+    own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
+    for name in ("headline", "filters"):
+        assert f"{interval_text(own.comparison)}, n=4, better" in text(name)
+    assert "| supported |" in text("claims roses") and "keep everything" in text("filter_quality")
+    for name in ("tau", "decoders", "tuning", "auroc losses"):
+        assert "no runs" in text(name)

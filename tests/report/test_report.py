@@ -45,7 +45,12 @@ def test_names_stay_text_in_html(odd):
     page = odd.read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
-    assert page.index("<table") < page.index("Verdicts") < page.index("<img")
+    assert (
+        page.index('class="answer"')
+        < page.index("<table")
+        < page.index("Verdicts")
+        < page.index("<img")
+    )
     assert (odd.parent / "figures/grid.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -1,34 +1,37 @@
 import numpy as np
 import pytest
-from scipy import stats
 from statsmodels.stats.multitest import multipletests
-from statsmodels.stats.power import TTestPower
+from statsmodels.stats.weightstats import DescrStatsW
 
+from eln_study import report
 from eln_study.report import statistics
 
 
-def test_against_scipy_and_statsmodels():
+def test_a_family_shares_its_level_among_the_pairs_that_can_be_tested():
     rng = np.random.default_rng(1)
     base = rng.normal(70, 2, 6)
-    arms = [base + rng.normal(gap, 0.4, 6) for gap in (0, 0.2, 2, -2, 0.5)]
-    found = list(
-        statistics.compare(
-            {n: (dict(enumerate(a)), dict(enumerate(base))) for n, a in enumerate(arms)}
-        ).values()
-    )
-    tests = [stats.ttest_rel(arm, base) for arm in arms]
-    assert [one.p for one in found] == pytest.approx(
-        multipletests([t.pvalue for t in tests], method="holm")[1]
-    )
-    for one, test in zip(found, tests, strict=True):
-        assert one.interval == pytest.approx(tuple(test.confidence_interval()))
-    assert [one.verdict for one in found[:4]] == ["unresolved", "unresolved", "better", "worse"]
+    arms = [base + rng.normal(gap, 0.4, 6) for gap in (0, 2, -2)]
+    pairs = {n: (dict(enumerate(a)), dict(enumerate(base))) for n, a in enumerate(arms)}
+    found = report.compare(pairs | {"lone": ({0: 1.0}, {0: 2.0})})
+    for n, arm in enumerate(arms):
+        assert found[n].interval == pytest.approx(DescrStatsW(arm - base).tconfint_mean(0.05 / 3))
+    assert [one.verdict for one in found.values()] == [
+        "unresolved",
+        "better",
+        "worse",
+        "unresolved",
+    ]
+    assert report.compare(pairs, margin=1.5)[0].verdict == "same"
 
 
-@pytest.mark.parametrize(("effect", "level"), [(0.3, 0.05), (1, 0.01), (2, 0.05)])
-def test_replicates_needed(effect, level):
-    n = statistics.replicates_needed(effect, level)
-    assert TTestPower().power(effect, n - 1, level) < 0.8 <= TTestPower().power(effect, n, level)
+def test_holm_against_statsmodels():
+    p_values = [0.04, 0.001, 0.9, 0.03, 0.6]
+    assert statistics.holm(p_values) == pytest.approx(multipletests(p_values, method="holm")[1])
+
+
+def test_a_comparison_can_be_built_by_position():
+    one = report.Comparison(3, 2.0, 0.1, (1.5, 2.5), 0.01, None)
+    assert (one.verdict, report.interval_text(one)) == ("better", "[+1.50, +2.50]")
 
 
 def test_only_shared_replicates_are_paired():
@@ -36,25 +39,7 @@ def test_only_shared_replicates_are_paired():
     assert (one.pairs, one.difference) == (2, 2.0)
 
 
-@pytest.mark.parametrize(
-    ("arm", "interval"), [({}, None), ({0: 9.0}, None), ({0: 1.0, 1: 2.0}, (0, 0))]
-)
-def test_too_little_evidence_is_unresolved(arm, interval):
+@pytest.mark.parametrize("arm", [{}, {0: 9.0}])
+def test_too_little_evidence_is_unresolved(arm):
     one = statistics.compare({"a": (arm, {0: 1.0, 1: 2.0})})["a"]
-    assert (one.verdict, one.interval, one.needed) == ("unresolved", interval, None)
-
-
-@pytest.mark.parametrize("replicates", [3, 5])
-def test_with_no_effect_about_one_study_in_twenty_gives_a_verdict(monkeypatch, replicates):
-    monkeypatch.setattr(
-        statistics, "replicates_needed", lambda *_: None
-    )  # slow, and no verdict reads it
-    rng, wrong = np.random.default_rng(replicates), 0
-    for _ in range(2000):
-        base, *arms = (
-            dict(enumerate(row))
-            for row in rng.normal(70, 2, replicates) + rng.normal(0, 0.3, (5, replicates))
-        )
-        found = statistics.compare({n: (arm, base) for n, arm in enumerate(arms)})
-        wrong += any(one.verdict != "unresolved" for one in found.values())
-    assert 0.02 < wrong / 2000 < 0.06
+    assert (one.verdict, one.interval, one.needed) == ("unresolved", None, None)

@@ -1,0 +1,141 @@
+"""All of a study's comparisons. Every table, figure, sentence and JSON takes them from here."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from eln_study.inference import Comparison, Rule, judge
+
+if TYPE_CHECKING:
+    from eln_study.report.results import Results
+
+AUROC = "filter/auroc"
+AUROC_MARGIN = 0.02
+_TRIVIAL = ("none", "oracle")
+"""Their AUROC is 0.5 and 1, whatever is trained."""
+_ENDED = ("finished", "failed", "pruned")
+
+
+class Judged(NamedTuple):
+    arm: str
+    baseline: str
+    metric: str
+    comparison: Comparison
+
+
+class Comparisons:
+    """`Results.comparisons`. It yields those in the study's metric first."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._plan = results, results.plan
+        self.rule = Rule(len(self._plan.pairs), self._plan.margin, self._plan.looks)
+        self._first = results.point_replicates
+        """A confirmation's replicates follow those of the points."""
+
+    def __iter__(self) -> Iterator[Judged]:
+        return itertools.chain(self.main, self.on_test, self.on_auroc)
+
+    @cached_property
+    def main(self) -> list[Judged]:
+        """In the study's metric. These alone decide when it stops."""
+        metric = self._plan.metric
+        return [
+            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
+            for pair in self._plan.pairs
+            if not any(self.lacks(arm, metric) for arm in pair)
+        ]
+
+    @cached_property
+    def on_test(self) -> list[Judged]:
+        """A search's confirmation again, on the test split."""
+        metric = f"test_{self._plan.metric}"
+        return [
+            Judged(arm, baseline, metric, self.between(arm, baseline, metric, self.rule.margin))
+            for arm, baseline in self._plan.pairs
+            if self._plan.search and self._results.scores(arm, metric)
+        ]
+
+    @cached_property
+    def on_auroc(self) -> list[Judged]:
+        """The study's pairs in which both filters rank pixels; failing that, against the first."""
+        results = self._results
+        ranking = {
+            arm: None
+            for arm in results.compared
+            if results.scores(arm, AUROC) and results.setting(arm, "filter") not in _TRIVIAL
+        }
+        if self._plan.metric == AUROC or len(ranking) < 2:
+            return []
+        first, *others = ranking
+        pairs = [pair for pair in self._plan.pairs if ranking.keys() >= set(pair)]
+        pairs = pairs or [(arm, first) for arm in others][: self.rule.comparisons]
+        return [Judged(*pair, AUROC, self.between(*pair, AUROC, AUROC_MARGIN)) for pair in pairs]
+
+    def between(self, arm: str, baseline: str, metric: str, margin: float | None) -> Comparison:
+        """Any difference, by the study's rule. One that the study lists comes out as it does there.
+
+        Its intervals hold at every look, so it does no harm that another score ended the study.
+        """
+        seen = min(self._reach[arm], self._reach[baseline])
+        return self._judge(arm, baseline, metric, replace(self.rule, margin=margin), seen)
+
+    def lacks(self, arm: str, metric: str) -> bool:
+        """Whether the arm finishes without this score, as `supervised` does without a filter's."""
+        finished = [t for t in self._results.by_arm[arm] if t.status == "finished"]
+        return bool(finished) and not any(metric in trial.scores for trial in finished)
+
+    def is_shared(self, replicate: int) -> bool:
+        """Whether every arm runs this replicate. Only on those can their means be compared."""
+        return self.rule.looks is None or replicate - self._first < self.shared
+
+    @cached_property
+    def shared(self) -> int:
+        """Of a sequential study: how many replicates every arm has run, or is sure to."""
+        fewest = self.rule.looks[0] if self.rule.looks else 0
+        return max(fewest, min(self._reach.values(), default=0))
+
+    @cached_property
+    def _reach(self) -> dict[str, int]:
+        """The replicates that each arm's verdicts called for. More may have been trained."""
+        called_for: dict[str, int] = {}
+        for arm, baseline, _, one in self.main:
+            n = self._ended(arm, baseline)
+            if one.verdict != "unresolved":
+                n = max(one.replicates) + 1 - self._first
+            n = max(n, self.rule.looks[0] if self.rule.looks else 0)
+            called_for |= {name: max(n, called_for.get(name, 0)) for name in (arm, baseline)}
+        ended = {arm: self._ended(arm) for arm in self._results.compared}
+        return {arm: min(n, called_for.get(arm, n)) for arm, n in ended.items()}
+
+    def _ended(self, *arms: str) -> int:
+        """The leading replicates that have ended in all these arms."""
+        by_arm = self._results.by_arm
+        done = [{t.replicate for t in by_arm[arm] if t.status in _ENDED} for arm in arms]
+        return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
+
+    def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:
+        own, other = (
+            {r - self._first: score for r, score in self._results.scores(name, metric).items()}
+            for name in (arm, baseline)
+        )
+        found = judge(own, other, rule, ended)
+        return replace(found, replicates=tuple(r + self._first for r in found.replicates))
+
+
+def as_json(results: Results) -> list[dict[str, Any]]:
+    return [
+        {
+            "arm": arm,
+            "baseline": baseline,
+            "metric": metric,
+            "n": one.pairs,
+            "difference": one.difference,
+            "interval": one.interval and list(one.interval),
+            "verdict": one.verdict,
+        }
+        for arm, baseline, metric, one in results.comparisons
+    ]

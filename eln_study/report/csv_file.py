@@ -1,0 +1,91 @@
+"""`results.csv`: written from a study's results, and read back to judge it again."""
+
+from __future__ import annotations
+
+import csv
+import json
+from pathlib import Path
+from typing import cast
+
+from eln_study.errors import InputError
+from eln_study.report.results import Results, TrialResult, is_score
+from eln_study.report.table import FORMULA_STARTS, csv_text
+from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
+
+Row = dict[str, str]
+
+
+def results_csv(results: Results) -> str:
+    frame = results.frame()
+    return csv_text(list(frame), frame.itertuples(index=False))
+
+
+def read_results_csv(path: Path | str) -> Results:
+    """A study's scores and comparisons. Of its settings, only each arm's `filter` comes back.
+
+    A file without `metric`, `margin` and the replicates' bounds is a study of mIoU at a fixed n.
+    """
+    try:
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            rows = [{k: _text(v) for k, v in row.items()} for row in csv.DictReader(file)]
+        return Results(_plan(rows), list(map(_trial, rows)))
+    except (OSError, LookupError, ValueError, csv.Error) as error:
+        raise InputError(f"{path} cannot be read as a study's results.csv ({error!r}).") from None
+
+
+def _text(cell: object) -> str:
+    """Without the apostrophe that kept a spreadsheet from running it."""
+    if not isinstance(cell, str):
+        raise ValueError("a row has more or fewer cells than the heading")
+    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(FORMULA_STARTS) else cell
+
+
+def _trial(row: Row) -> TrialResult:
+    scores = {name: float(value) for name, value in row.items() if value and is_score(name)}
+    replicate, run_id = int(row["replicate"]), row["run_id"] or None
+    return TrialResult(row["arm"], replicate, row["status"], scores, row["error"], run_id)
+
+
+def _plan(rows: list[Row]) -> PlanRecord:
+    first, arms = rows[0], {row["arm"]: row for row in rows}
+    fewest, most = first.get("min_replicates"), first.get("max_replicates")
+    searched = [int(row["replicate"]) + 1 for row in rows if row["role"] == "search"]
+    confirmed = [int(row["replicate"]) for row in rows if row["role"] == "confirmation"]
+    each_point = min(confirmed, default=max(searched, default=0))
+    return PlanRecord(
+        study=first["study"],
+        revision="",
+        description="",
+        recipe=first["recipe"],
+        code="",
+        data=DataRecord(
+            name=first["data"],
+            fingerprint="",
+            generated=first["data"].startswith("generated "),
+            class_names=[],
+        ),
+        settings={},
+        search={"replicates": each_point, "space": {}} if each_point else None,
+        notices=[],
+        arms=[
+            ArmRecord(
+                name=name,
+                params={},
+                settings={"filter": row.get("filter")},
+                versus=row["baseline"] or None,
+                role=cast(Role, row["role"]),
+            )
+            for name, row in arms.items()
+        ],
+        trials=[
+            TrialRecord(id="", arm=r["arm"], replicate=int(r["replicate"]), keys=[]) for r in rows
+        ],
+        metric=first.get("metric") or "miou",
+        margin=float(first["margin"]) if first.get("margin") else None,
+        looks=(int(fewest), int(most)) if fewest and most else None,
+        also_compare=[
+            (name, baseline)
+            for name, row in arms.items()
+            for baseline in json.loads(row.get("also_against") or "[]")
+        ],
+    )

@@ -1,0 +1,56 @@
+"""How a final score is named and written. Higher is better for all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+FILTER_SCORES = {
+    "kept": "Kept",
+    "precision": "Precision",
+    "recall": "Recall",
+    "f1": "F1",
+    "error_precision": "Error precision",
+    "error_recall": "Error recall",
+    "error_f1": "Error F1",
+    "auroc": "AUROC",
+}
+_SEGMENTATION = {"miou": "mIoU", "dice": "Dice"}
+_WHOSE = {
+    "": "the student's at the last step",
+    "test": "the student's at the last step, on the test split",
+    "teacher": "the teacher's at the last step",
+}
+
+
+class Metric(NamedTuple):
+    title: str
+    meaning: str
+    digits: int
+
+    @property
+    def spec(self) -> str:
+        return f".{self.digits}f"
+
+    @property
+    def signed(self) -> str:
+        return f"+{self.spec}"
+
+    @property
+    def note(self) -> str:
+        return f"{self.title} is {self.meaning}."
+
+
+def describe(name: str, class_names: Sequence[str] = ()) -> Metric:
+    whose, _, kind = name.rpartition("_")
+    if kind in _SEGMENTATION and whose in _WHOSE:
+        title = f"{whose.capitalize()} {_SEGMENTATION[kind]}".strip()
+        return Metric(title, f"{_WHOSE[whose]}, in percent", 2)
+    group, _, part = name.partition("/")
+    if group == "iou" and part.isdecimal():
+        which = class_names[int(part)] if int(part) < len(class_names) else f"class {part}"
+        return Metric(f"IoU of {which}", f"{_WHOSE['']}, in percent", 2)
+    if group in ("filter", "confidence") and part in FILTER_SCORES:
+        title = FILTER_SCORES[part] + " of confidence" * (group == "confidence")
+        return Metric(title, "a mean over the unlabelled images, for the final teacher, 0 to 1", 3)
+    return Metric(name, "the trial's final value", 3)

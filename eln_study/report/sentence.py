@@ -1,0 +1,87 @@
+"""A study's answer in one sentence."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+from eln_study.inference import summarize
+from eln_study.report.comparisons import Judged
+from eln_study.report.results import Results
+from eln_study.report.wording import listed, named
+
+_VERDICTS = ("better", "worse", "same", "unresolved")
+_MOST_BASELINES = 3
+
+
+def answer(results: Results) -> str:
+    found, metric = results.comparisons.main, results.metric()
+    if not any(one.comparison.pairs for one in found):
+        return _without_comparisons(results)
+    by_baseline = defaultdict(list)
+    for one in found:
+        by_baseline[_kind(results, one.baseline)].append(one)
+    parts = [_against(results, *entry) for entry in list(by_baseline.items())[:_MOST_BASELINES]]
+    if more := sum(map(len, list(by_baseline.values())[_MOST_BASELINES:])):
+        parts.append(f"the tables hold {more} more")
+    return f"In {metric.title}, {'; '.join(parts)}."
+
+
+def _without_comparisons(results: Results) -> str:
+    metric = results.metric()
+    if not results.compared:
+        return "The search has not reached its confirmation, so there is no answer yet."
+    scored = [arm for arm in results.compared if results.scores(arm, results.plan.metric)]
+    if lacking := [
+        a for a in results.compared if results.comparisons.lacks(a, results.plan.metric)
+    ]:
+        return f"There is no answer, because {named(lacking)} gave no {metric.title}."
+    if results.plan.pairs or not scored:
+        return "No pair of trials has finished, so there is no answer."
+    mean, _, n = summarize(results.scores(scored[0], results.plan.metric))
+    return (
+        f"In {metric.title}, '{results.label(scored[0])}' reaches {mean:{metric.spec}} (n = {n}), "
+        "with nothing to compare it with."
+    )
+
+
+def _kind(results: Results, arm: str) -> str:
+    """An entry of `arms` that `space` crosses is spoken of once, for all its points."""
+    record = results.arms[arm]
+    return results.label(arm, record.group if record.group and record.point else arm)
+
+
+def _against(results: Results, baseline: str, found: list[Judged]) -> str:
+    crossed = len({one.baseline for one in found}) > 1
+    if not crossed:
+        baseline = results.label(found[0].baseline)
+    points = Counter(_kind(results, one.arm) for one in found)
+    clauses: list[str] = []
+    for verdict in _VERDICTS:
+        if not (these := [one for one in found if one.comparison.verdict == verdict]):
+            continue
+        if crossed:
+            counts = Counter(_kind(results, one.arm) for one in these)
+            subjects = [f"'{arm}' (at {n} of {points[arm]} points)" for arm, n in counts.items()]
+        else:
+            subjects = [_subject(results, one) for one in these]
+        verb = "is" if len(subjects) == 1 else "are"
+        said = _predicate(verdict, "" if clauses else f"'{baseline}'", results.plan.margin)
+        clauses.append(f"{listed(subjects)} {verb} {said}")
+    return ", and ".join(filter(None, (", ".join(clauses[:-1]), clauses[-1])))
+
+
+def _subject(results: Results, one: Judged) -> str:
+    name = f"'{results.label(one.arm)}'"
+    if one.comparison.verdict not in ("better", "worse"):
+        return name
+    return f"{name} ({one.comparison.difference:{results.metric().signed}})"
+
+
+def _predicate(verdict: str, baseline: str, margin: float | None) -> str:
+    """`baseline` is empty once the sentence has named it."""
+    if verdict == "unresolved":
+        return f"unresolved against {baseline}" if baseline else "unresolved"
+    if verdict == "same":
+        within = f" to within {margin:g}" if margin else ""
+        return f"the same as {baseline}{within}" if baseline else f"the same{within}"
+    return f"{verdict} than {baseline}" if baseline else verdict

@@ -1,0 +1,72 @@
+"""Numbers, names and verdicts as text, the same wherever they are shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from eln_study.inference import Comparison, Scores, summarize
+from eln_study.report.results import Results
+from eln_study.report.table import MISSING
+
+_MOST_LISTED = 5
+
+
+def data_note(results: Results) -> str:
+    plan = results.plan
+    if plan.data.generated:
+        return f"The data is generated, not real images (recipe {plan.recipe})."
+    return f"Data: {plan.data.name} (recipe {plan.recipe})."
+
+
+def shared_note(results: Results) -> str:
+    """Empty unless some arms have replicates that their means leave out."""
+    found = results.comparisons
+    trials = (trial for arm in results.compared for trial in results.by_arm[arm])
+    if all(found.is_shared(trial.replicate) for trial in trials if trial.scores):
+        return ""
+    return f"Arms stop at different n, so means are over the {found.shared} replicates all ran."
+
+
+def spread(scores: Scores, spec: str = ".2f") -> str:
+    mean, sd, _ = summarize(scores)
+    return (
+        MISSING if mean is None else format(mean, spec) + ("" if sd is None else f" ± {sd:{spec}}")
+    )
+
+
+def interval_text(comparison: Comparison, spec: str = "+.2f") -> str:
+    if comparison.interval is None:
+        return MISSING
+    low, high = comparison.interval
+    return f"[{low:{spec}}, {high:{spec}}]"
+
+
+def verdict_text(comparison: Comparison) -> str:
+    if comparison.verdict != "unresolved":
+        return comparison.verdict
+    if not comparison.pairs:
+        return "no finished pair"
+    if comparison.interval is None:
+        few = "one pair" if comparison.pairs == 1 else "too few pairs"
+        return f"unresolved ({few}, no interval)"
+    if comparison.needed:
+        return f"unresolved (n about {comparison.needed})"
+    return "unresolved" if comparison.margin else "unresolved (set a margin)"
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(value_text, value)) or MISSING
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def listed(parts: Sequence[str]) -> str:
+    """As "a, b and c". Of a long list, the first few."""
+    if (more := len(parts) - _MOST_LISTED) > 1:
+        parts = [*parts[:_MOST_LISTED], f"{more} more"]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def named(names: Sequence[str]) -> str:
+    return listed([f"'{name}'" for name in names])
