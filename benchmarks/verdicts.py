@@ -20,7 +20,7 @@ QUIET = (0.2, 0.25, 0.3)
 MIXED = (0.25, 0.3, 0.35, 0.5, 0.5, 0.7, 1.0, 1.2)
 """SDs of the paired differences, one for each comparison of a study."""
 FIXED_N = 5
-RULES = ((QUIET, (3, 7)), (MIXED, (3, 8)), (MIXED, (4, 12)), (MIXED, None))
+RULES = ((QUIET, (3, 8)), (MIXED, (4, 12)), (MIXED, None))
 BASELINE_SD = 0.14
 
 
@@ -94,7 +94,7 @@ def errors(rng: np.random.Generator, studies: int) -> Table:
             ]
             rows.append([f"{skew:g}", str(len(sds)), _budget(looks), *map("{:.1%}".format, shares)])
     columns = ["Skew", "Comparisons", "Replicates", "No gap: better or worse"]
-    columns += ["The same, SD near the margin", "The same, no margin", "Gap at the margin: same"]
+    columns += ["Likewise, SDs near the margin", "Likewise, no margin", "Gap at the margin: same"]
     return Table("errors", "Studies with any wrong verdict.", columns, rows)
 
 

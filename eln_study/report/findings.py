@@ -120,9 +120,8 @@ def _headroom(results: Results) -> Iterator[str]:
             plain = results.setting(arm, "filter") in ("none", "supervised")
             varied = {*results.arms[arm].params, *results.arms[oracle].params} - {"filter"}
             if plain and all(results.setting(arm, k) == results.setting(oracle, k) for k in varied):
-                gap = results.comparisons.between(
-                    oracle, arm, score, results.plan.margin
-                ).difference
+                one = results.comparisons.between(oracle, arm, score, results.plan.margin)
+                gap = one.difference
                 if gap is not None and gap < HEADROOM:
                     yield (
                         f"No headroom: even the oracle is only {gap:+.2f} {title} from '{arm}', "

@@ -9,7 +9,12 @@ from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
 from eln_study.report.wording import listed, named
 
-_VERDICTS = ("better", "worse", "same", "unresolved")
+_VERDICTS = {
+    "better": ("better", "than"),
+    "worse": ("worse", "than"),
+    "same": ("the same", "as"),
+    "unresolved": ("unresolved", "against"),
+}
 _MOST_BASELINES = 3
 
 
@@ -55,19 +60,22 @@ def _against(results: Results, baseline: str, found: list[Judged]) -> str:
     if not crossed:
         baseline = results.label(found[0].baseline)
     points = Counter(_kind(results, one.arm) for one in found)
-    clauses: list[str] = []
+    subjects = {}
     for verdict in _VERDICTS:
-        if not (these := [one for one in found if one.comparison.verdict == verdict]):
-            continue
+        these = [one for one in found if one.comparison.verdict == verdict]
         if crossed:
             counts = Counter(_kind(results, one.arm) for one in these)
-            subjects = [f"'{arm}' (at {n} of {points[arm]} points)" for arm, n in counts.items()]
+            names = [f"'{arm}' (at {n} of {points[arm]} points)" for arm, n in counts.items()]
         else:
-            subjects = [_subject(results, one) for one in these]
-        verb = "is" if len(subjects) == 1 else "are"
-        said = _predicate(verdict, "" if clauses else f"'{baseline}'", results.plan.margin)
-        clauses.append(f"{listed(subjects)} {verb} {said}")
-    return ", and ".join(filter(None, (", ".join(clauses[:-1]), clauses[-1])))
+            names = [_subject(results, one) for one in these]
+        if names:
+            subjects[verdict] = f"{listed(names)} {'is' if len(names) == 1 else 'are'}"
+    margin = results.plan.margin
+    if len(subjects) == 1:
+        ((verdict, subject),) = subjects.items()
+        return f"{subject} {_predicate(verdict, margin, baseline)}"
+    *others, last = (f"{subject} {_predicate(v, margin)}" for v, subject in subjects.items())
+    return f"against '{baseline}', {', '.join(others)}, and {last}"
 
 
 def _subject(results: Results, one: Judged) -> str:
@@ -77,11 +85,7 @@ def _subject(results: Results, one: Judged) -> str:
     return f"{name} ({one.comparison.difference:{results.metric().signed}})"
 
 
-def _predicate(verdict: str, baseline: str, margin: float | None) -> str:
-    """`baseline` is empty once the sentence has named it."""
-    if verdict == "unresolved":
-        return f"unresolved against {baseline}" if baseline else "unresolved"
-    if verdict == "same":
-        within = f" to within {margin:g}" if margin else ""
-        return f"the same as {baseline}{within}" if baseline else f"the same{within}"
-    return f"{verdict} than {baseline}" if baseline else verdict
+def _predicate(verdict: str, margin: float | None, baseline: str | None = None) -> str:
+    word, link = _VERDICTS[verdict]
+    within = f" to within {margin:g}" if margin and verdict == "same" else ""
+    return word + (f" {link} '{baseline}'" if baseline else "") + within

@@ -113,7 +113,7 @@ def points_table(results: Results) -> Table | None:
 def _further(results: Results) -> Table | None:
     found = [o for o in results.comparisons.main if o.baseline != results.arms[o.arm].versus]
     title = f"Further comparisons, in {results.metric().title}."
-    return _pairs_table(results, "further", title, found, "They belong to the same family.")
+    return _pairs_table(results, "further", title, found, " ".join(filter(None, _rule(results))))
 
 
 def _auroc(results: Results) -> Table | None:

@@ -25,7 +25,7 @@ def shared_note(results: Results) -> str:
     trials = (trial for arm in results.compared for trial in results.by_arm[arm])
     if all(found.is_shared(trial.replicate) for trial in trials if trial.scores):
         return ""
-    return f"Arms stop at different n, so means are over the {found.shared} replicates all ran."
+    return f"Arms stop at different n, so means are over the {found.shared} replicates in common."
 
 
 def spread(scores: Scores, spec: str = ".2f") -> str:

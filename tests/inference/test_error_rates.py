@@ -41,5 +41,5 @@ def test_few_studies_call_a_gap_at_the_margin_the_same(skew, gap):
 
 
 def test_quiet_arms_mostly_end_the_same_within_five_replicates():
-    found = outcomes(draw(np.random.default_rng(3), 5000, 7, QUIET, 0.1), Rule(3, 1, (3, 7)))
+    found = outcomes(draw(np.random.default_rng(3), 5000, 8, QUIET, 0.1), Rule(3, 1, (3, 8)))
     assert np.mean((found.verdicts == "same") & (found.pairs <= 5)) > 0.8

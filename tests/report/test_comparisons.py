@@ -80,7 +80,7 @@ def test_the_json_and_the_answer_need_no_plotting():
 
 def test_the_answer_is_one_sentence(tmp_path):
     assert findings.answer(study(tmp_path)) == (
-        "In mIoU, 'none' (-5.25) is worse than 'threshold', 'eln' is the same to within 1, and "
+        "In mIoU, against 'threshold', 'none' (-5.25) is worse, 'eln' is the same to within 1, and "
         "'=secn' is unresolved; 'eln' (+5.20) is better than 'none'."
     )
 
@@ -89,7 +89,7 @@ def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     text = "margin: 1\narms: {a: {}, b: {beta: 0.1}}\nspace: {tau: [1, 2, 3]}\nbaseline: a"
     gaps = {f"{a}, tau={t}": [3 * (a == "b" and t > 1)] * 3 for a in "ab" for t in (1, 2, 3)}
     assert findings.answer(study(tmp_path, text, gaps)) == (
-        "In mIoU, 'b' (at 2 of 3 points) is better than 'a', and 'b' (at 1 of 3 points) is the "
+        "In mIoU, against 'a', 'b' (at 2 of 3 points) is better, and 'b' (at 1 of 3 points) is the "
         "same to within 1."
     )
 
@@ -111,7 +111,7 @@ def test_means_are_over_the_replicates_that_every_arm_ran(tmp_path):
     assert [rows[arm]["mIoU"] for arm in ("threshold", "eln", "=secn")] == ["61.25"] * 3
     assert (rows["=secn"]["n"], rows["=secn"]["Pairs"], rows["eln"]["Pairs"]) == ("4", "8", "4")
     notes = " ".join(table.notes)
-    assert "the 4 replicates all ran" in notes and "The margin is 1" in notes
+    assert "the 4 replicates in common" in notes and "The margin is 1" in notes
 
 
 def test_replicates_that_no_verdict_called_for_change_nothing(tmp_path):
@@ -135,7 +135,7 @@ def test_without_a_margin_the_report_asks_for_one(tmp_path):
 def test_the_report_follows_the_metric_and_draws_the_margin(tmp_path):
     results = study(tmp_path, SEQUENTIAL + "\nmetric: dice", metric="dice")
     page = write_report(results, tmp_path / "out").read_text(encoding="utf-8")
-    assert "In Dice, &#39;none&#39; (-5.25) is worse" in page and "mIoU</th>" not in page
+    assert "In Dice, against &#39;threshold&#39;, " in page and "mIoU</th>" not in page
     assert {"dice", "further", "auroc"} <= {p.stem for p in (tmp_path / "out/tables").iterdir()}
     assert '<td class="">keep everything</td>' in page
     (band,) = figures.differences(results).figure.axes[0].patches

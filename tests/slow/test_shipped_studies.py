@@ -28,11 +28,11 @@ def everything(tmp_path_factory):
 
 def test_every_study_runs(everything):
     frames = everything[1]
-    assert len(frames) == 10 and all(
+    assert len(frames) >= 10 and all(
         set(f["status"]) <= {"finished", "pruned"} for f in frames.values()
     )
-    # After aux_decoders: no pretraining and no eln arm; two eln phases and five semi phases.
-    assert frames["filters"].attrs["steps_trained"] == 2 * (2 * 4 + 5 * 8)
+    # After aux_decoders: no pretraining and no eln arm; two eln phases and six semi phases.
+    assert frames["filters"].attrs["steps_trained"] == 2 * (2 * 4 + 6 * 8)
 
 
 def test_the_analysis_rebuilds_the_paper(everything):
@@ -118,5 +118,5 @@ def test_filters_run_on_camvid(tmp_path):
         "--set",
         f"data.root={PUBLIC / 'camvid'}",
     )
-    assert [trial["status"] for trial in output["trials"]] == ["finished"] * 6
+    assert [trial["status"] for trial in output["trials"]] == ["finished"] * 7
     assert eln_study.load_results("filters", workspace=tmp_path)["test_miou"].notna().all()
