@@ -13,7 +13,7 @@ from eln_study.version import __version__
 
 if TYPE_CHECKING:
     from eln_study.api import load_results, load_study, run_study
-    from eln_study.training.filters import Filter, Prediction, Selection
+    from eln_study.training.selection import Filter, Prediction, Selection
 
 __all__ = [
     "Filter",
@@ -31,5 +31,5 @@ _FILTER_NAMES = ("Filter", "Prediction", "Selection")
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'eln_study' has no attribute '{name}'")
-    module = "training.filters" if name in _FILTER_NAMES else "api"
+    module = "training.selection" if name in _FILTER_NAMES else "api"
     return getattr(importlib.import_module(f"eln_study.{module}"), name)

@@ -11,28 +11,36 @@ import functools
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, field_validator, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
 from eln_study.config import values as v
+from eln_study.config.backbones import Backbone
 from eln_study.config.data_settings import Data
 from eln_study.config.values import Section
 from eln_study.errors import InputError, suggest
 
 Phase = Literal["pretrain", "eln", "semi"]
 PHASES: tuple[Phase, ...] = ("pretrain", "eln", "semi")
-FILTERS = ("eln", "secn", "threshold", "none", "oracle", "supervised")
-Backbone = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
+FILTERS = (
+    *("eln", "secn", "threshold", "freematch", "softmatch", "entropy"),
+    *("none", "oracle", "supervised"),
+)
 VOID = 255
+Jitter = tuple[v.Probability, v.Probability, v.Probability, v.Hue]
+Zoom = Annotated[float, Field(ge=1, le=4), BeforeValidator(v.parse_number)]
+Degrees = Annotated[float, Field(ge=0, le=180), BeforeValidator(v.parse_number)]
 
 
 class Network(Section):
     backbone: Backbone = "resnet50"
-    """The encoder: a torchvision ResNet, or `narrow`, a three-stage ResNet for CPUs."""
+    """The encoder: a torchvision ResNet, `narrow` (a small ResNet for CPUs) or `timm/NAME`."""
     weights: v.PathText = None
-    """The encoder's start: `imagenet`, or a file with torchvision's keys. Unset: random."""
+    """The encoder's start: a file, or `imagenet` to fetch published weights. Unset: random."""
     width: v.PositiveCount = 16
     """Channels of the `narrow` encoder's first stage; they double at each stage."""
+    unet: v.Switch = False
+    """Give the `narrow` encoder a fourth stage, and a U-Net's way back up to stride 4."""
     channels: v.PositiveCount = 256
     """Channels of ASPP and the decoder."""
     low_channels: v.PositiveCount = 48
@@ -109,10 +117,30 @@ class Optim(Section):
 class Augment(Section):
     flip: v.Probability = 0.5
     """Chance of a horizontal flip."""
-    jitter: tuple[v.Probability, v.Probability, v.Probability, v.Hue] = (0.4, 0.4, 0.4, 0.1)
+    jitter: Jitter = (0.4, 0.4, 0.4, 0.1)
     """The student's colour jitter: brightness, contrast, saturation, hue."""
     grayscale: v.Probability = 0.2
     """Chance that the student sees an unlabelled image in grey."""
+    move: v.Probability = 0.0
+    """Chance that the student's view is scaled, shifted, turned and flipped, with its targets."""
+    move_zoom: Zoom = 1.35
+    """A moved view is enlarged or shrunk by up to this factor."""
+    move_shift: v.BelowOne = 0.1
+    """A moved view is shifted by up to this share of its sides."""
+    move_rotation: Degrees = 12.0
+    """A moved view is turned by up to this many degrees."""
+    cutmix: v.Probability = 0.0
+    """Chance that a box from another image of the batch is pasted into the student's view."""
+    cutmix_area: tuple[v.Ratio, v.Ratio] = (0.1, 0.5)
+    """The least and the most of the view that a pasted box covers."""
+    labeled: v.Switch = False
+    """Scale, turn and colour-jitter the labelled images, in every phase."""
+    labeled_zoom: Zoom = 1.35
+    """With `augment.labeled`, they are enlarged or shrunk by up to this factor."""
+    labeled_rotation: Degrees = 12.0
+    """With `augment.labeled`, they are turned by up to this many degrees."""
+    labeled_jitter: Jitter = (0.4, 0.4, 0.4, 0.1)
+    """With `augment.labeled`, their jitter: brightness, contrast, saturation, hue."""
     perturb_labeled: v.Switch = False
     """In stage 2, labelled images get the student's perturbation too: a fair supervised control."""
 
@@ -124,6 +152,15 @@ class Loss(Section):
     """Weight of the contrastive loss. 0 skips its work."""
     contra_pixels: v.Count = 2048
     """Kept pixels sampled a step for the contrastive loss. 0 takes all, which is exact."""
+    dice: v.NonNegative = 0.0
+    """Weight of a soft Dice loss beside the student's cross-entropy, on masks and pseudo labels."""
+
+
+class Evaluation(Section):
+    window: v.Shape | None = None
+    """Score and predict through a sliding window of this size. Unset: whole images at once."""
+    overlap: v.BelowOne = 0.25
+    """The share of a window's side that it has in common with the next."""
 
 
 class Released(Section):
@@ -165,11 +202,15 @@ class Settings(Section):
     seed: v.Count = 0
     """With the replicate's number, seeds every source of randomness."""
     filter: Annotated[str, v.Text] = "eln"
-    """`eln`, `secn`, `threshold`, `none`, `oracle`, `supervised` or your own `module:Class`."""
+    """`eln`, `secn`, `threshold`, `freematch`, `softmatch`, `entropy`, `none`, `oracle`, `supervised` or your own `module:Class`."""  # noqa: E501
     filter_options: dict[str, JsonValue] = Field(default_factory=dict)
     """Keyword arguments for your own filter."""
     threshold: v.Probability = 0.9
     """The `threshold` filter keeps pixels whose top probability is above this."""
+    momentum: v.Probability | None = None
+    """Of the running means in `freematch` and `softmatch` (published: 0.999). Unset: `beta`."""
+    entropy_share: v.BelowOne = 0.2
+    """The share of pixels that the `entropy` filter drops at first. It falls to 0 in stage 2."""
     tau: v.Positive = 0.5
     """Temperature of the contrastive loss."""
     beta: v.Probability = 0.995
@@ -187,6 +228,7 @@ class Settings(Section):
     augment: Augment = Augment()
     loss: Loss = Loss()
     released: Released = Released()
+    evaluation: Evaluation = Evaluation()
     log: Log = Log()
     runtime: Runtime = Runtime()
 
@@ -217,6 +259,8 @@ class Settings(Section):
                     f"{name}.weights",
                     f"{name}.backbone",
                 )
+        if self.augment.cutmix_area[0] > self.augment.cutmix_area[1]:
+            raise InputError("augment.cutmix_area should be [least, most].", "augment.cutmix_area")
         if (self.runtime.gpus or 0) > 1:
             raise InputError("a trial uses at most one GPU. Lower runtime.gpus.", "runtime.gpus")
         return self

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
+from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 
-from eln_study.config.settings import Model
+from eln_study.config.settings import Evaluation, Model
 from eln_study.data.feeding.batches import normalize, to_unit
 from eln_study.data.feeding.source import Bytes, scale_image
 from eln_study.errors import InputError
 from eln_study.models.deeplab import Segmenter
-from eln_study.training.evaluation import segment
+from eln_study.training.inference import segment
 from eln_study.workspace.store import Arrays
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds `model.unet`, timm's encoders and `evaluation`."""
 FILE_NAME = "student.safetensors"
 
 
@@ -40,13 +42,13 @@ class Predictor:
                 raise InputError(f"{path} has a newer format than this eln-study reads. Upgrade.")
             self.settings: dict[str, Any] = described["settings"]
             self.class_names: list[str] = described["class_names"]
-            own = {
-                k.removeprefix("model."): v
-                for k, v in self.settings.items()
-                if k.startswith("model.")
-            }
-            self.network = Segmenter(Model(**own), len(self.class_names))
+            self.evaluation = Evaluation(**self._section("evaluation."))
+            self.network = Segmenter(Model(**self._section("model.")), len(self.class_names))
             self.network.load_state_dict(weights)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            reason = problem["msg"].removeprefix("Value error, ")
+            raise InputError(f"{path} cannot be loaded: '{problem['input']}' {reason}") from None
         except (OSError, SafetensorError, KeyError, ValueError, RuntimeError) as error:
             cause = str(error).partition("\n")[0]
             raise InputError(f"{path} is not a model from `eln-study export` ({cause}).") from None
@@ -56,7 +58,9 @@ class Predictor:
     def __call__(self, image: Bytes) -> Bytes:
         scaled = scale_image(image, self.settings["data.size"], self.settings["data.resize"])
         batch = normalize(to_unit(scaled[None])).to(self.device)
-        labels: Bytes = (
-            segment(self.network, batch, [image.shape[:2]])[0].cpu().numpy().astype(np.uint8)
-        )
-        return labels
+        labels = segment(self.network, batch, [image.shape[:2]], self.evaluation)[0]
+        mask: Bytes = labels.cpu().numpy().astype(np.uint8)
+        return mask
+
+    def _section(self, prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in self.settings.items() if k.startswith(prefix)}

@@ -1,9 +1,8 @@
-"""ResNet encoders that return low-level and high-level features."""
+"""Encoders, which return low-level and high-level features."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,10 @@ from torch.utils.checkpoint import checkpoint
 from torchvision.models import get_model
 from torchvision.models.resnet import BasicBlock
 
+from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
+from eln_study.models.buffers import buffers_kept
+from eln_study.models.timm_encoder import TimmEncoder
 
 _MULTI_GRID = (2, 4, 8)
 _AVX2_LANES = 8
@@ -28,14 +30,21 @@ class Features(NamedTuple):
 
 
 class Encoder(nn.Module):
-    """A ResNet at output stride 16, or the narrow one at 8. Parameters have torchvision's names.
+    """A ResNet at output stride 16, the narrow one at 8 (as a U-Net at 4), or a model of timm.
 
-    The last stage of a torchvision ResNet has stride 1, and with `dilate` the rates 2, 4, 8.
+    A torchvision ResNet keeps its parameters' names. Its last stage has stride 1, and with
+    `dilate` the rates 2, 4, 8.
     """
 
     def __init__(self, network: Network, inputs: int = 3, *, dilate: bool = True) -> None:
         super().__init__()
         self.recompute = False
+        self.timm: TimmEncoder | None = None
+        self.rises = nn.ModuleList()
+        if network.backbone.startswith(TIMM):
+            self.timm = TimmEncoder(network.backbone, inputs)
+            self.low_channels, self.high_channels = self.timm.low_channels, self.timm.high_channels
+            return
         if network.backbone == "narrow":
             width = network.width
             self.conv1 = nn.Conv2d(inputs, width, 3, stride=2, padding=1, bias=False)
@@ -43,6 +52,10 @@ class Encoder(nn.Module):
             self.pool: nn.Module = nn.Identity()
             stages = [_stage(width, width), _stage(width, 2 * width), _stage(2 * width, 4 * width)]
             self.low_channels, self.high_channels = width, 4 * width
+            if network.unet:
+                stages.append(_stage(4 * width, 8 * width))
+                self.rises.extend([Rise(8 * width, 4 * width), Rise(4 * width, 2 * width)])
+                self.high_channels = 2 * width
         else:
             resnet = get_model(network.backbone, weights=None)
             _keep_resolution(resnet.layer4, dilate)
@@ -55,17 +68,47 @@ class Encoder(nn.Module):
         for number, stage in enumerate(stages, start=1):
             self.add_module(f"layer{number}", stage)
 
+    def set_recompute(self, recompute: bool) -> None:
+        """Activation checkpointing: less memory, more time, the same result."""
+        self.recompute = recompute
+        if self.timm is not None:
+            self.timm.set_recompute(recompute)
+
     def forward(self, images: Tensor) -> Features:
+        if self.timm is not None:
+            return Features(*self.timm(images))
         x = self.pool(torch.relu_(self.bn1(self.conv1(images))))
         low = x = self._run(self.stages[0], x)
+        skips = []
         for stage in self.stages[1:]:
+            skips += [x] if self.rises else []
             x = self._run(stage, x)
+        for rise in self.rises:
+            x = rise(x, skips.pop())
         return Features(low, x)
 
     def _run(self, stage: nn.Sequential, x: Tensor) -> Tensor:
         for block in stage:
             x = _recomputed(block, x) if self.recompute and x.requires_grad else block(x)
         return x
+
+
+class Rise(nn.Module):
+    """One level of a U-Net's way up: coarse features are added to the finer ones, and mixed."""
+
+    def __init__(self, coarse: int, fine: int) -> None:
+        super().__init__()
+        self.reduce = nn.Sequential(nn.Conv2d(coarse, fine, 1, bias=False), nn.BatchNorm2d(fine))
+        self.mix = nn.Sequential(
+            nn.Conv2d(fine, fine, 3, padding=1, bias=False),
+            nn.BatchNorm2d(fine),
+            nn.ReLU(inplace=True),
+        )
+
+    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        enlarged = F.interpolate(self.reduce(coarse), fine.shape[-2:], mode="bilinear")
+        mixed: Tensor = self.mix(fine + enlarged)
+        return mixed
 
 
 class Shortcut(nn.Conv2d):
@@ -99,20 +142,8 @@ def _keep_resolution(stage: nn.Sequential, dilate: bool) -> None:
 
 
 def _recomputed(block: nn.Module, x: Tensor) -> Tensor:
+    # The second forward pass must not count toward BatchNorm's running statistics.
     result: Tensor = checkpoint(
-        block, x, use_reentrant=False, context_fn=lambda: (nullcontext(), _statistics_kept(block))
+        block, x, use_reentrant=False, context_fn=lambda: (nullcontext(), buffers_kept(block))
     )
     return result
-
-
-@contextmanager
-def _statistics_kept(block: nn.Module) -> Iterator[None]:
-    """The second forward pass must not count toward BatchNorm's running statistics."""
-    buffers = [(m, name, b) for m in block.modules() for name, b in m.named_buffers(recurse=False)]
-    for module, name, buffer in buffers:
-        setattr(module, name, buffer.clone())
-    try:
-        yield
-    finally:
-        for module, name, buffer in buffers:
-            setattr(module, name, buffer)

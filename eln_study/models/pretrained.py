@@ -6,9 +6,10 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
-from torch import Tensor
+from torch import Tensor, nn
 from torchvision.models import get_model_weights
 
+from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
 from eln_study.errors import InputError, listed
 from eln_study.models.encoders import Encoder
@@ -18,8 +19,14 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
     """Load `network.weights`, if any. Input channels beyond RGB keep their random start."""
     if network.weights is None:
         return
-    stored = _read(network.weights, network.backbone, setting)
-    stored = {key.removeprefix("module."): value for key, value in stored.items()}
+    if encoder.timm is None:
+        _load_resnet(encoder, network.backbone, network.weights, setting)
+    else:
+        _load_timm(encoder.timm.model, network.backbone, network.weights, setting)
+
+
+def _load_resnet(encoder: Encoder, backbone: str, source: str, setting: str) -> None:
+    stored = _fetch(backbone, setting) if source == "imagenet" else _read(source, setting)
     stored = {key: value for key, value in stored.items() if not key.startswith("fc.")}
     state = encoder.state_dict()
     state["conv1.weight"] = state["conv1.weight"][:, :3]
@@ -32,7 +39,7 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
             faults.append(f"{key} is {list(stored[key].shape)}, not {list(state[key].shape)}")
     if faults:
         raise InputError(
-            f"{network.weights} does not fit {network.backbone}. Point {setting} at torchvision's "
+            f"{source} does not fit {backbone}. Point {setting} at torchvision's "
             f"weights for it.{listed(faults, 4)}",
             setting,
         )
@@ -40,23 +47,55 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
         state[key].copy_(stored[key])
 
 
-def _read(source: str, backbone: str, setting: str) -> dict[str, Tensor]:
-    if source == "imagenet":
-        # V1 is what torchvision shipped when the paper was written.
-        weights = get_model_weights(backbone)["IMAGENET1K_V1"]
-        try:
-            return dict(weights.get_state_dict(progress=False, check_hash=True, weights_only=True))
-        except (OSError, RuntimeError) as error:
-            raise InputError(
-                f"ImageNet weights for {backbone} could not be fetched ({error}). Download "
-                f"{weights.url} and set {setting} to that file, or to null for a random start.",
-                setting,
-            ) from None
+def _load_timm(model: nn.Module, backbone: str, source: str, setting: str) -> None:
+    """By way of the whole classifier, which timm loads strictly and converts older files for."""
+    import timm
+
+    name, overlay = backbone.removeprefix(TIMM), {}
+    if source != "imagenet":
+        blank = timm.create_model(name)
+        heads = blank.pretrained_cfg.get("classifier") or ()
+        heads = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
+        stored = {k: v for k, v in _read(source, setting).items() if not k.startswith(heads)}
+        stored |= {k: v for k, v in blank.state_dict().items() if k.startswith(heads)}
+        overlay = {"state_dict": stored, "label_offset": 0}
+    try:
+        whole = timm.create_model(name, pretrained=True, pretrained_cfg_overlay=overlay)
+    except Exception as error:  # the hub's client and timm's converters raise many kinds
+        cause = " ".join(str(error).split())[:200]
+        message = (
+            f"{source} does not fit {backbone} ({cause}). Point {setting} at timm's weights for it."
+            if overlay
+            else f"the weights of {backbone} could not be fetched ({cause}). Download them from "
+            f"the Hugging Face hub and set {setting} to that file, or to null for a random start."
+        )
+        raise InputError(message, setting) from None
+    stored = whole.state_dict()
+    for key, value in model.state_dict().items():
+        (value if value.shape == stored[key].shape else value[:, :3]).copy_(stored[key])
+
+
+def _fetch(backbone: str, setting: str) -> dict[str, Tensor]:
+    # V1 is what torchvision shipped when the paper was written.
+    weights = get_model_weights(backbone)["IMAGENET1K_V1"]
+    try:
+        return dict(weights.get_state_dict(progress=False, check_hash=True, weights_only=True))
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"ImageNet weights for {backbone} could not be fetched ({error}). Download "
+            f"{weights.url} and set {setting} to that file, or to null for a random start.",
+            setting,
+        ) from None
+
+
+def _read(source: str, setting: str) -> dict[str, Tensor]:
     try:
         if Path(source).suffix == ".safetensors":
-            return load_file(source)
-        stored = torch.load(source, map_location="cpu", weights_only=True)
-        return {str(key): value for key, value in stored.get("state_dict", stored).items()}
+            stored = load_file(source)
+        else:
+            loaded = torch.load(source, map_location="cpu", weights_only=True)
+            stored = loaded.get("state_dict", loaded)
+        return {str(key).removeprefix("module."): value for key, value in stored.items()}
     except Exception as error:  # a damaged file can raise nearly anything
         raise InputError(
             f"{source} is not a file of plain tensors ({type(error).__name__}). Point {setting} "

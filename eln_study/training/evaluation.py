@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,31 +14,35 @@ from eln_study.config.settings import VOID
 from eln_study.data.catalog import Sample
 from eln_study.data.feeding.batches import normalize, to_unit
 from eln_study.data.feeding.source import Bytes, Item, Source, scale_image, scale_mask
+from eln_study.models.buffers import buffers_kept
 from eln_study.models.deeplab import Segmenter
 from eln_study.training.devices import autocast
-from eln_study.training.filters import Oracle, Prediction, Selection, select
-from eln_study.training.losses import argmax
-from eln_study.training.metrics import FilterScores, confusion
+from eln_study.training.filters import Oracle
+from eln_study.training.inference import segment, sliding_windows, whole_logits
+from eln_study.training.metrics import DiceScores, FilterScores, confusion, surest
 from eln_study.training.networks import Networks
+from eln_study.training.selection import Prediction, select
 
 _BATCH_PIXELS = 2**15
 _LOOK_AHEAD_PIXELS = 2**21
 _PICTURES, _PICTURE_SIDE = 4, 256
 
 
-def _batches(source: Source, samples: Sequence[Sample]) -> Iterator[list[Item]]:
+def _batches(
+    source: Source, samples: Sequence[Sample]
+) -> Iterator[tuple[list[Sample], list[Item]]]:
     """Images of one size together, while only a few are in memory."""
-    waiting: list[Item] = []
+    waiting: list[tuple[Sample, Item]] = []
     pixels = 0
     for number, sample in enumerate(samples, start=1):
-        waiting.append(item := source.load(sample))
+        waiting.append((sample, item := source.load(sample)))
         pixels += item.image.size // 3 + (0 if item.mask is None else item.mask.size)
         if pixels < _LOOK_AHEAD_PIXELS and number < len(samples):
             continue
-        waiting.sort(key=lambda item: item.image.shape)
-        for (height, width, _), group in itertools.groupby(waiting, lambda item: item.image.shape):
+        waiting.sort(key=lambda one: one[1].image.shape)
+        for (height, width, _), group in itertools.groupby(waiting, lambda one: one[1].image.shape):
             while batch := list(itertools.islice(group, max(1, _BATCH_PIXELS // (height * width)))):
-                yield batch
+                yield [one[0] for one in batch], [one[1] for one in batch]
         waiting, pixels = [], 0
 
 
@@ -45,50 +50,73 @@ def _images(items: Sequence[Item], device: torch.device) -> Tensor:
     return normalize(to_unit(np.stack([item.image for item in items]))).to(device)
 
 
-@torch.no_grad()
-def segment(network: Segmenter, images: Tensor, sizes: Sequence[Sequence[int]]) -> list[Tensor]:
-    """Each image's labels at its own original size. Scores and `predict` both come from here."""
-    trunk = network.decoder.trunk(network.encoder(images))
-    if len(set(map(tuple, sizes))) == 1:
-        return list(argmax(network.decoder.logits(trunk, sizes[0])))
-    pairs = zip(trunk.split(1), sizes, strict=True)
-    return [argmax(network.decoder.logits(one, size))[0] for one, size in pairs]
-
-
 def evaluate(
-    networks: Networks, network: Segmenter, source: Source, samples: Sequence[Sample]
+    networks: Networks,
+    network: Segmenter,
+    source: Source,
+    samples: Sequence[Sample],
+    dice: DiceScores | None = None,
 ) -> Tensor:
-    """One confusion matrix over all the samples, at the size of their masks. Always float32."""
+    """One confusion matrix over all the samples, at the size of their masks. Always float32.
+
+    Each sample is also added to `dice`, if that is given.
+    """
     classes, was_training = networks.classes, network.training
     matrix = torch.zeros(classes, classes, dtype=torch.int64)
     network.eval()
-    for items in _batches(source, samples):
+    for batch, items in _batches(source, samples):
         truths = [torch.tensor(item.mask, device=networks.device).long() for item in items]
-        labels = segment(network, _images(items, networks.device), [t.shape for t in truths])
-        flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
-        matrix += confusion(next(flat), next(flat), classes).cpu()
+        images, sizes = _images(items, networks.device), [truth.shape for truth in truths]
+        labels = segment(network, images, sizes, networks.settings.evaluation)
+        if dice is None:
+            flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
+            matrix += confusion(next(flat), next(flat), classes).cpu()
+            continue
+        for sample, predicted, truth in zip(batch, labels, truths, strict=True):
+            matrix += (own := confusion(predicted, truth, classes).cpu())
+            dice.add(own, sample.volume)
     network.train(was_training)
     return matrix
 
 
+class _Judged(NamedTuple):
+    """The teacher's labels and confidence, the filter's trust and ranking, and the truth."""
+
+    labels: Tensor
+    confidence: Tensor
+    trusted: Tensor
+    score: Tensor
+    truth: Tensor
+
+
 @torch.no_grad()
-def _judge(
-    networks: Networks, items: Sequence[Item]
-) -> tuple[Prediction, Selection, Tensor, Tensor]:
-    """The teacher's prediction, the filter's answer, the pixels that it trusts, and the truth."""
-    assert networks.teacher is not None and networks.filter is not None
+def _judge(networks: Networks, items: Sequence[Item]) -> _Judged:
+    """The filter sees the teacher's windows; where they overlap, the last answer stands."""
+    chooser, evaluation = networks.filter, networks.settings.evaluation
+    assert networks.teacher is not None and chooser is not None
     images = _images(items, networks.device)
     blank = np.full(items[0].image.shape[:2], VOID, np.uint8)
     masks = [blank if item.mask is None else item.scaled_mask() for item in items]
     truth = torch.from_numpy(np.stack(masks)).long().to(networks.device)
+    kinds = (torch.int64, torch.float32, torch.bool, torch.float32)
+    labels, confidence, trust, rank = (torch.empty_like(truth, dtype=kind) for kind in kinds)
     with autocast(networks.settings, networks.device):
-        hidden = truth if isinstance(networks.filter, Oracle) else None
-        prediction = Prediction(images, networks.teacher(images), hidden)
-        selection = select(networks.filter, prediction)
-    trusted = selection.keep
-    if selection.labels is not None:  # to change a label is to flag it
-        trusted = trusted & (selection.labels == prediction.labels)
-    return prediction, selection, trusted, truth
+        logits = whole_logits(networks.teacher, images, evaluation)
+        for window in sliding_windows(truth.shape[-2:], evaluation):
+            part = (..., *window)
+            hidden = truth[part] if isinstance(chooser, Oracle) else None
+            prediction = Prediction(images[part], logits[part], hidden)
+            with buffers_kept(chooser):
+                selection = select(chooser, prediction)
+            trusted, score = selection.keep, selection.score
+            if selection.labels is not None:  # to change a label is to flag it
+                trusted = trusted & (selection.labels == prediction.labels)
+            if selection.weight is not None:
+                score = trusted * selection.weight if score is None else score
+                trusted = trusted & (selection.weight >= 0.5)
+            labels[part], confidence[part] = prediction.labels, prediction.confidence
+            trust[part], rank[part] = trusted, trusted if score is None else score
+    return _Judged(labels, confidence, trust, rank, truth)
 
 
 def score_filter(
@@ -101,17 +129,14 @@ def score_filter(
     own, plain = FilterScores(), FilterScores()
     samples = [sample for sample in unlabeled if sample.mask is not None]
     networks.seed("scoring")
-    for items in _batches(source, samples):
-        prediction, selection, trusted, truth = _judge(networks, items)
-        score = trusted if selection.score is None else selection.score
-        maps = (trusted, score.float(), prediction.confidence, prediction.labels == truth)
+    for _, items in _batches(source, samples):
+        judged = _judge(networks, items)
+        maps = (judged.trusted, judged.score, judged.confidence, judged.labels == judged.truth)
         arrays = [part.cpu().numpy() for part in maps]
-        for image, counted in enumerate((truth != VOID).cpu().numpy()):
+        for image, counted in enumerate((judged.truth != VOID).cpu().numpy()):
             kept, rank, confidence, right = (array[image][counted] for array in arrays)
             own.add(kept, rank, right)
-            surest = np.zeros_like(kept)
-            surest[np.argsort(-confidence, kind="stable")[: kept.sum()]] = True
-            plain.add(surest, confidence, right)
+            plain.add(surest(confidence, int(np.count_nonzero(kept))), confidence, right)
     return own.summary("filter") | plain.summary("confidence") | {"filter/images": len(samples)}
 
 
@@ -135,10 +160,11 @@ def pictures(networks: Networks, source: Source, unlabeled: Sequence[Sample]) ->
 
     networks.student.eval()
     for number, item in spread(source.catalog.val):
-        labels = segment(networks.student, _images([item], networks.device), [item.image.shape[:2]])
+        images, sizes = _images([item], networks.device), [item.image.shape[:2]]
+        labels = segment(networks.student, images, sizes, networks.settings.evaluation)
         add(f"val/{number}", item, prediction=labels[0])
     networks.student.train()
     for number, item in spread(unlabeled if networks.teacher is not None else []):
-        prediction, _, trusted, _ = _judge(networks, [item])
-        add(f"unlabeled/{number}", item, prediction=prediction.labels[0], keep=trusted[0])
+        judged = _judge(networks, [item])
+        add(f"unlabeled/{number}", item, prediction=judged.labels[0], keep=judged.trusted[0])
     return found

@@ -2,6 +2,8 @@
 
 Shapes: B images, C classes, H x W pixels, N sampled pixels, D embedding channels. The paper's sums
 over pixels are means here. An empty set gives a zero that can be differentiated.
+
+`keep` is boolean, or holds weights from 0 to 1 with which each pixel enters every sum and mean.
 """
 
 from __future__ import annotations
@@ -61,6 +63,19 @@ def pseudo_loss(logits: Tensor, labels: Tensor, keep: Tensor, counted: Tensor) -
     return (pixels * keep).sum() / counted.sum().clamp(min=1)
 
 
+def dice_loss(logits: Tensor, labels: Tensor, keep: Tensor) -> Tensor:
+    """Soft Dice, which the paper does not use. Shapes as in `pseudo_loss`.
+
+    1 - 2 sum(p y) / (sum(p) + sum(y)) over the kept pixels of the whole batch, averaged over the
+    classes that their labels hold.
+    """
+    classes = torch.arange(logits.shape[1], device=labels.device)[:, None, None]
+    member, predicted = labels[:, None] == classes, logits.softmax(dim=1) * keep[:, None]
+    overlap, true = (predicted * member).sum((0, 2, 3)), (member * keep[:, None]).sum((0, 2, 3))
+    per_class = 1 - 2 * overlap / _or_one(predicted.sum((0, 2, 3)) + true)
+    return (per_class * (true > 0)).sum() / _or_one((true > 0).sum())
+
+
 def contra_loss(
     student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float
 ) -> Tensor:
@@ -70,14 +85,16 @@ def contra_loss(
     Anchors go in chunks that are recomputed in the backward pass, so memory is bounded.
     """
     anchors, keys = F.normalize(student, dim=1) / tau, F.normalize(teacher, dim=1)
+    kept = keep.bool()
 
     def terms(anchors: Tensor, own_labels: Tensor) -> Tensor:
         similarity = anchors @ keys.T
         same = own_labels[:, None] == labels
-        positive, negative = same & keep, ~same & keep
-        negatives = similarity.masked_fill(~negative, _EXCLUDED).logsumexp(1, keepdim=True)
+        positive, negative = same * keep, ~same & kept
+        negatives = _weighed(similarity, keep).masked_fill(~negative, _EXCLUDED)
+        negatives = negatives.logsumexp(1, keepdim=True)
         pairs = F.softplus(negatives - similarity)  # -log(d / (d + the sum over negatives))
-        return (pairs * positive).sum(1) / positive.sum(1).clamp(min=1)
+        return (pairs * positive).sum(1) / _or_one(positive.sum(1))
 
     rows = max(1, PAIRS_PER_CHUNK // max(1, len(keys)))
     if rows >= len(anchors):
@@ -85,7 +102,7 @@ def contra_loss(
     else:
         chunks = zip(anchors.split(rows), labels.split(rows), strict=True)
         per_anchor = torch.cat([checkpoint(terms, *chunk, use_reentrant=False) for chunk in chunks])
-    return (per_anchor * keep).sum() / keep.sum().clamp(min=1)
+    return (per_anchor * keep).sum() / _or_one(keep.sum())
 
 
 def pooled_contra_loss(
@@ -98,12 +115,22 @@ def pooled_contra_loss(
     the class's kept pixels in the whole window: a sample estimates the ratio, but not n.
     """
     similarity = F.normalize(teacher, dim=1) / tau @ F.normalize(student, dim=1).T
-    positive = (labels[:, None] == labels) & keep
+    similarity, kept = _weighed(_weighed(similarity, keep), keep[:, None]), keep.bool()
+    positive = (labels[:, None] == labels) & kept
     positives = similarity.masked_fill(~positive, _EXCLUDED).logsumexp(1)
-    everything = similarity.masked_fill(~keep, _EXCLUDED).logsumexp(1)
-    member = (torch.arange(len(sizes), device=labels.device)[:, None] == labels) & keep
+    everything = similarity.masked_fill(~kept, _EXCLUDED).logsumexp(1)
+    member = (torch.arange(len(sizes), device=labels.device)[:, None] == labels) & kept
     log_p = torch.where(member, positives, _EXCLUDED).logsumexp(1)
     log_p_and_n = torch.where(member, everything, _EXCLUDED).logsumexp(1)
     present = member.any(1)
     per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * present
     return per_class.sum() / present.sum().clamp(min=1)
+
+
+def _weighed(exponents: Tensor, keep: Tensor) -> Tensor:
+    """Scale the terms of a logsumexp by their weights. Those of weight 0 are yet to be masked."""
+    return exponents if keep.dtype == torch.bool else exponents + _or_one(keep).log()
+
+
+def _or_one(total: Tensor) -> Tensor:
+    return total.masked_fill(total == 0, 1)

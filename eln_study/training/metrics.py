@@ -27,8 +27,49 @@ def class_iou(matrix: Tensor) -> dict[int, float]:
 
 
 def mean_iou(matrix: Tensor) -> float:
-    present = class_iou(matrix)
-    return math.fsum(present.values()) / len(present) if present else math.nan
+    return _mean(list(class_iou(matrix).values()))
+
+
+class DiceScores:
+    """2 x overlap / (predicted + true) in percent, for each volume and each class but the first.
+
+    A class that is neither true nor predicted in a volume has no score there.
+    """
+
+    def __init__(self) -> None:
+        self._counts: dict[str | int, NDArray[np.int64]] = {}
+
+    def add(self, matrix: Tensor, volume: str) -> None:
+        """Add one image's confusion matrix. Without a volume's name it stands alone."""
+        cells, name = matrix.numpy(), volume or len(self._counts)
+        counts = np.stack([cells.diagonal(), cells.sum(0) + cells.sum(1)], axis=1)
+        self._counts[name] = self._counts.get(name, 0) + counts
+
+    def by_class(self) -> dict[int, float]:
+        """Each class's mean over the volumes."""
+        return {number: _mean(values) for number, values in sorted(self._values().items())}
+
+    def mean(self) -> float:
+        """Over all volumes and classes."""
+        return _mean([value for values in self._values().values() for value in values])
+
+    def _values(self) -> dict[int, list[float]]:
+        values = defaultdict(list)
+        for counts in self._counts.values():
+            for number, (overlap, sizes) in enumerate(counts.tolist()):
+                if number and sizes:
+                    values[number].append(200 * overlap / sizes)
+        return values
+
+
+def surest(confidence: NDArray[np.float32], count: int) -> NDArray[np.bool_]:
+    """The `count` highest of a flat array; among equals, the first."""
+    if not count:
+        return np.zeros(len(confidence), bool)
+    cut_off = np.partition(confidence, -count)[-count]
+    chosen: NDArray[np.bool_] = confidence > cut_off
+    chosen[np.flatnonzero(confidence == cut_off)[: count - np.count_nonzero(chosen)]] = True
+    return chosen
 
 
 def auroc(score: NDArray[np.float32], right: NDArray[np.bool_]) -> float | None:
@@ -69,10 +110,14 @@ class FilterScores:
         for name, values in self.values.items():
             defined = [value for value in values if value is not None]
             if defined:
-                scores[f"{prefix}/{name}"] = math.fsum(defined) / len(defined)
+                scores[f"{prefix}/{name}"] = _mean(defined)
             if len(defined) < len(values):
                 scores[f"{prefix}/skipped/{name}"] = len(values) - len(defined)
         return scores
+
+
+def _mean(values: list[float]) -> float:
+    return math.fsum(values) / len(values) if values else math.nan
 
 
 def _ratio(part: float | np.integer, whole: float | np.integer) -> float | None:

@@ -13,7 +13,8 @@ from eln_study.config.settings import Phase, Settings
 from eln_study.models.deeplab import Decoder, Segmenter
 from eln_study.models.encoders import Encoder
 from eln_study.models.pretrained import load_pretrained
-from eln_study.training.filters import Filter, NetworkFilter, build_filter
+from eln_study.training.filters import NetworkFilter, build_filter
+from eln_study.training.selection import Filter
 
 _POLY_POWER = 0.9
 
@@ -72,7 +73,7 @@ class Networks:
         self.modules[name] = module
         encoders = [part for part in module.modules() if isinstance(part, Encoder)]
         for encoder in encoders:
-            encoder.recompute = self.settings.runtime.recompute
+            encoder.set_recompute(self.settings.runtime.recompute)
         if learns:
             optim = self.settings.optim
             backbone = dict.fromkeys(p for encoder in encoders for p in encoder.parameters())

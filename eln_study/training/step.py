@@ -6,19 +6,38 @@ is known, so only one network's activations are in memory at a time. The gradien
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.config.settings import VOID, Phase
 from eln_study.data.feeding.batches import Tensors
+from eln_study.data.feeding.views import follow
 from eln_study.models.encoders import Features
 from eln_study.training import losses
 from eln_study.training.devices import autocast
-from eln_study.training.filters import Prediction, select
 from eln_study.training.networks import Networks
+from eln_study.training.pixels import at_features, feature_origin, sample, windows
+from eln_study.training.selection import Prediction, select
 
-_WINDOWS, _WINDOW_SIDE = 8, 32
+
+class Targets(NamedTuple):
+    """What the student learns from on a view of the unlabelled images."""
+
+    taught: Tensor
+    """The teacher's features of the clean images. Contra looks them up through `origin`."""
+    labels: Tensor
+    keep: Tensor
+    inside: Tensor
+    origin: Tensor | None = None
+
+    def following(self, origin: Tensor | None) -> Targets:
+        """The targets of a moved or mixed view. What it shows of no image does not count."""
+        if origin is None:
+            return self
+        labels, keep, inside = (follow(t, origin, 0) for t in (self.labels, self.keep, self.inside))
+        return Targets(self.taught, labels, keep, inside, origin)
 
 
 class Step:
@@ -58,14 +77,14 @@ class Step:
 
     def _supervise(self) -> tuple[Features, Tensor, Tensor]:
         """Eq. 2. Returns the features, the logits and each image's loss, all detached."""
-        student, images = self.networks.student, self.batch["images"]
+        student, images, truth = self.networks.student, self.batch["images"], self.batch["truth"]
         self._seed("dropout", "labeled")
         with self.mixed:
             features = student.encoder(images)
             logits = student.decoder(features, images.shape[-2:])
-        per_image = losses.cross_entropy(logits, self.batch["truth"])
+        per_image = losses.cross_entropy(logits, truth)
         loss = per_image.mean()
-        loss.backward()
+        self._with_dice(loss, "sup", logits, truth, truth != VOID).backward()
         self._log("loss/sup", loss)
         return features.detach(), logits.detach(), per_image.detach()
 
@@ -111,85 +130,94 @@ class Step:
 
     def _self_train(self) -> None:
         """Eq. 11: the teacher labels the clean image, and the student learns on the perturbed."""
-        networks, weights, released = self.networks, self.settings.loss, self.settings.released
-        student, teacher, chooser = networks.student, networks.teacher, networks.filter
-        assert teacher is not None and chooser is not None
-        clean, inside = self.batch["clean"], self.batch["inside"]
-        size = clean.shape[-2:]
+        taught, prediction = self._label()
+        labels, keep = self._filter(prediction)
+        del prediction
+        targets = Targets(taught, labels, keep, self.batch["inside"])
+        self._learn("perturbed", targets.following(self.batch.get("origin")))
+        if self.settings.released.clean_view:
+            self._learn("clean", targets)
+
+    def _label(self) -> tuple[Tensor, Prediction]:
+        """The teacher's features and prediction for the clean images."""
+        teacher, clean = self.networks.teacher, self.batch["clean"]
+        assert teacher is not None
         self._seed("selection")
         with torch.no_grad(), self.mixed:
-            taught = teacher.decoder.trunk(teacher.encoder(clean))
-            prediction = Prediction(
-                clean, teacher.decoder.logits(taught, size), self.batch.get("hidden")
-            )
-            selection = select(chooser, prediction)
-        labels = prediction.labels if selection.labels is None else selection.labels
+            trunk = teacher.decoder.trunk(teacher.encoder(clean))
+            logits = teacher.decoder.logits(trunk, clean.shape[-2:])
+        return trunk, Prediction(clean, logits, self.batch.get("hidden"), ~self.batch["inside"])
+
+    def _filter(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        """The pseudo labels, and where they count: a mask, or weights."""
+        chooser, inside = self.networks.filter, self.batch["inside"]
+        assert chooser is not None
+        with self.mixed:
+            selection = select(chooser, prediction, self.step / max(1, self.settings.steps.semi))
         keep = selection.keep & inside
+        if selection.weight is not None:
+            keep = keep * selection.weight.float()
         self._log("kept", keep.sum() / inside.sum())
-        del prediction, selection
+        return prediction.labels if selection.labels is None else selection.labels, keep
 
-        for view in ("perturbed", "clean") if released.clean_view else ("perturbed",):
-            self._seed("dropout", view)
-            with self.mixed:
-                trunk = student.decoder.trunk(student.encoder(self.batch[view]))
-                logits = student.decoder.logits(trunk, size) if weights.pseudo else None
-            total = trunk.new_zeros((), dtype=torch.float32)
-            if logits is not None:
-                counted = keep if released.pseudo_over_kept else inside
-                loss = losses.pseudo_loss(logits, labels, keep, counted)
-                self._log("loss/pseudo", loss)
-                total = total + weights.pseudo * loss
-            if weights.contra:
-                loss = self.contrast(trunk, taught, labels, keep)
-                self._log("loss/contra", loss)
-                total = total + weights.contra * loss
-            del trunk, logits
-            total.backward()
+    def _learn(self, view: str, targets: Targets) -> None:
+        """Eq. 9 and 10 on one view of the unlabelled images."""
+        student, weights = self.networks.student, self.settings.loss
+        taught, labels, keep, inside, origin = targets
+        self._seed("dropout", view)
+        with self.mixed:
+            trunk = student.decoder.trunk(student.encoder(self.batch[view]))
+            logits = student.decoder.logits(trunk, labels.shape[-2:]) if weights.pseudo else None
+        total = trunk.new_zeros((), dtype=torch.float32)
+        if logits is not None:
+            counted = keep if self.settings.released.pseudo_over_kept else inside
+            loss = losses.pseudo_loss(logits, labels, keep, counted)
+            self._log("loss/pseudo", loss)
+            total = total + weights.pseudo * self._with_dice(loss, "pseudo", logits, labels, keep)
+        if weights.contra:
+            loss = self.contrast(trunk, taught, labels, keep, origin)
+            self._log("loss/contra", loss)
+            total = total + weights.contra * loss
+        del trunk, logits
+        total.backward()
 
-    def contrast(self, trunk: Tensor, taught: Tensor, labels: Tensor, keep: Tensor) -> Tensor:
+    def _with_dice(
+        self, loss: Tensor, name: str, logits: Tensor, labels: Tensor, keep: Tensor
+    ) -> Tensor:
+        if not self.settings.loss.dice:
+            return loss
+        dice = losses.dice_loss(logits, labels, keep)
+        self._log(f"loss/{name}_dice", dice)
+        return loss + self.settings.loss.dice * dice
+
+    def contrast(
+        self,
+        trunk: Tensor,
+        taught: Tensor,
+        labels: Tensor,
+        keep: Tensor,
+        origin: Tensor | None = None,
+    ) -> Tensor:
         """Eq. 10, on a sample of the kept pixels. The Proj heads run on that sample alone."""
         networks, settings = self.networks, self.settings
         assert networks.teacher is not None
-        both = torch.stack([labels, keep], dim=1).float()
-        small = F.interpolate(both, trunk.shape[-2:], mode="nearest-exact")
-        labels, keep = small[:, 0].flatten().long(), small[:, 1].flatten().bool()
+        labels, keep = at_features(labels, trunk).long(), at_features(keep, trunk)
         rng = torch.Generator().manual_seed(networks.streams("pixels", self.step))
         pooled, count = settings.released.pooled_contra, settings.loss.contra_pixels
-        regions = _windows(trunk, rng) if pooled else [torch.arange(len(keep))]
+        regions = windows(trunk, rng) if pooled else [torch.arange(len(keep))]
         samples = [
-            _sample(region.to(keep.device), keep, count and max(1, count // len(regions)), rng)
+            sample(region.to(keep.device), keep, count and max(1, count // len(regions)), rng)
             for region in regions
         ]
         pixels = torch.cat(samples)
+        shown = pixels if origin is None else feature_origin(origin, trunk)[pixels]
         with self.mixed:
-            embedded = networks.student.embed(trunk, pixels), networks.teacher.embed(taught, pixels)
+            embedded = networks.student.embed(trunk, pixels), networks.teacher.embed(taught, shown)
         parts = (*embedded, labels[pixels], keep[pixels])
         if not pooled:
             return losses.contra_loss(*parts, settings.tau)
         classes = torch.arange(networks.classes, device=labels.device)[:, None]
-        sizes = [((labels[region] == classes) & keep[region]).sum(1) for region in regions]
-        windows = zip(*(part.chunk(len(regions)) for part in parts), sizes, strict=True)
-        terms = [losses.pooled_contra_loss(*window, tau=settings.tau) for window in windows]
+        sizes = [((labels[region] == classes) * keep[region]).sum(1) for region in regions]
+        chunks = zip(*(part.chunk(len(regions)) for part in parts), sizes, strict=True)
+        terms = [losses.pooled_contra_loss(*window, tau=settings.tau) for window in chunks]
         return torch.stack(terms).mean()
-
-
-def _sample(region: Tensor, keep: Tensor, count: int, rng: torch.Generator) -> Tensor:
-    """`count` pixels of a region, kept ones first. A fixed size spares a GPU any wait for it."""
-    if not 0 < count < len(region):
-        return region
-    priority = torch.rand(len(region), generator=rng).to(keep.device) + keep[region]
-    return region[priority.topk(count).indices]
-
-
-def _windows(trunk: Tensor, rng: torch.Generator) -> list[Tensor]:
-    """The released code's random windows, each through the whole batch."""
-    images, _, height, width = trunk.shape
-    pixels = torch.arange(images * height * width).view(images, height, width)
-    windows = []
-    for _ in range(_WINDOWS):
-        top, left = (
-            int(torch.randint(max(side - _WINDOW_SIDE, 0) + 1, (), generator=rng))
-            for side in (height, width)
-        )
-        windows.append(pixels[:, top : top + _WINDOW_SIDE, left : left + _WINDOW_SIDE].flatten())
-    return windows

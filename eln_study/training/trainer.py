@@ -16,7 +16,7 @@ from eln_study.data.feeding.batches import Batches, Tensors
 from eln_study.data.feeding.source import Bytes, Source
 from eln_study.training import evaluation
 from eln_study.training.devices import choose_device
-from eln_study.training.metrics import class_iou, mean_iou
+from eln_study.training.metrics import DiceScores, class_iou, mean_iou
 from eln_study.training.networks import Networks
 from eln_study.training.step import Step
 
@@ -97,14 +97,22 @@ class Trainer:
     def scores(self) -> dict[str, float]:
         """The final scores. `miou` is the student's at the last step."""
         networks, catalog = self.networks, self.source.catalog
-        matrix = evaluation.evaluate(networks, networks.student, self.source, catalog.val)
-        scores = {"miou": mean_iou(matrix)} | {f"iou/{c}": v for c, v in class_iou(matrix).items()}
-        if catalog.test:
-            matrix = evaluation.evaluate(networks, networks.student, self.source, catalog.test)
-            scores["test_miou"] = mean_iou(matrix)
+        scores: dict[str, float] = {}
+        for prefix, network, samples in (
+            ("", networks.student, catalog.val),
+            ("test_", networks.student, catalog.test),
+            ("teacher_", networks.teacher, catalog.val),
+        ):
+            if network is None or not samples:
+                continue
+            matrix = evaluation.evaluate(
+                networks, network, self.source, samples, dice := DiceScores()
+            )
+            scores |= {f"{prefix}miou": mean_iou(matrix), f"{prefix}dice": dice.mean()}
+            if not prefix:
+                scores |= {f"iou/{c}": value for c, value in class_iou(matrix).items()}
+                scores |= {f"dice/{c}": value for c, value in dice.by_class().items()}
         if networks.teacher is not None:
-            matrix = evaluation.evaluate(networks, networks.teacher, self.source, catalog.val)
-            scores["teacher_miou"] = mean_iou(matrix)
             scores |= evaluation.score_filter(networks, self.source, self._data().unlabeled)
         return {name: value for name, value in scores.items() if math.isfinite(value)}
 

@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 from pathlib import Path
@@ -131,3 +132,54 @@ def test_eln_is_unweighted_with_no_errors_or_only_errors(shift):
 def test_contra_is_finite_at_a_tiny_temperature():
     student, teacher = (part.float() for part in embeddings())
     assert losses.contra_loss(student, teacher, PSEUDO.flatten(), KEEP.flatten(), 1e-4).isfinite()
+
+
+def test_dice_matches_plain_loops():
+    rng = torch.Generator().manual_seed(0)
+    scores = torch.randn(2, 4, 3, 5, generator=rng).double()
+    labels = torch.tensor([0, 1, 3, 255, 0]).expand(2, 3, 5)
+    weight = torch.rand(2, 3, 5, generator=rng).double() * (labels != 255)
+    terms = []
+    for number in (0, 1, 3):
+        overlap = sizes = 0
+        for image, y, x in itertools.product(range(2), range(3), range(5)):
+            powers = [math.exp(score) for score in scores[image, :, y, x].tolist()]
+            p, true = powers[number] / sum(powers), labels[image, y, x].item() == number
+            overlap += weight[image, y, x].item() * p * true
+            sizes += weight[image, y, x].item() * (p + true)
+        terms.append(1 - 2 * overlap / sizes)
+    assert losses.dice_loss(scores, labels, weight).item() == pytest.approx(sum(terms) / 3)
+
+
+def test_dice_over_no_pixels_is_a_zero_with_a_gradient():
+    scores = logits("main_logits").requires_grad_()
+    loss = losses.dice_loss(scores, TRUTH, torch.zeros_like(TRUTH, dtype=torch.bool))
+    loss.backward()
+    assert loss == 0 and (scores.grad == 0).all()
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_weighted_contra_matches_plain_loops(pooled):
+    rng, labels = torch.Generator().manual_seed(0), [0, 1, 0, 2, 1, 0, 1]
+    weights = [1, 0.5, 0.25, 0.1, 0, 0.8, 0.3]
+    student, teacher = torch.randn(2, 7, 3, generator=rng).double()
+    anchors, keys = (teacher, student) if pooled else (student, teacher)
+    d = [[math.exp(torch.cosine_similarity(a, k, dim=0) / 0.5) for k in keys] for a in anchors]
+    members = [[i for i in range(7) if labels[i] == number] for number in range(3)]
+    given = student, teacher, torch.tensor(labels), torch.tensor(weights, dtype=torch.float64)
+    if pooled:
+
+        def total(rows, columns):
+            return sum(weights[i] * weights[j] * d[i][j] for i in rows for j in columns)
+
+        expected = sum(-math.log(total(own, own) / total(own, range(7))) / 2 for own in members) / 3
+        loss = losses.pooled_contra_loss(*given, torch.full((3,), 2), tau=0.5)
+    else:
+        expected = 0
+        for i in range(7):
+            own = members[labels[i]]
+            others = sum(weights[j] * d[i][j] for j in range(7) if j not in own)
+            pairs = sum(-weights[j] * math.log(d[i][j] / (d[i][j] + others)) for j in own)
+            expected += weights[i] * pairs / sum(weights[j] for j in own) / sum(weights)
+        loss = losses.contra_loss(*given, 0.5)
+    assert loss.item() == pytest.approx(expected)

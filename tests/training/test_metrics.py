@@ -37,3 +37,10 @@ def test_undefined_ratios_are_skipped_and_counted():
     summary = scores.summary("f")
     assert (summary["f/auroc"], summary["f/skipped/auroc"]) == (1, 1)
     assert "f/error_precision" not in summary and summary["f/skipped/error_precision"] == 2
+
+
+@pytest.mark.parametrize("count", [0, 1, 37, 100])
+def test_the_surest_pixels_are_those_of_a_stable_sort(count):
+    confidence = np.random.default_rng(0).random(100).round(1).astype(np.float32)
+    expected = sorted(range(100), key=lambda i: -confidence[i])[:count]
+    assert np.flatnonzero(metrics.surest(confidence, count)).tolist() == sorted(expected)

@@ -33,6 +33,15 @@ def test_output_stride_is_16(backbone):
     assert high.shape[1:] == (encoder.high_channels, 4, 6)
 
 
+def test_the_narrow_unet_ends_at_stride_4_and_uses_every_layer():
+    encoder = Encoder(Network(backbone="narrow", width=8, unet=True))
+    low, high = encoder(torch.randn(2, 3, 50, 70))
+    assert low.shape[1:] == (encoder.low_channels, 25, 35)
+    assert high.shape[1:] == (encoder.high_channels, 13, 18)
+    high.square().sum().backward()
+    assert all(p.grad is not None for p in encoder.parameters())
+
+
 @pytest.mark.parametrize("size", [(4, 4), (4, 5), (9, 3), (5, 5)])
 def test_skipping_taps_changes_neither_output_nor_gradient(size):
     conv, x = AtrousConv(3, 2, rate=4).double(), torch.randn(2, 3, *size).double()

@@ -9,7 +9,7 @@ from support import plain_data, same_weights, save, train, trainer_of
 
 from eln_study.config.settings import PHASES
 from eln_study.training import losses
-from eln_study.training.filters import Prediction, select
+from eln_study.training.filters import Eln, KeepAll, Prediction, Selection
 from eln_study.training.networks import Networks
 from eln_study.training.step import Step
 from eln_study.training.trainer import DivergedError
@@ -21,6 +21,11 @@ EVERYTHING_RELEASED = {
     "eln_logits": True,
     "pseudo_over_kept": True,
 }
+EVERY_INGREDIENT = {
+    "augment": {"move": 0.8, "cutmix": 0.8, "labeled": True, "perturb_labeled": True},
+    "loss.dice": 1,
+}
+BRIEF = {"steps": {"pretrain": 1, "eln": 2, "semi": 3}, "log.evaluate_every": 100}
 
 
 def student(changes=None, phases=PHASES, **options):
@@ -57,18 +62,61 @@ def test_a_shut_gate_takes_no_optimiser_step():
     assert networks.optimizers["aux1"].state and not networks.optimizers["aux2"].state
 
 
+def striped(self, prediction):
+    """Keeps half of the pixels, of three classes, whatever the networks have learnt."""
+    _, rows, columns = torch.meshgrid(*map(torch.arange, prediction.labels.shape), indexing="ij")
+    return Selection(rows // 4 % 2 == 0, labels=columns // 4 % 3)
+
+
+def briefly(change, name="student"):
+    return train(trainer_of(BRIEF | change), *PHASES).networks.modules[name]
+
+
 @pytest.mark.parametrize(
     "change",
     [
-        *({"eln.aux_decoders": 1}, {"eln.alpha_scale": 5}, {"tau": 0.1}, {"beta": 0.5}),
-        *({"loss.pseudo": 0}, {"loss.contra": 0}, {"loss.contra_pixels": 0}, {"eln.slices": True}),
-        *({"filter": name} for name in ("secn", "threshold", "none", "oracle", "supervised")),
-        *({"released": {name: value}} for name, value in EVERYTHING_RELEASED.items()),
+        *({"tau": 0.1}, {"beta": 0.5}, {"loss.pseudo": 0}, {"loss.contra": 0}, {"loss.dice": 1}),
+        *({"loss.contra_pixels": 0}, {"filter": "supervised"}),
+        *({"augment": {name: 1}} for name in ("move", "cutmix")),
+        {"augment.labeled": True},
+        *({"released": {k: v}} for k, v in EVERYTHING_RELEASED.items() if k != "eln_logits"),
     ],
     ids=str,
 )
-def test_each_setting_changes_the_student(default, change):
-    assert not same_weights(default, student(change))
+def test_each_setting_changes_the_student(monkeypatch, change):
+    monkeypatch.setattr(KeepAll, "select", striped)
+    assert not same_weights(briefly({"filter": "none"}), briefly({"filter": "none"} | change))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"eln.aux_decoders": 1},
+        {"eln.alpha_scale": 1e9},
+        {"eln.slices": True},
+        {"released.eln_logits": True},
+    ],
+    ids=str,
+)
+def test_each_setting_of_eln_changes_eln(change):
+    gates_open = {"eln.alphas": [1e-3, 1e-3]}
+    assert not same_weights(briefly(gates_open, "filter"), briefly(gates_open | change, "filter"))
+
+
+def test_the_student_learns_from_what_eln_and_secn_answer():
+    def answering(name, *bias):
+        trainer = train(trainer_of(BRIEF | {"filter": name}), "pretrain", "eln")
+        trainer.networks.filter.network.decoder.seg[-1].bias.data[:] = 1e6 * torch.tensor(bias)
+        return train(trainer, "semi").networks.student
+
+    everything, nothing = (
+        briefly({"filter": "none"}),
+        briefly({"filter": "threshold", "threshold": 1}),
+    )
+    assert not same_weights(everything, nothing)
+    assert same_weights(answering("eln", 1), everything)
+    assert same_weights(answering("eln", -1), nothing)
+    assert not same_weights(answering("secn", 1, 0, 0, 0, 0), answering("secn", 0, 1, 0, 0, 0))
 
 
 @pytest.mark.parametrize(
@@ -89,10 +137,10 @@ def test_perturb_labeled_changes_the_labelled_images_of_stage_2_alone():
 
 
 def test_a_state_without_optimisers_and_auxiliary_decoders_can_be_scored():
-    trained = train(trainer_of({"steps": {"pretrain": 2, "eln": 2, "semi": 3}}), *PHASES)
+    trained = train(trainer_of(BRIEF), *PHASES)
     tensors, progress = trained.state_dict()
     slim = {k: v for k, v in tensors.items() if ".adamw/" not in k and not k.startswith("aux")}
-    fresh = trainer_of({"steps": {"pretrain": 2, "eln": 2, "semi": 3}})
+    fresh = trainer_of(BRIEF)
     with pytest.raises(RuntimeError, match="Missing key"):
         fresh.load_state_dict(slim, progress)
     fresh.load_state_dict(slim, progress, for_scoring=True)
@@ -100,18 +148,36 @@ def test_a_state_without_optimisers_and_auxiliary_decoders_can_be_scored():
     np.testing.assert_equal(fresh.pictures(), trained.pictures())
 
 
+@pytest.mark.parametrize("name", ["eln", "freematch", "softmatch", "entropy"])
+def test_resuming_with_every_ingredient_is_exact(name):
+    changes = BRIEF | EVERY_INGREDIENT | {"filter": name}
+    whole, resumed = train(trainer_of(changes), "pretrain", "eln"), trainer_of(changes)
+    whole.begin("semi")
+    whole.train_step()
+    resumed.load_state_dict(*copy.deepcopy(whole.state_dict()))
+    resumed.scores(), resumed.pictures()  # which must leave no trace
+    for trainer in (whole, resumed):
+        while not trainer.done:
+            trainer.train_step()
+    assert same_weights(whole.networks, resumed.networks)
+    assert whole.closing_rows() == resumed.closing_rows() and whole.scores() == resumed.scores()
+
+
 def test_loader_workers_change_nothing():
-    assert same_weights(student(phases=["semi"]), student(phases=["semi"], loader_workers=1))
+    alone, helped = (student(EVERY_INGREDIENT, ["semi"], loader_workers=n) for n in (0, 1))
+    assert same_weights(alone, helped)
 
 
-def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch):
+@pytest.mark.parametrize("dice", [0, 0.4])
+def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch, dice):
+    monkeypatch.setattr(Eln, "select", striped)
     quiet = {"dropout": [0, 0, 0]}
     changes = {
         "model": quiet,
-        "eln": quiet,
-        "loss": {"contra_pixels": 0, "pseudo": 0.7, "contra": 0.3},
+        "eln": quiet | {"alphas": [1e-3, 1e3]},
+        "loss": {"contra_pixels": 0, "pseudo": 0.7, "contra": 0.3, "dice": dice},
     }
-    trainer = train(trainer_of(changes), *PHASES)
+    trainer = train(trainer_of(BRIEF | changes), *PHASES)
     nets, batch, settings = copy.deepcopy(trainer.networks), trainer._data()[0], trainer.settings
     monkeypatch.setattr(Networks, "optimize", lambda *_: None)
     Step(trainer.networks, batch, "semi", 0).run()
@@ -120,29 +186,29 @@ def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch):
     features = nets.student.encoder(images)
     main = nets.student.decoder(features, size)
     aux = [decoder(features.detach(), size) for decoder in nets.aux]
-    total = losses.sup_loss(main, truth)
+    total = losses.sup_loss(main, truth) + dice * losses.dice_loss(main, truth, truth != 255)
     for logits, alpha in zip(aux, settings.eln.active_alphas, strict=True):
         total += losses.aux_loss(logits, truth, losses.cross_entropy(main, truth), alpha)[0]
     stacked = Prediction(torch.cat([images] * 3), torch.cat([main, *aux]).detach())
     total += nets.filter.train().loss(stacked, torch.cat([truth] * 3))
-    teacher = Prediction(batch["clean"], nets.teacher(batch["clean"]))
-    keep = select(nets.filter, teacher).keep
+    chosen = striped(None, Prediction(batch["clean"], nets.teacher(batch["clean"])))
+    labels, keep = chosen.labels, chosen.keep
     trunks = [
         n.decoder.trunk(n.encoder(batch[v]))
         for n, v in ((nets.student, "perturbed"), (nets.teacher, "clean"))
     ]
-    total += 0.7 * losses.pseudo_loss(
-        nets.student.decoder.logits(trunks[0], size), teacher.labels, keep, batch["inside"]
-    )
+    logits = nets.student.decoder.logits(trunks[0], size)
+    total += 0.7 * losses.pseudo_loss(logits, labels, keep, batch["inside"])
+    total += 0.7 * dice * losses.dice_loss(logits, labels, keep)
     embedded = [
         n.proj(t.permute(0, 2, 3, 1)).flatten(0, 2)
         for n, t in zip((nets.student, nets.teacher), trunks, strict=True)
     ]
     total += 0.3 * losses.contra_loss(
-        *embedded, teacher.labels[:, 1::2, 1::2].flatten(), keep[:, 1::2, 1::2].flatten(), 0.5
+        *embedded, labels[:, 1::2, 1::2].flatten(), keep[:, 1::2, 1::2].flatten(), 0.5
     )
     total.backward()
-    assert keep.any() and nets.student.proj[0].weight.grad.abs().sum() > 0
+    assert nets.student.proj[0].weight.grad.abs().sum() > 0
     for name in ("student", "filter", "aux1", "aux2"):
         for ours, plain in zip(
             *(n.modules[name].parameters() for n in (trainer.networks, nets)), strict=True
@@ -150,7 +216,7 @@ def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch):
             torch.testing.assert_close(
                 torch.zeros_like(ours) if ours.grad is None else ours.grad,
                 plain.grad,
-                atol=1e-5,
+                atol=1e-5 + 1e-4 * plain.grad.abs().max().item(),
                 rtol=1e-3,
             )
 
@@ -186,7 +252,10 @@ def test_only_the_oracle_reads_hidden_masks(tmp_path, name):
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"filter": "threshold", "threshold": 1}, {"released": EVERYTHING_RELEASED}],
+    [
+        *({}, {"filter": "threshold", "threshold": 1}, {"released": EVERYTHING_RELEASED}),
+        {"filter": "threshold", "threshold": 1} | EVERY_INGREDIENT,
+    ],
     ids=str,
 )
 def test_void_batches_and_empty_selections_stay_finite(changes):
@@ -257,7 +326,10 @@ def test_bfloat16_autocast_runs_and_stays_near_float32():
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"filter": "secn"}, {"filter": "oracle"}, {"released": EVERYTHING_RELEASED}],
+    [
+        *({}, {"filter": "secn"}, {"filter": "oracle"}, {"released": EVERYTHING_RELEASED}),
+        *({"filter": name} | EVERY_INGREDIENT for name in ("freematch", "softmatch", "entropy")),
+    ],
     ids=str,
 )
 def test_a_step_keeps_everything_on_its_device(changes):

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
-from torchvision.transforms.v2 import functional as TF
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
-from eln_study.data.feeding.source import Source
+from eln_study.data.feeding.source import Bytes, Item, Source
+from eln_study.data.feeding.views import draw_warp, follow, rearrange, recolor
 
 MEAN = (0.485, 0.456, 0.406)
 STD = (0.229, 0.224, 0.225)
 _PADDING = np.rint(np.array(MEAN) * 255).astype(np.uint8)
-_JITTERS = (TF.adjust_brightness, TF.adjust_contrast, TF.adjust_saturation, TF.adjust_hue)
 
 Tensors = dict[str, Tensor]
 """A batch. Images are (B, 3, H, W) and normalised; the rest is (B, H, W).
 
 `images`, `truth`: the labelled batch. With unlabelled images also `clean`, `perturbed`, `inside`
-(false on padding), and for the oracle alone `hidden`.
+(false on padding), for the oracle alone `hidden`, and `origin` if `perturbed` is moved or mixed.
 """
 
 
@@ -39,20 +39,6 @@ def to_unit(images: NDArray[np.uint8]) -> Tensor:
 def normalize(images: Tensor) -> Tensor:
     normal = (images - torch.tensor(MEAN).view(3, 1, 1)) / torch.tensor(STD).view(3, 1, 1)
     return normal.contiguous(memory_format=torch.channels_last)
-
-
-def perturb(images: Tensor, augment: Augment, rng: np.random.Generator) -> Tensor:
-    """The paper's operator A: colour jitter in random order, then perhaps grey, per image."""
-    perturbed = []
-    for image in images.contiguous():
-        amounts = rng.uniform(-1, 1, 4) * augment.jitter + (1, 1, 1, 0)
-        for kind in rng.permutation(4):
-            if augment.jitter[kind]:
-                image = _JITTERS[kind](image, float(amounts[kind]))
-        if rng.uniform() < augment.grayscale:
-            image = TF.rgb_to_grayscale(image, num_output_channels=3)
-        perturbed.append(image)
-    return torch.stack(perturbed)
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,20 +58,9 @@ class Batches(Dataset[Tensors]):
         self.unlabeled = [pool[position] for position in subset.unlabeled]
 
     def __getitem__(self, step: int) -> Tensors:
-        settings = self.settings
-        images, truth, _ = self._crops("labeled", self.labeled, settings.batch.labeled, step, True)
-        if self.phase == "semi" and settings.augment.perturb_labeled:
-            rng = np.random.default_rng(self.streams("labeled", "perturbation", step))
-            images = perturb(images, settings.augment, rng)
-        batch = {"images": normalize(images), "truth": truth}
-        if self.phase == "semi" and not settings.supervised:
-            oracle = settings.filter == "oracle"
-            count = settings.batch.unlabeled
-            clean, hidden, inside = self._crops("unlabeled", self.unlabeled, count, step, oracle)
-            rng = np.random.default_rng(self.streams("perturbation", step))
-            perturbed = perturb(clean, settings.augment, rng)
-            batch |= {"clean": normalize(clean), "perturbed": normalize(perturbed)}
-            batch |= {"inside": inside} | ({"hidden": hidden} if oracle else {})
+        batch = self._labeled_batch(step)
+        if self.phase == "semi" and not self.settings.supervised:
+            batch |= self._unlabeled_batch(step)
         return batch
 
     def starting_at(self, step: int, workers: int, pin: bool) -> Iterator[Tensors]:
@@ -97,6 +72,34 @@ class Batches(Dataset[Tensors]):
             DataLoader(self, None, sampler=steps, num_workers=workers, pin_memory=pin, **options)
         )
 
+    def _labeled_batch(self, step: int) -> Tensors:
+        augment, count = self.settings.augment, self.settings.batch.labeled
+        images, truth, _ = self._crops("labeled", self.labeled, count, step, True)
+        if augment.labeled:
+            rng = self._rng("labeled", self.phase, "jitter", step)
+            images = recolor(images, augment.labeled_jitter, 0, rng)
+        if self.phase != "semi" or not augment.perturb_labeled:
+            return {"images": normalize(images), "truth": truth}
+        view, origin = self._perturb(images, step, "labeled")
+        return {"images": view, "truth": truth if origin is None else follow(truth, origin, VOID)}
+
+    def _unlabeled_batch(self, step: int) -> Tensors:
+        oracle, count = self.settings.filter == "oracle", self.settings.batch.unlabeled
+        clean, hidden, inside = self._crops("unlabeled", self.unlabeled, count, step, oracle)
+        view, origin = self._perturb(clean, step)
+        batch = {"clean": normalize(clean), "perturbed": view, "inside": inside}
+        batch |= {} if origin is None else {"origin": origin}
+        return batch | ({"hidden": hidden} if oracle else {})
+
+    def _perturb(self, images: Tensor, step: int, *stream: str) -> tuple[Tensor, Tensor | None]:
+        """The student's view, normalised, and its origin."""
+        augment, rng = self.settings.augment, self._rng(*stream, "perturbation", step)
+        view = normalize(recolor(images, augment.jitter, augment.grayscale, rng))
+        return rearrange(view, augment, lambda name: self._rng(*stream, name, step))
+
+    def _rng(self, *name: str | int) -> np.random.Generator:
+        return np.random.default_rng(self.streams(*name))
+
     def _crops(
         self, stream: str, samples: Sequence[Sample], count: int, step: int, with_masks: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -104,7 +107,9 @@ class Batches(Dataset[Tensors]):
         images = np.full((count, height, width, 3), _PADDING)
         masks = np.full((count, height, width), VOID, np.int64)
         inside = np.zeros((count, height, width), bool)
-        rng = np.random.default_rng(self.streams(stream, self.phase, "crop", step))
+        augment, rng = self.settings.augment, self._rng(stream, self.phase, "crop", step)
+        warps = stream == "labeled" and augment.labeled
+        warps = warps and bool(augment.labeled_zoom > 1 or augment.labeled_rotation)
         for slot in range(count):
             epoch, place = divmod(step * count + slot, len(samples))
             order = _order(self.streams(stream, self.phase, "order", epoch), len(samples))
@@ -113,9 +118,42 @@ class Batches(Dataset[Tensors]):
             top = rng.integers(item.image.shape[0] - rows + 1)
             left = rng.integers(item.image.shape[1] - columns + 1)
             window = np.s_[top : top + rows, left : left + columns]
-            direction = -1 if rng.uniform() < self.settings.augment.flip else 1
+            direction = -1 if rng.uniform() < augment.flip else 1
+            if warps:
+                own = self._rng(stream, self.phase, "warp", step, slot)
+                image, mask = _warped(item, window, (height, width), augment, own)
+                images[slot], masks[slot] = image[:, ::direction], mask[:, ::direction]
+                continue
             images[slot, :rows, :columns] = item.image[window][:, ::direction]
             inside[slot, :rows, :columns] = True
             if with_masks:
                 masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
         return to_unit(images), torch.from_numpy(masks), torch.from_numpy(inside)
+
+
+def _warped(
+    item: Item,
+    window: tuple[slice, slice],
+    crop: tuple[int, int],
+    augment: Augment,
+    rng: np.random.Generator,
+) -> tuple[Bytes, Bytes]:
+    """A scaled and turned crop about the window. The whole image is read, so little is void."""
+    warp = draw_warp(augment.labeled_zoom, augment.labeled_rotation, rng)
+    size = np.array(crop[::-1])
+    start, stop = np.array([(part.start, part.stop) for part in window[::-1]]).T
+    # An enlarged crop shows less than the window. It roams within it, or edges would go unseen.
+    slack = np.maximum(stop - start - size * np.hypot(*warp[0]), 0)
+    centre = (start + stop + slack * rng.uniform(-1, 1, 2)) / 2
+    matrix = np.column_stack([warp, centre - warp @ size / 2]).flatten().tolist()
+
+    def resample(array: Bytes, how: Image.Resampling, fill: int | tuple[int, ...]) -> Bytes:
+        picture = Image.fromarray(array)
+        return np.asarray(
+            picture.transform(crop[::-1], Image.Transform.AFFINE, matrix, how, fillcolor=fill)
+        )
+
+    return (
+        resample(item.image, Image.Resampling.BILINEAR, tuple(_PADDING.tolist())),
+        resample(item.scaled_mask(), Image.Resampling.NEAREST, VOID),
+    )

@@ -1,0 +1,34 @@
+"""The names that a `backbone` setting takes."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BeforeValidator, Field
+
+from eln_study.errors import suggest
+
+TIMM = "timm/"
+BuiltIn = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
+
+
+def _known(name: Any) -> Any:
+    built_in = get_args(BuiltIn)
+    if name in built_in:
+        return name
+    if not isinstance(name, str) or not name.startswith(TIMM):
+        hint = suggest(str(name), built_in)
+        raise ValueError(f"should be one of {', '.join(built_in)}, or {TIMM}NAME.{hint}")
+    try:
+        import timm
+    except ImportError:
+        raise ValueError("needs timm. Install it: pip install 'eln-study[timm]'") from None
+    model = name.removeprefix(TIMM)
+    known = timm.list_pretrained() if "." in model else timm.list_models()
+    if model not in known:
+        hint = suggest(name, [TIMM + other for other in known if other[:3] == model[:3]])
+        raise ValueError(f"is not a model of timm {timm.__version__}.{hint}")
+    return name
+
+
+Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}")], BeforeValidator(_known)]

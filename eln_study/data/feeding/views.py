@@ -1,0 +1,105 @@
+"""What the student sees of a batch: other colours, moved, and mixed.
+
+Moving and mixing give the view's `origin`: for each of its pixels, the place in the flattened
+(B, H, W) of the unperturbed batch that it shows, or -1 for none. All targets `follow` that one map.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+from torchvision.transforms.v2 import functional as TF
+
+from eln_study.config.settings import Augment, Jitter
+
+OUTSIDE = -1
+_JITTERS = (TF.adjust_brightness, TF.adjust_contrast, TF.adjust_saturation, TF.adjust_hue)
+
+
+def recolor(images: Tensor, jitter: Jitter, grayscale: float, rng: np.random.Generator) -> Tensor:
+    """The paper's operator A: colour jitter in random order, then perhaps grey, per image."""
+    perturbed = []
+    for image in images.contiguous():
+        amounts = rng.uniform(-1, 1, 4) * jitter + (1, 1, 1, 0)
+        for kind in rng.permutation(4):
+            if jitter[kind]:
+                image = _JITTERS[kind](image, float(amounts[kind]))
+        if rng.uniform() < grayscale:
+            image = TF.rgb_to_grayscale(image, num_output_channels=3)
+        perturbed.append(image)
+    return torch.stack(perturbed)
+
+
+def draw_warp(zoom: float, degrees: float, rng: np.random.Generator) -> NDArray[np.float64]:
+    """A random scale and turn, as the 2x2 matrix from a view's (x, y) to the image's."""
+    scale, angle = zoom ** rng.uniform(-1, 1), math.radians(degrees * rng.uniform(-1, 1))
+    cos, sin = math.cos(angle) / scale, math.sin(angle) / scale
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def rearrange(
+    images: Tensor, augment: Augment, rng_of: Callable[[str], np.random.Generator]
+) -> tuple[Tensor, Tensor | None]:
+    """Move and then mix normalised images. The origin is `None` if both are switched off."""
+    if not augment.move and not augment.cutmix:
+        return images, None
+    origin = torch.arange(images[:, 0].numel(), dtype=torch.int32).view_as(images[:, 0])
+    if augment.move:
+        images, origin = _move(images, origin, augment, rng_of("move"))
+    if augment.cutmix:
+        images, origin = _cutmix(images, origin, augment, rng_of("cutmix"))
+    return images.contiguous(memory_format=torch.channels_last), origin
+
+
+def follow(target: Tensor, origin: Tensor, outside: float) -> Tensor:
+    """Carry (B, H, W) values from the unperturbed batch to a view of it."""
+    carried = target.flatten().index_select(0, origin.flatten().clamp(min=0)).view_as(origin)
+    return carried.masked_fill(origin == OUTSIDE, outside)
+
+
+def _move(
+    images: Tensor, origin: Tensor, augment: Augment, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    images, origin = images.clone(), origin.clone()
+    height, width = origin.shape[1:]
+    sides = torch.tensor([width, height])
+    across, down = (torch.arange(side) + (1 - side) / 2 for side in (width, height))
+    for slot in range(len(images)):
+        warp = torch.tensor(draw_warp(augment.move_zoom, augment.move_rotation, rng)).float()
+        shift = torch.tensor(rng.uniform(-1, 1, 2) * augment.move_shift).float() * sides
+        direction = -1 if rng.uniform() < augment.flip else 1
+        if rng.uniform() >= augment.move:  # drawn last, so that the chance shifts no other draw
+            continue
+        # (H, W, 2): the x and y that each pixel of the view shows, from the image's corner.
+        points = direction * across[:, None] * warp[:, 0] + down[:, None, None] * warp[:, 1]
+        points += sides / 2 + shift
+        x, y = points.floor().int().unbind(2)
+        inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+        origin[slot] = torch.where(inside, (slot * height + y) * width + x, OUTSIDE)
+        grid = (2 * points / sides - 1)[None]
+        moved = F.grid_sample(images[slot, None], grid, padding_mode="border", align_corners=False)
+        images[slot] = moved[0] * inside  # zero is the colour of padding
+    return images, origin
+
+
+def _cutmix(
+    images: Tensor, origin: Tensor, augment: Augment, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    mixed, mixed_origin = images.clone(), origin.clone()
+    count, height, width = origin.shape
+    for slot in range(count):
+        other = (slot + rng.integers(1, count)) % count
+        area = rng.uniform(*augment.cutmix_area)
+        tall = area ** rng.uniform(0.25, 0.75)  # the sides' shares multiply to the area
+        rows, columns = round(height * tall), round(width * area / tall)
+        top, left = rng.integers(height - rows + 1), rng.integers(width - columns + 1)
+        if rng.uniform() < augment.cutmix:
+            box = np.s_[..., top : top + rows, left : left + columns]
+            mixed[slot][box], mixed_origin[slot][box] = images[other][box], origin[other][box]
+    return mixed, mixed_origin

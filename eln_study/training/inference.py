@@ -1,0 +1,58 @@
+"""A segmenter's answer for whole images, at once or through a sliding window."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from eln_study.config.settings import Evaluation
+from eln_study.models.deeplab import Segmenter, resize
+from eln_study.training.losses import argmax
+
+Window = tuple[slice, slice]
+_WHOLE = Evaluation()
+
+
+def sliding_windows(shape: Sequence[int], evaluation: Evaluation) -> list[Window]:
+    """Windows that cover (H, W). The last of a row or column ends at the edge."""
+    spans = []
+    for side, length in zip(shape, evaluation.window or shape, strict=True):
+        last, stride = max(0, side - length), max(1, round(length * (1 - evaluation.overlap)))
+        spans.append([slice(start, start + length) for start in (*range(0, last, stride), last)])
+    return list(itertools.product(spans[0], spans[1]))
+
+
+@torch.no_grad()
+def whole_logits(network: Segmenter, images: Tensor, evaluation: Evaluation) -> Tensor:
+    """(B, C, H, W). Where windows overlap, their logits are averaged."""
+    windows = sliding_windows(images.shape[-2:], evaluation)
+    logits: Tensor = network(images[..., *windows[0]])
+    if len(windows) == 1:
+        return logits
+    total = logits.new_zeros(*logits.shape[:2], *images.shape[-2:])
+    count = logits.new_zeros(images.shape[-2:])
+    for number, window in enumerate(windows):
+        total[..., *window] += network(images[..., *window]) if number else logits
+        count[window] += 1
+    return total.div_(count)
+
+
+@torch.no_grad()
+def segment(
+    network: Segmenter,
+    images: Tensor,
+    sizes: Sequence[Sequence[int]],
+    evaluation: Evaluation = _WHOLE,
+) -> list[Tensor]:
+    """Each image's labels at its own original size. Scores and `predict` both come from here."""
+    if len(sliding_windows(images.shape[-2:], evaluation)) > 1:
+        pairs = zip(whole_logits(network, images, evaluation).split(1), sizes, strict=True)
+        return [argmax(resize(one, size))[0] for one, size in pairs]
+    trunk = network.decoder.trunk(network.encoder(images))
+    if len(set(map(tuple, sizes))) == 1:
+        return list(argmax(network.decoder.logits(trunk, sizes[0])))
+    pairs = zip(trunk.split(1), sizes, strict=True)
+    return [argmax(network.decoder.logits(one, size))[0] for one, size in pairs]

@@ -1,0 +1,52 @@
+"""Which pixels of the decoder's feature map the contrastive loss reads."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_WINDOWS, _WINDOW_SIDE = 8, 32
+
+
+def at_features(values: Tensor, trunk: Tensor) -> Tensor:
+    """(B, H, W) to the trunk's flattened (B, h, w), by nearest neighbour."""
+    height, width = values.shape[-2:]
+    rows, columns = (
+        F.interpolate(torch.arange(side).float()[None, None], cells, mode="nearest-exact")[
+            0, 0
+        ].long()
+        for side, cells in zip((height, width), trunk.shape[-2:], strict=True)
+    )
+    return values[:, rows[:, None], columns].flatten()
+
+
+def feature_origin(origin: Tensor, trunk: Tensor) -> Tensor:
+    """For each of a view's features, the index of the clean image's feature that it shows."""
+    (height, width), (rows, columns) = origin.shape[-2:], trunk.shape[-2:]
+    pixel = at_features(origin, trunk).clamp(min=0).long()
+    image, y, x = pixel // (height * width), pixel // width % height, pixel % width
+    row, column = (2 * y + 1) * rows // (2 * height), (2 * x + 1) * columns // (2 * width)
+    return (image * rows + row) * columns + column
+
+
+def sample(region: Tensor, keep: Tensor, count: int, rng: torch.Generator) -> Tensor:
+    """`count` pixels of a region, kept ones first. A fixed size spares a GPU any wait for it."""
+    if not 0 < count < len(region):
+        return region
+    priority = torch.rand(len(region), generator=rng).to(keep.device) + keep[region].bool()
+    return region[priority.topk(count).indices]
+
+
+def windows(trunk: Tensor, rng: torch.Generator) -> list[Tensor]:
+    """The released code's random windows, each through the whole batch."""
+    images, _, height, width = trunk.shape
+    pixels = torch.arange(images * height * width).view(images, height, width)
+    found = []
+    for _ in range(_WINDOWS):
+        top, left = (
+            int(torch.randint(max(side - _WINDOW_SIDE, 0) + 1, (), generator=rng))
+            for side in (height, width)
+        )
+        found.append(pixels[:, top : top + _WINDOW_SIDE, left : left + _WINDOW_SIDE].flatten())
+    return found
