@@ -1,11 +1,11 @@
-"""`eln-study check-data`: the checks of a run, with counts, class shares and overlays."""
+"""`eln-study check-data`: the checks of a run, with what was read as what, and overlays."""
 
 from __future__ import annotations
 
 import json
 from collections import Counter
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -15,64 +15,123 @@ from eln_study.config.data_settings import Data
 from eln_study.config.overrides import Overrides, located, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID
-from eln_study.data.catalog import Catalog
+from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.checks import open_data
 from eln_study.data.classes import overlay, palette
+from eln_study.data.decode.masks import NO_DATA
 from eln_study.data.feeding.source import Source, scale_mask
+from eln_study.data.meaning.census import color_text
 from eln_study.data.subsets import choose_subset
 from eln_study.report.table import Cell, Table, number
 
 _TILE, _COLUMNS, _LINE = 192, 6, 16
+_Pixels = dict[str, dict[int, int]]
 
 
 def check_data(
     overrides: Overrides, sheet: Path, terminal: Terminal, channel: TextIO | None = None
 ) -> None:
+    """`channel` gets the result as JSON."""
     settings = resolve(overrides)
     with located(overrides), terminal.counting("Checking files") as on_scan:
         catalog = open_data(settings, on_scan)
         subset = choose_subset(catalog, settings.data, Streams(settings.seed, 0))
-    for notice in (*catalog.notices, *subset.notices):
+    notices = [*catalog.notices, *subset.notices]
+    for notice in notices:
         terminal.notice(notice)
-    counts = {
-        "training, with masks": catalog.train,
-        "training, without masks": catalog.extra,
-        "labelled in replicate 0": subset.labeled,
-        "unlabelled in replicate 0": subset.unlabeled,
-        "validation": catalog.val,
-        "test": catalog.test,
-    }
-    rows: list[list[Cell]] = [[name, number(len(split), ",d")] for name, split in counts.items()]
-    terminal.table(
-        Table("images", f"{catalog.name}: {catalog.classes} classes", ["Split", "Images"], rows)
-    )
     pixels = catalog.pixels or _count_generated(catalog)
-    rows = [
-        [
-            number(c, "d"),
-            name,
-            *(number(n.get(c, 0) / sum(n.values()), ".2%") for n in pixels.values()),
-        ]
-        for c, name in (*enumerate(catalog.class_names), (VOID, "(void)"))
-    ]
-    terminal.table(Table("classes", "Share of pixels", ["Id", "Class", *pixels], rows))
+    if catalog.taken:
+        rows: list[list[Cell]] = [[t.what, t.place, number(t.files, ",d")] for t in catalog.taken]
+        title = f"Read in the layout '{catalog.layout}'"
+        terminal.table(Table("taken", title, ["As", "From", "Files"], rows))
+    if catalog.unused:
+        terminal.table(_unused(catalog))
+    terminal.table(_images(catalog, subset))
+    terminal.table(_classes(catalog, pixels))
     sheet.parent.mkdir(parents=True, exist_ok=True)
     _draw(catalog).save(sheet)
     terminal.say(f"\nThe data passed every check. Overlays: {sheet}")
     if channel:
-        splits = {"train": catalog.train, "unlabeled": catalog.extra}
-        splits |= {"val": catalog.val, "test": catalog.test}
-        total = sum(sum(split.values()) for split in pixels.values())
-        described = {
-            "classes": catalog.class_names,
-            "splits": {name: len(split) for name, split in splits.items()},
-            "void_share": sum(split.get(VOID, 0) for split in pixels.values()) / total,
-            "notices": [*catalog.notices, *subset.notices],
-        }
-        print(json.dumps(described), file=channel)
+        print(json.dumps(_described(catalog, pixels, notices)), file=channel)
 
 
-def _count_generated(catalog: Catalog) -> dict[str, dict[int, int]]:
+def _described(catalog: Catalog, pixels: _Pixels, notices: list[str]) -> dict[str, Any]:
+    splits = {"train": catalog.train, "unlabeled": catalog.extra}
+    splits |= {"val": catalog.val, "test": catalog.test}
+    total = sum(sum(split.values()) for split in pixels.values())
+    return {
+        "classes": catalog.class_names,
+        "splits": {name: len(split) for name, split in splits.items()},
+        "void_share": sum(split.get(VOID, 0) for split in pixels.values()) / total,
+        "notices": notices,
+        "unused": [unused._asdict() for unused in catalog.unused],
+        "taken": [taken._asdict() for taken in catalog.taken],
+        "values": {
+            _value(value, catalog): None if own == VOID else own
+            for value, own in catalog.coding.ids.items()
+        },
+        "fingerprint": catalog.fingerprint,
+    }
+
+
+def _unused(catalog: Catalog) -> Table:
+    paths: dict[str, list[str]] = {}
+    for path, why in catalog.unused:
+        paths.setdefault(why, []).append(path)
+    rows: list[list[Cell]] = [
+        [own[0] + ", ..." * (len(own) > 1), number(len(own), ",d"), why]
+        for why, own in paths.items()
+    ]
+    notes = ["--json lists them all."] * (len(rows) < len(catalog.unused))
+    return Table("unused", "Not used", ["Path", "Files", "Why"], rows, notes)
+
+
+def _images(catalog: Catalog, subset: Subset) -> Table:
+    pool = catalog.train + catalog.extra
+    splits = {
+        "training, with masks": catalog.train,
+        "training, without masks": catalog.extra,
+        "labelled in replicate 0": [pool[position] for position in subset.labeled],
+        "unlabelled in replicate 0": [pool[position] for position in subset.unlabeled],
+        "validation": catalog.val,
+        "test": catalog.test,
+    }
+    wholes = ["group", "volume"] if pool[0].group else []
+    rows: list[list[Cell]] = [
+        [
+            name,
+            number(len(split), ",d"),
+            *(number(len({getattr(s, whole) for s in split}), ",d") for whole in wholes),
+        ]
+        for name, split in splits.items()
+    ]
+    first = pool[0]
+    notes = [f"{first.id} is in the group '{first.group}' and the volume '{first.volume}'."]
+    columns = ["Split", "Images", *(f"{whole.title()}s" for whole in wholes)]
+    title = f"{catalog.name}: {catalog.classes} classes"
+    return Table("images", title, columns, rows, notes if wholes else [])
+
+
+def _classes(catalog: Catalog, pixels: _Pixels) -> Table:
+    values: dict[int, list[str]] = {}
+    for value, own in catalog.coding.ids.items():
+        values.setdefault(own, []).append(_value(value, catalog))
+    rows: list[list[Cell]] = []
+    for own, name in (*enumerate(catalog.class_names), (VOID, "(void)")):
+        held = values.get(own, [str(own)] if catalog.generated else [])
+        shown = ", ".join(held if len(held) <= 5 else [*held[:3], "...", held[-1]])
+        shares = (number(n.get(own, 0) / sum(n.values()), ".2%") for n in pixels.values())
+        rows.append([number(own, "d"), name, shown, *shares])
+    return Table("classes", "Share of pixels", ["Id", "Class", "Mask values", *pixels], rows)
+
+
+def _value(value: int, catalog: Catalog) -> str:
+    if catalog.coding.by_color:
+        return color_text(value)
+    return "no data" if value == NO_DATA else str(value)
+
+
+def _count_generated(catalog: Catalog) -> _Pixels:
     source, pixels = Source(catalog, Data()), {}
     for name, split in (("train", catalog.train), ("val", catalog.val)):
         masks = (source.load(sample).scaled_mask() for sample in split)

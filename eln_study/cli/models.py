@@ -6,9 +6,12 @@ import re
 import shutil
 import tempfile
 import warnings
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from eln_study.cli.terminal import Terminal
+from eln_study.data.inspection import noticed_depth
 from eln_study.errors import InputError, listed, suggest
 from eln_study.export.model import FILE_NAME, Predictor, model_bytes
 from eln_study.export.predict import gather, predict_files
@@ -77,7 +80,7 @@ def export(
         raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
     if not force and (there := [p for p in (out / FILE_NAME, out / "mlflow") if p.exists()]):
         raise InputError(f"{there[0]} exists. Choose another --out, or add --force.")
-    settings = plan.settings | results.arms[trial.arm].settings
+    settings = _with_depth(plan.settings | results.arms[trial.arm].settings, plan.notices)
     names = results.arms[trial.arm].class_names or plan.data.class_names
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
@@ -92,19 +95,34 @@ def export(
     terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
 
 
+def _with_depth(settings: dict[str, Any], notices: list[str]) -> dict[str, Any]:
+    """A model must scale 12-bit images as its training did, even where no setting said how."""
+    peaks = set() if settings.get("data.intensity") else noticed_depth(notices)
+    if len(peaks) > 1:
+        raise InputError(
+            "this study's data sets differ in bit depth. Set data.intensity in each arm and run "
+            "it again, which trains nothing; then export."
+        )
+    return settings | ({"data.intensity": [0, peaks.pop()]} if peaks else {})
+
+
 def predict(model: Path, sources: list[str], out: Path, force: bool, terminal: Terminal) -> int:
     import torch
 
-    images = gather(sources, out, force=force)
+    images, faults, others = gather(sources, out, force=force)
     predictor = Predictor(model, "cuda" if torch.cuda.is_available() else "cpu")
-    faults = []
+    masks, notes = 0, Counter[str]()
     with terminal.counting("Predicting") as count:
-        for done, fault in enumerate(predict_files(predictor, images, out), start=1):
-            faults += [fault] if fault else []
+        for done, outcome in enumerate(predict_files(predictor, images, out), start=1):
+            masks += outcome.masks
+            faults += filter(None, [outcome.fault])
+            notes.update(outcome.notes)
             count(done, len(images))
-    terminal.say(
-        f"{len(images) - len(faults)} mask(s) in {out / 'masks'}, overlays in {out / 'overlays'}"
-    )
+    terminal.say(f"{masks} mask(s) in {out / 'masks'}, overlays in {out / 'overlays'}")
+    for note, files in notes.items():
+        terminal.notice(f"{files} image(s) {note}.")
+    if others:
+        terminal.notice(f"{len(others)} file(s) are no images, and were left.{listed(others)}")
     if faults:
         terminal.notice(f"{len(faults)} image(s) could not be read.{listed(faults)}", "Warning")
     return int(bool(faults))

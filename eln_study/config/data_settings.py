@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
+from eln_study.config import data_values as d
 from eln_study.config import values as v
 from eln_study.config.values import Section
 
@@ -22,7 +23,9 @@ class Generated(Section):
 class Data(Section):
     root: v.PathText = None
     """The data set's folder."""
-    layout: Literal["auto", "plain", "voc", "cityscapes", "camvid", "folders"] = "auto"
+    layout: Literal[
+        "auto", "plain", "voc", "cityscapes", "camvid", "folders", "coco", "yolo", "labelme", "hdf5"
+    ] = "auto"
     """How the files lie under `data.root`."""
     labeled: v.Ratio | None = None
     """Share of the training masks to use. Unset: all if there are unlabelled images, else 1/20."""
@@ -35,17 +38,31 @@ class Data(Section):
     classes: v.ClassCount | None = None
     """Number of classes. Unset: from the class names, or else from the masks."""
     class_names: v.PathText = None
-    """A file with one class name a line, in the order of the ids."""
-    void: Annotated[tuple[v.Byte, ...], v.one_or_many] = ()
+    """A file of class names: one a line in the order of the ids, numbered, CSV, JSON or YAML."""
+    values: d.ValueMap = ()
+    """What each mask value means: `{0: void, 29: leaf, 100-255: stem}`, or with class ids."""
+    void: Annotated[tuple[d.MaskValue, ...], v.one_or_many] = ()
     """Mask values to ignore, besides 255."""
     binary: v.Switch | None = None
-    """Is 255 the object, not void? Unset: yes if the masks hold only 0 and 255."""
+    """Is every value but 0 the object, even 255? Unset: yes if the masks hold only 0 and 255."""
     colors: v.PathText = None
     """Colour table for colour masks: `name:R,G,B` or `R G B name` lines, in the order of ids."""
+    overlap: Literal["last", "smallest", "void"] = "last"
+    """Where polygons of different classes overlap: which one wins, or that neither does."""
+    bands: d.Bands = ()
+    """The bands that give red, green and blue, counted from 1, or one band for grey."""
+    intensity: d.Intensity = None
+    """Scales pixels of more than 8 bits: `[low, high]`, or per file `minmax` or `percentile`."""
+    exif: v.Switch = True
+    """Turn files upright by their EXIF orientation."""
+    images_from: Annotated[str, v.Text] = ""
+    """Where several folders under `data.root` could hold the images, the name of the right one."""
+    masks_from: Annotated[str, v.Text] = ""
+    """The same for the masks' folder, or for a COCO file."""
     images: v.PathText = None
     """Training images, as a folder or a glob, in place of `data.root`."""
     masks: v.PathText = None
-    """Their masks, as a folder or a glob."""
+    """Their masks, as a folder, a glob or a COCO file."""
     val_images: v.PathText = None
     """Validation images, as a folder or a glob."""
     val_masks: v.PathText = None
@@ -60,12 +77,18 @@ class Data(Section):
     """The end of an image's stem that its mask lacks, such as `_sat`."""
     mask_suffix: Annotated[str, v.Text] = ""
     """The end of a mask's stem that its image lacks, such as `_mask`."""
+    image_prefix: Annotated[str, v.Text] = ""
+    """The start of an image's stem that its mask lacks, such as `img_`."""
+    mask_prefix: Annotated[str, v.Text] = ""
+    """The start of a mask's stem that its image lacks, such as `gt_`."""
     sbd: v.PathText = None
     """SBD's folder, where it does not lie beside VOC."""
     train_list: v.PathText = None
     """A list of the training images."""
     val_list: v.PathText = None
     """A list of the validation images."""
+    test_list: v.PathText = None
+    """A list of the test images."""
     labeled_list: v.PathText = None
     """A list of the labelled images, or a folder of the paper's or UniMatch's lists."""
     unlabeled_list: v.PathText = None
@@ -76,8 +99,8 @@ class Data(Section):
     """The same for the volume that Dice is computed over. Unset: a slice's file, else its group."""
     holdout: v.Ratio = 0.2
     """Share held out for validation, from `seed`, where the data has no validation split."""
-    maskless: Literal["refuse", "unlabeled"] = "refuse"
-    """What a training image without a mask is: a mistake, or an unlabelled image."""
+    maskless: Literal["refuse", "unlabeled", "background"] = "refuse"
+    """What an image without a mask is: a mistake, an unlabelled image, or one without objects."""
     ids_repeat: v.Switch = False
     """Different images in different splits may share a name. Their content is still compared."""
     generated: Generated = Generated()

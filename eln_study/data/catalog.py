@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from eln_study.config.data_settings import Generated
 
@@ -22,6 +24,29 @@ class Sample:
     """Its patient, video or scene, if the data has groups."""
     volume: str = ""
     """The volume that it is a slice of, for Dice. Empty: it stands alone."""
+    page: int = 0
+    """Its position in a file of many slices."""
+    shapes: str = field(default="", repr=False)
+    """Where the mask's file holds outlines, this image's, as `decode.shapes` draws them."""
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """How image files become 8-bit RGB. The fields are the settings of the same names."""
+
+    bands: tuple[int, ...] = ()
+    intensity: tuple[float, float] | str | None = None
+    exif: bool = True
+
+    @classmethod
+    def of(cls, flat: Mapping[str, Any]) -> Decoding:
+        """From dotted settings. Those that a stored study or model lacks take their defaults."""
+        intensity = flat.get("data.intensity")
+        return cls(
+            tuple(flat.get("data.bands", ())),
+            (intensity[0], intensity[1]) if isinstance(intensity, list | tuple) else intensity,
+            flat.get("data.exif", True),
+        )
 
 
 @dataclass(frozen=True)
@@ -32,6 +57,23 @@ class Coding:
     """From each value that occurs to its class, or to VOID."""
     by_color: bool = False
     """Are the values colours, packed as 0xRRGGBB?"""
+    by_brightness: bool = False
+    """May a mask be any picture, whose brightness is then its value? For `data.binary`."""
+    exif: bool = True
+
+
+class Unused(NamedTuple):
+    path: str
+    """Relative to the data's folder."""
+    why: str
+
+
+class Taken(NamedTuple):
+    """A folder or file, and what it was read as."""
+
+    what: str
+    place: str
+    files: int
 
 
 @dataclass(frozen=True)
@@ -51,6 +93,11 @@ class Catalog:
     notices: tuple[str, ...] = ()
     pixels: dict[str, dict[int, int]] = field(default_factory=dict)
     """For each split of files, its pixels by class id."""
+    decoding: Decoding = Decoding()
+    layout: str = ""
+    taken: tuple[Taken, ...] = ()
+    unused: tuple[Unused, ...] = ()
+    """Every other file under the data's folders."""
 
     @property
     def classes(self) -> int:

@@ -1,16 +1,9 @@
-"""Class names and colour tables: those of the public data sets, and users' files."""
+"""The classes of the public data sets, and the colours in which any classes are shown."""
 
 from __future__ import annotations
 
-import re
-from pathlib import Path
-
 import numpy as np
 from numpy.typing import NDArray
-
-from eln_study.config.settings import VOID
-from eln_study.config.text import read_text
-from eln_study.errors import InputError
 
 # fmt: off
 VOC = (
@@ -30,44 +23,6 @@ CITYSCAPES = {
 }
 """The 19 scored classes by `labelIds` value. The other values up to 33 are void."""
 # fmt: on
-
-_RGB = r"(?P<r>[0-9]{1,3})[,\s]+(?P<g>[0-9]{1,3})[,\s]+(?P<b>[0-9]{1,3})"
-_COLOR_LINES = (
-    re.compile(rf"(?P<name>[^:]+):\s*{_RGB}\s*(?::.*)?"),
-    re.compile(rf"{_RGB}[,\s]+(?P<name>.+)"),
-    re.compile(rf"(?P<name>[^,]+),\s*{_RGB}"),
-)
-_VOID_NAMES = ("void", "ignore", "__ignore__", "ignored")
-
-
-def _lines(path: Path) -> list[tuple[int, str]]:
-    lines = enumerate((line.strip() for line in read_text(path).split("\n")), start=1)
-    return [(number, line) for number, line in lines if line and not line.startswith("#")]
-
-
-def read_class_names(path: Path) -> tuple[str, ...]:
-    # labelme's labels.txt opens with __ignore__, which has no id.
-    return tuple(line for _, line in _lines(path) if line != "__ignore__")
-
-
-def read_colors(path: Path) -> tuple[tuple[str, ...], dict[int, int]]:
-    """The class names, and the class of each packed colour. A class called `void` is VOID."""
-    names: list[str] = []
-    ids: dict[int, int] = {}
-    for place, (number, line) in enumerate(_lines(path)):
-        match = next(filter(None, (form.fullmatch(line) for form in _COLOR_LINES)), None)
-        if place == 0 and re.fullmatch(r"name,\s*r,\s*g,\s*b", line, re.IGNORECASE):
-            continue
-        if not match or max(int(match[channel]) for channel in "rgb") > 255:
-            raise InputError(f"{path}:{number}: should be 'name:R,G,B' or 'R G B name'.")
-        color = int(match["r"]) << 16 | int(match["g"]) << 8 | int(match["b"])
-        name = match["name"].strip()
-        if color in ids:
-            raise InputError(f"{path}:{number}: '{name}' has the colour of an earlier class.")
-        if name.lower() not in _VOID_NAMES and name not in names:
-            names.append(name)
-        ids[color] = names.index(name) if name in names else VOID
-    return tuple(names), ids
 
 
 def palette() -> NDArray[np.uint8]:

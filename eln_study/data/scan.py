@@ -3,126 +3,134 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
+import functools
 import json
 import os
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, field
+from importlib import metadata
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, NamedTuple
 
 from eln_study.config.seeds import digest
 from eln_study.data import decode
-from eln_study.data.catalog import Sample
+from eln_study.data.catalog import Coding, Decoding, Sample
+from eln_study.data.decode.facts import Facts, of_images, of_masks
 
 OnScan = Callable[[int, int], None]
 """Called with the number of files read, and the number to read."""
 
-_MOST_VALUES = 1024
-_STRAY_VALUES = 8
+_MOST_THREADS = 16
+_BYTES_IN_FLIGHT = 256 * 2**20
 
 
-@dataclass
-class Facts:
-    error: str = ""
-    content: str = ""
-    shape: list[int] = field(default_factory=list)
-    values: list[int] = field(default_factory=list)
-    counts: list[int] = field(default_factory=list)
-    colors: list[int] = field(default_factory=list)
-    """The palette's colour for each of `values`."""
-    bilevel: bool = False
-    noisy: bool = False
-    brightest: int = 0
+class Scanned(NamedTuple):
+    """A sample with the facts of each slice of its files. A file in error has one, that says so."""
+
+    sample: Sample
+    images: list[Facts]
+    masks: list[Facts]
 
 
-def scan(samples: Sequence[Sample], by_color: bool, on_scan: OnScan | None) -> dict[str, Facts]:
-    """The facts of every image and mask, by path."""
-    jobs = {sample.image: "image" for sample in samples}
-    jobs |= {s.mask: "colors" if by_color else "ids" for s in samples if s.mask}
-    cache = _cache_file(list(jobs))
+class _Job(NamedTuple):
+    path: str
+    is_mask: bool = False
+    shapes: str = ""
+    drawn_on: str = ""
+
+
+def scan(
+    samples: Sequence[Sample], decoding: Decoding, coding: Coding, on_scan: OnScan | None
+) -> list[Scanned]:
+    images = list(dict.fromkeys(_Job(sample.image) for sample in samples))
+    masks = list(dict.fromkeys(_mask_job(sample) for sample in samples if sample.mask))
+    caches = _Cache(images, repr(decoding)), _Cache(masks, repr(coding))
+    done, total = 0, sum(len(cache.missing) for cache in caches)
+
+    def examine(job: _Job) -> list[Facts]:
+        try:
+            if not job.is_mask:
+                return of_images(decode.open_image(job.path, decoding))
+            size = caches[0].facts[_Job(job.drawn_on)][0].shape if job.shapes else ()
+            return of_masks(decode.open_mask(job.path, coding, job.shapes, size or (1, 1)))
+        except decode.DecodeError as error:
+            return [Facts(error=str(error))]
+
+    for cache in caches:  # images first: shapes are drawn at their size
+        pool = ThreadPoolExecutor(cache.threads())
+        try:
+            for job, facts in zip(cache.missing, pool.map(examine, cache.missing), strict=True):
+                cache.facts[job], done = facts, done + 1
+                if on_scan:
+                    on_scan(done, total)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            cache.save()
+    return [
+        Scanned(s, caches[0].facts[_Job(s.image)], caches[1].facts[_mask_job(s)] if s.mask else [])
+        for s in samples
+    ]
+
+
+def _mask_job(sample: Sample) -> _Job:
+    return _Job(sample.mask or "", True, sample.shapes, sample.image if sample.shapes else "")
+
+
+class _Cache:
+    """The facts of some files under one way of decoding them."""
+
+    def __init__(self, jobs: Sequence[_Job], options: str) -> None:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        folder = os.path.commonpath([os.path.abspath(job.path) for job in jobs] or [""])
+        name = digest(folder, options, decode.CODE, _versions())
+        self.file = Path(home, "eln-study", f"scan-{name}.json")
+        self.stamps = {job: _stamp(job) for job in jobs}
+        try:
+            stored = json.loads(self.file.read_text())
+            self.facts = {
+                job: [Facts(**fields) for fields in stored[stamp]]
+                for job, (stamp, _) in self.stamps.items()
+                if stamp in stored
+            }
+        except (OSError, ValueError, TypeError):
+            self.facts = {}
+        self.missing = [job for job in jobs if job not in self.facts]
+
+    def threads(self) -> int:
+        """Fewer for large files, each of which unpacks to several times its size."""
+        largest = max((self.stamps[job][1] for job in self.missing), default=0)
+        return max(1, min(_MOST_THREADS, os.cpu_count() or 1, _BYTES_IN_FLIGHT // (largest + 1)))
+
+    def save(self) -> None:
+        if not self.missing:
+            return
+        entries: dict[str, Any] = {
+            self.stamps[job][0]: [vars(one) for one in facts]
+            for job, facts in self.facts.items()
+            if not facts[0].error
+        }
+        with contextlib.suppress(OSError):  # without a cache, the next scan is only slower
+            self.file.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=self.file.parent, delete=False) as file:
+                file.write(json.dumps(entries))
+            os.replace(file.name, self.file)
+
+
+def _stamp(job: _Job) -> tuple[str, int]:
+    """A name for the job's present input, and the size of its file."""
     try:
-        stored = json.loads(cache.read_text())
-    except (OSError, ValueError):
-        stored = {}
-    stamps = {path: _stamp(path, kind) for path, kind in jobs.items()}
-    facts = {path: Facts(**stored[stamp]) for path, stamp in stamps.items() if stamp in stored}
-    missing = [path for path in jobs if path not in facts]
-    pool = ThreadPoolExecutor(min(16, os.cpu_count() or 1))
-    try:
-        found = pool.map(lambda path: _examine(path, jobs[path]), missing)
-        for done, (path, fact) in enumerate(zip(missing, found, strict=True), start=1):
-            facts[path] = fact
-            if on_scan:
-                on_scan(done, len(missing))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        if missing:
-            _save(cache, {stamps[p]: asdict(fact) for p, fact in facts.items() if not fact.error})
-    return facts
-
-
-def _cache_file(paths: list[str]) -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    readers = [Path(file).read_text(encoding="utf-8") for file in (decode.__file__, __file__)]
-    return Path(home, "eln-study", f"scan-{digest(os.path.commonpath(paths), readers)}.json")
-
-
-def _save(cache: Path, entries: dict[str, Any]) -> None:
-    with contextlib.suppress(OSError):  # without a cache, the next scan is only slower
-        cache.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=cache.parent, delete=False) as file:
-            json.dump(entries, file)
-        os.replace(file.name, cache)
-
-
-def _stamp(path: str, kind: str) -> str:
-    try:
-        status = os.stat(path)
+        status = os.stat(job.drawn_on or job.path)
     except OSError:
-        return path
+        return job.path, 0
     # ctime catches a file replaced by one of the same size and modification time.
-    return digest(path, kind, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return digest(job, status.st_size, status.st_mtime_ns, status.st_ctime_ns), status.st_size
 
 
-def _examine(path: str, kind: str) -> Facts:
-    try:
-        if kind == "image":
-            image = decode.read_image(path)
-            return Facts(
-                content=_hash(image), shape=list(image.shape[:2]), brightest=int(image.max())
-            )
-        mask = decode.read_raw_mask(path, kind == "colors")
-    except decode.DecodeError as error:
-        return Facts(error=str(error))
-    if mask.values.dtype == np.uint8:
-        counts = np.bincount(mask.values.ravel())
-        values, counts = np.flatnonzero(counts), counts[counts > 0]
-    else:
-        values, counts = np.unique(mask.values, return_counts=True)
-    return Facts(
-        content=_hash(mask.values.astype(np.uint8 if values[-1] < 256 else np.int32)),
-        shape=list(mask.values.shape),
-        values=values[:_MOST_VALUES].tolist(),
-        counts=counts[:_MOST_VALUES].tolist(),
-        colors=[mask.palette[value] for value in values] if mask.palette else [],
-        bilevel=mask.bilevel,
-        noisy=len(values) > _STRAY_VALUES and _noisy(mask.values, len(values)),
-    )
-
-
-def _hash(array: NDArray[Any]) -> str:
-    return digest(array.shape, hashlib.sha256(np.ascontiguousarray(array).data).hexdigest())
-
-
-def _noisy(mask: NDArray[Any], distinct: int) -> bool:
-    """Do most values fill no 2x2 block anywhere? Real classes do; JPEG noise and blur do not."""
-    corner = mask[:-1, :-1]
-    solid = (corner == mask[1:, :-1]) & (corner == mask[:-1, 1:]) & (corner == mask[1:, 1:])
-    stray = distinct - len(np.unique(corner[solid]))
-    return stray >= _STRAY_VALUES and stray > distinct / 2
+@functools.cache
+def _versions() -> list[str]:
+    versions = []
+    for library in decode.LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions.append(f"{library} {metadata.version(library)}")
+    return versions

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from eln_study.data.decode import read_image
+from eln_study.data.catalog import Decoding
+from eln_study.data.decode import open_image
+from eln_study.data.decode.images import rgb
 from eln_study.export.model import Predictor
 
 
@@ -17,7 +19,10 @@ class _Model:
         self.predictor = Predictor(path)
 
     def predict(self, images: Any, params: dict[str, Any] | None = None) -> Any:
-        """One image or many, each an (H, W, 3) array of 0 to 255 or a path. Gives class ids."""
+        """One image or many, each an (H, W, 3) array of 0 to 255 or a path.
+
+        Gives class ids: (H, W) for an image, and (slices, H, W) for the path of a volume.
+        """
         if hasattr(images, "iloc"):
             images = np.asarray(images).reshape(len(images), -1)[:, 0].tolist()
         if isinstance(images, str | os.PathLike) or getattr(images, "ndim", 0) == 3:
@@ -27,7 +32,9 @@ class _Model:
 
     def _one(self, image: Any) -> Any:
         if isinstance(image, str | os.PathLike):
-            return self.predictor(read_image(os.fspath(image)))
+            slices = open_image(os.fspath(image), Decoding.of(self.predictor.settings)).slices
+            masks = [self.predictor(rgb(one)) for one in slices]
+            return masks[0] if len(masks) == 1 else np.stack(masks)
         array = np.asarray(image)
         if (
             array.ndim != 3
@@ -47,7 +54,7 @@ def save_mlflow_model(model_file: Path, folder: Path) -> None:
 
     import mlflow.pyfunc
 
-    needed = (
+    needed = [
         "mlflow",
         "torch",
         "torchvision",
@@ -56,7 +63,11 @@ def save_mlflow_model(model_file: Path, folder: Path) -> None:
         "pydantic",
         "safetensors",
         "filelock",
-    )
+        "tifffile",
+        "imagecodecs",
+    ]
+    if str(Predictor(model_file).settings.get("model.backbone")).startswith("timm/"):
+        needed.append("timm")
     mlflow.pyfunc.save_model(
         str(folder),
         loader_module=__name__,

@@ -194,6 +194,10 @@ def test_splits_under_other_names_stay_apart(tmp_path, places):
 
 
 def test_a_validation_folder_is_never_pooled_into_training(tmp_path):
-    plain_data(tmp_path)
+    clean = catalog_of(plain_data(tmp_path))
+    named = catalog_of(images=tmp_path / "images", masks=tmp_path / "masks")
+    assert named.fingerprint == clean.fingerprint
+    for kind in ("images", "masks"):
+        (tmp_path / kind / "val").rename(tmp_path / kind / "train/Validation")
     with pytest.raises(InputError, match="validation or test folder"):
-        catalog_of(images=tmp_path / "images", masks=tmp_path / "masks")
+        catalog_of(tmp_path)

@@ -8,6 +8,7 @@ from support import catalog_of, plain_data, save
 
 from eln_study.config.data_settings import Data
 from eln_study.data import decode
+from eln_study.data.catalog import Coding
 from eln_study.data.classes import palette
 from eln_study.data.feeding.source import Source, scale_mask
 from eln_study.errors import InputError
@@ -127,7 +128,7 @@ def test_exif_rotation(tmp_path):
     (exif := Image.Exif())[0x0112] = 6
     save(tmp_path / "a.png", np.rot90(GREY), exif=exif)
     assert np.array_equal(decode.read_image(str(tmp_path / "a.png"))[..., 0], GREY)
-    assert np.array_equal(decode.read_raw_mask(str(tmp_path / "a.png"), False).values, GREY)
+    assert np.array_equal(decode.open_mask(str(tmp_path / "a.png"), Coding({})).slices[0], GREY)
 
 
 def test_too_many_pixels(tmp_path):
@@ -157,8 +158,3 @@ def test_one_id_in_several_colours_is_refused(tmp_path):
     with pytest.raises(InputError, match="palettes disagree"):
         catalog_of(tmp_path)
     assert catalog_of(tmp_path, classes=2).classes == 2
-
-
-def test_12_bit_images_in_16_bit_files_are_noticed(tmp_path):
-    rewrite(plain_data(tmp_path), "images", lambda image: image[..., 0].astype(np.uint16) * 16)
-    assert "nearly black" in catalog_of(tmp_path).notices[0]

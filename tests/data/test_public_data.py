@@ -13,8 +13,8 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_mask
+from eln_study.data.finding.lists import select
 from eln_study.data.layouts import list_files
-from eln_study.data.lists import select
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 
@@ -162,7 +162,7 @@ def empty_files(folder, ids, ending):
 
 
 def catalog_from(listing):
-    return Catalog("", "", (), tuple(listing.train), (), tuple(listing.val))
+    return Catalog("", "", (), tuple(listing.splits["train"]), (), tuple(listing.splits["val"]))
 
 
 @pytest.fixture(scope="module")

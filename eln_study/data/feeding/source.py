@@ -11,7 +11,7 @@ from PIL import Image
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Catalog, Sample
-from eln_study.data.decode import read_image, read_mask
+from eln_study.data.feeding.verified import load_image, load_mask
 from eln_study.data.generated import draw
 
 Bytes = NDArray[np.uint8]
@@ -63,6 +63,7 @@ class Source:
         self._count = sum(map(len, (catalog.train, catalog.extra, catalog.val, catalog.test)))
 
     def load(self, sample: Sample) -> Item:
+        """Raises `DecodeError` if the files no longer give the pixels that were planned with."""
         kept = self._kept()
         if sample in kept:
             return kept[sample]
@@ -70,8 +71,9 @@ class Source:
             image, mask = draw(self.catalog.generated, sample.id)
             item = Item(scale_image(image, self.size, self.resize), mask)
         else:
-            image = scale_image(read_image(sample.image), self.size, self.resize)
-            item = Item(image, read_mask(sample.mask, self.catalog.coding) if sample.mask else None)
+            image = load_image(sample, self.catalog)
+            labels = load_mask(sample, self.catalog, image.shape[:2]) if sample.mask else None
+            item = Item(scale_image(image, self.size, self.resize), labels)
         if sum(part.nbytes for part in item if part is not None) * self._count <= KEEP_BYTES:
             kept[sample] = item
         return item

@@ -1,0 +1,99 @@
+"""TIFF: stacks, many bands and deep pixels through tifffile, and plain pictures through Pillow."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eln_study.data.decode import pictures
+from eln_study.data.decode.stored import (
+    DecodeError,
+    Purpose,
+    Stored,
+    check_numbers,
+    check_size,
+    upright,
+)
+
+MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_GREY, _RGB, _PALETTE = (0, 1), 2, 3
+_JPEG = (6, 7)
+_MOST_BANDS_LAST = 16
+
+
+def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
+    import tifffile
+
+    logging.getLogger("tifffile").disabled = True  # it logs what it then raises
+    with tifffile.TiffFile(source, offset=0) as file:
+        pages = []
+        for number, page in enumerate(file.pages):
+            check_size(number + 1, 1, 1)
+            pages += [] if number and (page.is_reduced or page.is_mask) else [page]
+        first = pages[0]
+        same = [page for page in pages if (page.shape, page.dtype) == (first.shape, first.dtype)]
+        notes = ("have further pages of other sizes, which are not read",) * (same != pages)
+        if (file.imagej_metadata or {}).get("images", 1) > len(pages):
+            raise DecodeError("an ImageJ stack without a page for each slice; save it as OME-TIFF")
+        if len(same) == 1 and _is_plain(first, purpose):
+            stored = pictures.read(source, purpose)
+            return stored._replace(lossy=first.compression in _JPEG, notes=notes)
+        array = _planes(same)
+        if len(same) > 1 and array.shape[-1] == 1:
+            array = _regrouped(array, file.series[0], pages_are_bands)
+        palette = None
+        if first.photometric == _PALETTE:
+            palette = (first.colormap.T >> 8 * (first.colormap.max() > 255)).astype(np.uint8)
+            if purpose != "ids":
+                array, palette = palette[array[..., 0]], None
+        turn = int(first.tags.valueof(274, 1))
+        return Stored(
+            upright(array, turn),
+            volume=len(array) > 1,
+            alpha=array.shape[-1] in (2, 4) and tuple(first.extrasamples) in ((1,), (2,)),
+            palette=palette,
+            lossy=first.compression in _JPEG,
+            turn=turn,
+            notes=notes,
+        )
+
+
+def _is_plain(page: Any, purpose: Purpose) -> bool:
+    """Does Pillow read all of it? It drops unnamed bands, and the low byte of deep colour."""
+    if page.photometric not in (*_GREY, _RGB):
+        return True
+    bands = 3 if page.photometric == _RGB else 1
+    whole = page.samplesperpixel == bands or tuple(page.extrasamples) in ((1,), (2,))
+    narrow = np.all(np.array(page.bitspersample) <= 8) or purpose == "colors"
+    return bool(whole and narrow and page.sampleformat == 1 and page.imagedepth == 1)
+
+
+def _planes(pages: list[Any]) -> NDArray[Any]:
+    """(slices, H, W, bands)."""
+    apart, depth, height, width, together = pages[0].shaped
+    check_size(len(pages) * depth, height, width, apart * together)
+    check_numbers(np.dtype(pages[0].dtype or object))
+    if pages[0].is_tiled:
+        check_size(1, pages[0].tilelength, pages[0].tilewidth, together * pages[0].tiledepth)
+    array = np.empty((len(pages), depth, height, width, apart * together), pages[0].dtype)
+    for planes, page in zip(array, pages, strict=True):
+        stored = page.asarray(squeeze=False, maxworkers=1)
+        planes[:] = np.moveaxis(stored, 0, -2).reshape(planes.shape)
+    return array.reshape(-1, *array.shape[2:])
+
+
+def _regrouped(array: NDArray[Any], series: Any, pages_are_bands: bool) -> NDArray[Any]:
+    """Grey pages may be the bands of one picture, not slices."""
+    count, height, width, _ = array.shape
+    axes, shape = series.axes, series.shape
+    if "C" in axes and axes.endswith("YX") and math.prod(shape) == array.size:
+        array = np.moveaxis(array.reshape(shape), axes.index("C"), -1)
+        return array.reshape(-1, height, width, array.shape[-1])
+    # What tifffile makes of an (H, W, bands) array, unless it is told that these are bands.
+    if axes == "QYX" and width <= _MOST_BANDS_LAST < min(count, height):
+        return array[None, ..., 0]
+    return array.swapaxes(0, 3) if pages_are_bands else array

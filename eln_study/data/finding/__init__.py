@@ -1,0 +1,1 @@
+"""What every layout needs to find files: the tree, names, pairs, splits and lists."""

@@ -1,0 +1,157 @@
+"""The files below a folder or matched by a glob, and the types that they can have."""
+
+from __future__ import annotations
+
+import glob
+import os
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from eln_study.errors import InputError, listed
+
+PICTURE_TYPES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".dib", ".tif", ".tiff", ".webp"),
+    *(".ppm", ".pgm", ".pbm", ".pnm", ".gif", ".jp2", ".j2k", ".avif", ".tga", ".pcx", ".qoi"),
+)
+NIFTI_TYPES = (".nii", ".nii.gz")
+HDF5_TYPES = (".h5", ".hdf5")
+IMAGE_TYPES = (*PICTURE_TYPES, *NIFTI_TYPES, ".npy")
+MASK_TYPES = (*IMAGE_TYPES, ".mat")
+MAX_FILES = 2_000_000
+
+CLUTTER = "hidden, or left by an operating system"
+OWN_OUTPUT = "written by eln-study"
+_CLUTTER_NAMES = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
+_OWN_MARKS = {"runs": ("workspace.json", "overlays.png"), "": ("student.safetensors",)}
+
+
+class File(NamedTuple):
+    path: str
+    folders: tuple[str, ...]
+    """Those between the tree's base and the file."""
+    stem: str
+    type: str
+    """Its extension, in lower case."""
+
+    @property
+    def name(self) -> str:
+        return "/".join((*self.folders, self.stem))
+
+
+@dataclass
+class Tree:
+    base: Path
+    files: list[File] = field(default_factory=list)
+    passed_over: dict[str, str] = field(default_factory=dict)
+    """Why each other file, or whole folder, cannot be data."""
+    unreadable: dict[str, str] = field(default_factory=dict)
+    empty: list[tuple[str, ...]] = field(default_factory=list)
+    """The folders that hold nothing."""
+
+    def of_type(self, types: Collection[str]) -> list[File]:
+        return [file for file in self.files if file.type in types]
+
+    def add(self, path: str, folders: tuple[str, ...], name: str) -> None:
+        if any(part.startswith(_CLUTTER_NAMES) for part in (*folders, name)):
+            self.passed_over[path] = CLUTTER
+        else:
+            self.files.append(File(path, folders, *stem_and_type(canonical(name))))
+        if len(self.files) + len(self.passed_over) > MAX_FILES:
+            raise InputError(
+                f"{self.base} holds more than {MAX_FILES:,} files. Name the data's own folder.",
+                "data.root",
+            )
+
+
+def canonical(name: str) -> str:
+    """macOS and Linux spell accents differently, and Windows its slashes."""
+    return unicodedata.normalize("NFC", name).replace("\\", "/")
+
+
+def stem_and_type(name: str) -> tuple[str, str]:
+    if name.lower().endswith(".nii.gz"):
+        return name[:-7], ".nii.gz"
+    stem, extension = os.path.splitext(name)
+    return stem, extension.lower()
+
+
+def gather(where: str, setting: str) -> Tree:
+    """The files in a folder or a glob."""
+    if os.path.isdir(where):
+        return walk(Path(where))
+    if not glob.has_magic(where):
+        raise InputError(f"{where} is not a folder. Correct {setting}.", setting)
+    tree = Tree(_fixed_part(where))
+    for path in sorted(filter(os.path.isfile, glob.glob(where, recursive=True))):
+        *folders, name = Path(os.path.relpath(path, tree.base)).parts
+        tree.add(path, tuple(map(canonical, folders)), name)
+    return tree
+
+
+def walk(base: Path, *, deep: bool = True) -> Tree:
+    tree = Tree(base)
+    waiting: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [(str(base), (), ())]
+    while waiting:
+        folder, below, above = waiting.pop()
+        real = os.path.realpath(folder)
+        if any(Path(earlier).is_relative_to(real) for earlier in above):
+            tree.passed_over[folder] = "a link to a folder above it"
+            continue
+        try:
+            with os.scandir(folder) as found:
+                entries = {entry.name: _is_folder(entry) for entry in found}
+        except OSError as error:
+            tree.unreadable[folder] = f"cannot be read: {error.strerror}"
+            continue
+        if below and (why := _not_data(below[-1], entries)):
+            tree.passed_over[folder] = why
+            continue
+        tree.empty += [] if entries else [below]
+        for name, is_folder in entries.items():
+            path = os.path.join(folder, name)
+            if not is_folder:
+                tree.add(path, below, name)
+            elif deep:
+                waiting.append((path, (*below, canonical(name)), (*above, real)))
+    tree.files.sort()
+    return tree
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a link to itself
+        return False
+
+
+def _not_data(name: str, entries: Collection[str]) -> str:
+    if name == ".git" or "pyvenv.cfg" in entries:
+        return "a repository's history, or a Python environment"
+    marks = (*_OWN_MARKS[""], *_OWN_MARKS.get(name, ()))
+    own = any(mark in entries for mark in marks) or set(entries) == {"masks", "overlays"}
+    return OWN_OUTPUT if own else ""
+
+
+def _fixed_part(pattern: str) -> Path:
+    """The folder before a glob's first wildcard."""
+    base = Path()
+    for part in Path(pattern).parent.parts:
+        plain = part.replace("[[]", "[").replace("[*]", "*").replace("[?]", "?")
+        if glob.escape(plain) != part:
+            break
+        base /= plain
+    return base
+
+
+def files_in(folder: Path, types: Collection[str], suffix: str = "") -> dict[str, str]:
+    """From name to path, in order, for the stems that end in `suffix`. The folder may be absent."""
+    found: dict[str, str] = {}
+    for file in walk(folder).of_type(types):
+        name = file.name.removesuffix(suffix)
+        if file.stem.endswith(suffix) and found.setdefault(name, file.path) != file.path:
+            both = listed([found[name], file.path])
+            raise InputError(f"two files are both '{name}'. Remove one.{both}", "data.root")
+    return dict(sorted(found.items()))
