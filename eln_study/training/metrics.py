@@ -74,11 +74,17 @@ def surest(confidence: NDArray[np.float32], count: int) -> NDArray[np.bool_]:
 
 def auroc(score: NDArray[np.float32], right: NDArray[np.bool_]) -> float | None:
     """The chance that a right pixel outscores a wrong one, with ties as half."""
-    rights, wrongs = np.sort(score[right]), np.sort(score[~right])
+    rights, wrongs = score[right], score[~right]
     if not len(rights) or not len(wrongs):
         return None
-    below = np.searchsorted(rights, wrongs, "left") + np.searchsorted(rights, wrongs, "right")
-    return 1 - float(below.sum()) / (2 * len(rights) * len(wrongs))
+    rights.sort()
+    wrongs.sort()
+    below = np.searchsorted(rights, wrongs, "left")
+    tied = np.flatnonzero(
+        rights.take(below, mode="clip") == wrongs
+    )  # only these need a second search
+    ties = np.searchsorted(rights, wrongs[tied], "right") - below[tied]
+    return 1 - float(2 * below.sum() + ties.sum()) / (2 * len(rights) * len(wrongs))
 
 
 class FilterScores:
@@ -95,12 +101,13 @@ class FilterScores:
         self, trusted: NDArray[np.bool_], score: NDArray[np.float32], right: NDArray[np.bool_]
     ) -> None:
         """Score one image. The arrays are flat, without void pixels."""
-        ratios = {"kept": _ratio(trusted.sum(), len(trusted)), "auroc": auroc(score, right)}
-        for prefix, said, true in (("", trusted, right), ("error_", ~trusted, ~right)):
-            hits = (said & true).sum()
-            ratios[f"{prefix}precision"] = _ratio(hits, said.sum())
-            ratios[f"{prefix}recall"] = _ratio(hits, true.sum())
-            ratios[f"{prefix}f1"] = _ratio(2 * hits, said.sum() + true.sum())
+        ratios = {"kept": _ratio(np.count_nonzero(trusted), len(trusted))}
+        ratios["auroc"] = auroc(score, right)
+        for prefix, masks in (("", (trusted, right)), ("error_", (~trusted, ~right))):
+            said, true, hits = map(np.count_nonzero, (*masks, masks[0] & masks[1]))
+            ratios[f"{prefix}precision"] = _ratio(hits, said)
+            ratios[f"{prefix}recall"] = _ratio(hits, true)
+            ratios[f"{prefix}f1"] = _ratio(2 * hits, said + true)
         for name, value in ratios.items():
             self.values[name].append(value)
 

@@ -11,14 +11,16 @@ _WINDOWS, _WINDOW_SIDE = 8, 32
 
 def at_features(values: Tensor, trunk: Tensor) -> Tensor:
     """(B, H, W) to the trunk's flattened (B, h, w), by nearest neighbour."""
-    height, width = values.shape[-2:]
     rows, columns = (
-        F.interpolate(torch.arange(side).float()[None, None], cells, mode="nearest-exact")[
-            0, 0
-        ].long()
-        for side, cells in zip((height, width), trunk.shape[-2:], strict=True)
+        _nearest(side, cells, values.device)
+        for side, cells in zip(values.shape[-2:], trunk.shape[-2:], strict=True)
     )
     return values[:, rows[:, None], columns].flatten()
+
+
+def _nearest(side: int, cells: int, device: torch.device) -> Tensor:
+    places = torch.arange(side, dtype=torch.float32, device=device)
+    return F.interpolate(places[None, None], cells, mode="nearest-exact")[0, 0].long()
 
 
 def feature_origin(origin: Tensor, trunk: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from eln_study.config.settings import VOID, Phase
-from eln_study.data.feeding.batches import Tensors
+from eln_study.data.feeding.batches import Tensors, unpack
 from eln_study.data.feeding.views import follow
 from eln_study.models.encoders import Features
 from eln_study.training import losses
@@ -50,7 +50,7 @@ class Step:
             phase,
             step,
         )
-        self.batch = {k: v.to(networks.device, non_blocking=True) for k, v in batch.items()}
+        self.batch = unpack(batch, networks.device)
         self.mixed = autocast(self.settings, networks.device)
         self.logged: Tensors = {}
         self.learned = ["student"]

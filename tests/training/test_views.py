@@ -6,7 +6,7 @@ import torch
 from support import save, settings_of, trainer_of
 
 from eln_study.config.settings import Augment
-from eln_study.data.feeding.batches import MEAN, STD
+from eln_study.data.feeding.batches import MEAN, STD, normalize, to_unit, unpack
 from eln_study.data.feeding.views import OUTSIDE, follow, rearrange
 from eln_study.errors import InputError
 from eln_study.training import losses
@@ -176,6 +176,15 @@ def test_a_vanishing_warp_is_the_plain_crop():
     )
     assert plain["truth"].equal(warped["truth"])
     assert (plain["images"] - warped["images"]).abs().max() < 1.01 / 255 / min(STD)
+
+
+def test_bytes_travel_and_unpack_to_what_scoring_feeds_the_network():
+    trainer = trainer_of({"filter": "oracle"})
+    trainer.phase = "semi"
+    packed = next(trainer._data().starting_at(0, 0, False))
+    assert [name for name, value in packed.items() if value.itemsize > 1] == ["perturbed"]
+    every = np.arange(256, dtype=np.uint8).repeat(3).reshape(1, 16, 16, 3)
+    assert unpack({"images": torch.from_numpy(every)})["images"].equal(normalize(to_unit(every)))
 
 
 def test_a_reversed_area_is_refused():

@@ -37,8 +37,19 @@ def to_unit(images: NDArray[np.uint8]) -> Tensor:
 
 
 def normalize(images: Tensor) -> Tensor:
-    normal = (images - torch.tensor(MEAN).view(3, 1, 1)) / torch.tensor(STD).view(3, 1, 1)
-    return normal.contiguous(memory_format=torch.channels_last)
+    mean, std = torch.tensor([MEAN, STD]).to(images.device, non_blocking=True).view(2, 3, 1, 1)
+    return ((images - mean) / std).contiguous(memory_format=torch.channels_last)
+
+
+def unpack(batch: Tensors, device: torch.device | str = "cpu") -> Tensors:
+    """Move a batch to its device, and widen there what travelled as bytes."""
+    moved = {name: value.to(device, non_blocking=True) for name, value in batch.items()}
+    for name, value in moved.items():
+        if value.dtype == torch.uint8 and value.ndim == 4:
+            moved[name] = normalize(value.permute(0, 3, 1, 2).float() / 255)
+        elif value.dtype == torch.uint8:
+            moved[name] = value.long()
+    return moved
 
 
 @functools.lru_cache(maxsize=8)
@@ -58,36 +69,47 @@ class Batches(Dataset[Tensors]):
         self.unlabeled = [pool[position] for position in subset.unlabeled]
 
     def __getitem__(self, step: int) -> Tensors:
+        return unpack(self.packed(step))
+
+    def packed(self, step: int) -> Tensors:
+        """The batch for `unpack`: masks and unperturbed images are still bytes."""
         batch = self._labeled_batch(step)
         if self.phase == "semi" and not self.settings.supervised:
             batch |= self._unlabeled_batch(step)
         return batch
 
     def starting_at(self, step: int, workers: int, pin: bool) -> Iterator[Tensors]:
+        """The phase's remaining batches, packed."""
         steps = range(step, self.settings.steps.of(self.phase))
         if not workers and not pin:
-            return map(self.__getitem__, steps)
+            return map(self.packed, steps)
         options: dict[str, Any] = {"multiprocessing_context": "spawn"} if workers else {}
         return iter(
-            DataLoader(self, None, sampler=steps, num_workers=workers, pin_memory=pin, **options)
+            DataLoader(
+                _Packed(self), None, sampler=steps, num_workers=workers, pin_memory=pin, **options
+            )
         )
 
     def _labeled_batch(self, step: int) -> Tensors:
         augment, count = self.settings.augment, self.settings.batch.labeled
-        images, truth, _ = self._crops("labeled", self.labeled, count, step, True)
+        crops, truth, _ = self._crops("labeled", self.labeled, count, step, True)
+        perturbs = self.phase == "semi" and augment.perturb_labeled
+        if not augment.labeled and not perturbs:
+            return {"images": torch.from_numpy(crops), "truth": truth}
+        images = to_unit(crops)
         if augment.labeled:
             rng = self._rng("labeled", self.phase, "jitter", step)
             images = recolor(images, augment.labeled_jitter, 0, rng)
-        if self.phase != "semi" or not augment.perturb_labeled:
-            return {"images": normalize(images), "truth": truth}
-        view, origin = self._perturb(images, step, "labeled")
+        view, origin = (
+            self._perturb(images, step, "labeled") if perturbs else (normalize(images), None)
+        )
         return {"images": view, "truth": truth if origin is None else follow(truth, origin, VOID)}
 
     def _unlabeled_batch(self, step: int) -> Tensors:
         oracle, count = self.settings.filter == "oracle", self.settings.batch.unlabeled
         clean, hidden, inside = self._crops("unlabeled", self.unlabeled, count, step, oracle)
-        view, origin = self._perturb(clean, step)
-        batch = {"clean": normalize(clean), "perturbed": view, "inside": inside}
+        view, origin = self._perturb(to_unit(clean), step)
+        batch = {"clean": torch.from_numpy(clean), "perturbed": view, "inside": inside}
         batch |= {} if origin is None else {"origin": origin}
         return batch | ({"hidden": hidden} if oracle else {})
 
@@ -102,10 +124,10 @@ class Batches(Dataset[Tensors]):
 
     def _crops(
         self, stream: str, samples: Sequence[Sample], count: int, step: int, with_masks: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Bytes, Tensor, Tensor]:
         height, width = self.settings.data.crop
         images = np.full((count, height, width, 3), _PADDING)
-        masks = np.full((count, height, width), VOID, np.int64)
+        masks = np.full((count, height, width), VOID, np.uint8)
         inside = np.zeros((count, height, width), bool)
         augment, rng = self.settings.augment, self._rng(stream, self.phase, "crop", step)
         warps = stream == "labeled" and augment.labeled
@@ -128,7 +150,15 @@ class Batches(Dataset[Tensors]):
             inside[slot, :rows, :columns] = True
             if with_masks:
                 masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
-        return to_unit(images), torch.from_numpy(masks), torch.from_numpy(inside)
+        return images, torch.from_numpy(masks), torch.from_numpy(inside)
+
+
+class _Packed(Dataset[Tensors]):
+    def __init__(self, batches: Batches) -> None:
+        self.batches = batches
+
+    def __getitem__(self, step: int) -> Tensors:
+        return self.batches.packed(step)
 
 
 def _warped(
