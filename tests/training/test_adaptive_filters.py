@@ -6,7 +6,7 @@ import statistics
 import numpy as np
 import pytest
 import torch
-from support import settings_of, train, trainer_of
+from support import ROOT, settings_of, train, trainer_of
 
 from eln_study import Filter, Prediction, Selection
 from eln_study.training.filters import KeepAll, build_filter, select
@@ -84,6 +84,16 @@ def test_progress_runs_through_stage_2_and_is_1_in_scoring(monkeypatch):
     monkeypatch.setattr(KeepAll, "scheduled", True)
     train(trainer, "semi").scores()
     assert seen[:4] == [0, 0.25, 0.5, 0.75] and set(seen[4:]) == {1}
+
+
+def test_the_manuals_filter_trains_and_is_scored_without_a_trace(tmp_path, monkeypatch):
+    manual = (ROOT / "docs" / "filters.md").read_text(encoding="utf-8")
+    (tmp_path / "easing.py").write_text(manual.split("```python")[-1].split("```")[0])
+    monkeypatch.syspath_prepend(tmp_path)
+    trainer = train(trainer_of({"filter": "easing:Easing", "steps.semi": 2}), "semi")
+    usual = trainer.networks.filter.usual.item()
+    assert usual > 1 / 5 and "filter/auroc" in trainer.scores() and trainer.pictures()
+    assert trainer.networks.filter.usual.item() == usual
 
 
 @pytest.mark.parametrize("weight", [-0.1, 1.1])

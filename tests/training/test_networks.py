@@ -24,6 +24,13 @@ def test_paper_networks_have_the_released_sizes():
     assert millions(eln) == pytest.approx(26.9, abs=0.1)
 
 
+@pytest.mark.parametrize("name", ["voc", "cityscapes"])
+def test_the_released_recipes_switch_on_every_difference(name):
+    paper, released = (settings_of(recipe=recipe) for recipe in (name, f"{name}_released"))
+    assert all(released.released.model_dump().values())
+    assert (paper.model, paper.eln, paper.steps) == (released.model, released.eln, released.steps)
+
+
 @pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50", "resnet101"])
 def test_output_stride_is_16(backbone):
     with torch.device("meta"):
