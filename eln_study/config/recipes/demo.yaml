@@ -1,7 +1,10 @@
 # The default: generated images, so that a study runs with no data and no GPU.
 extends: small
 data:
-  generated: {train: 400, val: 128, size: 32}
+  generated: {train: 1000, val: 256, size: 32}
   labeled: 1/20
   size: 32
   crop: 32
+# With fewer labels or less pretraining, some replicates mix up two textures, and are noisy.
+steps: {pretrain: 1000, eln: 200, semi: 250}
+optim: {semi_scale: 0.3}

@@ -17,9 +17,10 @@ eln:
   dropout: [0.1, 0, 0]
   # The paper's 20 and 50 would keep the gates shut: a short run's main loss never gets that low.
   alphas: [1.5, 2.5, 4]
-steps: {pretrain: 400, eln: 300, semi: 300}
+steps: {pretrain: 400, eln: 300, semi: 600}
 batch: {labeled: 4, unlabeled: 4}
-optim: {lr: 4e-3, backbone_scale: 1, schedule: poly}
+# At the full rate `semi` is chaotic: rounding alone then moves mIoU by a point.
+optim: {lr: 4e-3, backbone_scale: 1, semi_scale: 0.2, schedule: poly}
 beta: 0.99
 loss: {contra: 0.1, contra_pixels: 256}
 log: {every: 25, evaluate_every: 100}

@@ -1,5 +1,5 @@
 # Seconds a study, for tests. Its scores mean nothing.
-extends: demo
+extends: demo_v1
 data:
   generated: {train: 40, val: 6}
   labeled: 1/4
