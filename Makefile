@@ -5,7 +5,7 @@ ARGS ?=
 STUDY ?= search_spaces/aux_decoders.yaml
 WORKSPACE ?= .
 
-.PHONY: study paper test test-slow lint docs
+.PHONY: study paper test test-slow lint docs seal
 
 study: .venv/installed
 	$(BIN)/python -m eln_study.run $(STUDY) --workspace "$(WORKSPACE)" $(ARGS)
@@ -34,6 +34,9 @@ lint: .venv/installed-dev
 docs: .venv/installed
 	$(BIN)/python -m eln_study.config.reference
 	$(BIN)/python -m analysis.evidence
+
+seal: .venv/installed
+	$(BIN)/python tests/method.py
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

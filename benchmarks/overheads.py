@@ -19,10 +19,8 @@ def start_up(folder: Path) -> None:
             seconds(lambda c=command: subprocess.run(c, capture_output=True)) for _ in range(5)
         ]
         print(f"{name}: {spread(times)} s")
-    walls = [
-        run_study(STUDIES / "aux_decoders.yaml", folder, "--recipe", "smoke")["wall"]
-        for _ in range(4)
-    ]
+    words = ("--recipe", "smoke", "--replicates", "3")
+    walls = [run_study(STUDIES / "aux_decoders.yaml", folder, *words)["wall"] for _ in range(4)]
     print(f"the smoke study: {walls[0]:.0f} s; run again: {spread(walls[1:], '.1f')} s")
 
 
@@ -40,6 +38,24 @@ def trials(folder: Path) -> None:
         )
         print(
             f"{count} trials: {ran['wall']:.0f} s, {ran['wall'] / count:.3f} s a trial, "
+            f"peak {ran['peak'] / 1e9:.1f} GB",
+            flush=True,
+        )
+
+
+def search(folder: Path) -> None:
+    """A TPE search whose points train one step each: to 100 points, and then on to 1,000."""
+    for count, new in ((100, 100), (1000, 900)):
+        (study := folder / "search.yaml").write_text(
+            f"search: {{trials: {count}}}\nreplicates: 1\n"
+            "set: {filter: none, steps: {pretrain: 1, eln: 0, semi: 1}}\n"
+            "space: {tau: {min: 0.1, max: 1}, beta: {min: 0.5, max: 1}}"
+        )
+        ran = run_study(
+            study, folder, "--recipe", "smoke", "--set", "data.generated={train: 8, val: 2}"
+        )
+        print(
+            f"on to {count} points: {ran['wall']:.0f} s, {ran['wall'] / new:.3f} s a new point, "
             f"peak {ran['peak'] / 1e9:.1f} GB",
             flush=True,
         )
@@ -85,7 +101,7 @@ def images(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start_up, trials, images)}
+    parts = {part.__name__: part for part in (start_up, trials, search, images)}
     for chosen in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[chosen](Path(scratch))

@@ -77,7 +77,7 @@ def plain_study(plan: Plan, folder: Path) -> list[dict[str, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=3)
-    parser.add_argument("--recipe", default="demo")
+    parser.add_argument("--recipe", default="demo_v1")
     parser.add_argument("--workspace", type=Path, help="a new folder, to keep the product's runs")
     options = parser.parse_args()
     cores, words = (

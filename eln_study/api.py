@@ -12,9 +12,10 @@ from eln_study.config.document import from_python, read_document
 from eln_study.config.overrides import flatten, parse_assignments
 from eln_study.config.study_file import read_study
 from eln_study.errors import InputError
+from eln_study.study.where import Where
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
-from eln_study.workspace.secrets import redact
+from eln_study.workspace.secrets import first_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from eln_study.data.scan import OnScan
     from eln_study.report.results import Results
     from eln_study.study.planning.plan import Plan
-    from eln_study.study.runner import Where
     from eln_study.study.running.dispatch import Dispatcher
 
 Given = Mapping[str, Any] | Sequence[str] | None
@@ -33,7 +33,6 @@ _log = logging.getLogger("eln_study")
 class Ended:
     results: Results
     report: Path | None
-    interrupted: bool
 
 
 def run_study(
@@ -55,22 +54,21 @@ def run_study(
     `report` and `steps_trained`, or after a dry run `steps_planned`. Bad input raises `InputError`
     before any training. A failed trial raises nothing: see its `status` and `error`.
     """
-    plan = make_plan(path, recipe, set, replicates)
+    where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
+    plan = make_plan(path, recipe, set, replicates, where=where)
     from eln_study.study.preview import preview
-    from eln_study.study.runner import Where
     from eln_study.study.running.dispatch import Dispatcher
 
-    where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
     for notice in plan.notices:
         _log.warning(notice)
     if dry_run:
-        ahead = preview(plan, where)
+        ahead = preview(plan, where, _log.warning)
         frame = in_memory(plan, ahead.dispatcher).frame()
-        frame.attrs["steps_planned"] = ahead.steps
+        frame.attrs |= {"steps_planned": ahead.most.steps, "steps_planned_min": ahead.sure.steps}
         return frame
     dispatcher = Dispatcher(where.store(), _log.warning)
     ended = execute(plan, where, dispatcher)
-    if ended.interrupted:
+    if dispatcher.stopping:
         raise KeyboardInterrupt
     frame = ended.results.frame()
     frame.attrs |= {
@@ -133,7 +131,9 @@ def make_plan(
     given: Given,
     replicates: int | None,
     on_scan: OnScan | None = None,
+    where: Where | None = None,
 ) -> Plan:
+    """Without `where`, the plan knows of no stored work, and is for this machine."""
     study = read_study(Path(path), None if recipe is None else str(recipe), replicates)
     if isinstance(given, Mapping):
         overrides = flatten(from_python(dict(given), "set"), "set")
@@ -141,7 +141,7 @@ def make_plan(
         overrides = parse_assignments([given] if isinstance(given, str) else given or ())
     from eln_study.study.planning.plan import Plan
 
-    return Plan(study, overrides, on_scan)
+    return Plan(study, overrides, on_scan, where.site(study.name) if where else None)
 
 
 def execute(
@@ -156,7 +156,7 @@ def execute(
         problem = run_plan(plan, where, connection, dispatcher)
         on_trained()
         if dispatcher.stopping:
-            return Ended(in_memory(plan, dispatcher), None, interrupted=True)
+            return Ended(in_memory(plan, dispatcher), None)
         from eln_study.report.page import write_report
         from eln_study.report.results import read_results
 
@@ -164,18 +164,18 @@ def execute(
         if not problem:
             try:
                 results = read_results(connection, plan.study.name)
-                return Ended(results, write_report(results, folder), interrupted=False)
+                return Ended(results, write_report(results, folder))
             except _mlflow_errors() as error:
-                problem = redact(error).partition("\n")[0][:200]
+                problem = first_line(error)
         dispatcher.notify(
             f"MLflow or the report is behind ({problem}). No training is lost: run the same "
             "command again to catch up."
         )
         results = in_memory(plan, dispatcher)
         try:
-            return Ended(results, write_report(results, folder), interrupted=False)
+            return Ended(results, write_report(results, folder))
         except OSError:
-            return Ended(results, None, interrupted=False)
+            return Ended(results, None)
 
 
 def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
@@ -183,8 +183,10 @@ def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
     from eln_study.report.results import Results, TrialResult
 
     trials = [
-        TrialResult(s.trial.arm.name, s.trial.replicate, s.status, s.scores, s.error, s.run_id)
-        for s in dispatcher.states
+        TrialResult(
+            s.trial.arm.name, s.trial.replicate, s.status, s.scores, s.error, s.run_id, s.made_with
+        )
+        for s in dispatcher.in_order()
     ]
     return Results(plan.record(), trials)
 

@@ -66,7 +66,9 @@ def run(
     study: Annotated[Path, Argument(metavar="STUDY.yaml")],
     recipe: Recipe = None,
     assignments: Sets = None,
-    replicates: Annotated[int | None, Option(metavar="N", help="Replicates of each arm.")] = None,
+    replicates: Annotated[
+        int | None, Option(metavar="N", help="A fixed number for each arm.")
+    ] = None,
     workspace: Folder = HERE,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the trials and their price; train nothing.")
@@ -85,19 +87,21 @@ def run(
 ) -> None:
     """Run a study. The same command again resumes it, and trains only what is missing."""
     from eln_study.api import make_plan
+    from eln_study.study.where import Where
     from eln_study.workspace.folder import Workspace
 
-    terminal, folder = Terminal(json=json), Workspace(workspace)
+    terminal = Terminal(json=json)
+    where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
     with json_channel(json) as channel:
         with terminal.counting("Checking files") as on_scan:
-            plan = make_plan(study, recipe, assignments, replicates, on_scan)
+            plan = make_plan(study, recipe, assignments, replicates, on_scan, where)
         for notice in plan.notices:
             terminal.notice(notice)
-        from eln_study.cli import running
-        from eln_study.study.runner import Where
-
-        where = Where(folder, tracking_uri, storage, address, parallel)
-        status = (running.dry_run if dry_run else running.run)(plan, where, terminal, channel)
+        if dry_run:
+            from eln_study.cli.dry_run import dry_run as command
+        else:
+            from eln_study.cli.running import run as command
+        status = command(plan, where, terminal, channel)
     raise typer.Exit(status)
 
 
@@ -259,7 +263,7 @@ def _connect(workspace: Path, tracking_uri: str | None) -> Connection:
 
 
 def _store(workspace: Path, storage: str | None) -> PhaseStore:
-    from eln_study.study.runner import Where
+    from eln_study.study.where import Where
     from eln_study.workspace.folder import Workspace
 
     return Where(Workspace(workspace), storage=storage).store()

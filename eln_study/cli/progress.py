@@ -22,8 +22,10 @@ _MOST_BARS = 16
 class StudyProgress:
     def __init__(self, terminal: Terminal, plan: Plan, dispatcher: Dispatcher) -> None:
         self.console, self.plan, self.dispatcher = terminal.errors, plan, dispatcher
-        search, replicates = plan.study.search, plan.study.replicates
-        self.total = search.trials + 2 * replicates if search else len(plan.trials)
+        search = plan.study.search
+        points, arms = (search.trials * search.replicates, 2) if search else (0, len(plan.arms))
+        self._sure, most = (points + arms * count for count in (plan.fewest, plan.most))
+        self.size = f"{self._sure}" + f" to {most}" * (most > self._sure)
         self._ended: Counter[str] = Counter()
         self._ran: set[TrialState] = set()
         self._last_line = 0.0
@@ -31,6 +33,10 @@ class StudyProgress:
             console=self.console, get_renderable=self._bars, refresh_per_second=1, transient=True
         )
         dispatcher.listeners.append(self._changed)
+
+    @property
+    def total(self) -> int:
+        return max(self._sure, len(self.dispatcher.states))
 
     def stop(self) -> None:
         self._live.stop()
@@ -49,7 +55,8 @@ class StudyProgress:
         elif state.ended:
             self._ended[state.status] += 1
             if state in self._ran:
-                outcome = f"mIoU {state.scores['miou']:.2f}" if state.scores else state.error
+                metric = self.plan.metric if self.plan.metric in state.scores else "miou"
+                outcome = f"{metric} {state.scores[metric]:.4g}" if state.scores else state.error
                 line = f"[{self._ended.total()}/{self.total}] {state.trial.name} {state.status}"
                 self.console.print(f"{line}: {outcome}" if outcome else line, soft_wrap=True)
 
@@ -64,7 +71,8 @@ class StudyProgress:
         cost = dispatcher.cost_left() + unknown * typical.step_cost("semi") * typical.keys[-1].steps
         seconds = cost * dispatcher.seconds_trained / max(dispatcher.cost_trained, 1)
         left = duration(seconds / max(1, len(dispatcher.running)))
-        return f"{text}, {'at most' if unknown else 'about'} {left} left"
+        about = "at most" if unknown else "about"
+        return f"{text}, {about} {left} left" + " for these" * bool(self.plan.looks)
 
     def _bars(self) -> RenderableType:
         grid = Table.grid(padding=(0, 2))

@@ -7,23 +7,20 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from rich.filesize import decimal
 from rich.text import Text
-from rich.tree import Tree
 
-from eln_study.api import execute
+from eln_study.api import execute, in_memory
 from eln_study.cli.progress import StudyProgress
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.study.planning.plan import Plan
-from eln_study.study.preview import Work, preview
-from eln_study.study.runner import Where
 from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.where import Where
 
 if TYPE_CHECKING:
     from eln_study.report.results import Results
 
 EXIT_FAILED, EXIT_INTERRUPTED = 1, 130
-_MOST_ROWS, _MOST_POINTS, _MOST_BRANCHES = 60, 5, 24
+_MOST_ROWS, _MOST_POINTS = 60, 5
 
 
 def run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) -> int:
@@ -31,13 +28,13 @@ def run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) ->
     progress = StudyProgress(terminal, plan, dispatcher)
     data = plan.probes[0].catalog.name
     terminal.errors.print(
-        f"{plan.study.name}: {progress.total} trials, recipe {plan.study.recipe.name}, {data}"
+        f"{plan.study.name}: {progress.size} trials, recipe {plan.study.recipe.name}, {data}"
     )
     try:
         ended = execute(plan, where, dispatcher, progress.stop)
     finally:
         progress.stop()
-    if ended.interrupted:
+    if dispatcher.stopping:
         terminal.notice("run the same command again to go on from here.", "Interrupted")
     else:
         show_results(terminal, ended.results, ended.report)
@@ -47,21 +44,24 @@ def run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) ->
             if steps
             else "Trained:  nothing new"
         )
-    _emit(
-        channel,
-        plan,
-        dispatcher,
-        report=ended.report and str(ended.report),
-        steps_trained=dispatcher.steps_trained,
-        seconds_trained=dispatcher.seconds_trained,
-    )
+    if channel:
+        emit(
+            channel,
+            in_memory(plan, dispatcher),
+            terminal,
+            report=ended.report and str(ended.report),
+            steps_trained=dispatcher.steps_trained,
+            seconds_trained=dispatcher.seconds_trained,
+        )
     failed = any(state.status == "failed" for state in dispatcher.states)
-    return EXIT_INTERRUPTED if ended.interrupted else EXIT_FAILED if failed else 0
+    return EXIT_INTERRUPTED if dispatcher.stopping else EXIT_FAILED if failed else 0
 
 
 def show_results(terminal: Terminal, results: Results, report: Path | None) -> None:
     from eln_study.report import findings, summary
 
+    terminal.say()
+    terminal.out.print(Text(findings.answer(results), "bold"))
     if points := summary.points_table(results):
         terminal.table(points, _MOST_POINTS)
     for table in summary.answer_tables(results):
@@ -80,62 +80,25 @@ def show_results(terminal: Terminal, results: Results, report: Path | None) -> N
             terminal.say(f"          once `eln-study ui{option}` is running")
 
 
-def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) -> int:
-    ahead = preview(plan, where)
-    tree = Tree(Text(f"{plan.study.name} (recipe {plan.study.recipe.name})", "bold"))
-    _grow(tree, list(ahead.roots.values()))
-    terminal.out.print(tree)
-    if ahead.further_points:
-        terminal.say(
-            f"Up to {ahead.further_points} trials depend on the search; priced as the defaults."
-        )
-    terminal.say(f"Steps to train: {ahead.steps:,}")
-    price: dict[str, float] = {"seconds_estimated": 0, "flops_planned": 0, "bytes_planned": 0}
-    if ahead.steps:
-        from eln_study.study.planning.estimate import estimate
+def emit(channel: TextIO, results: Results, terminal: Terminal, **fields: Any) -> None:
+    """The object that `--json` writes."""
+    from eln_study.report.comparisons import as_json
+    from eln_study.report.findings import answer
 
-        cost = estimate(ahead, plan.settings, where.parallel)
-        price = dict(zip(price, (cost.seconds, cost.flops, cost.disk), strict=True))
-        terminal.say(f"Compute:        {cost.flops:.2e} FLOP, if every gate stays open")
-        terminal.say(f"Disk:           {decimal(cost.disk)}")
-        terminal.say(
-            f"Time:           about {duration(cost.seconds)} here, {cost.parallel} trials at a time"
-        )
-    _emit(channel, plan, ahead.dispatcher, report=None, steps_planned=ahead.steps, **price)
-    return 0
-
-
-def _grow(tree: Tree, phases: list[Work]) -> None:
-    for work in sorted(phases, key=lambda work: work.trials[0].replicate)[:_MOST_BRANCHES]:
-        trials = work.trials
-        whose = (
-            f"replicate {trials[0].replicate}" if work.phase == "pretrain" else trials[0].arm.name
-        )
-        if len(trials) > 1:
-            whose += f", shared by {len(trials)} trials"
-        left = f"{work.steps:,}" + f" of {work.key.steps:,}" * (work.steps != work.key.steps)
-        state = ("stored", "green") if work.stored else (f"{left} steps", "yellow")
-        _grow(
-            tree.add(Text.assemble(f"{work.phase} ({whose}): ", state)),
-            list(work.following.values()),
-        )
-    if len(phases) > _MOST_BRANCHES:
-        tree.add(f"... and {len(phases) - _MOST_BRANCHES} more")
-
-
-def _emit(channel: TextIO | None, plan: Plan, dispatcher: Dispatcher, **fields: Any) -> None:
-    if channel:
-        trials = [
-            {
-                "arm": state.trial.arm.name,
-                "replicate": state.trial.replicate,
-                "params": state.trial.arm.params,
-                "status": state.status,
-                "miou": state.scores.get("miou"),
-                "run_id": state.run_id,
-                "role": state.trial.role,
-                "error": state.error or None,
-            }
-            for state in dispatcher.states
-        ]
-        print(json.dumps({"study": plan.study.name, **fields, "trials": trials}), file=channel)
+    trials = [
+        {
+            "arm": trial.arm,
+            "replicate": trial.replicate,
+            "params": results.arms[trial.arm].params,
+            "status": trial.status,
+            "miou": trial.scores.get("miou"),
+            "scores": trial.scores,
+            "run_id": trial.run_id,
+            "role": results.arms[trial.arm].role,
+            "error": trial.error or None,
+        }
+        for trial in results.trials
+    ]
+    output = {"study": results.plan.study, "answer": answer(results), **fields}
+    output |= {"comparisons": as_json(results), "trials": trials}
+    print(json.dumps(output | {"notices": terminal.notices}), file=channel)

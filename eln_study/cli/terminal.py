@@ -28,11 +28,13 @@ class Terminal:
     def __init__(self, *, json: bool = False) -> None:
         self.errors = _console(stderr=True)
         self.out = self.errors if json else _console(stderr=False)
+        self.notices: list[str] = []
 
     def say(self, text: str = "", style: str = "") -> None:
         self.out.print(Text(text, style), soft_wrap=True)
 
     def notice(self, text: str, lead: str = "Notice") -> None:
+        self.notices.append(text)
         self.errors.print(Text.assemble((f"{lead}: ", "yellow"), text))
 
     def table(self, table: Table, most: int | None = None) -> None:

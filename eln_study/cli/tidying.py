@@ -13,6 +13,7 @@ from rich.filesize import decimal
 from eln_study.cli.terminal import Terminal
 from eln_study.report.results import Results, read_results, revisions, study_names
 from eln_study.report.table import Cell, Number, Table, number
+from eln_study.study.planning.keys import depends_on_length
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import disk_use
 from eln_study.workspace.records import Status
@@ -70,8 +71,8 @@ def _unneeded(
     for results, _ in _everything(connection):
         busy = results.latest and connection.workspace.is_running(results.plan.study)
         for trial, result in zip(results.plan.trials, results.trials, strict=True):
-            constant = results.setting(trial.arm, "optim.schedule") == "constant"
-            reusable.update(trial.keys if constant else trial.keys[:-1])
+            fixed = depends_on_length(results.plan.settings | results.arms[trial.arm].settings)
+            reusable.update(trial.keys[:-1] if fixed else trial.keys)
             running.update(trial.keys if busy else ())
             for key in trial.keys:
                 statuses[key].add(result.status)
@@ -89,7 +90,7 @@ def _unneeded(
                     reason = "its trial was pruned"
                 elif everything:
                     reason = "an unfinished phase, which would start again"
-            elif name == "state.safetensors" and "result.json" in sizes:
+            elif name.startswith("state.") and "result.json" in sizes:
                 if key not in reusable:
                     reason = "training state that nothing can go on from"
                 elif everything:

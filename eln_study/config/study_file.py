@@ -129,7 +129,7 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
         first=first,
         most_replicates=most,
         metric=entries.get("metric") or from_python("miou", document.place),
-        margin=margin and _typed(v.Positive, "margin", margin),
+        margin=_typed(v.Positive, "margin", margin) if margin else None,
         also_compare=_pairs(entries["also_compare"]) if "also_compare" in entries else [],
     )
     if study.search:

@@ -2,76 +2,58 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from typing import NamedTuple
 
-from eln_study.config.settings import PHASES, Phase
-from eln_study.study.planning.plan import Plan, Trial
-from eln_study.study.runner import Where
-from eln_study.study.running.dispatch import Dispatcher, TrialState
-from eln_study.workspace.store import Key, PhaseStore
-
-
-@dataclass
-class Work:
-    """One phase, and the phases that go on from it."""
-
-    phase: Phase
-    key: Key
-    steps: int
-    """Still to train."""
-    stored: bool
-    trials: list[Trial] = field(default_factory=list)
-    following: dict[Key, Work] = field(default_factory=dict)
+from eln_study.config.settings import PHASES
+from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.reads import first_reader
+from eln_study.study.planning.work import Tree
+from eln_study.study.runner import attach
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.sequential import Replicates
+from eln_study.study.where import Where
 
 
-@dataclass
-class Preview:
+class Preview(NamedTuple):
     dispatcher: Dispatcher
-    roots: dict[Key, Work]
-    work: dict[Key, Work]
-    further_points: int = 0
-    """A search's points still to come. Their values are unknown; the defaults stand in for them."""
-    stand_in: Trial | None = None
-
-    @property
-    def steps(self) -> int:
-        """For a search, the most that it can take."""
-        steps = sum(work.steps for work in self.work.values())
-        if self.stand_in:
-            steps += self.further_points * sum(key.steps for key in self.stand_in.keys[1:])
-        return steps
+    """With the trials that are known so far."""
+    sure: Tree
+    """Their work. For a grid of a fixed size, exactly what a run trains."""
+    most: Tree
+    """With all that may follow: further replicates, and a search's points without any pruning."""
 
 
-def preview(plan: Plan, where: Where) -> Preview:
+def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
     store = where.store()
-    ahead = Preview(Dispatcher(store, lambda _: None), {}, {})
-    trials = list(plan.trials)
-    if plan.study.search:
-        from eln_study.study.search.proposer import foresee
-
-        states, points, confirmation_known = foresee(plan, where.workspace, store)
-        ahead.dispatcher.add(states)
-        trials = [state.trial for state in states if not state.ended]
-        if not confirmation_known:
-            ahead.stand_in = plan.probes[0]
-            # The winner's confirmation costs as much as one point on each replicate.
-            ahead.further_points = points + plan.study.replicates
-            _add(ahead, store, plan.probes[0], PHASES[:1])
-    else:
-        ahead.dispatcher.add(TrialState(trial) for trial in trials)
-    for trial in trials:
-        _add(ahead, store, trial, PHASES)
+    ahead = Preview(Dispatcher(store, notify), Tree(store), Tree(store))
+    dispatcher = ahead.dispatcher
+    search = attach(plan, where, dispatcher, dry=True)
+    while dispatcher.proposer and (states := dispatcher.proposer.propose()):
+        dispatcher.add(states)
+    trials = [s.trial for s in dispatcher.states if not s.ended or s.trial.role != "search"]
+    ahead.sure.add(trials)
+    trials += search.unproposed if search else []
+    compared = search.confirmation if search else dispatcher.proposer
+    ahead.most.add(trials + (compared.possible() if isinstance(compared, Replicates) else []))
+    if search and not compared and (search.left or trials):
+        _add_unknown(ahead.most, plan, search.left)
     return ahead
 
 
-def _add(ahead: Preview, store: PhaseStore, trial: Trial, phases: tuple[Phase, ...]) -> None:
-    level = ahead.roots
-    for phase, key in zip(phases, trial.keys, strict=False):
-        result = store.result(key)
-        if key not in ahead.work:
-            reached = key.steps if result else max([0, *(p[0] for p in store.resume_points(key))])
-            ahead.work[key] = level[key] = Work(phase, key, key.steps - reached, result is not None)
-        ahead.work[key].trials.append(trial)
-        level = ahead.work[key].following
-        if result and result.error:
-            break
+def _add_unknown(tree: Tree, plan: Plan, points: int) -> None:
+    """A search's points to come, and its confirmation.
+
+    Their values are unknown. They share the defaults' phases up to the first that a searched
+    setting may change, and each later one is as long as the space allows.
+    """
+    readers = [phase for phase in map(first_reader, plan.space.specs) if phase]
+    shared = min(map(PHASES.index, readers), default=len(PHASES) - 1)
+    tried = range(plan.first_replicate) if points else ()
+    confirmed = range(plan.first_replicate, plan.first_replicate + plan.most)
+    tree.add(plan.trial(plan.arms[0], r, "confirmation") for r in confirmed)
+    tree.add([plan.trial(plan.arms[0], r) for r in (*tried, *confirmed)], shared)
+    tree.unknown = points * plan.first_replicate + plan.most
+    for phase in PHASES[shared:]:
+        longest = max(plan.probes, key=lambda trial: trial.arm.settings.steps.of(phase))
+        tree.stand_ins[phase] = longest

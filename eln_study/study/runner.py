@@ -5,36 +5,24 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
 
 from eln_study.config.overrides import located
 from eln_study.errors import InputError
+from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.resources import check_weights, local_resources
 from eln_study.study.running.cluster import check_address, ray_session
-from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.sequential import Replicates
 from eln_study.study.tracking.tracker import Tracker
+from eln_study.study.where import Where
 from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.secrets import redact
-from eln_study.workspace.storage import open_storage
-from eln_study.workspace.store import PhaseStore
 
-
-@dataclass(frozen=True)
-class Where:
-    """Where a study runs and is kept. None of this changes a result."""
-
-    workspace: Workspace
-    tracking_uri: str | None = None
-    storage: str | None = None
-    address: str | None = None
-    parallel: int | None = None
-
-    def store(self) -> PhaseStore:
-        return PhaseStore(open_storage(self.storage or str(self.workspace.runs / "store")))
+if TYPE_CHECKING:
+    from eln_study.study.search.proposer import Search
 
 
 def preflight(plan: Plan, where: Where) -> None:
@@ -55,30 +43,40 @@ def preflight(plan: Plan, where: Where) -> None:
             raise InputError(
                 f"--storage: cannot write to {store.storage}: {redact(error)}"
             ) from None
-    check_weights(trial for trial in plan.probes if store.result(trial.keys[-1]) is None)
+    check_weights(trial for trial in plan.probes if store.trained(trial.keys[-1]) is None)
+
+
+def attach(plan: Plan, where: Where, dispatcher: Dispatcher, *, dry: bool = False) -> Search | None:
+    """Give the dispatcher its source of trials, and say what has to be trained again and why."""
+    for notice in explain(plan.trials, plan.site.earlier, dispatcher.store):
+        dispatcher.notify(notice)
+    if not plan.study.search:
+        dispatcher.proposer = Replicates(plan, plan.arms)
+        return None
+    from eln_study.study.search.memory import Memory
+    from eln_study.study.search.proposer import Search
+
+    memory = (Memory.copy if dry else Memory.open)(plan, where.workspace)
+    return Search(plan, memory, dispatcher, foreseeing=dry)
 
 
 def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispatcher) -> str:
     """Returns why MLflow does not hold everything, or nothing if it does."""
     tracker = Tracker(connection, plan, dispatcher.store, dispatcher.notify)
     dispatcher.listeners.append(tracker.mark)
-    search = None
-    if plan.study.search:
-        from eln_study.study.search.proposer import OptunaSearch
-
-        search = OptunaSearch(plan, where.workspace, dispatcher.store, dispatcher.notify)
-        dispatcher.proposer = search
+    search = attach(plan, where, dispatcher)
 
     def stop() -> None:
         dispatcher.stopping = True
 
     with _on_signals(stop):
-        dispatcher.add([TrialState(trial) for trial in plan.trials])
         work = dispatcher.has_work()
+        _save_links(plan)
         tracker.start()
         try:
             if work:
-                with ray_session(where.address) as scratch, _on_signals(stop), located(plan.base):
+                session = ray_session(where.address, plan.code)
+                with session as scratch, _on_signals(stop), located(plan.base):
                     from eln_study.study.running.tuning import run_trials
 
                     run_trials(plan, dispatcher, scratch, where.parallel)
@@ -91,9 +89,16 @@ def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispa
             if dispatcher.stopping or dispatcher.running:
                 dispatcher.interrupt()
             if search:
-                search.suspend()
+                search.memory.suspend()
+            _save_links(plan)
             tracker.close(patient=connection.served and not dispatcher.stopping)
     return tracker.problem
+
+
+def _save_links(plan: Plan) -> None:
+    if plan.site.adoption:
+        with suppress(OSError):  # they are found again while the settings stay
+            plan.site.adoption.save()
 
 
 @contextmanager

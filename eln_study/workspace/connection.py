@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from eln_study.errors import InputError
 from eln_study.workspace.folder import Workspace, sqlite_uri
 from eln_study.workspace.records import TAG_CURRENT
-from eln_study.workspace.secrets import redact
+from eln_study.workspace.secrets import first_line, redact
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -70,7 +70,7 @@ class Connection:
             client = MlflowClient(self.uri)
             client.search_experiments(max_results=1)
         except Exception as error:  # from MLflow, SQLAlchemy, a database driver or HTTP
-            cause = redact(error).partition("\n")[0][:300]
+            cause = first_line(error, 300)
             raise InputError(f"cannot use MLflow at {redact(self.uri)}: {cause}") from None
         return client
 
@@ -90,9 +90,10 @@ class Connection:
         view = f"workflowType=machine_learning&viewStateShareKey={_VIEW}"
         return f"{host}/#/experiments/{experiment_id}/runs?{view}"
 
-    def save_view(self, experiment_id: str, params: Sequence[str]) -> None:
+    def save_view(self, experiment_id: str, metric: str, params: Sequence[str]) -> None:
         """Store what `link` opens: the current trials, with their score and what was varied."""
-        columns = ["metrics.`miou`", *(f"params.`{key}`" for key in (*params, "replicate"))]
+        scores = dict.fromkeys(f"metrics.`{name}`" for name in (metric, "miou"))
+        columns = [*scores, *(f"params.`{key}`" for key in (*params, "replicate"))]
         state = {"searchFilter": f"tags.`{TAG_CURRENT}` = 'true'", "selectedColumns": columns}
         view = {
             "name": "Current trials",

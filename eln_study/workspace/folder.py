@@ -7,7 +7,7 @@ import os
 import re
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
+from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import write_atomically
 
 FORMAT = 1
@@ -53,6 +54,19 @@ class Workspace:
 
     def study_folder(self, name: str) -> Path:
         return self.runs / "studies" / slug(name)
+
+    def save_plan(self, record: PlanRecord) -> None:
+        path = self.study_folder(record.study) / "plans" / f"{record.revision}.json"
+        write_atomically(path, record.model_dump_json().encode())
+
+    def plans(self, study: str) -> list[PlanRecord]:
+        """The study's revisions, the latest first. MLflow holds them too, but is slow to open."""
+        paths = (self.study_folder(study) / "plans").glob("*.json")
+        records = []
+        for path in sorted(paths, key=lambda path: -path.stat().st_mtime_ns):
+            with suppress(OSError, ValueError):
+                records.append(PlanRecord.model_validate_json(path.read_bytes()))
+        return records
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

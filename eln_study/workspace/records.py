@@ -39,6 +39,10 @@ class ArmRecord(BaseModel):
     role: Role = "grid"
     class_names: list[str] | None = None
     """Where its data has other classes than the study's."""
+    precision: str = ""
+    """What its `precision` came to."""
+    files: dict[str, str] = Field(default_factory=dict)
+    """The hashes of its weights files, and of its own filter's modules and files."""
 
 
 class TrialRecord(BaseModel):
@@ -47,6 +51,8 @@ class TrialRecord(BaseModel):
     replicate: int
     keys: list[str]
     """Its phases in the store."""
+    images: dict[str, str] = Field(default_factory=dict)
+    """Hashes of its images, by the part that they play."""
 
 
 class PlanRecord(BaseModel):

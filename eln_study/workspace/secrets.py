@@ -10,3 +10,8 @@ _QUERY = re.compile(r"(?i)\b(password|pwd|secret\w*|\w*token|access_key)=[^\s&'\
 
 def redact(text: object) -> str:
     return _QUERY.sub(r"\1=***", _USER.sub("", str(text)))
+
+
+def first_line(error: object, most: int = 200) -> str:
+    """What fits of a library's error into one of our messages."""
+    return redact(error).partition("\n")[0][:most] or type(error).__name__

@@ -19,9 +19,18 @@ from eln_study.workspace.secrets import redact
 PARTIAL = ".partial"
 
 
+class LockLostError(Exception):
+    """Another worker took the lock over while this one seemed dead."""
+
+
 class Lock(Protocol):
+    owner: str
+    """Names this holding of a lock that can be lost. Empty if it cannot be."""
+
     def try_acquire(self) -> bool: ...
     def release(self) -> None: ...
+    def check(self) -> None:
+        """Raise `LockLostError` unless it is still held."""
 
 
 class Storage(Protocol):
@@ -95,6 +104,8 @@ class Folder:
 class _FileLock:
     """The system frees it when its process dies."""
 
+    owner = ""
+
     def __init__(self, path: Path) -> None:
         self._lock = FileLock(path, thread_local=False)
 
@@ -107,6 +118,9 @@ class _FileLock:
 
     def release(self) -> None:
         self._lock.release()
+
+    def check(self) -> None:
+        """A living process cannot lose it."""
 
 
 class Bucket:
@@ -170,20 +184,20 @@ class Bucket:
         return {info.path.removeprefix(f"{self.root}/"): info.size for info in files}
 
     def lock(self, name: str) -> Lock:
-        return _Lease(self, f"locks/{name}")
+        return Lease(self, f"locks/{name}")
 
 
-class _Lease:
+class Lease:
     """A lock for stores that have none: an object that its holder keeps rewriting.
 
-    It is free once a waiter has seen it unchanged for a while, so clocks need not agree. In a rare
-    race two trials hold it; they then write the same files, and only time is lost.
+    It is free once a waiter has seen it unchanged for a while, so clocks need not agree. A holder
+    that stalls for that long loses it, and learns so from `check`.
     """
 
     BEAT, STALE, SETTLE = 3.0, 20.0, 0.3
 
     def __init__(self, storage: Storage, name: str) -> None:
-        self.storage, self.name = storage, name
+        self.storage, self.name, self.owner = storage, name, ""
         self._seen: tuple[bytes | None, float] = (None, 0.0)
         self._released = threading.Event()
 
@@ -193,19 +207,28 @@ class _Lease:
             self._seen = (mark, time.monotonic())
         if mark and time.monotonic() - self._seen[1] < self.STALE:
             return False
-        mine = self._renew()
+        self.owner = uuid.uuid4().hex[:12]
+        self._renew()
         time.sleep(self.SETTLE)
-        if self._read() != mine:
+        if not self._held():
             return False
         self._released.clear()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
         return True
 
+    def check(self) -> None:
+        if not self._held():
+            raise LockLostError(self.name)
+
     def release(self) -> None:
         self._released.set()
         self._heart.join()
-        self.storage.delete(self.name)
+        if self._held():
+            self.storage.delete(self.name)
+
+    def _held(self) -> bool:
+        return (self._read() or b"").startswith(self.owner.encode())
 
     def _read(self) -> bytes | None:
         try:
@@ -213,11 +236,12 @@ class _Lease:
         except OSError:  # replaced or removed between the look-up and the read
             return self.storage.read(self.name)
 
-    def _renew(self) -> bytes:
-        self.storage.write(self.name, mark := uuid.uuid4().bytes)
-        return mark
+    def _renew(self) -> None:
+        self.storage.write(self.name, f"{self.owner} {uuid.uuid4().hex}".encode())
 
     def _beat(self) -> None:
         while not self._released.wait(self.BEAT):
             with contextlib.suppress(OSError):
+                if not self._held():
+                    return
                 self._renew()

@@ -1,12 +1,15 @@
 """The phase store: finished phases and checkpoints, under the key of what determines them.
 
     phases/LINEAGE/STEPS/result.json               curves and scores; written last
+                         result-VIEW.json          the same weights, scored on other images
                          state.safetensors         all that the next or a longer phase needs
                          student.safetensors       `semi` only: the model
+                         teacher.safetensors       `semi` only: teacher and filter, for rescoring
                          pictures.safetensors      `semi` only: sample predictions
                          checkpoint-N.safetensors  while unfinished: the newest two
 
-Nothing in it is pickled.
+Under a lock that can be lost, a file is called `NAME.OWNER.safetensors`, and the result lists its
+own. So a late write of a former owner replaces nothing. Nothing in the store is pickled.
 """
 
 from __future__ import annotations
@@ -14,7 +17,8 @@ from __future__ import annotations
 import json
 import re
 import zlib
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,16 +29,32 @@ from safetensors import SafetensorError
 from eln_study.workspace.storage import PARTIAL, Lock, Storage
 
 Arrays = dict[str, NDArray[Any]]
+Row = dict[str, float]
+"""One point of the curves. Its `step` counts from the start of `pretrain`."""
 KEPT_CHECKPOINTS = 2
+_RESUMABLE = re.compile(r"/(\d+)/((?:state|checkpoint-(\d+))(?:\.\w+)?)\.safetensors$")
 
 
 class Key(NamedTuple):
     lineage: str
-    """What determines the phase. Phases that differ only in length share it."""
+    """What determines the weights. Phases that differ only in length share it."""
     steps: int
+    validation: str = ""
+    """What else determines the scores in its curves."""
+    scoring: str | None = None
+    """What else determines its final scores. Only `semi` has any."""
 
     def __str__(self) -> str:
         return f"{self.lineage}/{self.steps}"
+
+    @property
+    def phase(self) -> Key:
+        """The training alone, however it is scored."""
+        return Key(self.lineage, self.steps)
+
+    @property
+    def view(self) -> str:
+        return f"{self.validation}_{self.scoring}"
 
     @classmethod
     def parse(cls, text: str) -> Key:
@@ -44,16 +64,37 @@ class Key(NamedTuple):
 
 @dataclass
 class Result:
-    rows: list[dict[str, float]]
+    rows: list[Row]
     scores: dict[str, float] = field(default_factory=dict)
     error: str = ""
     """Why the phase diverged. That is stored too, because it would only happen again."""
     made_with: dict[str, str] = field(default_factory=dict)
     """Hardware and library versions, which are recorded but are no part of the key."""
+    validation: str = ""
+    scoring: str | None = ""
+    """With `validation`, those of the key that it was scored for."""
+    files: dict[str, str] = field(default_factory=dict)
+    """The names of its files, where they are not the plain ones."""
 
 
 class DamagedError(Exception):
     """A stored file does not match its checksum."""
+
+
+def curves_for(key: Key, rows: list[Row], validation: str) -> list[Row]:
+    """The rows, without their scores if those were taken on another validation set."""
+    if validation == key.validation:
+        return rows
+    return [{name: v for name, v in row.items() if not name.startswith("val/")} for row in rows]
+
+
+def joined(*made_with: Mapping[str, str]) -> dict[str, str]:
+    """What several stretches of training were made with, as `A + B` where they differ."""
+    found: dict[str, dict[str, None]] = {}
+    for one in made_with:
+        for name, value in one.items():
+            found.setdefault(name, {}).update(dict.fromkeys(value.split(" + ")))
+    return {name: " + ".join(values) for name, values in found.items()}
 
 
 class PhaseStore:
@@ -63,26 +104,23 @@ class PhaseStore:
     def lock(self, key: Key) -> Lock:
         return self.storage.lock(f"{key.lineage}-{key.steps}")
 
+    def trained(self, key: Key) -> Result | None:
+        """The result that the phase ended with, whatever it was scored on."""
+        return self._read(key, "result")
+
     def result(self, key: Key) -> Result | None:
-        content = self.storage.read(f"phases/{key}/result.json")
-        try:
-            return Result(**json.loads(content)) if content else None
-        except (ValueError, TypeError):
+        """The phase's result, if it was trained and also scored as the key says."""
+        first = self.trained(key)
+        if first is None:
             return None
-
-    def finish(self, key: Key, result: Result) -> None:
-        self.storage.write(f"phases/{key}/result.json", json.dumps(asdict(result)).encode())
-        self._drop_checkpoints(key, keep=0)
-
-    def save(self, key: Key, name: str, arrays: Arrays, values: Any = None) -> None:
-        """Store arrays and JSON values in one file, with a checksum."""
-        arrays = {k: np.require(v, requirements="C") for k, v in arrays.items()}
-        arrays["json"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
-        content = safetensors.numpy.save(arrays | {"crc32": np.array([_checksum(arrays)])})
-        self.storage.write(f"phases/{key}/{name}.safetensors", content)
+        if first.error or key.scoring is None:
+            return replace(first, rows=curves_for(key, first.rows, first.validation))
+        if again := self._read(key, f"result-{key.view}"):
+            return again
+        return first if (first.validation, first.scoring) == key[2:] else None
 
     def load(self, key: Key, name: str) -> tuple[Arrays, Any] | None:
-        path = f"phases/{key}/{name}.safetensors"
+        path = self._path(key, name)
         if (content := self.storage.read(path)) is None:
             return None
         try:
@@ -94,34 +132,81 @@ class PhaseStore:
         raise DamagedError(f"{self.storage}/{path} is corrupt")
 
     def discard(self, key: Key, name: str) -> None:
-        self.storage.delete(f"phases/{key}/{name}.safetensors")
-
-    def save_checkpoint(self, key: Key, step: int, arrays: Arrays, values: Any) -> None:
-        self.save(key, f"checkpoint-{step}", arrays, values)
-        self._drop_checkpoints(key, keep=KEPT_CHECKPOINTS)
+        self.storage.delete(self._path(key, name))
 
     def resume_points(self, key: Key) -> list[tuple[int, Key, str]]:
-        """Step, key and name of each state that the phase could go on from, the latest first.
+        """Step, phase and file of each state that the phase could go on from, the latest first.
 
         The states of a shorter or longer phase of the same lineage count, up to this one's length.
         """
         points = []
         for path in self.storage.sizes(f"phases/{key.lineage}"):
-            if match := re.search(r"/(\d+)/(state|checkpoint-(\d+))\.safetensors$", path):
-                points.append(
-                    (int(match[3] or match[1]), Key(key.lineage, int(match[1])), match[2])
-                )
-        return sorted((point for point in points if point[0] <= key.steps), reverse=True)
+            if (match := _RESUMABLE.search(path)) and int(match[3] or match[1]) <= key.steps:
+                source, name = Key(key.lineage, int(match[1])), match[2]
+                ended = None if match[3] else self.trained(source)
+                if ended is None or ended.files.get("state", "state") == name:
+                    points.append((int(match[3] or match[1]), source, name))
+        return sorted(points, key=lambda p: (p[0], p[2].startswith("state")), reverse=True)
 
-    def _drop_checkpoints(self, key: Key, keep: int) -> None:
+    def _path(self, key: Key, name: str) -> str:
+        result = self.result(key) or self.trained(key)
+        return f"phases/{key}/{result.files.get(name, name) if result else name}.safetensors"
+
+    def _read(self, key: Key, name: str) -> Result | None:
+        content = self.storage.read(f"phases/{key}/{name}.json")
+        try:
+            return Result(**json.loads(content)) if content else None
+        except (ValueError, TypeError):
+            return None
+
+
+class PhaseWriter:
+    """Writes one phase while holding its lock. A write raises if the lock has been lost."""
+
+    def __init__(self, store: PhaseStore, key: Key, lock: Lock) -> None:
+        self.store, self.storage, self.key, self.lock = store, store.storage, key, lock
+        self.first = store.trained(key)
+        self._files = dict(self.first.files) if self.first else {}
+
+    def save(self, name: str, arrays: Arrays, values: Any = None) -> None:
+        """Store one of the finished phase's files."""
+        if self.first is None and self.lock.owner:
+            self._files[name] = f"{name}.{self.lock.owner}"
+        elif self.first and name == "pictures":
+            self._files[name] = f"{name}.{self.key.view}"
+        self._write(self._files.get(name, name), arrays, values)
+
+    def save_checkpoint(self, step: int, arrays: Arrays, values: Any) -> None:
+        self._write(f"checkpoint-{step}", arrays, values)
+        self.tidy(keep=KEPT_CHECKPOINTS)
+
+    def finish(self, result: Result) -> None:
+        """End the phase, or add another scoring of it."""
+        key = self.key
+        result = replace(result, validation=key.validation, scoring=key.scoring, files=self._files)
+        name = f"result-{key.view}" if self.first else "result"
+        self.lock.check()
+        self.storage.write(f"phases/{key}/{name}.json", json.dumps(asdict(result)).encode())
+        self.tidy(keep=0)
+
+    def tidy(self, keep: int) -> None:
+        """Remove all but the newest checkpoints, and what a killed writer left half done."""
         steps = []
-        for path in self.storage.sizes(f"phases/{key}"):
-            if path.endswith(PARTIAL):  # left by a writer that was killed; the lock is ours now
+        for path in self.storage.sizes(f"phases/{self.key}"):
+            if path.endswith(PARTIAL):
                 self.storage.delete(path)
             elif match := re.search(r"/checkpoint-(\d+)\.safetensors$", path):
                 steps.append(int(match[1]))
         for step in sorted(steps, reverse=True)[keep:]:
-            self.discard(key, f"checkpoint-{step}")
+            self.store.discard(self.key, f"checkpoint-{step}")
+
+    def _write(self, name: str, arrays: Arrays, values: Any) -> None:
+        """Arrays and JSON values in one file, with a checksum."""
+        arrays = {k: np.require(v, requirements="C") for k, v in arrays.items()}
+        arrays["json"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
+        content = safetensors.numpy.save(arrays | {"crc32": np.array([_checksum(arrays)])})
+        self.lock.check()
+        self.storage.write(f"phases/{self.key}/{name}.safetensors", content)
 
 
 def _checksum(arrays: Arrays) -> int:

@@ -5,7 +5,7 @@ from support import ROOT, plain_data, plan_of, settings_of
 
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
-from eln_study.study.planning import keys
+from eln_study.study.planning.reads import settings_read
 from eln_study.study.planning.resources import trial_resources
 
 
@@ -63,6 +63,18 @@ def keys_of(tmp_path, *given):
         ("filter=threshold", "eln.aux_decoders=3", 3),
         ("filter=threshold", "threshold=0.5", 2),
         ("filter=threshold", "filter=supervised", 2),
+        ("filter=supervised", "augment.perturb_labeled=true", 2),
+        ("filter=supervised", "augment.cutmix=1", 3),
+        ("filter=supervised augment.perturb_labeled=true", "augment.cutmix=1", 2),
+        ("filter=supervised augment.perturb_labeled=true", "augment.grayscale=1", 2),
+        ("", "augment.move=1", 2),
+        ("", "augment.move_zoom=2", 3),
+        ("augment.move=1", "augment.move_zoom=2", 2),
+        ("", "augment.labeled=true", 0),
+        ("", "loss.dice=1", 0),
+        ("", "momentum=0.5", 3),
+        ("filter=freematch", "momentum=0.5", 2),
+        ("filter=entropy", "entropy_share=0.5", 2),
     ],
 )
 def test_phases_are_shared_up_to_the_first_that_reads_a_change(tmp_path, both, change, shared):
@@ -70,11 +82,13 @@ def test_phases_are_shared_up_to_the_first_that_reads_a_change(tmp_path, both, c
     assert [a == b for a, b in zip(one, other, strict=True)] == [n < shared for n in range(3)]
 
 
-def test_a_new_setting_counts_until_declared():
+def test_a_new_setting_counts_until_declared_but_not_at_its_default():
     class Later(Settings):
         novelty: int = 1
 
-    assert all("novelty" in keys.settings_read(Later(), phase) for phase in PHASES)
+    for phase in PHASES:
+        assert "novelty" in settings_read(Later(novelty=2), phase)
+        assert settings_read(Later(), phase) == settings_read(Settings(), phase)
 
 
 def test_data_counts_by_content_not_by_path(tmp_path):
@@ -82,12 +96,6 @@ def test_data_counts_by_content_not_by_path(tmp_path):
     assert keys_of(tmp_path, f"data.root={one}") == keys_of(tmp_path, f"data.root={other}")
     shutil.copy(other / "masks/train/train6.png", other / "masks/train/train0.png")
     assert keys_of(tmp_path, f"data.root={one}")[0] != keys_of(tmp_path, f"data.root={other}")[0]
-
-
-def test_code_counts_but_not_its_comments():
-    plain = keys._statements("def f():\n    return 1")
-    assert plain == keys._statements('def f():\n    """Words."""\n\n    return (1)  # more')
-    assert plain != keys._statements("def f():\n    return 2")
 
 
 def test_an_own_filter_counts_by_source_with_what_it_imports(tmp_path):
@@ -147,4 +155,12 @@ def test_an_own_filter_in_a_package_with_relative_imports(tmp_path):
     (tmp_path / "lab/filters/__init__.py").write_text("from .inner import Margin")
     shutil.copy(ROOT / "examples/my_filters.py", tmp_path / "lab/filters/inner.py")
     own = plan_of(tmp_path, "set: {filter: 'lab.filters:Margin'}").trials[0].own
-    assert set(own.sources) == {"lab/filters/__init__.py", "lab/filters/inner.py"}
+    assert set(own.modules) == {"lab.filters", "lab.filters.inner"}
+
+
+def test_a_filter_that_follows_a_schedule_does_not_go_on_from_a_shorter_phase(tmp_path):
+    def lineages(name):
+        given = (f"filter={name}", "optim.schedule=constant")
+        return {keys_of(tmp_path, *given, f"steps.semi={n}")[-1].lineage for n in (4, 8)}
+
+    assert (len(lineages("entropy")), len(lineages("threshold"))) == (2, 1)

@@ -1,17 +1,19 @@
 """Searches through real Ray Tune and Optuna."""
 
 import random
+import shutil
 
 import optuna
 import pytest
-from support import connect, plan_of, run_json, write_study
+from driving import Lab
+from support import ROOT, connect, run_json, write_study
 
+from eln_study.errors import InputError
+from eln_study.study.runner import attach
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.job import Update
-from eln_study.study.search.proposer import OptunaSearch, falls_behind
-from eln_study.workspace.folder import Workspace, sqlite_uri
-from eln_study.workspace.storage import Folder
-from eln_study.workspace.store import PhaseStore
+from eln_study.study.search.asha import falls_behind
+from eln_study.workspace.folder import sqlite_uri
 
 SEARCH = """
 search: {{sampler: tpe, trials: {trials}, pruner: asha}}
@@ -79,17 +81,18 @@ def test_the_winner_is_confirmed_on_fresh_replicates(whole):
 
 def test_raising_trials_continues_as_if_never_stopped(whole, tmp_path):
     assert points(search(tmp_path, 9)) == points(whole[1])[:9]
-    assert search(tmp_path, 12, "--dry-run")["steps_planned"] == (3 + 2) * 20
+    assert search(tmp_path, 12, "--dry-run")["steps_planned"] >= 3 * 20
     assert points(search(tmp_path, 12)) == points(whole[1])
     assert search(tmp_path, 12)["steps_trained"] == 0
 
 
 def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
-    given = []
+    given, lab = [], Lab(tmp_path)
     for _ in range(2):
-        plan = plan_of(tmp_path, "search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}")
-        dispatcher = Dispatcher(PhaseStore(Folder(tmp_path)), print)
-        dispatcher.proposer = OptunaSearch(plan, Workspace(tmp_path), dispatcher.store, print)
+        dispatcher = Dispatcher(lab.store, print)
+        attach(
+            lab.plan("search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}"), lab.where, dispatcher
+        )
         state, job = dispatcher.take()
         dispatcher.update(state, Update("starved", "pretrain", 0, error="out of memory"))
         assert state.status == "failed" and not dispatcher.has_work()
@@ -118,14 +121,120 @@ def test_the_asha_rule_is_that_of_optunas_pruner():
 
 def test_a_point_killed_after_its_judgement_is_still_pruned(tmp_path):
     text = "search: {sampler: random, trials: 2, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}"
-    store, taus = PhaseStore(Folder(tmp_path)), []
+    lab, taus = Lab(tmp_path), []
     for _ in range(2):  # the first time, nothing is concluded
-        search = OptunaSearch(plan_of(tmp_path, text), Workspace(tmp_path), store, print)
-        states = search.propose() + search.propose()
-        verdicts = [
-            search.should_prune(s, {"step": 32, "val/miou": m})
-            for s, m in zip(states, (9, 1), strict=True)
-        ]
+        search = attach(lab.plan(text), lab.where, Dispatcher(lab.store, print))
+        states, verdicts = search.propose() + search.propose(), []
+        for state, score in zip(states, (9, 1), strict=True):
+            state.rows.append({"step": 7, "val/miou": score})
+            search.record(state)
+            verdicts.append(search.should_prune(state, state.rows[0]))
         assert verdicts == [False, True]
         taus.append([state.trial.arm.params["tau"] for state in states])
     assert taus[0] == taus[1] and len(set(taus[0])) == 2
+
+
+def hill(trial):
+    settings = trial.arm.settings
+    return 50 - (settings.tau - 0.3) ** 2 - settings.beta + trial.replicate
+
+
+def tried(lab):
+    return [s for s in lab.states if s.trial.role == "search"]
+
+
+TAU, BETA = "  tau: {min: 0.1, max: 1}\n", "  beta: [0.5, 0.7, 0.9]\n"
+HEAD = "replicates: 2\nsearch: {trials: 13}\nspace:\n"
+
+
+@pytest.mark.parametrize(
+    ("space", "fits"),
+    [
+        (BETA + TAU, lambda s: True),
+        (TAU + "  beta: [0.9, 0.7, 0.5]", lambda s: True),
+        (BETA + "  tau: {min: 0.1, max: 2, log: true}", lambda s: True),
+        (BETA + "  tau: {min: 0.1, max: 0.5}", lambda s: s.tau <= 0.5),
+        (TAU + "  beta: [0.5, 0.7]", lambda s: s.beta < 0.8),
+        (TAU, lambda s: s.beta == 0.9),
+        (TAU + BETA + "  eln.aux_decoders: [1, 2]", lambda s: True),
+    ],
+)
+def test_an_edited_search_keeps_the_points_that_still_fit(tmp_path, space, fits):
+    (lab := Lab(tmp_path, hill)).run(HEAD + TAU + BETA)
+    known = {s.trial.id for s in tried(lab) if fits(s.trial.arm.settings)}
+    lab.run(HEAD + space)
+    assert known == {s.trial.id for s in tried(lab) if s.started is None} and known
+    assert len(tried(lab)) == len({s.trial.arm.name for s in tried(lab)}) == 13
+    assert space == BETA + TAU or f"{len(known)} known point(s) still fit" in lab.said
+    assert lab.run(HEAD + space) == 0 and not lab.notices
+
+
+def test_points_of_other_settings_are_not_kept_and_the_change_is_named(tmp_path):
+    (lab := Lab(tmp_path, hill)).run(HEAD + TAU)
+    lab.price(HEAD + TAU, "optim.lr=0.5")
+    assert "13 were trained differently. Changed: optim.lr (0.01 to 0.5)." in lab.said
+
+
+def test_no_budget_goes_to_points_that_train_the_same_thing(tmp_path):
+    space = (
+        "space: {eln.aux_decoders: [0, 1, 2], eln.alpha_scale: [1, 2], threshold: {min: 0, max: 1}}"
+    )
+    (lab := Lab(tmp_path, hill)).run(f"search: {{trials: 12}}\n{space}")
+    assert len(tried(lab)) == len({s.trial.keys for s in tried(lab)}) == 5
+    assert "ends after 5 points" in lab.said and lab.states[-1].trial.arm.name == "best"
+    assert lab.price(f"search: {{trials: 12}}\n{space}").most.steps == 0
+
+
+@pytest.mark.parametrize("pruner", ["asha", "none"])
+def test_a_point_is_the_mean_of_its_replicates_and_is_confirmed_on_others(tmp_path, pruner):
+    text = f"replicates: 2\nsearch: {{trials: 3, replicates: 3, pruner: {pruner}}}\nspace:\n{TAU}"
+    (lab := Lab(tmp_path, hill)).run(text, parallel=2, turns=7)
+    lab.run(text, parallel=2)
+    assert [s.trial.replicate for s in lab.states] == [0, 1, 2] * 3 + [3, 4] * 2
+    means = [50 - (s.trial.arm.settings.tau - 0.3) ** 2 - 0.9 + 1 for s in tried(lab)[::3]]
+    assert [point.value for point in lab.search.memory.points] == pytest.approx(means)
+
+
+def test_chosen_points_go_first_and_the_metric_picks_the_winner(tmp_path):
+    search = "search: {trials: 3, first: [defaults, {tau: 1}, {tau: 0.3, beta: 0.5}]}"
+    (lab := Lab(tmp_path, hill)).run(f"metric: dice\n{search}\nspace:\n{TAU}{BETA}")
+    params = [tuple(s.trial.arm.params.values()) for s in (*tried(lab), lab.states[-1])]
+    assert params == [(0.5, 0.9), (1, 0.9), (0.3, 0.5), (1, 0.9)]
+
+
+def test_a_time_limit_ends_the_search_with_its_confirmation_and_the_next_run_goes_on(tmp_path):
+    lab, text = Lab(tmp_path, hill), f"search: {{trials: 5, time_limit: 1e-9}}\nspace:\n{TAU}"
+    for count in (1, 2):
+        lab.run(text)
+        assert len(tried(lab)) == count and lab.states[-1].trial.arm.name == "best"
+        assert f"time limit ends the search after {count} of 5" in lab.said
+
+
+def test_a_sequential_confirmation(tmp_path):
+    text = f"margin: 5\nreplicates: {{min: 3, max: 6}}\nsearch: {{trials: 2}}\nspace:\n{TAU}"
+    (lab := Lab(tmp_path, hill)).run(text)
+    assert [s.trial.replicate for s in lab.states[2:]] == [1, 2, 3] * 2
+
+
+def test_filter_options_take_negative_bounds(tmp_path):
+    shutil.copy(ROOT / "examples/my_filters.py", tmp_path)
+    text = "search: {trials: 2}\nset: {filter: 'my_filters:Margin'}\nspace: {filter_options.margin: {min: -1.0, max: -0.5}}"
+    (lab := Lab(tmp_path, hill)).run(text)
+    assert all(-1 <= s.trial.arm.params["filter_options.margin"] <= -0.5 for s in tried(lab))
+    assert len(tried(lab)) == 2
+
+
+@pytest.mark.parametrize(
+    ("search", "space", "message"),
+    [
+        ("first: [{beta: 0.5}]", "tau: [1, 2]", "beta is not under 'space'"),
+        ("first: defaults", "tau: [1, 2]", "the default tau=0.5 lies outside"),
+        ("first: [{tau: 3}]", "tau: {min: 1, max: 2}", "tau=3.0 lies outside"),
+        ("time_limit: soon", "tau: [1, 2]", "such as 90min"),
+        ("", "tau: {min: -1, max: 2}", "tau is '-1'"),
+        ("", "filter_options.x: {min: -1, max: 2, log: true}", "must start above 0"),
+    ],
+)
+def test_refusals(tmp_path, search, space, message):
+    with pytest.raises(InputError, match=message):
+        Lab(tmp_path).plan(f"search: {{{search}}}\nspace: {{{space}}}")

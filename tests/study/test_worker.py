@@ -28,8 +28,7 @@ class Bench:
 
     def updates(self, *given):
         t = self.trial(*given)
-        job = Job(t.arm.settings, 0, "", t.subset, t.keys, t.own)
-        return worker.Worker(job, t.catalog, self.store).run()
+        return worker.Worker(Job.of(t), t.catalog, self.store).run()
 
     def run(self, *given):
         updates = list(self.updates(*given))

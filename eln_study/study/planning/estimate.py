@@ -6,14 +6,15 @@ import heapq
 import statistics
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Phase, Settings
-from eln_study.study.planning.keys import settings_read
-from eln_study.study.planning.plan import Trial
+from eln_study.study.planning.reads import settings_read
 from eln_study.study.planning.resources import local_resources
-from eln_study.study.preview import Preview
+from eln_study.study.planning.trial import Trial
+from eln_study.study.planning.work import Tree
 
 _FREE = (
     "seed",
@@ -21,7 +22,6 @@ _FREE = (
     "beta",
     "threshold",
     "optim.",
-    "log.",
     "loss.pseudo",
     "loss.contra",
     "eln.alphas",
@@ -43,7 +43,8 @@ class Cost:
     image_seconds: float
     """To evaluate one image."""
     state_bytes: int
-    student_bytes: int
+    kept_bytes: int
+    """Of the student, the teacher and the filter."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Estimate:
     parallel: int
 
 
-def estimate(ahead: Preview, settings: Settings, parallel: int | None) -> Estimate:
+def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) -> list[Estimate]:
     start = time.perf_counter()
     import torch
 
@@ -63,20 +64,21 @@ def estimate(ahead: Preview, settings: Settings, parallel: int | None) -> Estima
     overhead = _START_IN_IMPORTS * (time.perf_counter() - start)
     cpus, _, fit = local_resources(settings, find_gpus=True)
     torch.set_num_threads(max(1, int(cpus)))
-    jobs = [(w.trials[0], w.phase, w.steps) for w in ahead.work.values() if not w.stored]
-    if trial := ahead.stand_in:
-        jobs += [
-            (trial, p, trial.arm.settings.steps.of(p)) for p in ("eln", "semi")
-        ] * ahead.further_points
-    prices, flops, disk = _Prices(), 0.0, 0
-    cores, durations = [0.0] * (parallel or fit), []
+    prices = _Prices()
+    return [_total(tree.jobs(), prices, overhead, parallel or fit) for tree in trees]
+
+
+def _total(
+    jobs: list[tuple[Trial, Phase, int]], prices: _Prices, overhead: float, parallel: int
+) -> Estimate:
+    flops, disk, cores, durations = 0.0, 0, [0.0] * parallel, []
     chains: dict[Trial, dict[Phase, float]] = defaultdict(dict)
     for trial, phase, steps in jobs:
         cost, images = prices.of(trial, phase), _images_scored(trial, phase, steps)
         durations.append(steps * cost.seconds + images * cost.image_seconds)
         chains[trial][phase] = durations[-1]
         flops += steps * cost.flops
-        disk += cost.state_bytes + cost.student_bytes * (phase == "semi")
+        disk += cost.state_bytes + cost.kept_bytes * (phase == "semi")
     for duration in sorted(durations, reverse=True):
         heapq.heapreplace(cores, cores[0] + duration)
     # One trial's phases cannot run side by side, however many cores there are.
@@ -114,7 +116,7 @@ class _Prices:
 
 
 def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, int, int]:
-    """FLOPs of a step, and bytes of the whole state and of the student. Nothing is computed."""
+    """FLOPs of a step, and bytes of the whole state and of what `semi` keeps."""
     import torch
     from torch.utils.flop_counter import FlopCounterMode
 
@@ -134,7 +136,8 @@ def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, i
         name: sum(p.nbytes for p in net.parameters()) for name, net in networks.modules.items()
     }
     state = sum(size * (3 if name in networks.optimizers else 1) for name, size in sizes.items())
-    return counter.get_total_flops(), state, sizes["student"]
+    kept = sum(sizes.get(name, 0) for name in ("student", "teacher", "filter"))
+    return counter.get_total_flops(), state, kept
 
 
 def _probe(trial: Trial, phase: Phase) -> Cost:
@@ -148,7 +151,7 @@ def _probe(trial: Trial, phase: Phase) -> Cost:
     settings = _with(settings, steps={phase: 10**6}, log={"every": 10**6, "evaluate_every": 10**6})
     if trial.own:
         trial.own.install()
-    flops, state, student = count_step(trial, settings, phase)
+    flops, state, kept = count_step(trial, settings, phase)
     scale = 1.0
     if flops > _PROBE_FLOPS and choose_device(settings).type == "cpu":
         crop = tuple(
@@ -173,7 +176,7 @@ def _probe(trial: Trial, phase: Phase) -> Cost:
         start = time.perf_counter()
         evaluation.evaluate(trainer.networks, trainer.networks.student, trainer.source, images)
     per_image = (time.perf_counter() - start) / len(images)
-    return Cost(flops, scale * statistics.fmean(times[_WARM_UP:]), per_image, state, student)
+    return Cost(flops, scale * statistics.fmean(times[_WARM_UP:]), per_image, state, kept)
 
 
 def _with(settings: Settings, **sections: dict[str, object]) -> Settings:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ast
+import hashlib
 import importlib.util
-import os
 import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -15,64 +14,95 @@ from pathlib import Path
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
+from eln_study.study.planning import own_files
+from eln_study.study.planning.inputs import file_hash
+from eln_study.study.planning.own_files import Module
 
 
 @dataclass(frozen=True, eq=False)
 class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
-    """Also the importer of its sources, so that workers run exactly the code that was hashed."""
+    """Also the importer of its modules, so that workers run exactly the code that was hashed."""
 
-    sources: dict[str, bytes]
-    """The module, and the modules beside it that it imports, by relative path."""
-    root: Path
+    modules: dict[str, Module]
+    """The filter's module, and all the user's own that it imports, by name."""
+    files: dict[str, str] = field(default_factory=dict)
+    """The hash of each other file that it reads."""
+    folder: str = ""
+    """The current folder of the run, which its relative paths start from."""
     learns: bool = False
+    scheduled: bool = False
 
     @property
     def version(self) -> str:
-        return digest({name: source.hex() for name, source in self.sources.items()})
+        sources = {module.relative: module.source.hex() for module in self.modules.values()}
+        return digest(sources, *self.files.values())
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        return {m.path: hashlib.sha256(m.source).hexdigest() for m in self.modules.values()}
 
     def install(self) -> None:
-        first = sys.meta_path[0]
-        if not (isinstance(first, OwnFilter) and first.sources == self.sources):
-            sys.meta_path[:] = [self, *(f for f in sys.meta_path if not isinstance(f, OwnFilter))]
-            for name in self.sources:
-                sys.modules.pop(_module_name(name), None)
+        """Make the next import run these sources afresh: a module may read a file as it loads."""
+        _uninstall()
+        sys.meta_path.insert(0, self)
+        for name in self.modules:
+            sys.modules.pop(name, None)
 
     def find_spec(
         self, fullname: str, path: object = None, target: object = None
     ) -> ModuleSpec | None:
-        if fullname in map(_module_name, self.sources):
+        if fullname in self.modules:
             return importlib.util.spec_from_loader(fullname, self)
-        if any(_module_name(name).startswith(f"{fullname}.") for name in self.sources):
+        if any(name.startswith(f"{fullname}.") for name in self.modules):
             return ModuleSpec(fullname, None, is_package=True)  # a folder without __init__.py
         return None
 
     def get_filename(self, fullname: str) -> str:
-        return next(
-            str(self.root / name) for name in self.sources if _module_name(name) == fullname
-        )
+        return self.modules[fullname].path
 
     def get_data(self, path: str) -> bytes:
-        return self.sources[os.path.relpath(path, self.root)]
+        return {module.path: module.source for module in self.modules.values()}[path]
+
+
+def _uninstall() -> None:
+    for finder in [finder for finder in sys.meta_path if isinstance(finder, OwnFilter)]:
+        sys.meta_path.remove(finder)
+        for name in finder.modules:
+            sys.modules.pop(name, None)
 
 
 def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -> OwnFilter:
     """Look in `folders` and then on Python's path, and try the filter on a random batch."""
-    module = settings.filter.partition(":")[0]
-    places = [*folders, *(Path(entry).absolute() for entry in sys.path)]
-    root = next((place for place in places if _file(place, module)), None)
-    if root is None:
-        looked = ", ".join(dict.fromkeys(map(str, folders)))
-        raise InputError(f"the module '{module}' is not in {looked} or on Python's path.", "filter")
+    name = settings.filter.partition(":")[0]
+    import eln_study.training.filters  # noqa: F401 (so that what torch opens is not put down to it)
+
+    _uninstall()
     try:
-        own = OwnFilter(_collect(root, module), root)
-        own.install()
-        return replace(own, learns=_try_out(settings, classes))
+        modules = own_files.collect([name], folders)
+        if name not in modules:
+            looked = ", ".join(dict.fromkeys(map(str, folders)))
+            raise InputError(
+                f"the module '{name}' is not in {looked} or on Python's path.", "filter"
+            )
+        OwnFilter(modules).install()
+        with own_files.watching(folders) as seen:
+            traits = _try_out(settings, classes)
+            # Only now are imports known that are made by name, or after a change to sys.path.
+            modules = own_files.collect([name, *seen.imported()], folders) | modules
+        paths = own_files.named_by(settings.filter_options, folders) + seen.read()
+        files = {path: file_hash(path) for path in paths}
+    except InputError:
+        raise
     except Exception as error:  # the user's code can raise anything
         cause = f"{type(error).__name__}: {error}"
         raise InputError(f"the filter {settings.filter} does not work: {cause}", "filter") from None
+    own = OwnFilter(modules, files, str(Path.cwd()), *traits)
+    own.install()
+    return own
 
 
-def _try_out(settings: Settings, classes: int) -> bool:
+def _try_out(settings: Settings, classes: int) -> tuple[bool, bool]:
+    """Whether the filter learns, and whether it is scheduled."""
     import torch
 
     from eln_study.training.filters import Prediction, build_filter, select
@@ -83,40 +113,4 @@ def _try_out(settings: Settings, classes: int) -> bool:
     select(chooser, prediction)
     if chooser.learns():
         chooser.train().loss(prediction, torch.randint(classes, (2, *size))).backward()
-    return bool(chooser.learns())
-
-
-def _module_name(relative: str) -> str:
-    return relative.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
-
-
-def _file(root: Path, module: str) -> Path | None:
-    base = root.joinpath(*module.split("."))
-    return next((p for p in (base / "__init__.py", base.with_suffix(".py")) if p.is_file()), None)
-
-
-def _collect(root: Path, module: str) -> dict[str, bytes]:
-    installed = root.name in ("site-packages", "dist-packages")
-    sources: dict[str, bytes] = {}
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        top, parent = name.partition(".")[0], name.rpartition(".")[0]
-        if top == "eln_study" or (installed and top != module.partition(".")[0]):
-            continue
-        waiting += [parent] if parent else []
-        path = _file(root, name)
-        if path and (relative := path.relative_to(root).as_posix()) not in sources:
-            sources[relative] = path.read_bytes()
-            package = name if path.name == "__init__.py" else parent
-            waiting += _imports(ast.parse(sources[relative], str(path)), package)
-    return sources
-
-
-def _imports(tree: ast.AST, package: str) -> Iterator[str]:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{base}.{alias.name}" for alias in node.names)
+    return bool(chooser.learns()), bool(chooser.scheduled)

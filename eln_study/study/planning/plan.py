@@ -3,185 +3,168 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from eln_study.config.arms import Arm, expand, further_pairs, make_arm
 from eln_study.config.overrides import Overrides, layer, located
 from eln_study.config.seeds import Streams, digest
-from eln_study.config.settings import FILTERS, Phase, Settings
-from eln_study.config.study_file import Range, StudyFile
+from eln_study.config.settings import FILTERS, Settings
+from eln_study.config.study_file import StudyFile
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.checks import open_data
 from eln_study.data.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
-from eln_study.study.planning import keys
+from eln_study.study.planning.code import Code
+from eln_study.study.planning.keys import Determinants, Images
+from eln_study.study.planning.metric import check_metric
 from eln_study.study.planning.own_filter import OwnFilter, load_own_filter
-from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
-from eln_study.workspace.store import Key
+from eln_study.study.planning.precision import wants_cpu
+from eln_study.study.planning.record import record
+from eln_study.study.planning.site import Site
+from eln_study.study.planning.space import Space
+from eln_study.study.planning.trial import Trial
+from eln_study.workspace.records import PlanRecord, Role
 
 _SUBSET_CHOICE = {"labeled", "labeled_list", "unlabeled_list"}
 _SCALING = {"size", "resize", "crop"}
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    arm: Arm
-    replicate: int
-    role: Role
-    catalog: Catalog
-    subset: Subset
-    own: OwnFilter | None
-    keys: tuple[Key, ...]
-    scope: str = ""
-    """Tells apart the points of two searches that happen to agree."""
-
-    @property
-    def name(self) -> str:
-        return f"{self.arm.name} / r{self.replicate}"
-
-    @cached_property
-    def id(self) -> str:
-        return digest(self.name, self.scope, self.keys, keys.stated_settings(self.arm.settings))
-
-    def step_cost(self, phase: Phase) -> float:
-        """Roughly, in pretraining steps. It orders the trials and scales the time left."""
-        settings, cost = self.arm.settings, 1.0
-        if phase != "pretrain" and not settings.supervised:
-            if self.own.learns if self.own else settings.filter in ("eln", "secn"):
-                cost += 0.8 + 0.7 * settings.eln.aux_decoders
-            if phase == "semi":
-                cost += 0.6 + 1.3 * (1 + settings.released.clean_view)
-        return cost
-
-
 class Plan:
-    """A grid's trials are all there from the start. A search adds its own as it goes."""
+    """Starts with the trials that are sure to run. A search or a sequential study adds more."""
 
-    def __init__(self, study: StudyFile, given: Overrides, on_scan: OnScan | None = None) -> None:
-        self.study, self._on_scan = study, on_scan
+    def __init__(
+        self,
+        study: StudyFile,
+        given: Overrides,
+        on_scan: OnScan | None = None,
+        site: Site | None = None,
+    ) -> None:
+        self.study, self._on_scan, self.site = study, on_scan, site or Site()
+        self.code = Code.read()
         self.base = layer(study.recipe.overrides, study.overrides, given)
+        self.metric = study.metric.label()
         self.trials: list[Trial] = []
         self.notices: list[str] = []
-        self._cache: dict[str, Any] = {}
         self.also_compare: list[tuple[str, str]] = []
+        self._cache: dict[str, Any] = {}
+        self.first_replicate = study.search.replicates if study.search else 0
+        """Of the arms that are compared. A search's points have those before it."""
         if study.search:
-            self.defaults = make_arm("defaults", self.base, {})
-            self.probes = [self.trial(self.defaults, r) for r in range(study.replicates + 1)]
-            self.probes += [self.trial(arm, 0) for arm in self._corners()]
+            self.space = Space(study, self.base, self._notice)
+            self.arms = [make_arm("defaults", self.base, {})]
+            self._count_replicates()
+            replicates = range(self.first_replicate + self.fewest)
+            self.probes = [self.trial(self.arms[0], r) for r in replicates]
+            self.probes += [self.trial(arm, 0) for arm in self.space.corners()]
         else:
-            every = expand(study, self.base)
-            arms = self._runnable(every)
-            names = {arm.name for arm in arms}
-            self.also_compare = [p for p in further_pairs(study, every) if names.issuperset(p)]
-            self.trials = [self.trial(arm, r) for arm in arms for r in range(study.replicates)]
+            self._expand()
+            self._count_replicates()
+            self.trials = [self.trial(arm, r) for arm in self.arms for r in range(self.fewest)]
             self.probes = list(self.trials)
             self._notice_twins()
         self.settings: Settings = self.probes[0].arm.settings
+        pruning = study.search is not None and study.search.pruner == "asha"
+        check_metric(study.metric, self.probes, pruning=pruning)
+        if study.search and self.metric.startswith("test_"):
+            self._notice("The search tunes on the test split, whose scores are then no fair test.")
+        if study.most_replicates and study.margin is None:
+            self._notice("Without a margin no gap can be `same`, so a tie uses the whole budget.")
         for key in given:
             if any(key in trial.arm.params for trial in self.probes):
                 self._notice(f"The study varies {key} itself; its values win over --set {key}.")
 
     @property
     def catalogs(self) -> dict[str, Catalog]:
-        return {trial.catalog.fingerprint: trial.catalog for trial in self.probes}
+        return {trial.basis.data: trial.catalog for trial in self.probes}
+
+    @property
+    def looks(self) -> tuple[int, int] | None:
+        return (self.fewest, self.most) if self.study.most_replicates else None
 
     def trial(self, arm: Arm, replicate: int, role: Role = "grid", scope: str = "") -> Trial:
         settings = arm.settings
         with located(arm.overrides):
-            catalog, subset = self._data(settings, replicate)
+            name, catalog, subset = self._data(settings, replicate)
             _check_unlabeled(settings, catalog, subset)
-            own = None
-            if settings.filter not in FILTERS:
-                folders = [arm.overrides["filter"].folder, Path.cwd()]
-                name = digest(settings.filter, settings.filter_options)
-                own = self._once(name, load_own_filter, settings, catalog.classes, folders)
-            phase_keys = keys.phase_keys(settings, replicate, catalog, subset, own)
+            images = self._once(f"images {name} {id(subset)}", Images.of, catalog, subset)
+            own, precision = self._own(arm, catalog), self._precision(settings)
+            basis = Determinants(
+                self.code.version,
+                settings,
+                precision,
+                replicate,
+                name,
+                catalog,
+                subset,
+                images,
+                own,
+            )
+            adoption = self.site.adoption
+            keys = adoption.locate(basis, self.metric) if adoption else basis.keys
         for notice in (*catalog.notices, *subset.notices):
             self._notice(notice)
-        return Trial(arm, replicate, role, catalog, subset, own, phase_keys, scope)
+        marks = []
+        if settings.precision == "auto":
+            before = adoption.meaning_of_auto(basis) if adoption else "float32"
+            marks += [precision] * (precision != before)
+        if any(sample.volume for sample in catalog.val):
+            marks += [images.val, images.test]
+        return Trial(arm, role, basis, keys, scope, tuple(marks))
 
     def record(self) -> PlanRecord:
-        study, catalog, flat = self.study, self.probes[0].catalog, self.settings.flat()
-        trials = list(self.trials)
-        arms = {t.arm.name: (t.arm, t.role, t.catalog.class_names) for t in trials}
-        search = study.search.model_dump() | {"space": self.space()} if study.search else None
-        shape = [(trial.id, trial.arm.versus) for trial in self.probes]
-        return PlanRecord(
-            study=study.name,
-            revision=digest(shape, search)[:10],
-            description=study.description,
-            recipe=study.recipe.name,
-            code=keys.code_version(),
-            data=DataRecord(
-                name=catalog.name,
-                fingerprint=catalog.fingerprint,
-                generated=any(c.generated for c in self.catalogs.values()),
-                class_names=list(catalog.class_names),
-            ),
-            settings=flat,
-            search=search,
-            metric=study.metric.label(),
-            margin=study.margin,
-            looks=(study.replicates, study.most_replicates) if study.most_replicates else None,
-            also_compare=self.also_compare,
-            notices=self.notices,
-            arms=[
-                ArmRecord(
-                    name=arm.name,
-                    params=arm.params,
-                    settings={k: v for k, v in arm.settings.flat().items() if flat.get(k) != v},
-                    group=arm.group,
-                    point=arm.point,
-                    versus=arm.versus,
-                    role=role,
-                    class_names=None if names == catalog.class_names else list(names),
+        return record(self)
+
+    def confirmation(self, best: Arm) -> list[Arm]:
+        """The arms that end a search: the defaults and the winner."""
+        flat = self.arms[0].settings.flat()
+        defaults = replace(self.arms[0], params={key: flat.get(key) for key in best.params})
+        return [defaults, replace(best, name="best", versus=defaults.name)]
+
+    def _expand(self) -> None:
+        every = expand(self.study, self.base)
+        self.arms = self._runnable(every)
+        names = {arm.name for arm in self.arms}
+        self.also_compare = [p for p in further_pairs(self.study, every) if names.issuperset(p)]
+
+    def _count_replicates(self) -> None:
+        """Check each replicate that may be needed. A folder of subset lists may hold fewer."""
+        self.fewest = self.most = self.study.replicates
+        if not self.study.most_replicates:
+            return
+        for count in range(self.study.most_replicates):
+            try:
+                for arm in self.arms:
+                    with located(arm.overrides):
+                        self._data(arm.settings, self.first_replicate + count)
+            except InputError:
+                if count < 2:
+                    raise
+                self._notice(
+                    f"data.labeled_list has subsets for {count} replicates, so no more run."
                 )
-                for arm, role, names in arms.values()
-            ],
-            trials=[
-                TrialRecord(
-                    id=t.id, arm=t.arm.name, replicate=t.replicate, keys=list(map(str, t.keys))
-                )
-                for t in trials
-            ],
-        )
+                break
+            self.most = count + 1
+        self.fewest = min(self.fewest, self.most)
 
-    def space(self) -> dict[str, dict[str, Any]]:
-        """A search's space in checked values: `values`, or `min`, `max` and `log`."""
+    def _own(self, arm: Arm, catalog: Catalog) -> OwnFilter | None:
+        settings = arm.settings
+        if settings.filter in FILTERS:
+            return None
+        options = [node for key, node in arm.overrides.items() if key.startswith("filter_options")]
+        folders = [arm.overrides["filter"].folder, Path.cwd(), *(node.folder for node in options)]
+        name = digest(settings.filter, settings.filter_options, list(map(str, folders)))
+        own: OwnFilter = self._once(name, load_own_filter, settings, catalog.classes, folders)
+        return own
 
-        def describe() -> dict[str, dict[str, Any]]:
-            space: dict[str, dict[str, Any]] = {}
-            for key, spec in self.study.space.items():
-                nodes = [spec.low, spec.high] if isinstance(spec, Range) else spec
-                values = [make_arm("", self.base, {key: node}).params[key] for node in nodes]
-                if len(set(map(digest, values))) < len(values):
-                    raise nodes[0].error(f"{key} lists a value twice.")
-                if not isinstance(spec, Range):
-                    space[key] = {"values": values}
-                elif isinstance(values[0], int | float):
-                    space[key] = {"min": values[0], "max": values[1], "log": spec.log}
-                    if key.startswith("filter_options.") and {*map(type, values)} == {int}:
-                        self._notice(f"{key} takes whole numbers only. For any number, write 1.0.")
-                else:
-                    raise spec.low.error(f"{key} is not one number, so it needs a list of values.")
-            return space
-
-        return dict(self._once("space", describe))
-
-    def _corners(self) -> list[Arm]:
-        """Each listed value and each end of a range, tried on its own before the search starts."""
-        arms = []
-        for key, spec in self.study.space.items():
-            nodes = [spec.low, spec.high] if isinstance(spec, Range) else spec
-            if key == "seed" or keys.chooses_data(key):
-                raise nodes[0].error(f"a search over {key} would pick luck or data. Use a grid.")
-            arms += [make_arm(key, self.base, {key: node}) for node in nodes]
-        self.space()
-        return arms
+    def _precision(self, settings: Settings) -> str:
+        if settings.precision != "auto":
+            return settings.precision
+        if wants_cpu(settings):
+            return "float32"
+        return str(self._once("precision", self.site.auto_precision, settings))
 
     def _runnable(self, arms: list[Arm]) -> list[Arm]:
         """Leave out oracles that have no masks to read, unless the study depends on them."""
@@ -190,7 +173,7 @@ class Plan:
         for arm in arms:
             if arm.settings.filter == "oracle" and arm.name not in needed:
                 with located(arm.overrides):
-                    catalog, subset = self._data(arm.settings, 0)
+                    _, catalog, subset = self._data(arm.settings, 0)
                 if _lacks_hidden_masks(catalog, subset):
                     self._notice(
                         f"The arm '{arm.name}' is left out: the oracle reads the masks of the "
@@ -200,12 +183,12 @@ class Plan:
             runnable.append(arm)
         return runnable or arms
 
-    def _data(self, settings: Settings, replicate: int) -> tuple[Catalog, Subset]:
+    def _data(self, settings: Settings, replicate: int) -> tuple[str, Catalog, Subset]:
         data, streams = settings.data, Streams(settings.seed, replicate)
         name = digest(settings.seed, data.model_dump(exclude=_SUBSET_CHOICE | _SCALING))
         catalog = self._once(name, open_data, settings, self._on_scan)
-        name = digest(name, data.model_dump(include=_SUBSET_CHOICE), replicate)
-        return catalog, self._once(name, choose_subset, catalog, data, streams)
+        choice = digest(name, data.model_dump(include=_SUBSET_CHOICE), replicate)
+        return name, catalog, self._once(choice, choose_subset, catalog, data, streams)
 
     def _once(self, name: str, make: Any, *arguments: Any) -> Any:
         if name not in self._cache:
@@ -226,14 +209,6 @@ class Plan:
             self._notice(
                 f"The arms {shown} differ only where it has no effect, so they train once."
             )
-
-    def confirmation(self, best: Arm) -> list[Trial]:
-        """The winner and the defaults, on replicates that the search has not seen."""
-        flat = self.defaults.settings.flat()
-        defaults = replace(self.defaults, params={key: flat.get(key) for key in best.params})
-        arms = (defaults, replace(best, name="best", versus=defaults.name))
-        replicates = range(1, self.study.replicates + 1)
-        return [self.trial(arm, r, "confirmation") for arm in arms for r in replicates]
 
 
 def _lacks_hidden_masks(catalog: Catalog, subset: Subset) -> bool:

@@ -9,8 +9,7 @@ from collections.abc import Iterable
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
-from eln_study.study.planning.keys import settings_read
-from eln_study.study.planning.plan import Trial
+from eln_study.study.planning.trial import Trial
 
 _MOST_CPUS_PER_GPU = 8
 
@@ -48,11 +47,7 @@ def check_weights(trials: Iterable[Trial]) -> None:
         settings = trial.arm.settings
         for name, network in (("model", settings.model), ("eln", settings.eln)):
             setting, choice = f"{name}.weights", (network.backbone, network.weights)
-            if (
-                network.weights
-                and choice not in seen
-                and setting in settings_read(settings, "eln", trial.own)
-            ):
+            if network.weights and choice not in seen and setting in trial.basis.read["eln"]:
                 from eln_study.models.encoders import Encoder
                 from eln_study.models.pretrained import load_pretrained
 

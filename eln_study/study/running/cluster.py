@@ -23,6 +23,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from eln_study.errors import InputError
+from eln_study.study.planning.code import Code
 from eln_study.study.running import watchdog
 from eln_study.workspace.secrets import redact
 
@@ -90,15 +91,20 @@ def check_address(address: str) -> None:
 
 
 @contextmanager
-def ray_session(address: str | None = None) -> Iterator[Path]:
+def ray_session(address: str | None = None, code: Code | None = None) -> Iterator[Path]:
     """Start Ray on loopback, or join the cluster at `address`. Yields a scratch folder.
 
-    A Ray that the calling program has started itself is used as it is.
+    Workers import the package from `code`, whatever becomes of the files meanwhile. A Ray that the
+    calling program has started itself is used as it is.
     """
     with scratch_folder() as scratch:
-        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        if is_running():
             yield scratch
             return
+        runtime: dict[str, Any] = {}
+        if code:  # as the working folder, which alone comes before the driver's current one
+            code.write(scratch / "code" / "eln_study")
+            runtime["working_dir"] = str(scratch / "code")
         command = [sys.executable, "-P", watchdog.__file__, scratch, os.getsid(0), os.getpid()]
         quiet = subprocess.DEVNULL
         with subprocess.Popen(
@@ -109,11 +115,23 @@ def ray_session(address: str | None = None) -> Iterator[Path]:
             start_new_session=True,
         ):
             try:
-                with _joined(address) if address else _started(scratch):
+                with _joined(address, runtime) if address else _started(scratch, runtime):
                     yield scratch
             finally:
                 if "ray" in sys.modules:
                     _shut_down()
+
+
+def is_running() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def cluster_resources(address: str | None) -> dict[str, float]:
+    """Of the cluster at `address`, or of the Ray that the calling program has started."""
+    if address:
+        check_address(address)
+    with ray_session(address):
+        return dict(sys.modules["ray"].cluster_resources())
 
 
 def _shut_down() -> None:
@@ -131,7 +149,7 @@ _OPTIONS: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": 
 
 
 @contextmanager
-def _started(scratch: Path) -> Iterator[None]:
+def _started(scratch: Path, runtime: dict[str, Any]) -> Iterator[None]:
     # Ray reads its token once in a process, so a second start must be given the same one.
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
@@ -146,7 +164,7 @@ def _started(scratch: Path) -> Iterator[None]:
                 address="local",
                 include_dashboard=False,
                 object_store_memory=_OBJECT_STORE_BYTES,
-                runtime_env={"env_vars": workers},
+                runtime_env=runtime | {"env_vars": workers},
                 _temp_dir=str(scratch / "r"),  # Ray opens its folder to all users
                 **_OPTIONS,
             )
@@ -154,14 +172,13 @@ def _started(scratch: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _joined(address: str) -> Iterator[None]:
+def _joined(address: str, runtime: dict[str, Any]) -> Iterator[None]:
     on_loopback = address.startswith(("127.", "localhost:", "[::1]"))
     with environment(_QUIET | (_LOOPBACK if on_loopback else {})):
         import ray
 
         try:
-            package = {"py_modules": [str(Path(__file__).parents[2])], "excludes": ["__pycache__"]}
-            ray.init(address=address, runtime_env=package, **_OPTIONS)
+            ray.init(address=address, runtime_env=runtime, **_OPTIONS)
         except Exception as error:  # refused, a wrong token, another version of Ray or Python
             raise InputError(f"cannot join Ray at {redact(address)}: {redact(error)}") from None
         yield

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.study.planning.plan import Trial
+from eln_study.study.planning.record import in_order
+from eln_study.study.planning.trial import Trial
+from eln_study.study.planning.work import missing
 from eln_study.study.running.job import Job, Update
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
-from eln_study.workspace.store import Key, PhaseStore
-
-Row = dict[str, float]
+from eln_study.workspace.store import Key, PhaseStore, Row, joined
 
 
 @dataclass(eq=False)
@@ -27,6 +27,8 @@ class TrialState:
     scores: dict[str, float] = field(default_factory=dict)
     made_with: dict[str, str] = field(default_factory=dict)
     error: str = ""
+    final: bool = True
+    """False for a failure that is not the settings' fault, and may not happen in the next run."""
     phase: Phase = "pretrain"
     step: int = 0
     waiting: bool = False
@@ -44,17 +46,20 @@ class TrialState:
 class Proposer(Protocol):
     """A source of trials that depend on earlier outcomes."""
 
-    @property
-    def pausing(self) -> bool: ...
     def propose(self) -> list[TrialState]: ...
+
+
+class Pruner(Protocol):
     def should_prune(self, state: TrialState, row: Row) -> bool: ...
-    def conclude(self, state: TrialState) -> None: ...
 
 
 class Dispatcher:
     def __init__(self, store: PhaseStore, notify: Callable[[str], None]) -> None:
         self.store, self.notify = store, notify
         self.proposer: Proposer | None = None
+        self.pruner: Pruner | None = None
+        self.recorders: list[Callable[[TrialState], None]] = []
+        """Told of each new row, and of a trial's end before any listener."""
         self.listeners: list[Callable[[TrialState], None]] = []
         self.states: list[TrialState] = []
         self.running: list[TrialState] = []
@@ -63,6 +68,7 @@ class Dispatcher:
         self.cost_trained = 0.0
         self.stopping = False
         self._queue: list[TrialState] = []
+        self._lacking: dict[TrialState, dict[Key, int]] = {}
         self._done: set[Key] = set()
         self._reached: dict[Key, int] = {}
 
@@ -73,6 +79,7 @@ class Dispatcher:
                 self._changed(state)
             else:
                 self._queue.append(state)
+                self._lacking[state] = missing(self.store, state.trial.keys)
         # The longest go first, so that no core idles at the end.
         self._queue.sort(key=lambda s: -s.trial.step_cost("semi") * s.trial.keys[-1].steps)
 
@@ -86,10 +93,21 @@ class Dispatcher:
 
     def take(self) -> tuple[TrialState, Job] | None:
         """The next trial to run: if possible, one that will not have to wait for a shared phase."""
-        busy = {key for state in self.running for key in state.trial.keys} - self._done
+        busy = {key for state in self.running for key in self._to_train(state)}
         while self.has_work():
-            free = (state for state in self._queue if busy.isdisjoint(state.trial.keys))
-            distinct = (state for state in self._queue if state.trial.keys[-1] not in busy)
+            shortest: dict[str, int] = {}
+            for key in (
+                key for one in (*self.running, *self._queue) for key in self._to_train(one)
+            ):
+                shortest[key.lineage] = min(key.steps, shortest.get(key.lineage, key.steps))
+            # A phase goes on from a shorter one of its lineage, so that one has to end first.
+            ready = [
+                state
+                for state in self._queue
+                if all(key.steps == shortest[key.lineage] for key in self._to_train(state))
+            ]
+            free = (state for state in ready if busy.isdisjoint(self._to_train(state)))
+            distinct = (state for state in ready if state.trial.keys[-1].phase not in busy)
             if (state := next(free, None) or next(distinct, None)) is None:
                 return None
             self._queue.remove(state)
@@ -99,19 +117,8 @@ class Dispatcher:
             state.started, state.status = state.started or int(time.time() * 1000), "running"
             self.running.append(state)
             self._changed(state)
-            trial = state.trial
-            pausing = trial.role == "search" and self.proposer is not None and self.proposer.pausing
-            data = trial.catalog.fingerprint
-            job = Job(
-                trial.arm.settings,
-                trial.replicate,
-                data,
-                trial.subset,
-                trial.keys,
-                trial.own,
-                pausing,
-            )
-            return state, job
+            pausing = state.trial.role == "search" and self.pruner is not None
+            return state, Job.of(state.trial, pausing=pausing and state.trial.replicate == 0)
         return None
 
     def update(self, state: TrialState, update: Update) -> bool:
@@ -120,8 +127,9 @@ class Dispatcher:
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
         self.cost_trained += update.trained * state.trial.step_cost(update.phase)
-        self._done.update(keys[:index])
-        self._reached[keys[index]] = max(update.step, self._reached.get(keys[index], 0))
+        self._done.update(key.phase for key in keys[:index])
+        key = keys[index].phase
+        self._reached[key] = max(update.step, self._reached.get(key, 0))
         state.phase, state.step, state.waiting = (
             update.phase,
             update.step,
@@ -171,47 +179,60 @@ class Dispatcher:
                 self._changed(state)
         self.running.clear()
 
+    def in_order(self) -> list[TrialState]:
+        """The states, in the order of the plan's record."""
+        states = {state.trial: state for state in self.states}
+        return [states[trial] for trial in in_order(states)]
+
     def cost_left(self) -> float:
         """Of the trials known so far, in the unit of `cost_trained`."""
-        costs = {
-            key: (key.steps - self._reached.get(key, 0)) * state.trial.step_cost(phase)
-            for state in (*self.running, *self._queue)
-            for phase, key in zip(PHASES, state.trial.keys, strict=True)
-            if key not in self._done
-        }
+        costs = {}
+        for state in (*self.running, *self._queue):
+            phases = {key.phase: phase for phase, key in zip(PHASES, state.trial.keys, strict=True)}
+            for key in self._to_train(state):
+                reached = max(self._reached.get(key, 0), self._lacking[state][key])
+                costs[key] = (key.steps - reached) * state.trial.step_cost(phases[key])
         return sum(costs.values())
+
+    def _to_train(self, state: TrialState) -> list[Key]:
+        return [key for key in self._lacking[state] if key not in self._done]
 
     def _extend(self, state: TrialState, rows: list[Row]) -> None:
         for row in rows:
             if not state.ended and (not state.rows or row["step"] > state.rows[-1]["step"]):
                 state.rows.append(row)
-                if self.proposer and self.proposer.should_prune(state, row):
+                self._record(state)
+                if self.pruner and self.pruner.should_prune(state, row):
                     self._end(state, "pruned")
 
     def _settle(self, state: TrialState) -> bool:
         """End the trial if the store holds its outcome."""
-        rows: list[Row] = []
+        results = []
         for key in state.trial.keys:
             if (result := self.store.result(key)) is None:
                 return False
-            self._done.add(key)
-            rows += result.rows
+            results.append(result)
             if result.error:
                 break
-        assert result is not None
-        state.rows, state.made_with = rows, result.made_with
-        state.scores = result.scores and result.scores | _means(rows)
-        self._end(state, "failed" if result.error else "finished", result.error)
+        last = results[-1]
+        if state.started:
+            self._done.update(self._lacking[state])
+        state.rows = [row for result in results for row in result.rows]
+        state.made_with = joined(*(result.made_with for result in results))
+        state.scores = last.scores and last.scores | _means(state.rows)
+        self._end(state, "failed" if last.error else "finished", last.error)
         return True
 
     def _end(
         self, state: TrialState, status: Status, error: str = "", *, final: bool = True
     ) -> None:
-        """A failure that is not `final` is not the settings' fault: a search keeps the point."""
         state.stopped = state.started and int(time.time() * 1000)
-        state.error, state.status = redact(error), status
-        if self.proposer and final:
-            self.proposer.conclude(state)
+        state.error, state.final, state.status = redact(error), final, status
+        self._record(state)
+
+    def _record(self, state: TrialState) -> None:
+        for recorder in self.recorders:
+            recorder(state)
 
     def _changed(self, state: TrialState) -> None:
         for listener in self.listeners:
@@ -219,11 +240,11 @@ class Dispatcher:
 
 
 def _means(rows: list[Row]) -> dict[str, float]:
-    """Gate rates, accuracies and the share kept, over all the steps that have them."""
+    """Gate rates, accuracies, the share kept and contra, over all the steps that have them."""
     values, weights = defaultdict(list), defaultdict(list)
     for before, row in zip([0.0, *(row["step"] for row in rows)], rows, strict=False):
         for name, value in row.items():
-            if name.endswith(("gate", "accuracy", "kept")):
-                values[name].append(value)
-                weights[name].append(row["step"] - before)
+            if name.endswith(("gate", "accuracy", "kept", "loss/contra")):
+                values[name.removeprefix("loss/")].append(value)
+                weights[name.removeprefix("loss/")].append(row["step"] - before)
     return {f"mean/{name}": statistics.fmean(values[name], weights[name]) for name in values}

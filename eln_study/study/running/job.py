@@ -8,7 +8,8 @@ from typing import Literal
 from eln_study.config.settings import Phase, Settings
 from eln_study.data.catalog import Subset
 from eln_study.study.planning.own_filter import OwnFilter
-from eln_study.workspace.store import Key
+from eln_study.study.planning.trial import Trial
+from eln_study.workspace.store import Key, Row
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,12 +17,31 @@ class Job:
     settings: Settings
     replicate: int
     data: str
-    """The catalog's fingerprint. Catalogs are large, so each is sent only once."""
+    """The catalog's name in the plan. Catalogs are large, so each is sent only once."""
     subset: Subset
     keys: tuple[Key, ...]
-    own: OwnFilter | None = None
+    own: OwnFilter | None
+    code: str
+    """The version of the training code that the keys name."""
+    files: dict[str, str]
+    """The hashes of the files that they name."""
     pausing: bool = False
     """Report at each evaluation in `semi`, holding no lock, so that a pruner can stop it."""
+
+    @classmethod
+    def of(cls, trial: Trial, *, pausing: bool = False) -> Job:
+        basis = trial.basis
+        return cls(
+            basis.settings.model_copy(update={"precision": basis.precision}),
+            basis.replicate,
+            basis.data,
+            basis.subset,
+            trial.keys,
+            basis.own,
+            basis.code,
+            trial.files,
+            pausing,
+        )
 
 
 @dataclass
@@ -36,6 +56,6 @@ class Update:
     """Steps run since the last update."""
     seconds: float = 0.0
     """Time in training and evaluation since the last update."""
-    rows: list[dict[str, float]] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     error: str = ""

@@ -9,6 +9,7 @@ from typing import Any
 from ray import tune
 
 from eln_study.data.catalog import Catalog
+from eln_study.study.planning.code import Code
 from eln_study.study.running.job import Job, Update
 from eln_study.workspace.store import PhaseStore
 
@@ -33,6 +34,7 @@ class ElnTrainable(tune.Trainable):
         # Imported here, so that the driver never pays for torch.
         from eln_study.study.running.worker import Worker
 
+        code = Code.read().version
         torch.set_num_threads(max(1, int(cpus)))
         gc.freeze()
         gc.enable()
@@ -41,7 +43,7 @@ class ElnTrainable(tune.Trainable):
             loaders = job.settings.runtime.loader_workers
             if loaders is None:
                 loaders = max(1, int(cpus) - 1) if gpus else 0
-            return Worker(job, catalogs[job.data], store, loaders).run()
+            return Worker(job, catalogs[job.data], store, loaders, code).run()
 
         self._start = start
         self._updates = start(config["job"])

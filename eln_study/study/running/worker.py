@@ -2,54 +2,64 @@
 
 from __future__ import annotations
 
-import errno
-import platform
+import os
 import time
-import traceback
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from eln_study.config.settings import PHASES, Phase
 from eln_study.data.catalog import Catalog
-from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError
+from eln_study.study.planning.inputs import Watch
+from eln_study.study.running.faults import describe
 from eln_study.study.running.job import Job, Update
-from eln_study.study.running.versions import library_versions
-from eln_study.training.trainer import DivergedError, Row, Trainer
-from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore, Result
+from eln_study.study.running.versions import made_with
+from eln_study.training.trainer import DivergedError, Trainer
+from eln_study.workspace.storage import LockLostError
+from eln_study.workspace.store import (
+    Arrays,
+    DamagedError,
+    Key,
+    PhaseStore,
+    PhaseWriter,
+    Result,
+    Row,
+    curves_for,
+    joined,
+)
 
 _REPORT_SECONDS = 1.5
 _WAIT_SECONDS = 0.25
-OUT_OF_MEMORY = (
-    "out of memory. Lower batch.labeled, batch.unlabeled or --parallel, or set "
-    "runtime.recompute or eln.slices"
-)
 
 
 class Worker:
     """Iterate over `run()` to train. Closing the iterator early saves a checkpoint."""
 
     def __init__(
-        self, job: Job, catalog: Catalog, store: PhaseStore, loader_workers: int = 0
+        self,
+        job: Job,
+        catalog: Catalog,
+        store: PhaseStore,
+        loader_workers: int = 0,
+        code: str | None = None,
     ) -> None:
-        self.job, self.catalog, self.store, self.loader_workers = (
-            job,
-            catalog,
-            store,
-            loader_workers,
-        )
+        """`code` is the version of the training code that this process has imported."""
+        self.job, self.catalog, self.store = job, catalog, store
+        self.loader_workers, self.code = loader_workers, code or job.code
+        self._files = Watch(job.files)
         self._trainer: Trainer | None = None
         self._at: Key | None = None  # the phase that the trainer is in
+        self._made_with: dict[str, str] = {}  # of that phase so far
         self._update = Update("training", "pretrain", 0)
         self._sent = 0.0  # the step of the last row sent
 
     def run(self) -> Generator[Update, None, None]:
         try:
-            if self.job.own:
-                self.job.own.install()
+            self._prepare()
             for phase, key in zip(PHASES, self.job.keys, strict=True):
                 while (result := self.store.result(key)) is None:
                     yield from self._attempt(phase)
@@ -57,15 +67,22 @@ class Worker:
                 if result.error:
                     break
             last = self._flush("ended")
-        except (
-            Exception
-        ) as error:  # one trial's fault, or a user's filter's, must not end the study
-            last = self._flush(*_describe(error))
+        except Exception as error:  # one trial's fault, or a filter's, must not end the study
+            last = self._flush(*describe(error))
         self._trainer = None
         yield last
 
+    def _prepare(self) -> None:
+        if self.code != self.job.code:
+            raise InputError("the training code has changed since the study started. Run it again")
+        self._files.check()
+        if own := self.job.own:
+            own.install()
+            with suppress(OSError):  # a cluster's nodes need not have it
+                os.chdir(own.folder)
+
     def _attempt(self, phase: Phase, *, for_state: bool = False) -> Iterator[Update]:
-        """Wait for the phase, or train it: to its end, or to the next pause."""
+        """Wait for the phase, or work on it: to its end, or to the next pause."""
         key = self._key(phase)
         lock = self.store.lock(key)
         while not lock.try_acquire():
@@ -73,19 +90,31 @@ class Worker:
             time.sleep(_WAIT_SECONDS)
             yield self._flush("waiting")
         try:
-            if for_state or self.store.result(key) is None:
-                yield from self._train(phase, key)
+            writer = PhaseWriter(self.store, key, lock)
+            if for_state:
+                if not self._load(key, "state"):
+                    yield from self._train(phase, writer)
+            elif writer.first is None:
+                yield from self._train(phase, writer)
+            elif self.store.result(key) is None:
+                self._rescore(writer, writer.first)
+        except LockLostError:
+            self._trainer = self._at = None
+            self._update.notices.append(f"another worker has taken {phase} over from this one.")
         finally:
             lock.release()
         if self.job.pausing:
             yield self._flush("training")
 
-    def _train(self, phase: Phase, key: Key) -> Iterator[Update]:
+    def _train(self, phase: Phase, writer: PhaseWriter) -> Iterator[Update]:
+        key = writer.key
         if self._at != key and not self._resume(key):
             yield from self._start(phase)
         trainer, settings = self._trainer, self.job.settings
         assert trainer is not None
         self._at = key
+        if not trainer.done or not self._made_with:
+            self._made_with = joined(self._made_with, made_with(trainer.networks.device, settings))
         pausing = self.job.pausing and phase == "semi"
         if not trainer.done and self._queue(trainer.rows) and pausing:
             return  # the pruner has yet to see the curve that was resumed
@@ -102,20 +131,21 @@ class Worker:
                 if not trainer.done and (
                     pause or trainer.step % settings.runtime.checkpoint_every == 0
                 ):
-                    self.store.save_checkpoint(key, trainer.step, *self._state())
+                    writer.save_checkpoint(trainer.step, *self._state())
                     if pause:
                         return
                 if time.monotonic() >= due:
                     yield self._flush("training")
                     due = time.monotonic() + _REPORT_SECONDS
-            self._finish(trainer, key)
+            self._finish(trainer, writer)
         except DivergedError as error:
-            self.store.finish(
-                key, Result(trainer.rows, error=str(error), made_with=_hardware(trainer))
-            )
+            self._files.check()
+            if writer.first:
+                raise
+            writer.finish(Result(trainer.rows, error=str(error), made_with=self._made_with))
         except GeneratorExit:
-            with suppress(OSError):
-                self.store.save_checkpoint(key, trainer.step, *self._state())
+            with suppress(OSError, LockLostError, InputError):
+                writer.save_checkpoint(trainer.step, *self._state())
             raise
 
     def _start(self, phase: Phase) -> Iterator[Update]:
@@ -123,60 +153,91 @@ class Worker:
             self._trainer = self._new_trainer()
         else:
             before = PHASES[PHASES.index(phase) - 1]
-            key = self._key(before)
-            if self._at != key and not self._load(key, "state"):
+            while self._at != self._key(before) and not self._load(self._key(before), "state"):
                 yield from self._attempt(before, for_state=True)  # it was cleaned away, or corrupt
         assert self._trainer is not None
         self._trainer.begin(phase)
+        self._made_with = {}
 
     def _resume(self, key: Key) -> bool:
-        return any(self._load(source, name) for _, source, name in self.store.resume_points(key))
+        points = self.store.resume_points(key)
+        return any(self._load(key, name, source) for _, source, name in points)
 
-    def _load(self, key: Key, name: str) -> bool:
+    def _read(self, key: Key, name: str) -> tuple[Arrays, Any] | None:
         try:
-            stored = self.store.load(key, name)
+            return self.store.load(key, name)
         except DamagedError as error:
-            self._update.notices.append(f"{error}; falling back to the checkpoint before it.")
+            self._update.notices.append(f"{error}; falling back to what was stored before it.")
             self.store.discard(key, name)
-            return False
-        if stored is not None:
-            self._trainer = None  # frees its memory before the next is built
-            self._trainer = self._new_trainer()
-            tensors = {name: torch.from_numpy(array) for name, array in stored[0].items()}
-            self._trainer.load_state_dict(tensors, stored[1])
-        return stored is not None
+            return None
 
-    def _finish(self, trainer: Trainer, key: Key) -> None:
+    def _load(self, key: Key, name: str, source: Key | None = None) -> bool:
+        """Put the trainer into the phase `key`, from one of its files or from one of `source`."""
+        if (stored := self._read(source or key, name)) is None:
+            return False
+        arrays, progress = stored
+        progress["rows"] = curves_for(key, progress["rows"], progress.get("validation", ""))
+        self._trainer = self._at = None  # frees its memory before the next is built
+        self._trainer = self._new_trainer()
+        self._trainer.load_state_dict(_tensors(arrays), progress)
+        self._at, self._made_with = key, progress.get("made_with", {})
+        return True
+
+    def _finish(self, trainer: Trainer, writer: PhaseWriter) -> None:
         state, progress = self._state()
-        self.store.save(key, "state", state, progress)
-        if self.store.result(key) is not None:
+        writer.save("state", state, progress)
+        if writer.first:  # only its state was wanted
+            writer.tidy(keep=0)
             return
         with self._timed():
-            result = Result(trainer.closing_rows(), made_with=_hardware(trainer))
+            result = Result(trainer.closing_rows(), made_with=self._made_with)
         if trainer.phase == "semi":
-            with self._timed():
-                result.scores, pictures = trainer.scores(), trainer.pictures()
             student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
-            self.store.save(key, "student", student)
-            self.store.save(key, "pictures", pictures)
-        self.store.finish(key, result)
+            writer.save("student", student)
+            if trainer.networks.teacher is not None:
+                writer.save("teacher", _only(state, "teacher/", "filter/"))
+            result.scores = self._score(trainer, writer)
+        writer.finish(result)
+
+    def _rescore(self, writer: PhaseWriter, first: Result) -> None:
+        """Score a finished `semi` on other images. The student is always there to be scored."""
+        key, supervised = writer.key, self.job.settings.supervised
+        if (student := self._read(key, "student")) is None:
+            raise InputError(f"its student is gone. Remove {self.store.storage}/phases/{key}")
+        arrays = {f"student/{name}": array for name, array in student[0].items()}
+        teacher = None if supervised else self._read(key, "teacher") or self._read(key, "state")
+        if teacher:
+            arrays |= _only(teacher[0], "teacher/", "filter/")
+        elif not supervised:
+            self._update.notices.append("its teacher was cleaned away; only the student is scored.")
+        self._trainer = self._at = None
+        trainer, phase = self._new_trainer(), "semi" if teacher else "pretrain"
+        progress = {"phase": phase, "step": key.steps, "rows": []}
+        trainer.load_state_dict(_tensors(arrays), progress, for_scoring=True)
+        rows = curves_for(key, first.rows, first.validation)
+        writer.finish(replace(first, rows=rows, scores=self._score(trainer, writer)))
+
+    def _score(self, trainer: Trainer, writer: PhaseWriter) -> dict[str, float]:
+        with self._timed():
+            scores, pictures = trainer.scores(), trainer.pictures()
+        self._files.check()
+        writer.save("pictures", pictures)
+        return scores
 
     def _key(self, phase: Phase) -> Key:
         return self.job.keys[PHASES.index(phase)]
 
     def _new_trainer(self) -> Trainer:
-        job = self.job
+        job, loaders = self.job, self.loader_workers
         return Trainer(
-            job.settings,
-            self.catalog,
-            job.subset,
-            job.replicate,
-            loader_workers=self.loader_workers,
+            job.settings, self.catalog, job.subset, job.replicate, loader_workers=loaders
         )
 
     def _state(self) -> tuple[Arrays, dict[str, Any]]:
-        assert self._trainer is not None
+        assert self._trainer is not None and self._at is not None
+        self._files.check()
         tensors, progress = self._trainer.state_dict()
+        progress |= {"validation": self._at.validation, "made_with": self._made_with}
         return {name: tensor.numpy() for name, tensor in tensors.items()}, progress
 
     def _queue(self, rows: list[Row]) -> bool:
@@ -198,25 +259,9 @@ class Worker:
         self._update.seconds += time.perf_counter() - start
 
 
-def _describe(error: Exception) -> tuple[str, str]:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(
-        error
-    ):
-        return "starved", OUT_OF_MEMORY
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return "starved", "the disk is full. Free some space (eln-study clean), then run again"
-    if isinstance(error, DecodeError):
-        return "starved", f"a data file has changed, or this worker cannot see it: {error}"
-    if isinstance(error, InputError):
-        return "starved", str(error)
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    message = f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})"
-    return ("crashed" if isinstance(error, OSError) else "failed"), message
+def _only(arrays: Arrays, *networks: str) -> Arrays:
+    return {name: array for name, array in arrays.items() if name.startswith(networks)}
 
 
-def _hardware(trainer: Trainer) -> dict[str, str]:
-    device = trainer.networks.device
-    cpu = f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else cpu
-    versions = {f"version.{k}": v for k, v in library_versions().items()}
-    return {"hardware": name, "threads": str(torch.get_num_threads()), **versions}
+def _tensors(arrays: Arrays) -> dict[str, torch.Tensor]:
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}

@@ -1,84 +1,80 @@
-"""The points of a search as trials: from Optuna's values to arms, and back from its history."""
+"""The points of a search as trials, and those that it takes over from its other forms."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from optuna.trial import FrozenTrial
-from optuna.trial import TrialState as OptunaState
+from optuna.trial import TrialState as State
 
-from eln_study.config.arms import Arm, make_arm
-from eln_study.config.document import Node, from_python
-from eln_study.config.seeds import digest
-from eln_study.config.study_file import Range
 from eln_study.errors import InputError
-from eln_study.study.planning.plan import Plan, Trial
-from eln_study.study.running.dispatch import Row, TrialState
-from eln_study.workspace.store import DamagedError, PhaseStore
+from eln_study.study.planning.changes import differences
+from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.space import Point
+from eln_study.study.planning.trial import Trial
+from eln_study.study.search.memory import Memory
+from eln_study.workspace.store import DamagedError, Key, PhaseStore, Row
 
 
 class Points:
-    def __init__(self, plan: Plan, store: PhaseStore) -> None:
-        self.plan, self.store = plan, store
-        search = plan.study.search
-        assert search is not None
-        setting = [trial.id for trial in plan.probes if trial.replicate == 0]
-        version = digest(setting, plan.space(), search.sampler, search.pruner == "asha")
-        self.name = f"{plan.study.name}-{version[:8]}"
-        """Changes with all that would make earlier points incomparable, but not with `trials`."""
+    """No two of them train the same thing."""
 
-    def choices(self, key: str) -> dict[Any, Node]:
-        """A setting's listed values. Optuna stores only scalars, so a list stands there as text."""
-        nodes, values = self.plan.study.space[key], self.plan.space()[key]["values"]
-        assert not isinstance(nodes, Range)
-        names = [str(value) if isinstance(value, list | dict) else value for value in values]
-        return dict(zip(names, nodes, strict=True))
+    def __init__(self, plan: Plan, memory: Memory, store: PhaseStore) -> None:
+        self.plan, self.memory, self.store = plan, memory, store
+        self._labels = {_label(point) for point in memory.points}
+        self._trainings = {self._training(point.params) for point in memory.points} | {None}
 
-    def state(self, number: int, values: dict[str, Any]) -> TrialState:
-        return self.planned(self.plan.trial(self._arm(number, values), 0, "search", self.name))
+    def trial(self, point: FrozenTrial, replicate: int = 0) -> Trial:
+        """Raises `InputError` for values that are each fine but clash."""
+        arm = self.plan.space.arm(f"point {_label(point):03d}", point.params)
+        return self.plan.trial(
+            arm, replicate, "search", point.user_attrs.get("from", self.memory.name)
+        )
 
-    def planned(self, trial: Trial) -> TrialState:
-        self.plan.trials.append(trial)
-        return TrialState(trial)
+    def is_new(self, values: Point) -> bool:
+        """Is the point valid, and does it train something that no other does?"""
+        return self._training(values) not in self._trainings
 
-    def confirmation(self, ended: Sequence[FrozenTrial]) -> list[TrialState]:
-        complete = [point for point in ended if point.state == OptunaState.COMPLETE]
-        if not complete:
-            return []
-        best = max(complete, key=lambda point: point.value or 0)
-        return [
-            self.planned(t) for t in self.plan.confirmation(self._arm(best.number, best.params))
-        ]
+    def offer(self, values: Point) -> bool:
+        """Let the point wait for its turn, if it is new."""
+        if (training := self._training(values)) in self._trainings:
+            return False
+        self._trainings.add(training)
+        self.memory.add(values, {"label": self._claim(None)}, {})
+        return True
 
-    def recall(self, ended: Sequence[FrozenTrial]) -> list[TrialState]:
-        """The points that ended in earlier runs. A finished one is answered by the store."""
-        states = []
-        for past in ended:
-            try:
-                states.append(state := self.state(past.number, past.params))
-            except InputError:  # it was skipped then, too
+    def take_over(self, notify: Callable[[str], None]) -> None:
+        """Add the known points of the search's other forms that fit this one."""
+        assert self.plan.study.search is not None
+        pruning = self.plan.study.search.pruner == "asha"
+        recorded = {trial.keys[-1] for record in self.plan.site.earlier for trial in record.trials}
+        is_new, kept, outside, other = not self.memory.points, 0, set(), set()
+        for name, past in self.memory.elsewhere():
+            if (values := self.plan.space.fitted(past.params)) is None:
+                outside.add(str(sorted(past.params.items())))
+            elif (key := self._training(values)) is None or key in self._trainings:
                 continue
-            if past.state != OptunaState.COMPLETE:
-                state.status = "pruned" if past.state == OptunaState.PRUNED else "failed"
-                state.error, last = (
-                    past.user_attrs.get("error", ""),
-                    past.user_attrs.get("last_step", 0),
-                )
-                state.rows = [row for row in self._curve(state.trial) if row["step"] <= last]
-        return states
+            elif str(key) in recorded or self.store.trained(key):
+                kept += 1
+                self._trainings.add(key)
+                notes = {"from": name} | past.user_attrs | {"label": self._claim(_label(past))}
+                # Any other waits, and is answered by the store, rescored or resumed at its turn.
+                pruned = pruning and past.state == State.PRUNED
+                curve = past.intermediate_values if pruned else {}
+                self.memory.add(values, notes, curve, State.PRUNED if pruned else State.WAITING)
+            else:
+                other.add(key)
+        if kept or (is_new and (outside or other)):
+            text = f"The search has changed. {kept} known point(s) still fit, and are kept."
+            text += f" {len(outside)} lie outside its space now." * bool(outside)
+            if other and (earlier := self.plan.site.earlier):
+                causes = differences(self.plan.probes[0], "semi", earlier[0], None, None)
+                text += f" {len(other)} were trained differently. Changed: {causes}"
+            notify(text)
 
-    def _arm(self, number: int, values: dict[str, Any]) -> Arm:
-        own = {}
-        for key, spec in self.plan.study.space.items():
-            ranged = isinstance(spec, Range)
-            own[key] = (
-                from_python(values[key], "search") if ranged else self.choices(key)[values[key]]
-            )
-        return make_arm(f"point {number:03d}", self.plan.base, own)
-
-    def _curve(self, trial: Trial) -> list[Row]:
+    def curve(self, trial: Trial) -> list[Row]:
+        """As far as the store has it."""
         rows: list[Row] = []
         for key in trial.keys:
             if result := self.store.result(key):
@@ -89,3 +85,20 @@ class Points:
                     rows += stored[1]["rows"] if (stored := self.store.load(source, name)) else []
             break
         return rows
+
+    def _training(self, values: Point) -> Key | None:
+        try:
+            return self.plan.trial(self.plan.space.arm("", values), 0).keys[-1]
+        except (InputError, KeyError):
+            return None
+
+    def _claim(self, label: int | None) -> int:
+        """A point keeps its number in every form of the search, and with it its MLflow runs."""
+        if label is None or label in self._labels:
+            label = max(self._labels, default=-1) + 1
+        self._labels.add(label)
+        return label
+
+
+def _label(point: FrozenTrial) -> int:
+    return int(point.user_attrs.get("label", point.number))

@@ -1,163 +1,186 @@
-"""Optuna searches. The Optuna study in the workspace is the search's only memory."""
+"""A search: it proposes points, records how they fare, and then confirms the best one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+import statistics
+import time
+from dataclasses import dataclass, field
 
-import optuna
-from optuna.trial import TrialState as OptunaState
+from optuna.trial import FrozenTrial
+from optuna.trial import TrialState as State
 
-from eln_study.config.seeds import Streams
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
-from eln_study.study.running.dispatch import Row, TrialState
+from eln_study.study.planning.trial import Trial
+from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.sequential import Replicates
+from eln_study.study.search.asha import Curve, evaluation, falls_behind
+from eln_study.study.search.drawing import candidates
+from eln_study.study.search.memory import Memory
 from eln_study.study.search.points import Points
-from eln_study.workspace.folder import Workspace, sqlite_uri
-from eln_study.workspace.store import PhaseStore
-
-_RANDOM_START = 8
-_REDUCTION = 3
+from eln_study.workspace.store import Row
 
 
-def falls_behind(score: float, count: int, others: Iterable[Mapping[int, float]]) -> bool:
-    """ASHA: at the 1st, 3rd, 9th... evaluation, only the best third of the scores so far go on.
+@dataclass(eq=False)
+class _Open:
+    """A point that has started, and its trials so far."""
 
-    Optuna's pruner has the same rule, but judges each rung only once. A driver that was killed
-    between that judgement and acting on it would let the point pass.
-    """
-    if count not in (_REDUCTION**rung for rung in range(count.bit_length())):
-        return False
-    scores = sorted([score, *(curve[count] for curve in others if count in curve)], reverse=True)
-    return score < scores[max(1, len(scores) // _REDUCTION) - 1]
+    point: FrozenTrial
+    states: list[TrialState] = field(default_factory=list)
 
 
-class OptunaSearch:
-    """Proposes points on replicate 0, and then the confirmation of the best one."""
-
+class Search:
     def __init__(
-        self, plan: Plan, workspace: Workspace, store: PhaseStore, notify: Callable[[str], None]
+        self, plan: Plan, memory: Memory, dispatcher: Dispatcher, *, foreseeing: bool = False
     ) -> None:
+        """It becomes the dispatcher's proposer. If `foreseeing`, it stops at the known points."""
         assert plan.study.search is not None
-        self.plan, self.search, self.notify = plan, plan.study.search, notify
-        self.points = Points(plan, store)
-        self.name, self.pausing = self.points.name, self.search.pruner == "asha"
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        with workspace.setting_up():
-            self.storage = optuna.storages.RDBStorage(
-                sqlite_uri(workspace.root / "optuna.db"), {"connect_args": {"timeout": 60}}
-            )
-            self.study = optuna.create_study(
-                storage=self.storage,
-                study_name=self.name,
-                direction="maximize",
-                pruner=optuna.pruners.NopPruner(),
-                load_if_exists=True,
-            )
-        self._open: dict[TrialState, optuna.Trial] = {}
-        self._confirmed = False
-        self.suspend()
-        self._history = _ended(self.study, self.search.trials)
-        self._asked = len(self._history)
-
-    def suspend(self) -> None:
-        """Unfinished points wait, with their values, for the next run to take them up."""
-        study_id = self.storage.get_study_id_from_name(self.name)
-        for trial in self.study.get_trials(deepcopy=False, states=[OptunaState.RUNNING]):
-            trial_id = self.storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
-            self.storage.set_trial_state_values(trial_id, OptunaState.WAITING)
+        self.plan, self.search, self.memory = plan, plan.study.search, memory
+        self.notify, self.foreseeing = dispatcher.notify, foreseeing
+        self.points = Points(plan, memory, dispatcher.store)
+        self.points.take_over(self.notify)
+        for values in plan.space.first:
+            self.points.offer(values)
+        self.confirmation: Replicates | None = None
+        self.left = self.search.trials
+        """Points still to start. Nothing if the space or the time has run out."""
+        self._deadline = time.monotonic() + (self.search.time_limit or float("inf"))
+        self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
+        self._open: list[_Open] = []
+        self._owner: dict[TrialState, _Open] = {}
+        self._drawn = 0
+        dispatcher.proposer, dispatcher.pruner = (
+            self,
+            self if self.search.pruner == "asha" else None,
+        )
+        dispatcher.recorders.append(self.record)
 
     def propose(self) -> list[TrialState]:
-        if self._history:
-            history, self._history = self._history, []
-            if recalled := self.points.recall(history):
-                return recalled
-        while self._asked < self.search.trials:
-            self._asked += 1
-            asked = self.study.ask()
-            values = {
-                key: self._suggest(asked, key, spec) for key, spec in self.plan.space().items()
-            }
-            try:
-                state = self.points.state(asked.number, values)
-            except InputError as error:  # values that are each fine can still clash
-                self.notify(f"Point {asked.number} is skipped: {error}")
-                self.study.tell(asked, state=OptunaState.FAIL)
-                continue
-            self._open[state] = asked
-            return [state]
-        if self._open or self._confirmed:
-            return []
-        self._confirmed = True
-        return self.points.confirmation(_ended(self.study, self.search.trials))
+        for started in self._open:
+            # With a pruner, a point's first replicate has to get through before the others run.
+            if len(started.states) < self.search.replicates and started.states[0].scores:
+                return self._begin(started, range(1, self.search.replicates))
+        while self.left and (point := self._next()):
+            self.left -= 1
+            if states := self._recall(point) if point.state.is_finished() else self._start(point):
+                return states
+        if self.confirmation is None and not (self.left or self._open) and (best := self._best()):
+            arms = self.plan.confirmation(self.points.trial(best).arm)
+            self.confirmation = Replicates(self.plan, arms, "confirmation")
+        return self.confirmation.propose() if self.confirmation else []
+
+    def record(self, state: TrialState) -> None:
+        """Tell Optuna of a trial's latest row, or of its end. This judges nothing."""
+        if (started := self._owner.get(state)) is None or started not in self._open:
+            return
+        number, curve = started.point.number, self._curve(started)
+        # A point from the store has all its rows at once, and still sets the bar for later ones.
+        rows = state.rows if state.status == "finished" else state.rows[-1:]
+        for row in rows if state.trial.replicate == 0 else ():
+            found = evaluation(row, state.trial.arm.settings, self.plan.metric)
+            if found and found[0] not in curve:
+                curve[found[0]] = found[1]
+                self.memory.report(number, *found)
+        if all(one.ended and one.final for one in started.states):
+            self._conclude(started)
 
     def should_prune(self, state: TrialState, row: Row) -> bool:
-        settings = state.trial.arm.settings
-        step = int(row["step"]) - settings.steps.before("semi")
-        if state not in self._open or "val/miou" not in row or not 0 < step < settings.steps.semi:
+        found = evaluation(row, state.trial.arm.settings, self.plan.metric)
+        if not found or state.trial.replicate or (started := self._owner.get(state)) is None:
             return False
-        asked, count = self._open[state], step // settings.log.evaluate_every
-        curves = {t.number: t.intermediate_values for t in self.study.get_trials(deepcopy=False)}
-        own = curves.pop(asked.number)
-        if count not in own:
-            asked.report(row["val/miou"], count)
-        if not self.pausing or count < max(own, default=0):  # it passed here before it was resumed
+        (count, score), own = found, self._curve(started)
+        if count < max(own, default=0):  # it passed here before it was resumed
             return False
-        return falls_behind(row["val/miou"], count, curves.values())
+        return falls_behind(score, count, (c for c in self._curves.values() if c is not own))
 
-    def conclude(self, state: TrialState) -> None:
-        if state not in self._open:
-            return
-        if state.status == "finished":
-            for row in state.rows:  # a point from the store still sets the bar for later ones
-                self.should_prune(state, row)
-            self.study.tell(self._open.pop(state), state.scores["miou"])
-        else:
-            asked = self._open.pop(state)
-            asked.set_user_attr("last_step", state.rows[-1]["step"] if state.rows else 0)
-            asked.set_user_attr("error", state.error)
-            pruned = state.status == "pruned"
-            self.study.tell(asked, state=OptunaState.PRUNED if pruned else OptunaState.FAIL)
+    @property
+    def unproposed(self) -> list[Trial]:
+        """The further replicates of the points that are under way."""
+        return [
+            self.points.trial(started.point, replicate)
+            for started in self._open
+            for replicate in range(len(started.states), self.search.replicates)
+        ]
 
-    def _suggest(self, asked: optuna.Trial, key: str, spec: dict[str, Any]) -> Any:
-        # A seed for each point and setting makes a resumed search draw what an unbroken one would.
-        seed = Streams(self.plan.settings.seed, 0)("search", asked.number, key) % 2**32
-        if self.search.sampler == "random":
-            self.study.sampler = optuna.samplers.RandomSampler(seed)
-        else:
-            self.study.sampler = optuna.samplers.TPESampler(
-                seed=seed, n_startup_trials=_RANDOM_START, multivariate=False
+    def _next(self) -> FrozenTrial | None:
+        number = self.search.trials - self.left
+        if number < len(points := self.memory.points):
+            return points[number]
+        if self.foreseeing and not self._exhausted(number):
+            return None
+        if self._drawn and time.monotonic() > self._deadline:
+            self.notify(
+                f"The time limit ends the search after {number} of {self.search.trials} points. "
+                "The same command goes on with it."
             )
-        if "values" in spec:
-            return asked.suggest_categorical(key, list(self.points.choices(key)))
-        if isinstance(spec["min"], int) and isinstance(spec["max"], int):
-            return asked.suggest_int(key, spec["min"], spec["max"], log=spec["log"])
-        return asked.suggest_float(key, spec["min"], spec["max"], log=spec["log"])
+        elif any(map(self.points.offer, candidates(self.plan, self.memory, number))):
+            self._drawn += 1
+            return self.memory.points[number]
+        else:
+            self.notify(f"The search ends after {number} points: any other trains what they do.")
+        self.left = 0
+        return None
 
+    def _exhausted(self, number: int) -> bool:
+        return not any(map(self.points.is_new, candidates(self.plan, self.memory, number)))
 
-def foresee(
-    plan: Plan, workspace: Workspace, store: PhaseStore
-) -> tuple[list[TrialState], int, bool]:
-    """Read only: the trials known so far, the points to come, and whether the winner is known."""
-    assert plan.study.search is not None
-    points, database, ended = Points(plan, store), workspace.root / "optuna.db", []
-    if database.is_file():
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        if points.name in optuna.get_all_study_names(sqlite_uri(database)):
-            study = optuna.load_study(study_name=points.name, storage=sqlite_uri(database))
-            ended = _ended(study, plan.study.search.trials)
-    states, left = points.recall(ended), plan.study.search.trials - len(ended)
-    if not left:
-        return states + points.confirmation(ended), 0, True
-    defaults = [
-        plan.trial(plan.defaults, r + 1, "confirmation") for r in range(plan.study.replicates)
-    ]
-    return states + [points.planned(trial) for trial in defaults], left, False
+    def _start(self, point: FrozenTrial) -> list[TrialState]:
+        self.memory.start(point.number)
+        try:
+            self.points.trial(point)
+        except (InputError, KeyError) as error:  # stored by a release that did not check first
+            self.memory.give_up(point.number, State.FAIL, error=str(error))
+            return []
+        self._open.append(started := _Open(point))
+        return self._begin(
+            started, range(1 if self.search.pruner == "asha" else self.search.replicates)
+        )
 
+    def _begin(self, started: _Open, replicates: range) -> list[TrialState]:
+        states = [self._planned(started.point, replicate) for replicate in replicates]
+        started.states += states
+        self._owner |= dict.fromkeys(states, started)
+        return states
 
-def _ended(study: optuna.Study, trials: int) -> list[optuna.trial.FrozenTrial]:
-    return [
-        one
-        for one in study.get_trials(deepcopy=False)
-        if one.state.is_finished() and one.number < trials
-    ]
+    def _recall(self, point: FrozenTrial) -> list[TrialState]:
+        """A point that ended in an earlier run. The store answers for its finished trials."""
+        notes, complete = point.user_attrs, point.state == State.COMPLETE
+        count = self.search.replicates if complete else notes.get("replicates", 1)
+        try:
+            states = [self._planned(point, replicate) for replicate in range(count)]
+        except (InputError, KeyError):  # it was skipped then, too
+            return []
+        for state in states if not complete else ():
+            if not self.points.store.result(state.trial.keys[-1]) or point.state == State.PRUNED:
+                state.status = "pruned" if point.state == State.PRUNED else "failed"
+                state.error, last = notes.get("error", ""), notes.get("last_step", 0)
+                state.rows = [row for row in self.points.curve(state.trial) if row["step"] <= last]
+        return states
+
+    def _planned(self, point: FrozenTrial, replicate: int) -> TrialState:
+        self.plan.trials.append(trial := self.points.trial(point, replicate))
+        return TrialState(trial)
+
+    def _conclude(self, started: _Open) -> None:
+        number, states, metric = started.point.number, started.states, self.plan.metric
+        if lost := next((state for state in states if metric not in state.scores), None):
+            self.memory.give_up(
+                number,
+                State.PRUNED if lost.status == "pruned" else State.FAIL,
+                last_step=lost.rows[-1]["step"] if lost.rows else 0,
+                error=lost.error,
+                replicates=len(states),
+            )
+        elif len(states) == self.search.replicates:
+            self.memory.complete(number, statistics.fmean(s.scores[metric] for s in states))
+        else:
+            return
+        self._open.remove(started)
+
+    def _curve(self, started: _Open) -> Curve:
+        return self._curves.setdefault(started.point.number, {})
+
+    def _best(self) -> FrozenTrial | None:
+        points = self.memory.points[: self.search.trials]
+        complete = (point for point in points if point.state == State.COMPLETE)
+        return max(complete, key=lambda point: point.value or 0, default=None)

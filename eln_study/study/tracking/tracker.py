@@ -18,15 +18,13 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors.numpy
 
-from eln_study.study.planning.keys import code_version
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.dispatch import TrialState
 from eln_study.study.running.versions import library_versions
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import slug
-from eln_study.workspace.secrets import redact
-from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.secrets import first_line
 from eln_study.workspace.store import DamagedError, PhaseStore
 
 if TYPE_CHECKING:
@@ -44,7 +42,7 @@ class _Logged:
     step: float = 0
     """The last value of the metric `step`, which goes in the same batch as its row."""
     described: bool = False
-    scored: bool = False
+    scores: frozenset[str] = frozenset()
     current: bool = False
     status: str = ""
 
@@ -93,7 +91,7 @@ class Tracker:
             with self._guard:
                 self._dirty = dict.fromkeys(states) | self._dirty
             if not self.problem:
-                self.problem = redact(error).partition("\n")[0][:200] or type(error).__name__
+                self.problem = first_line(error)
                 self.notify(f"MLflow cannot be written to ({self.problem}). Training goes on.")
             return False
         if self.problem:
@@ -104,10 +102,7 @@ class Tracker:
     def _sync(self, states: list[TrialState]) -> None:
         record = self.plan.record() if self._planned != len(self.plan.trials) else None
         if record:
-            folder = self.connection.workspace.study_folder(record.study)
-            write_atomically(
-                folder / "plans" / f"{record.revision}.json", record.model_dump_json().encode()
-            )
+            self.connection.workspace.save_plan(record)
         if self._logged is None:
             self._logged = self._open()
         if record:
@@ -119,7 +114,7 @@ class Tracker:
                 self.report_run, r.TAG_REVISION + record.revision, json.dumps(started)
             )
             varied = dict.fromkeys(_key(key) for arm in record.arms for key in arm.params)
-            self.connection.save_view(self.experiment_id, list(varied))
+            self.connection.save_view(self.experiment_id, record.metric, list(varied))
             self._planned = len(record.trials)
         for state in states:
             if state.trial.id not in self._logged:
@@ -164,8 +159,8 @@ class Tracker:
         if (tags.get(r.TAG_CURRENT) == "true") != planned:
             self.client.set_tag(run_id, r.TAG_CURRENT, str(planned).lower())
         status = status if _STATUS.get(status, "KILLED") == run.info.status else ""
-        described, scored = "replicate" in run.data.params, "miou" in metrics
-        return _Logged(run_id, metrics.get("step", 0), described, scored, planned, status)
+        described, scores = "replicate" in run.data.params, frozenset(metrics)
+        return _Logged(run_id, metrics.get("step", 0), described, scores, planned, status)
 
     def _create(self, state: TrialState) -> _Logged:
         trial = state.trial
@@ -176,7 +171,7 @@ class Tracker:
             r.TAG_STATUS: "running",
             "eln.role": trial.role,
             "eln.recipe": self.plan.study.recipe.name,
-            "eln.code_version": code_version(),
+            "eln.code_version": trial.basis.code,
             "eln.data": trial.catalog.name,
             "eln.data_fingerprint": trial.catalog.fingerprint,
             "eln.key": str(trial.keys[-1]),
@@ -186,7 +181,7 @@ class Tracker:
         return _Logged(run.info.run_id, current=True, status="running")
 
     def _write(self, state: TrialState, logged: _Logged) -> None:
-        from mlflow.entities import Param, RunTag
+        from mlflow.entities import Param
 
         # The status is read first: the main thread sets it last.
         status, trial, run_id = state.status, state.trial, logged.run_id
@@ -207,16 +202,26 @@ class Tracker:
         for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
             self.client.log_batch(run_id, [m for row in batch for m in _metrics(row, row["step"])])
             logged.step = batch[-1]["step"]
-        if status == "finished" and not logged.scored:
-            self._log_pictures(state, run_id)
-            names = dict(enumerate(trial.catalog.class_names))
-            scores = {_score_name(name, names): value for name, value in state.scores.items()}
-            self.client.log_batch(run_id, tags=[RunTag(k, v) for k, v in state.made_with.items()])
-            self.client.log_batch(run_id, _metrics(scores, trial.arm.settings.steps.total))
-            logged.scored = True
+        if status == "finished":
+            self._write_scores(state, logged)
         if status != logged.status:
             self._set_status(run_id, status, state.error, state.stopped)
             logged.status = status
+
+    def _write_scores(self, state: TrialState, logged: _Logged) -> None:
+        """Once; and again only for a run of an earlier release that lacks the study's metric."""
+        from mlflow.entities import RunTag
+
+        names, trial = dict(enumerate(state.trial.catalog.class_names)), state.trial
+        scores = {_score_name(name, names): value for name, value in state.scores.items()}
+        if logged.scores >= {"miou", self.plan.metric} & scores.keys():
+            return
+        self._log_pictures(state, logged.run_id)
+        tags = [RunTag(name, value) for name, value in state.made_with.items()]
+        self.client.log_batch(logged.run_id, tags=tags)
+        new = {name: value for name, value in scores.items() if name not in logged.scores}
+        self.client.log_batch(logged.run_id, _metrics(new, trial.arm.settings.steps.total))
+        logged.scores = frozenset(scores)
 
     def _set_status(
         self, run_id: str, status: str, error: str = "", when: int | None = None

@@ -1,0 +1,113 @@
+"""Says which change makes a study train or score again what an earlier revision of it had."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from eln_study.config.recipe import RECIPE_FOLDER
+from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.study.planning.trial import Trial
+from eln_study.study.planning.work import missing
+from eln_study.workspace.records import ArmRecord, PlanRecord, TrialRecord
+from eln_study.workspace.store import Key, PhaseStore
+
+_IMAGES = {
+    "labeled": "the labelled images or their masks",
+    "unlabeled": "the unlabelled images",
+    "hidden": "the masks of the unlabelled images",
+    "val": "the validation set",
+    "test": "the test set",
+}
+_RETUNED = ("demo", "small")
+_SHOWN = 6
+
+
+def explain(trials: Sequence[Trial], earlier: Sequence[PlanRecord], store: PhaseStore) -> list[str]:
+    """One notice for each cause, against the latest revision."""
+    if not earlier:
+        return []
+    before = earlier[0]
+    arms = {arm.name: arm for arm in before.arms}
+    past = {(trial.arm, trial.replicate): trial for trial in before.trials}
+    counts: dict[str, int] = defaultdict(int)
+    for trial in trials:
+        old = past.get((trial.arm.name, trial.replicate))
+        if old and (text := _explain(trial, before, arms[old.arm], old, store)):
+            counts[text] += 1
+    return [f"{count} stored trial(s) {text}" for text, count in counts.items()]
+
+
+def _explain(
+    trial: Trial, before: PlanRecord, arm: ArmRecord, old: TrialRecord, store: PhaseStore
+) -> str | None:
+    if store.result(trial.keys[-1]):
+        return None
+    if not (needed := missing(store, trial.keys)):
+        if not store.trained(trial.keys[-1]):
+            return None  # it diverged
+        causes = _images(trial, old, ("val", "test", "hidden")) or ["how they are scored"]
+        return f"are scored again, not trained again. Changed: {', '.join(causes)}."
+    for phase, key, text in zip(PHASES, trial.keys, old.keys, strict=True):
+        former = Key.parse(text)
+        if key.phase not in needed or not (store.trained(former) or store.resume_points(former)):
+            continue
+        if key.lineage != former.lineage:
+            cause = differences(trial, phase, before, arm, old)
+            return f"train again from {phase}. Changed: {cause}"
+        if key.steps != former.steps and phase != "semi":
+            return f"train again after {phase}. Changed: steps.{phase}."
+    return None
+
+
+def differences(
+    trial: Trial, phase: Phase, before: PlanRecord, arm: ArmRecord | None, old: TrialRecord | None
+) -> str:
+    """What differs between a trial and its earlier record, up to a phase, as a sentence's end."""
+    was = Settings().flat() | before.settings | (arm.settings if arm else {})
+    changed = dict(_settings(trial, phase, was))
+    causes = [f"{key} ({was.get(key)} to {value})" for key, value in changed.items()]
+    if before.code != trial.basis.code:
+        causes.insert(0, "the training code")
+    if arm and arm.precision not in ("", trial.basis.precision):
+        causes.append(f"the precision ({arm.precision} to {trial.basis.precision})")
+    files = trial.files | (trial.own.hashes if trial.own else {})
+    if arm and arm.files:
+        causes += [Path(path).name for path in files if files[path] not in arm.files.values()]
+    settings, parts = trial.arm.settings, ["labeled"]
+    if phase == "semi" and not settings.supervised:
+        parts += ["unlabeled", "hidden"] if settings.filter == "oracle" else ["unlabeled"]
+    causes += _images(trial, old, parts) if old else []
+    if not causes:
+        same_data = before.data.fingerprint == trial.catalog.fingerprint
+        causes = ["the subset, the precision or a file that it reads" if same_data else "the data"]
+    more = f" and {len(causes) - _SHOWN} more" * (len(causes) > _SHOWN)
+    return f"{', '.join(causes[:_SHOWN])}{more}.{_recipe_hint(trial, changed)}"
+
+
+def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    now, read = trial.arm.settings.flat(), {*trial.basis.read[phase]} - {"precision"}
+    read |= {f"steps.{earlier}" for earlier in PHASES[: PHASES.index(phase)]}
+    read |= {"eln.alpha_scale"} if "eln.alphas" in read else set()
+    read |= {"steps.semi"} if phase == "semi" and trial.basis.scheduled else set()
+    read |= {"filter"} if phase != "pretrain" else set()
+    generated = "data.generated." if trial.catalog.generated else "data.labeled"
+    return (
+        (key, value)
+        for key, value in now.items()
+        if (key in read or key.startswith((generated, "data.labeled"))) and was.get(key) != value
+    )
+
+
+def _images(trial: Trial, old: TrialRecord, parts: Sequence[str]) -> list[str]:
+    now = vars(trial.basis.images)
+    return [_IMAGES[part] for part in parts if not now[part].startswith(old.images.get(part, ""))]
+
+
+def _recipe_hint(trial: Trial, changed: dict[str, Any]) -> str:
+    nodes = [trial.arm.overrides[key] for key in changed if key in trial.arm.overrides]
+    if any(n.place.startswith(str(RECIPE_FOLDER / f"{r}.yaml")) for n in nodes for r in _RETUNED):
+        return " The recipes demo_v1 and small_v1 hold the first values of demo and small."
+    return ""

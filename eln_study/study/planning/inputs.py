@@ -1,0 +1,44 @@
+"""Files that a training reads besides its data: pretrained weights, and a filter's own files."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+from collections.abc import Mapping
+
+from eln_study.errors import InputError
+
+
+def file_hash(path: str) -> str:
+    return _hash(path, _stamp(path))
+
+
+class Watch:
+    """Holds files to the content that they had when the study was planned."""
+
+    def __init__(self, hashes: Mapping[str, str]) -> None:
+        self.hashes = hashes
+        self._stamps: dict[str, tuple[int, int]] = {}
+
+    def check(self) -> None:
+        """Call it before the files are read, and before anything made from them is stored."""
+        for path, expected in self.hashes.items():
+            try:
+                stamp = _stamp(path)  # it also shows an edit that has been undone
+                same = self._stamps.setdefault(path, stamp) == stamp and file_hash(path) == expected
+            except OSError as error:
+                raise InputError(f"this worker cannot read {path}: {error.strerror}") from None
+            if not same:
+                raise InputError(f"{path} has changed since the study started. Run it again")
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_ctime_ns
+
+
+@functools.cache
+def _hash(path: str, _stamp: tuple[int, int]) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,114 @@
+"""The space of a search: what each setting may be, and which points lie in it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from eln_study.config.arms import Arm, make_arm
+from eln_study.config.document import Node, from_python
+from eln_study.config.overrides import Overrides, flatten, resolve
+from eln_study.config.seeds import digest
+from eln_study.config.study_file import Range, StudyFile
+from eln_study.study.planning.reads import chooses_data
+
+Point = dict[str, Any]
+"""A value for each setting of the space. Optuna stores only scalars, so a list stands as text."""
+
+
+class Space:
+    def __init__(self, study: StudyFile, base: Overrides, notify: Callable[[str], None]) -> None:
+        self._written, self._base = study.space, base
+        self.specs = {key: self._checked(key, notify) for key in study.space}
+        """In checked values: `values`, or `min`, `max` and `log`."""
+        self._defaults = resolve(base).flat()
+        self.first = [self._chosen(node) for node in study.first]
+
+    def choices(self, key: str) -> dict[Any, Node]:
+        return dict(zip(map(_scalar, self.specs[key]["values"]), self._nodes(key), strict=True))
+
+    def is_whole(self, key: str) -> bool:
+        return all(isinstance(self.specs[key][end], int) for end in ("min", "max"))
+
+    def arm(self, name: str, point: Point) -> Arm:
+        own = {
+            key: self.choices(key)[point[key]]
+            if "values" in spec
+            else from_python(point[key], "search")
+            for key, spec in self.specs.items()
+        }
+        return make_arm(name, self._base, own)
+
+    def corners(self) -> list[Arm]:
+        """Each listed value and each end of a range, tried on its own before the search starts."""
+        nodes = ((key, node) for key in self.specs for node in self._nodes(key))
+        return [make_arm(key, self._base, {key: node}) for key, node in nodes]
+
+    def fitted(self, values: Mapping[str, Any]) -> Point | None:
+        """The point that these values and the defaults make, if it lies in the space."""
+        fixed = {key: _scalar(self._defaults.get(key)) for key in values.keys() - self.specs.keys()}
+        point = self._completed(values)
+        inside = not self._outside(point) and fixed.items() <= values.items()
+        return point if inside else None
+
+    def lattice(self) -> Iterator[Point]:
+        """Every combination of listed values and whole numbers. Other ranges stay at `min`."""
+
+        def axis(key: str) -> list[Any]:
+            spec = self.specs[key]
+            if "values" in spec:
+                return list(self.choices(key))
+            steps = range(min(1000, spec["max"] - spec["min"]) + 1) if self.is_whole(key) else [0]
+            return [spec["min"] + step for step in steps]
+
+        keys = sorted(self.specs)
+        return (dict(zip(keys, one, strict=True)) for one in itertools.product(*map(axis, keys)))
+
+    def _nodes(self, key: str) -> list[Node]:
+        spec = self._written[key]
+        return [spec.low, spec.high] if isinstance(spec, Range) else spec
+
+    def _checked(self, key: str, notify: Callable[[str], None]) -> dict[str, Any]:
+        spec, nodes = self._written[key], self._nodes(key)
+        if key == "seed" or chooses_data(key):
+            raise nodes[0].error(f"a search over {key} would pick luck or data. Use a grid.")
+        values = [make_arm("", self._base, {key: node}).params[key] for node in nodes]
+        if len(set(map(digest, values))) < len(values):
+            raise nodes[0].error(f"{key} lists a value twice.")
+        if not isinstance(spec, Range):
+            return {"values": values}
+        if not all(isinstance(value, int | float) for value in values):
+            raise spec.low.error(f"{key} is not one number, so it needs a list of values.")
+        if key.startswith("filter_options.") and {*map(type, values)} == {int}:
+            notify(f"{key} takes whole numbers only. For any number, write 1.0.")
+        return {"min": values[0], "max": values[1], "log": spec.log}
+
+    def _chosen(self, node: Node) -> Point:
+        own = flatten(node, "a point of 'first'")
+        for key in own.keys() - self.specs.keys():
+            raise own[key].error(
+                f"{key} is not under 'space'. Add it there, or put it under 'set'."
+            )
+        point = self._completed(make_arm("", self._base, own).params)
+        for key in self._outside(point):
+            whose = "" if key in own else "the default "
+            raise node.error(f"{whose}{key}={point[key]} lies outside 'space'. Widen that.")
+        return point
+
+    def _completed(self, values: Mapping[str, Any]) -> Point:
+        return {key: _scalar(values.get(key, self._defaults.get(key))) for key in self.specs}
+
+    def _outside(self, point: Point) -> list[str]:
+        return [key for key, value in point.items() if not self._holds(key, value)]
+
+    def _holds(self, key: str, value: Any) -> bool:
+        spec = self.specs[key]
+        if "values" in spec:
+            return value in self.choices(key)
+        kinds = int if self.is_whole(key) else int | float
+        return isinstance(value, kinds) and bool(spec["min"] <= value <= spec["max"])
+
+
+def _scalar(value: Any) -> Any:
+    return str(value) if isinstance(value, list | dict) else value

@@ -1,0 +1,34 @@
+"""Candidates for a search's next point, from Optuna's samplers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+from optuna.samplers import BaseSampler, RandomSampler, TPESampler
+from optuna.trial import TrialState, create_trial
+
+from eln_study.config.seeds import Streams
+from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.space import Point
+from eln_study.study.search.memory import Memory
+
+_RANDOM_START = 8
+_TPE_DRAWS, _DRAWS, _MOST_LISTED = 3, 50, 10_000
+
+
+def candidates(plan: Plan, memory: Memory, number: int) -> Iterator[Point]:
+    """The sampler's choice, and then others in case that one has been trained already."""
+    assert plan.study.search is not None
+    streams, blank = Streams(plan.settings.seed, 0), create_trial(state=TrialState.RUNNING)
+    for attempt in range(_DRAWS):
+        point = {}
+        for key, shape in memory.shapes.items():
+            # A seed for each draw makes a resumed search draw what an unbroken one would.
+            seed = streams("search", number, key, *[attempt] * bool(attempt)) % 2**32
+            sampler: BaseSampler = RandomSampler(seed)
+            if plan.study.search.sampler == "tpe" and attempt < _TPE_DRAWS:
+                sampler = TPESampler(seed=seed, n_startup_trials=_RANDOM_START, multivariate=False)
+            point[key] = sampler.sample_independent(memory.study, blank, key, shape)
+        yield point
+    yield from itertools.islice(plan.space.lattice(), _MOST_LISTED)

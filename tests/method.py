@@ -1,0 +1,128 @@
+"""Holds the training code to the version of the method that phase keys name.
+
+    python tests/method.py                seal: today's code computes what the version stands for
+    python tests/method.py --new-method   the mathematics has changed: every stored phase retrains
+
+A few steps of several arms are compared with recorded numbers, to within rounding.
+"""
+
+import argparse
+import json
+import math
+import sys
+from pathlib import Path
+
+import torch
+
+from eln_study.config.overrides import layer, parse_assignments, resolve
+from eln_study.config.seeds import Streams
+from eln_study.config.settings import Settings
+from eln_study.data.checks import open_data
+from eln_study.data.subsets import choose_subset
+from eln_study.training.trainer import Trainer
+
+RECORD = Path(__file__).parent / "fixtures" / "method.json"
+NARROW = "{backbone: narrow, width: 8, channels: 8, low_channels: 8, rates: [1, 2]}"
+# No recipe, so that changing one is free and changing a default is not. The decay and the
+# teacher's pace are exaggerated, so that a change to either shows within two steps.
+BASE = (
+    *("data.generated={train: 16, val: 4, size: 40}", "data.labeled=1/2", "data.size=32"),
+    *("data.crop=[24, 40]", f"model={NARROW}", f"eln={NARROW}", "eln.alphas=[0.1, 100]"),
+    *("steps={pretrain: 2, eln: 2, semi: 2}", "batch={labeled: 4, unlabeled: 4}", "log.every=2"),
+    *("optim={lr: 1e-3, weight_decay: 20}", "beta=0.5", "device=cpu"),
+)
+RELEASED = "clean_view: on, reset_student_every: 1, pooled_contra: on, eln_logits: on, pseudo_over_kept: on"
+ARMS = {
+    "eln": (),
+    "secn": ("filter=secn", "eln.slices=true", "loss.contra_pixels=0"),
+    "threshold": ("filter=threshold", "threshold=0.1", "optim={schedule: poly, semi_scale: 2}"),
+    "oracle": ("filter=oracle", "loss={pseudo: 2, contra: 0.5, contra_pixels: 512}"),
+    "released": (f"released={{{RELEASED}}}",),
+    "resnet": ("filter=supervised", "model.backbone=resnet18", "steps={pretrain: 1, eln: 0, semi: 0}"),
+}  # fmt: skip
+# Rounding can flip a ReLU, which moves a gradient further than it moves a loss.
+TOLERANCE, GRADIENT_TOLERANCE = 5e-3, 0.1
+
+
+def draws():
+    """Other builds of torch have other generators, and so other weights from the start."""
+    torch.manual_seed(0)
+    return [
+        round(x.item(), 3)
+        for x in (torch.randn(64).sum(), torch.dropout(torch.arange(64.0), 0.5, True).sum())
+    ]
+
+
+def measure(arm, disturb=lambda trainer: None):
+    settings = resolve(layer(parse_assignments((*BASE, *ARMS[arm]))))
+    catalog = open_data(settings)
+    trainer = Trainer(settings, catalog, choose_subset(catalog, settings.data, Streams(0, 0)))
+    # Else a network this young predicts one class everywhere, and contra has nothing to compare.
+    for module in trainer.networks.student.modules():
+        if isinstance(module, torch.nn.BatchNorm2d):
+            module.momentum = 1.0
+        elif isinstance(module, torch.nn.Conv2d) and module.bias is not None:
+            torch.nn.init.zeros_(module.bias)
+    found = {}
+    for phase in ("pretrain", "eln", "semi"):
+        trainer.begin(phase)
+        disturb(trainer)
+        before = trainer.networks.state_dict()
+        while not trainer.done:
+            trainer.train_step()
+        for row in trainer.rows:
+            found |= {f"{phase} {k}": v for k, v in row.items() if k.startswith("loss/")}
+        squares = {}
+        for name, value in trainer.networks.state_dict().items():
+            if value.is_floating_point():
+                kind = (
+                    name.rpartition("/")[2]
+                    if ".adamw/" in name
+                    else "statistics" * ("running" in name)
+                )
+                part = f"{phase} {name.partition('/')[0]} {kind or 'weights'}"
+                squares[part] = (
+                    squares.get(part, 0)
+                    + (value - before.get(name, 0)).double().square().sum().item()
+                )
+        found |= {part: math.sqrt(total) for part, total in squares.items()}
+    return found
+
+
+def differences(found, recorded):
+    pairs = {
+        name: (found.get(name, math.nan), recorded.get(name, math.nan)) for name in found | recorded
+    }
+    return {
+        name: pair
+        for name, pair in pairs.items()
+        if not math.isclose(*pair, rel_tol=GRADIENT_TOLERANCE if "exp_avg" in name else TOLERANCE)
+    }
+
+
+def seal(new_method):
+    from eln_study.study.planning.code import PACKAGE, SEAL, Code
+
+    record, code = json.loads(RECORD.read_text()), Code.read()
+    if new_method:
+        record = {"method": code.hash, "draws": draws(), "arms": {}}
+    elif record["draws"] != draws():
+        sys.exit("This build of torch draws other random numbers. Seal on x86-64 Linux.")
+    for arm in ARMS:
+        found = measure(arm)
+        if changed := differences(found, record["arms"].setdefault(arm, found)):
+            sys.exit(
+                f"The mathematics of '{arm}' has changed. If that is meant, add --new-method.\n{changed}"
+            )
+    record["defaults"] = {
+        key: value for key, value in Settings().flat().items() if "data." not in key
+    } | record.get("defaults", {})
+    RECORD.write_text(json.dumps(record, indent=1) + "\n")
+    (PACKAGE / SEAL).write_text(json.dumps({"method": record["method"], "code": code.hash}) + "\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--new-method", action="store_true")
+    torch.set_num_threads(1)
+    seal(parser.parse_args().new_method)

@@ -1,0 +1,138 @@
+"""Studies that add replicates until their comparisons have verdicts."""
+
+import random
+from collections import Counter
+
+import pytest
+from driving import Lab
+from support import run_json, write_study
+
+from eln_study.errors import InputError
+
+STUDY = """
+margin: 1
+replicates: {min: 3, max: 9}
+arms: {base: {}, twin: {tau: 1}, ahead: {tau: 2}, edge: {tau: 3}, later: {tau: 4}}
+"""
+
+
+def score(trial):
+    swing = (-1) ** trial.replicate
+    gap = {
+        "twin": 0.01 * swing,
+        "ahead": 5 + 0.01 * swing,
+        "edge": 0.3 + 3 * swing,
+        "later": 0.3 * swing,
+    }
+    return 60 + 5 * random.Random(trial.replicate).random() + gap.get(trial.arm.name, 0)
+
+
+def counts(lab):
+    return Counter(state.trial.arm.name for state in lab.states)
+
+
+def outcome(lab):
+    return [(state.trial.name, state.status, state.scores) for state in lab.states]
+
+
+def test_arms_stop_at_their_verdicts_and_the_rest_at_the_budget(tmp_path):
+    (lab := Lab(tmp_path, score)).run(STUDY)
+    found = counts(lab)
+    assert 3 < found.pop("later") < 9
+    assert found == {"base": 9, "twin": 3, "ahead": 3, "edge": 9}
+    assert lab.run(STUDY) == 0
+
+
+def test_neither_parallelism_nor_interruptions_change_the_outcome(tmp_path):
+    (alone := Lab(tmp_path / "alone", score)).run(STUDY)
+    for seed in range(3):
+        lab = Lab(tmp_path / str(seed), score)
+        for _ in range(seed * 2):
+            lab.run(STUDY, parallel=3, seed=seed, turns=11)
+        lab.run(STUDY, parallel=2 + 3 * seed, seed=seed)
+        assert outcome(lab) == outcome(alone)
+
+
+def test_replicates_that_another_study_left_change_nothing(tmp_path):
+    (alone := Lab(tmp_path / "alone", score)).run(STUDY)
+    (lab := Lab(tmp_path / "full", score)).run(STUDY.replace("{min: 3, max: 9}", "9"))
+    assert lab.run(STUDY) == 0 and outcome(lab) == outcome(alone)
+
+
+def test_an_arm_that_always_fails_uses_no_budget_and_one_failure_is_passed_over(tmp_path):
+    def failing(trial):
+        lost = trial.arm.name == "edge" or (trial.arm.name, trial.replicate) == ("twin", 1)
+        return None if lost else score(trial)
+
+    (lab := Lab(tmp_path, failing)).run(STUDY)
+    assert (counts(lab)["edge"], counts(lab)["twin"]) == (3, 4)
+
+
+def test_further_comparisons_keep_their_arms_going(tmp_path):
+    (lab := Lab(tmp_path, score)).run(STUDY + "also_compare: [[twin, edge]]")
+    assert (counts(lab)["twin"], counts(lab)["ahead"]) == (9, 3)
+
+
+def test_a_dry_run_prices_both_ends(tmp_path):
+    lab = Lab(tmp_path, score)
+    ahead = lab.price(STUDY)
+    assert (ahead.sure.steps, ahead.most.steps) == (3 * (5 + 5 * 3), 9 * (5 + 5 * 3))
+    lab.run(STUDY)
+    assert lab.price(STUDY).most.steps == 0
+
+
+def test_a_folder_of_subset_lists_caps_the_budget(tmp_path):
+    (tmp_path / "lists").mkdir()
+    for replicate in range(3):
+        (tmp_path / f"lists/4_labeled_{replicate}.txt").write_text(f"train/0000{replicate}")
+    plan = Lab(tmp_path).plan(STUDY, f"data.labeled_list={tmp_path}/lists")
+    assert plan.looks == (3, 3) and "subsets for 3 replicates" in plan.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("replicates: {min: 3}", "both min and max"),
+        ("replicates: {min: 1, max: 4}", "replicates.min is '1'"),
+        ("replicates: {min: 5, max: 4}", "min should not be above max"),
+        ("replicates: {min: 2, max: 20000}", "above the limit"),
+        ("margin: 0", "margin is '0'"),
+        ("metric: mIoU", "Did you mean 'miou'"),
+        ("metric: test_miou", "no test split"),
+        ("metric: iou/5", "iou/0 to iou/4"),
+        ("metric: filter/auroc\nset: {filter: supervised}", "needs a filter"),
+        ("metric: filter/auroc\nsearch: {pruner: asha}\nspace: {tau: [1, 2]}", "Remove the pruner"),
+        ("also_compare: [a, b]", "list of pairs"),
+        ("also_compare: [[a, bb]]\narms: {a: {}, b: {tau: 1}}", "'bb' is not an arm"),
+        ("also_compare: [[a, b]]\narms: {a: {}, b: {tau: 1}}", "compared already"),
+    ],
+)
+def test_refusals(tmp_path, text, message):
+    with pytest.raises(InputError, match=rf"study\.yaml:1: .*{message}"):
+        Lab(tmp_path).plan(text)
+
+
+def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
+    from eln_study.study.planning.metric import scores_of
+
+    (lab := Lab(tmp_path)).run("replicates: 1\nspace: {filter: [eln, threshold, supervised]}")
+    for state in lab.states:
+        # A ratio that is undefined on every image has no mean, but a count of images skipped.
+        given = {name.replace("/skipped", "") for name in state.scores}
+        assert {name for name in scores_of(state.trial) if "iou/" not in name} <= given
+
+
+def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
+    text = (
+        "margin: 1e6\nreplicates: {min: 2, max: 4}\nmetric: teacher_miou\nspace: {beta: [0.5, 1]}"
+    )
+    output = run_json(write_study(tmp_path, text), tmp_path, "--set", "filter=none")
+    first = output["comparisons"][0]
+    gaps = [
+        b["scores"]["teacher_miou"] - a["scores"]["teacher_miou"]
+        for a, b in zip(output["trials"][:2], output["trials"][2:], strict=True)
+    ]
+    assert (first["metric"], first["verdict"], first["n"]) == ("teacher_miou", "same", 2)
+    assert first["difference"] == pytest.approx(sum(gaps) / 2)
+    assert first["interval"][0] <= first["difference"] <= first["interval"][1]
+    assert output["answer"].endswith(".")
