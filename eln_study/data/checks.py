@@ -52,7 +52,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     coding, names = replace(coding, ids=labels.ids), labels.class_names
     pixels = {n: _pixels(split, coding) for n, split in splits.items() if split and split[0].mask}
     samples = {n: tuple(_with_content(s, coding) for s in split) for n, split in splits.items()}
-    account = Account(listing, samples)
+    account = Account(listing, samples, from_root=not data.images)
     return Catalog(
         name=Path(data.root or os.path.commonpath([s.image for s in listing.samples])).name,
         fingerprint=_fingerprint(splits, coding, len(names)),

@@ -45,7 +45,7 @@ def check_complete(listing: Listing, data: Data) -> None:
             raise InputError(message, *PLACE)
         if bare := [sample for sample in splits[split] if sample.mask is None]:
             raise InputError(_no_mask(bare, split, listing), *PLACE)
-    if not data.train_list:
+    if not {"training list", "list of splits"}.intersection(listing.taken.values()):
         _check_folders(splits["train"], listing)
 
 
@@ -110,8 +110,6 @@ def _many_each(bare: list[Sample], orphans: list[str]) -> str:
 def _check_folders(train: list[Sample], listing: Listing) -> None:
     folders = {name: sample for sample in train for name in sample.id.split("/")[:-1]}
     scored = {n: s for n, s in folders.items() if meaning(n).split in ("val", "test")}
-    if listing.layout == "coco" or any("list" in what for what in listing.taken.values()):
-        return
     if sure := [sample.image for name, sample in scored.items() if meaning(name).pure]:
         raise InputError(
             "images in a validation or test folder would be trained on. Move that folder out of "

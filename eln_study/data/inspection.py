@@ -14,7 +14,7 @@ from eln_study.data.splitting import PLACE, Seen
 from eln_study.data.wording import to_paste
 from eln_study.errors import InputError, listed
 
-_DARK = 64
+DARK = 64
 _FEW_LEVELS = 24
 _SCALED = "The 16-bit images use only {} bits, so they are scaled from 0 to {} (data.intensity)."
 
@@ -131,7 +131,7 @@ def _contrast(images: list[Facts], decoding: Decoding) -> list[str]:
                 f"Most 16-bit images are nearly black or flat: about {levels + 1:.0f} grey "
                 "level(s) are left of them. To stretch each: --set data.intensity=percentile"
             ]
-    if (brightest := max(facts.brightest for facts in images)) < _DARK:
+    if (brightest := max(facts.brightest for facts in images)) < DARK:
         return [
             f"Every image is nearly black (at most {brightest} of 255). Check data.intensity, and "
             "that images and masks are not swapped."

@@ -17,7 +17,7 @@ from eln_study.errors import InputError
 def label(census: Census, listing: Listing, data: Data) -> Labels:
     legend = listing.legend
     if any(sample.shapes and sample.mask != sample.image for sample in listing.samples):
-        return interpret(census, legend, data)
+        return interpret(census, legend, data.model_copy(update={"void": (*data.void, VOID)}))
     if listing.colors:
         legend = read_colors(listing.colors)
         listing.taken[str(listing.colors)] = "colour table"
@@ -42,8 +42,8 @@ def label(census: Census, listing: Listing, data: Data) -> Labels:
                 labels = interpret(census, None, data)
             except InputError:
                 raise error from None
-            why = "its names do not fit the masks; to see why, give it as data.class_names"
-            listing.leave(found[1], Reason(why))
+            listing.leave(found[1], Reason("its names do not fit the masks", expected=True))
+            listing.notice(f"The names in {found[1][0]} are not used: {error}")
         else:
             listing.taken |= dict.fromkeys(found[1][:1], "class names")
             listing.leave(found[1][1:], Reason("a copy of the class names", expected=True))

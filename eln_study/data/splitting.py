@@ -21,9 +21,13 @@ from eln_study.errors import InputError, listed
 
 PLACE = ("data.root", "data.images")
 _ROBOFLOW = r"\.rf\.[0-9A-Za-z]{16,}"
+# Only an angle may follow rot, and no number mirror or copy: leaf_rot_7 is a photo of its own.
+_CHANGE = (
+    r"aug(?:mented)?(?:[-_ ]?[0-9]{1,3})?|[hv]?flip(?:ped)?_?(?:lr|ud|[hvxy])?|mirror(?:ed)?|copy"
+    r"|rot(?:ated?)?[-_]?(?:15|30|45|60|90|135|180|225|270|315)"
+)
 _AUGMENTED = re.compile(
-    rf"{_ROBOFLOW}$|(?:[-_ ]+\(?(?:aug(?:mented)?|[hv]?flip(?:ped)?[a-z]{{0,2}}|rot(?:ated?)?"
-    r"|mirror(?:ed)?|copy)(?:[-_ ]?[0-9]+)?\)?)+$|(?<![^/])aug(?:mented)?[-_](?:[0-9]+[-_])?",
+    rf"{_ROBOFLOW}$|(?:[-_ ]{{1,3}}\(?(?:{_CHANGE})\)?)+$|(?<![^/])aug[-_](?:[0-9]{{1,2}}[-_])?",
     re.IGNORECASE,
 )
 

@@ -15,8 +15,9 @@ from eln_study.errors import InputError
 MAX_YAML_BYTES = 2**20
 MAX_LINE = 20_000
 _DELIMITERS = "\t;,|"
-_COMMENT = re.compile(r"#(?![0-9a-fA-F]{6}(?:$|[\s,;:]))")
-_NUMBER = re.compile(r"-?[0-9]+(?:\.0*)?")
+# A colour and a spreadsheet's error begin with # too.
+_COMMENT = re.compile(r"#(?!(?:[0-9a-fA-F]{6}|N/A|[A-Z/0]+[!?])(?:$|[\s,;:]))")
+_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?(?:[eE]\+[0-9]{2})?")
 _MOST_TITLE_ROWS = 4
 
 
@@ -57,7 +58,8 @@ def as_word(heading: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 20 and bool(_NUMBER.fullmatch(cell))
+    """A whole number, also as `128.0` or `1.28e+02`."""
+    return len(cell) < 30 and bool(_NUMBER.fullmatch(cell)) and float(cell).is_integer()
 
 
 def under_header(rows: list[Row], known: Callable[[str], object]) -> tuple[list[str], list[Row]]:

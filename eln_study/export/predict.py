@@ -14,11 +14,12 @@ from eln_study.data.classes import overlay, palette
 from eln_study.data.decode import DecodeError, open_image
 from eln_study.data.decode.images import rgb
 from eln_study.data.finding import foreign, tree
-from eln_study.data.inspection import slice_name
+from eln_study.data.inspection import DARK, slice_name
 from eln_study.errors import InputError, listed
 from eln_study.export.model import Predictor
 
 _TYPES = (*tree.IMAGE_TYPES, *tree.HDF5_TYPES)
+_TOO_DARK = "are nearly black when scaled as the training images were; save them in 8 bits"
 
 
 class Gathered(NamedTuple):
@@ -99,7 +100,8 @@ def predict_files(predictor: Predictor, images: dict[str, str], out: Path) -> It
             for picture, file in zip(pictures, _outputs(out, own), strict=True):
                 file.parent.mkdir(parents=True, exist_ok=True)
                 picture.save(file)
-        yield Outcome(len(slices), notes=source.notes)
+        dark = source.array.itemsize > 1 and slices.max() < DARK
+        yield Outcome(len(slices), notes=(*source.notes, *[_TOO_DARK] * bool(dark)))
 
 
 def _outputs(out: Path, name: str) -> tuple[Path, Path]:

@@ -30,8 +30,8 @@ def rgb(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
 def to_images(stored: Stored, decoding: Decoding) -> Images:
     stored = _chosen_bands(stored, decoding.bands)
     array, notes = stored.array, list(stored.notes)
-    if array.dtype == np.uint8:
-        return Images(array, stored)
+    if array.dtype == np.uint8 or (array.dtype == np.int8 and array.min() >= 0):
+        return Images(array.view(np.uint8), stored)
     if array.dtype == bool:
         return Images(array * np.uint8(255), stored)
     if array.dtype.kind == "f" and not np.isfinite(array).all():
@@ -68,7 +68,7 @@ def _chosen_bands(stored: Stored, bands: tuple[int, ...]) -> Stored:
 def _usual_rule(stored: Stored, notes: list[str]) -> tuple[float, float] | str:
     array = stored.array
     if stored.volume:
-        if array.dtype.kind == "f" and array.min() >= 0 and array.max() <= 1:
+        if array.dtype.kind == "f" and array.min() > -1e-3 and array.max() < 1 + 1e-3:
             notes.append("hold values from 0 to 1, which are scaled to 0 to 255 (data.intensity)")
             return 0, 1
         notes.append("are scaled, each from its 0.5th to its 99.5th percentile (data.intensity)")

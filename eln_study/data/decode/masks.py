@@ -79,10 +79,12 @@ def _whole(values: NDArray[Any], soft: bool) -> NDArray[Any]:
     if values.dtype.kind == "f":
         gaps = ~(np.abs(values) < np.float32(1e38))
         values = np.where(gaps, 0, values)
-        if not np.array_equal(values, np.rint(values)):
+        # NIfTI may store ids with a slope, which leaves them a little off.
+        if np.abs(values - np.rint(values)).max() > 1e-3:
             if not soft:
                 raise DecodeError(f"holds fractions, not class ids; save ids, {_OR_BINARY}")
-            values = np.rint(values * (255 if values.max() <= 1 else 1))
+            values = values * (255 if values.max() <= 1 else 1)
+        values = np.rint(values)
     low, high = int(values.min()), int(values.max())
     if low < NO_DATA or high > 2**31 - 1:
         if values.dtype != np.uint32:

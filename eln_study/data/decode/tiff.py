@@ -34,6 +34,7 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
         for number, page in enumerate(file.pages):
             check_size(number + 1, 1, 1)
             pages += [] if number and (page.is_reduced or page.is_mask) else [page]
+        _check_last(file)
         first = pages[0]
         same = [page for page in pages if (page.shape, page.dtype) == (first.shape, first.dtype)]
         notes = ("have further pages of other sizes, which are not read",) * (same != pages)
@@ -60,6 +61,13 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
             turn=turn,
             notes=notes,
         )
+
+
+def _check_last(file: Any) -> None:
+    """tifffile stops quietly where the chain of pages breaks off."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    if any(file.filehandle.read(file.tiff.offsetsize)):
+        raise DecodeError(f"truncated or damaged after page {len(file.pages)}; replace it")
 
 
 def _is_plain(page: Any, purpose: Purpose) -> bool:

@@ -21,9 +21,12 @@ _MOST_OPENED = 50
 
 
 class Account:
-    def __init__(self, listing: Listing, splits: Mapping[Split, Sequence[Sample]]) -> None:
+    def __init__(
+        self, listing: Listing, splits: Mapping[Split, Sequence[Sample]], from_root: bool
+    ) -> None:
         self.listing, self.splits = listing, splits
-        self.base = os.path.commonpath([os.path.abspath(tree.base) for tree in listing.trees])
+        bases = [os.path.abspath(tree.base) for tree in listing.trees]
+        self.base = bases[0] if from_root else os.path.commonpath(bases)
         used = {p for split in splits.values() for s in split for p in (s.image, s.mask) if p}
         used = {os.path.abspath(path) for path in (*used, *listing.taken)}
         reasons: dict[str, Reason] = {}
@@ -70,7 +73,7 @@ class Account:
         return tuple(rows)
 
     def _short(self, path: str) -> str:
-        return os.path.abspath(path).removeprefix(os.path.join(self.base, ""))
+        return os.path.abspath(path).removeprefix(self.base + os.sep)
 
     def _pattern(self, paths: Iterable[str]) -> str:
         """A glob that shows what the paths share."""

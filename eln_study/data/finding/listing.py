@@ -59,6 +59,8 @@ class Listing:
     left: dict[str, Reason] = field(default_factory=dict)
     twins: list[str] = field(default_factory=list)
     """Files that have one name. A reading that is only tried may have some."""
+    doubtful: bool = False
+    """Could its pairs be chance? Then any other layout that fits goes first."""
     notices: list[str] = field(default_factory=list)
 
     @property

@@ -31,7 +31,8 @@ def stated(data: Data) -> Lists:
 
 def listed_in(path: str, samples: Sequence[Sample], split: Split, listing: Listing) -> list[Sample]:
     chosen = [samples[n] for n in select(Path(path), samples, f"data.{split}_list")]
-    listing.taken[path] = "list of splits" if path in listing.taken else f"{TITLES[split]} list"
+    shared = listing.taken.get(path, "").startswith(("validation", "test", "list of"))
+    listing.taken[path] = "list of splits" if shared else f"{TITLES[split]} list"
     return chosen
 
 
@@ -48,6 +49,9 @@ def candidates(files: Sequence[File], listing: Listing) -> dict[Split, list[str]
         for split, rank in ranks.items():
             if split in LISTED:
                 ranked.setdefault(split, {}).setdefault(rank, []).append(file.path)
+    # train_1_8.txt is a labelled subset, unless the other splits' lists are named as oddly.
+    if [split for split, ranks in ranked.items() if min(ranks)[0]] == ["train"]:
+        del ranked["train"]
     return {split: ranks[min(ranks)][:_MOST_LISTS] for split, ranks in ranked.items()}
 
 
@@ -130,10 +134,19 @@ def choose(listing: Listing, lists: Lists, pool: list[Sample], drop_bare_test: b
 
 def _name_unused(listing: Listing, files: Sequence[File], lists: Lists) -> None:
     for split, paths in candidates(files, listing).items():
-        samples = listing.splits.get(split, [])
+        own, train = listing.splits.get(split, []), listing.splits["train"]
         for path in paths:
-            reason = Reason(f"a list that other splits overrule; to use it, set data.{split}_list")
-            with contextlib.suppress(InputError):
-                if len(select(Path(path), samples, f"data.{split}_list")) == len(samples):
-                    reason = Reason("a list that agrees with the folders", expected=True)
-            listing.leave([path], reason._replace(expected=reason.expected or split in lists))
+            why, expected = "a list that other splits overrule", split in lists
+            if own and _named(path, own, split) == len(own):
+                why, expected = "a list that agrees with the folders", True
+            elif split != "train" and (count := _named(path, train, split)):
+                why = f"a {TITLES[split]} list, but {count} training image(s) have its names"
+            mend = f"; to use it, set data.{split}_list" * (not expected)
+            listing.leave([path], Reason(why + mend, expected=expected))
+
+
+def _named(path: str, samples: Sequence[Sample], split: Split) -> int:
+    try:
+        return len(select(Path(path), samples, f"data.{split}_list"))
+    except InputError:
+        return 0

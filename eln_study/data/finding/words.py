@@ -49,7 +49,9 @@ class Meaning(NamedTuple):
 
 
 def words(name: str) -> list[str]:
-    found = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_A-Za-z]+", name)
+    found = re.findall(
+        r"[A-Z]{2,}s(?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_A-Za-z]+", name
+    )
     spaced = " ".join(found).lower()
     spaced = re.sub(r"\b(hold|held|un|train) (out|labell?ed|val|aug)\b", _joined, spaced)
     parts: list[str] = []
@@ -78,13 +80,19 @@ def meaning(name: str) -> Meaning:
     splits = {_SPLITS[word] for word in own}
     if splits == {"train", "unlabeled"}:
         splits = {"unlabeled"}
+    if splits == {"val", "test"}:  # a held-out test set
+        splits = {"test"}
     if len(splits) != 1:
         return Meaning(None, False, role, " ".join(parts), (0, 0))
     split, rest = splits.pop(), [word for word in parts if word not in own]
     others = [word for word in rest if not role_of(word) and word not in _FILLERS]
     pure = all(word.isdigit() or len(word) == 1 for word in others)
     order = min(SPLIT_WORDS[split].index(word) for word in own if _SPLITS[word] == split)
-    return Meaning(split, pure, role, " ".join(rest), (int(bool(others)), order))
+    # What follows the split's word, as in train2017 and testA, belongs to the split.
+    after = parts[parts.index(own[-1]) + 1 :][:1]
+    tag = [word for word in after if role and (word.isdigit() or len(word) == 1)]
+    label = " ".join(word for word in rest if word not in (*_FILLERS, *tag))
+    return Meaning(split, pure, role, label, (int(bool(others)), order))
 
 
 def is_plainly_images(name: str) -> bool:

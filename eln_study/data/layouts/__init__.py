@@ -51,10 +51,11 @@ def list_files(data: Data) -> Listing:
         replaced = Reason("data.unlabeled_images replaces it")
         listing.drop(listing.splits.get("unlabeled", []), replaced)
         listing.splits["unlabeled"] = named.unlabeled(data.unlabeled_images, listing)
+    for path, what in ((data.labeled_list, "labelled"), (data.unlabeled_list, "unlabelled")):
+        if path:
+            listing.taken.setdefault(path, f"{what} list")
     if listing.layout != "voc":
         split_lists.apply_lists(listing, _possible_lists(listing, data), data)
-    for path in filter(None, (data.labeled_list, data.unlabeled_list)):
-        listing.taken[path] = "labelled or unlabelled list"
     if data.maskless == "background":
         _as_background(listing, data)
     if listing.drawings:
@@ -80,10 +81,9 @@ def _from_root(data: Data) -> Listing:
             found.append(listing)
             if name in _KNOWN_SETS:
                 return listing
-            # A few pairs may be chance, such as a.jpg beside a.png among a COCO file's images.
-            if 2 * listing.paired > len(listing.samples):
+            if listing.paired and not listing.doubtful:
                 break
-    best = max(found, key=lambda listing: listing.paired, default=None)
+    best = max(found, key=lambda own: bool(own.paired) * (2 - own.doubtful), default=None)
     if best and best.paired:
         _name_rivals(best, [name for name in names if name != best.layout], tree)
         return best

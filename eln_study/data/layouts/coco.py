@@ -190,7 +190,9 @@ class _Finder:
     def __init__(self, pictures: Sequence[File]) -> None:
         self.by_name: dict[str, list[File]] = defaultdict(list)
         for picture in pictures:
-            self.by_name[canonical(os.path.basename(picture.path))].append(picture)
+            name = canonical(os.path.basename(picture.path))
+            self.by_name[name].append(picture)
+            self.by_name[f"{''.join(picture.folders[-1:])}/{name}"].append(picture)
 
     def all(self, names: dict[str, Drawing], source: File) -> list[File]:
         found = {name: self._nearest(name, source) for name in names}
@@ -210,16 +212,20 @@ class _Finder:
 
     def _nearest(self, name: str, source: File) -> list[File]:
         *folders, last = name.split("/")
-        options = self.by_name.get(last, [])
+        # The frames of many videos share their names, so the folder is looked up too.
+        options = self.by_name.get(f"{folders[-1]}/{last}") if folders else None
+        options = options or self.by_name.get(last, [])
         if len(options) < 2:
             return options
 
-        def nearness(picture: File) -> tuple[int, bool, int, bool]:
+        def nearness(picture: File) -> tuple[int, bool, int, bool, bool]:
+            roles = {meaning(folder).role for folder in picture.folders}
             return (
                 len(shared_start([picture.folders[::-1], tuple(folders[::-1])])),
                 _split_of(picture._replace(stem="")) == _split_of(source),
                 len(shared_start([picture.folders, source.folders])),
-                not any(meaning(folder).role == "mask" for folder in picture.folders),
+                "mask" not in roles,
+                "image" in roles,
             )
 
         best = max(map(nearness, options))

@@ -30,6 +30,8 @@ from eln_study.errors import InputError
 _DEEPEST = 4
 _MOST_RIVALS = 8
 _PLAIN_MASKS = ("masks", "annotations", "labels")
+_UNNAMED = 6
+"""The rank of a folder whose name does not say that it holds masks."""
 
 
 class _Holder:
@@ -95,8 +97,10 @@ def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
 def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
     if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
         return None
-    images = _stated(holders, data.images_from) if data.images_from else _for_images(holders)
-    masks = _stated(holders, data.masks_from) if data.masks_from else _for_masks(holders)
+    # The other splits follow the choice that is made for training.
+    leading = [holder for holder in holders if {None, "train"} & holder.parts.keys()] or holders
+    images = _stated(holders, data.images_from) if data.images_from else _for_images(leading)
+    masks = _stated(holders, data.masks_from) if data.masks_from else _for_masks(leading)
     if not images:
         return None
     tried = {
@@ -106,15 +110,21 @@ def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
         if mask is not image and (image.role or mask.role or data.masks_from)
     }
     most = max(tried.values(), default=0)
-    fitting = [both for both, count in tried.items() if count and 2 * count > most]
+    # A few labels must not lose against a full folder of predictions.
+    fitting = [both for both, count in tried.items() if 2 * count > min(most, both[1].size)]
+    named = next((mask for mask in masks if mask.role and mask is not images[0]), None)
+    if named and _rank(named, "mask") < _UNNAMED:
+        fitting *= any(_rank(mask, "mask") < _UNNAMED for _, mask in fitting)
     if not fitting:
-        named = next((mask for mask in masks if mask.role and mask is not images[0]), None)
         return _pair_up(images[0], named, holders, data) if images[0].role or named else None
     notices: list[str] = []
     image = _chosen([image for image, _ in fitting], "image", notices)
     mask = _chosen([mask for own, mask in fitting if own is image], "mask", notices)
     listing = _pair_up(image, mask, holders, data)
     listing.notices += notices
+    if _rank(mask, "mask") >= _UNNAMED and not data.masks_from:
+        listing.doubtful = True
+        listing.notice(f"'{mask.name}' is taken for the masks, as no other folder fits the images.")
     for rival in masks if data.mask_suffix or data.mask_prefix else ():
         if rival.role and rival is not mask and (image, rival) not in fitting:
             other = {"masks_from": rival.name, "mask_suffix": "''", "mask_prefix": "''"}
@@ -147,12 +157,12 @@ def _rank(holder: _Holder, role: Role) -> int:
     if role == "image":
         return [label == "images", is_plainly_images(label), bool(holder.role), True].index(True)
     if is_not_classes(label):
-        return 8
+        return _UNNAMED + 1
     if "manual" in words(label):  # beside these, `mask` is the camera's field of view
         return int("2" in words(label))
     if label in _PLAIN_MASKS and "train" in holder.parts:
         return 2 + _PLAIN_MASKS.index(label)
-    return 5 if holder.role else 6
+    return _UNNAMED - bool(holder.role)
 
 
 def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
@@ -247,7 +257,11 @@ def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Listing | Non
         else:
             pairs = _without_series(pair_beside(own, data))
         found[split] = pairs.entered(listing)
-    return settle(listing, found) if found else None
+    settle(listing, found)
+    listing.doubtful = 2 * listing.paired <= len(
+        listing.samples
+    )  # a.jpg beside a.png may be chance
+    return listing if found else None
 
 
 def _without_series(pairs: Pairs) -> Pairs:

@@ -25,6 +25,7 @@ from eln_study.data.finding.legends import names_among
 from eln_study.data.finding.listing import NO_IMAGE, Drawing, Listing
 from eln_study.data.finding.splits import Sorter, grouped, scene, settle
 from eln_study.data.finding.tree import PICTURE_TYPES, File, Tree, canonical
+from eln_study.data.finding.words import meaning
 from eln_study.data.layouts import outlines
 from eln_study.data.tables import as_word, parse_json
 from eln_study.errors import InputError
@@ -72,7 +73,8 @@ def _labelled(
 ) -> dict[File, str]:
     """From each image to its JSON file. An image that lies only inside that file is read there."""
     by_name = {(picture.folders, picture.stem): picture for picture in pictures}
-    by_scene = {(scene(picture.folders), picture.stem): picture for picture in pictures}
+    photos = [p for p in pictures if not p.folders or meaning(p.folders[-1]).role != "mask"]
+    by_scene = {(scene(picture.folders), picture.stem): picture for picture in photos}
     by_path = {canonical(picture.path): picture for picture in pictures}
     labelled: dict[File, str] = {}
     skipped: Counter[str] = Counter()
@@ -81,11 +83,11 @@ def _labelled(
         if not isinstance(content, dict) or "shapes" not in content:
             continue
         stated = os.path.join(os.path.dirname(file.path), canonical(str(content.get("imagePath"))))
-        # Files are often renamed together, which leaves imagePath behind.
-        image = by_name.get((file.folders, file.stem)) or by_scene.get(
-            (scene(file.folders), file.stem)
-        )
-        image = image or by_path.get(canonical(os.path.normpath(stated)))
+        image = by_path.get(canonical(os.path.normpath(stated)))
+        if image is None or image.stem != file.stem:
+            # Files are often renamed together, which leaves imagePath behind.
+            beside = by_name.get((file.folders, file.stem))
+            image = beside or by_scene.get((scene(file.folders), file.stem)) or image
         image = image or (file if embedded and content.get("imageData") else None)
         if image is None:
             listing.leave([file.path], NO_IMAGE)

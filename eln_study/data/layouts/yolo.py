@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,11 @@ from eln_study.data.finding.listing import NO_IMAGE, Drawing, Listing, Reason
 from eln_study.data.finding.pairing import pair
 from eln_study.data.finding.splits import Sorter, grouped, scene, settle
 from eln_study.data.finding.tree import PICTURE_TYPES, File, Tree, canonical, walk
-from eln_study.data.finding.words import Split, meaning
+from eln_study.data.finding.words import Role, Split, meaning
 from eln_study.data.layouts import outlines
 from eln_study.data.meaning.entries import read_entries
 from eln_study.data.tables import structure_of
-from eln_study.errors import InputError
+from eln_study.errors import InputError, listed
 
 MAX_BYTES = 16 * 2**20
 """Of one label file."""
@@ -47,16 +48,23 @@ def read(tree: Tree, data: Data) -> Listing | None:
         return split, scene(rest), file.stem
 
     texts = [file for file in tree.of_type((".txt",)) if not _is_named_file(file)]
-    labels = {key(file): file for file in texts}
-    beside = {file.name: file for file in texts}
-    members = [(image, beside.get(image.name) or labels.get(key(image))) for image in pictures]
-    if not _are_labels([label for _, label in members if label]):
-        return None
     listing = Listing("yolo")
+    keys = {key(image) for image in pictures}
+    fitting = [file for file in texts if key(file) in keys]
+    if not _are_labels(fitting):
+        return None
+    pictures = _one_each(pictures, key, "image", data.images_from or "images", listing)
+    labels = {
+        key(f): f for f in _one_each(fitting, key, "mask", data.masks_from or "labels", listing)
+    }
+    members = [(image, labels.get(key(image))) for image in pictures]
     folders = {image.folders for image, label in members if label}
     members = [(i, label) for i, label in members if i.folders in folders or _in_images(i)]
     label_folders = {label.folders for _, label in members if label and label.folders}
-    listing.leave((file.path for file in texts if file.folders in label_folders), NO_IMAGE)
+    listing.leave(
+        (file.path for file in texts if file.folders in label_folders and key(file) not in keys),
+        NO_IMAGE,
+    )
     found = grouped(((image, label and label.path) for image, label in members), sorter)
     config = _config(tree.files)
     if config and not (data.train_list or data.val_list):
@@ -75,6 +83,28 @@ def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sampl
     near = [file for folder in masks.base.parents[:2] for file in walk(folder, deep=False).files]
     _draw(samples, _config([*masks.files, *near]), [*masks.files, *near], data, listing)
     return samples
+
+
+def _one_each(
+    files: list[File], key: Callable[[File], object], role: Role, wanted: str, listing: Listing
+) -> list[File]:
+    """Of `labels/a.txt` and `labels_old/a.txt`, the one in the wanted folder."""
+    alike: dict[object, list[File]] = defaultdict(list)
+    for file in files:
+        alike[key(file)].append(file)
+    kept = []
+    for own in alike.values():
+        best = own if len(own) == 1 else [file for file in own if wanted in file.folders]
+        if len(best) != 1:
+            raise InputError(
+                f"several files could be one {role}. Remove all but one, or set data.{role}s_from "
+                f"to the name of its folder.{listed([file.path for file in own])}",
+                "data.root",
+            )
+        why = f"the file of its name in '{wanted}' is taken (data.{role}s_from)"
+        listing.leave((file.path for file in own if file not in best), Reason(why))
+        kept += best
+    return kept
 
 
 def _in_masks(file: File) -> bool:

@@ -46,7 +46,7 @@ def _is_soft(census: Census, values: list[int], top: int) -> bool:
     # Instance ids are spread evenly. Soft masks are mostly at their brightest.
     peak = census.total(value for value in values if value >= 0.9 * top)
     peaked = 3 * peak >= census.total(value for value in values if value > top // 2)
-    return census.solidity(low) < (0.3 if peaked else 0.02)
+    return census.solidity(low) < 0.3 and (peaked or any(facts.noisy for _, facts in census.masks))
 
 
 def guessed(census: Census, void: Collection[int], count: int) -> bool:
@@ -61,12 +61,16 @@ def guessed(census: Census, void: Collection[int], count: int) -> bool:
         return True
     holding = [facts for facts in deep if white.intersection(facts.values)]
     pure = sum(set(facts.values) <= {0, *white} for facts in holding)
-    few = census.total(others) < census.total(white) / 20 and pure >= len(holding) / 2
-    counting = others == list(range(1, len(others) + 1)) and census.solidity(others) > 0
-    if few and not counting:
+    share, solid = census.total(others) / census.total(white), census.solidity(others) > 0
+    counting = solid and others == list(range(1, len(others) + 1))
+    # Stray values are few, and either in a minority of the masks or mere specks.
+    stray = (share < 0.05 and pure >= len(holding) / 2) or (share < 0.01 and not solid)
+    mixed = others == [1] and pure == len(holding)
+    if (stray and not counting) or mixed:
+        cause = "0 and 1 in other files" if mixed else "a few stray pixels of other values"
         raise InputError(
-            f"the masks hold 0 and {max(white)}, and a few stray pixels of other values. Correct "
-            f"these files:{census.holders(others)}\nOr choose a reading:"
+            f"the masks hold 0 and {max(white)}, and {cause}. Correct these files:"
+            f"{census.holders(others)}\nOr choose a reading:"
             + readings(
                 (f"{max(white)} is the object", {"binary": "true"}),
                 (f"{max(white)} is void, and the others are classes", {"binary": "false"}),

@@ -62,16 +62,24 @@ def read_entries(path: Path) -> list[Entry]:
         return _from_structure(structure, str(path))
     rows = rows_of(text, path)
     headings, below = under_header(rows, _KNOWN.__contains__)
-    if not headings and len(rows) > 1:
+    if len(headings) < 2 and len(rows) > 1:
         headings, below = _under_spaced_header(rows)
     if len(headings) > 1:
         records = [dict(zip(headings, row.cells, strict=False)) for row in below]
         return _from_records(records, [f"{path}:{row.line}" for row in below])
+    if not headings and _has_unknown_header(below):
+        below = below[1:]
     if len(below) == 1 and len(below[0].cells) > 1 and not any(map(is_number, below[0].cells)):
         return [Entry(f"{path}:{below[0].line}", cell) for cell in below[0].cells if cell]
     if long := next((row for row in below if len(row.text) > _LONGEST_LINE), None):
         raise InputError(f"{path}:{long.line}: too long for a class. Name one class a line.")
     return _colored(below, path) or _numbered(below, path) or _bare(below, path)
+
+
+def _has_unknown_header(rows: list[Row]) -> bool:
+    """Two words above rows that each hold a number and a name are headings, in any language."""
+    numbers = [sum(map(is_number, row.cells)) if len(row.cells) == 2 else -1 for row in rows]
+    return len(rows) > 2 and numbers[0] == 0 and set(numbers[1:]) == {1}
 
 
 def _under_spaced_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -130,6 +138,8 @@ def _from_records(records: Sequence[dict[str, Any]], places: Sequence[str]) -> l
     ids = [heading for heading in ids if numeric(heading) or heading not in names]
     channels = [heading for channel in "rgb" for heading in columns(channel)[:1]]
     colors = channels if len(channels) == 3 else columns("color")[:1]
+    others = [h for h in (records[0] if records else ()) if h not in _KNOWN and not numeric(h)]
+    names = names or others[: len(others) == 1]
     if records and not names and not colors:
         raise InputError(f"{places[0]}: no column holds class names. Call that column 'name'.")
     entries = []

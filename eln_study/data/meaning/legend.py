@@ -16,13 +16,14 @@ _GROUND_WORDS = (
     *("background", "bg", "backgroud", "unlabeled", "unlabelled", "unknown", "none", "nodata"),
     *("undefined", "unclassified", "clearlabel", "other", "class0", "0", *_VOID_WORDS),
 )
-_NOT_A_NAME = re.compile(
-    r"""^[\[{<]|[=\t]|:\s|:$|://          # settings, markup and code
-    |\.(?:png|jpe?g|tiff?|bmp|txt|json|xml|csv|npy|nii|h5)\b  # a list of files
-    |^(?:\S+\s+){4,}\S+[.!?]$|^(?:[^\s,]+\s+){9,}|copyright|licen[cs]e$  # prose
-    |^[-0-9.]+(?:[\s,;]+[-0-9.]+)+$       # coordinates
-    """,
-    re.VERBOSE | re.IGNORECASE,
+_FILE_OR_COORDINATES = re.compile(
+    r"\.(?:png|jpe?g|tiff?|bmp|txt|json|xml|csv|npy|nii|h5)\b|^[-0-9.]+(?:[\s,;]+[-0-9.]+)+$",
+    re.IGNORECASE,
+)
+_SETTINGS_OR_PROSE = re.compile(
+    r"^[\[{<]$|[=\t]|:\s|:$|://"
+    r"|^(?:\S+\s+){4,}\S+[.!?]$|^(?:[^\s,]+\s+){9,}|copyright",
+    re.IGNORECASE,
 )
 
 
@@ -39,9 +40,12 @@ def is_ground(name: str) -> bool:
 
 
 def read_names(path: Path) -> Legend:
-    entries = read_entries(path)
+    entries = _tidy(read_entries(path))
     for entry in entries:
-        if entry.id is None and entry.color is None and _NOT_A_NAME.search(entry.name):
+        bare = entry.id is None and entry.color is None and path.suffix.lower() != ".json"
+        if _FILE_OR_COORDINATES.search(entry.name) or (
+            bare and _SETTINGS_OR_PROSE.search(entry.name)
+        ):
             raise InputError(
                 f"{entry.place}: '{entry.name[:60]}' does not look like a class name. Give a file "
                 "with one name a line, or with the columns id and name.",
@@ -68,7 +72,7 @@ def read_names(path: Path) -> Legend:
 
 def read_colors(path: Path) -> Legend:
     """A class called `void` is VOID. Several colours may have one name, and so one class."""
-    entries = read_entries(path)
+    entries = _tidy(read_entries(path))
     names: dict[str, int] = {}
     ids: dict[int, int] = {}
     for entry in sorted(entries, key=lambda entry: entry.id or 0) or [Entry(str(path), "")]:
@@ -84,3 +88,10 @@ def read_colors(path: Path) -> Legend:
         void = void or (entry.id == VOID and is_ground(entry.name))
         ids[entry.color] = VOID if void else names.setdefault(entry.name, len(names))
     return Legend(tuple(names), ids, str(path))
+
+
+def _tidy(entries: list[Entry]) -> list[Entry]:
+    for entry in entries:
+        if re.search(r"[\x00-\x08\x0e-\x1f]", entry.name):
+            raise InputError(f"{entry.place}: a class name holds control characters. Remove them.")
+    return [e._replace(name=re.sub(r"[\xa0\r\n]+", " ", e.name)) for e in entries]

@@ -13,6 +13,7 @@ from eln_study.errors import InputError, listed
 _MOST_UNUSED_IDS = 32
 """With more ids unused than this, even a palette holds grey levels or noise, not class ids."""
 _MOST_TO_PASTE = 40
+_MOST_SPECKS = 16
 
 
 def numbered(
@@ -21,7 +22,7 @@ def numbered(
     """The class of each value, and the number of classes. `count` is 0 where nothing states it."""
     values = [value for value in census.values if value not in void and value not in WHITE]
     usable = [value for value in values if 0 <= value < VOID]
-    first = int(_starts_at_one(census, usable, legend, count, void))
+    first = int(_starts_at_one(usable, legend, count, void))
     if not count:
         _check_countable(census, usable, first, void)
         count = usable[-1] + 1 - first
@@ -37,16 +38,22 @@ def numbered(
             + f" To count from 0: {to_paste({'values': other})}"
             * (usable[-1] < count)
         )
+    elif legend and usable and 0 not in usable:
+        shifted = {0: "void"} | {n + 1: name for n, name in enumerate(legend.names)}
+        notices.append(
+            f"'{legend.names[0]}' is read as the value 0, which is never scored. If it is 1: "
+            + to_paste({"values": shifted})
+        )
     notices += _thin_lines(census, usable)
     return {number + first: number for number in range(count)}, count
 
 
 def _starts_at_one(
-    census: Census, usable: list[int], legend: Legend | None, count: int, void: Collection[int]
+    usable: list[int], legend: Legend | None, count: int, void: Collection[int]
 ) -> bool:
-    if 0 in usable or not usable or (legend and is_ground(legend.names[0])):
+    if 0 in usable or not usable:
         return False
-    if legend and 0 in void:
+    if legend and 0 in void and not is_ground(legend.names[0]):
         return True
     if count:
         return usable[-1] == count
@@ -139,8 +146,15 @@ def _instances(census: Census, usable: list[int]) -> list[str]:
 def _thin_lines(census: Census, usable: list[int]) -> list[str]:
     solid = [value for value in census.values if census.solidity([value]) > 0.25]
     between = [value for value in usable if solid and solid[0] < value < solid[-1]]
-    if not (thin := [value for value in between if census.solidity([value]) < 0.02]):
-        return []
+    thin = [value for value in between if census.solidity([value]) < 0.02]
+    if not thin:
+        specks = [v for v in usable if not census.inner[v] and census.pixels[v] <= _MOST_SPECKS]
+        held = [path for path, facts in census.masks if set(specks).intersection(facts.values)]
+        return [
+            f"The ids {census.spelled(specks)} occur only as a few stray pixels, as in {path}. If "
+            "they are no classes, list them in data.void."
+            for path in held[:1]
+        ]
     return [
         f"The ids {census.spelled(thin)} occur only as thin lines or specks between others, as "
         "smooth resizing leaves them. If they are no classes, resize the masks by nearest "
