@@ -280,3 +280,9 @@ def test_lists_of_labelled_subsets_do_not_choose_the_training_split(tmp_path):
     files = {"train_1_4.txt": lines(range(3)), "train_1_2.txt": lines(range(6))}
     lay(tmp_path, "images/s{n}.png", "masks/s{n}.png", POOL, files=files)
     assert counts(read(tmp_path)) == (10, 0, 2, 0)
+
+
+def test_a_note_on_one_image_is_no_list(tmp_path):
+    files = {f"images/val_{n}.txt": f"val_{n}\n" for n in range(12)}
+    lay(tmp_path, "images/val_{n}.png", "masks/val_{n}.png", POOL, files=files)
+    assert counts(read(tmp_path)) == (10, 0, 2, 0)

@@ -11,7 +11,7 @@ from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.finding.listing import TITLES, Listing, Reason
 from eln_study.data.finding.lists import FaultyListError, select, splits_in
-from eln_study.data.finding.tree import File
+from eln_study.data.finding.tree import File, stem_and_type
 from eln_study.data.finding.words import Split, meaning, words
 from eln_study.data.wording import readings
 from eln_study.errors import InputError
@@ -20,7 +20,7 @@ LISTED: tuple[Split, ...] = ("train", "val", "test")
 _TYPES = (".txt", ".csv", ".tsv", ".list", ".lst", ".json", ".yaml", ".yml")
 _SEVERAL = ("split", "splits", "metadata", "meta", "partition", "partitions", "subsets", "datalist")
 _UNLISTED = Reason("no split's list names it")
-_MOST_LISTS = 200
+_MOST_LISTS = 20
 
 Lists = dict[Split, str]
 
@@ -40,7 +40,10 @@ def candidates(files: Sequence[File], listing: Listing) -> dict[Split, list[str]
     """For each split, the files whose names make them its likeliest lists."""
     used = {sample.mask for sample in listing.samples} | listing.taken.keys() | listing.left.keys()
     ranked: dict[Split, dict[tuple[int, int], list[str]]] = {}
-    for file in (file for file in files if file.type in _TYPES and file.path not in used):
+    # val_0001.json beside val_0001.jpg describes that image, and is no list.
+    images = {stem_and_type(os.path.basename(sample.image))[0] for sample in listing.samples}
+    texts = (file for file in files if file.type in _TYPES and file.stem not in images)
+    for file in (file for file in texts if file.path not in used):
         own = meaning(file.stem)
         ranks = {own.split: own.rank} if own.split in LISTED and own.role != "mask" else {}
         if not ranks and set(words(file.stem)).intersection(_SEVERAL):
