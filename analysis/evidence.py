@@ -1,7 +1,8 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
-`claims DATA`, `auroc STUDY`, `headline`, `filter_quality`, `decoders` or `tuning`.
+`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders` or
+`tuning`.
 """
 
 from __future__ import annotations
@@ -92,29 +93,49 @@ def claims(data: str) -> Table:
 
 
 def headline() -> Table:
-    arms = {"Supervised": "supervised", "Augmented": "augmented", "ELN": "eln"}
-    pairs = {
-        "ELN − augmented": ("eln", "augmented"),
-        "ELN − threshold": ("eln", "threshold"),
-        "Oracle (ceiling) − none": ("oracle", "none"),
-    }
-    cells = {
-        _title(data): {"n": str(_count(results, "eln"))}
-        | {title: _mean(results, arm) for title, arm in arms.items()}
-        | {title: _gap(results, *pair) for title, pair in pairs.items()}
-        for data, results in runs("filters").items()
-    }
+    """From the two checks of a recipe, in analysis/checks."""
+    cells: dict[str, dict[str, str]] = {}
+    for data, results in runs("headroom").items():
+        cells[_title(data)] = {
+            "Augmented": _mean(results, "augmented"),
+            "Self-training − augmented": _gap(results, "none", "augmented"),
+            "Oracle (ceiling) − self-training": _gap(results, "oracle", "none"),
+        }
+    for data, results in runs("noise").items():
+        sd = results.comparisons.main[0].comparison.sd
+        row = {"ELN − threshold": _gap(results, "eln", "threshold"), "Its SD": f"{sd:.2f}"}
+        cells.setdefault(_title(data), {}).update(row)
     return _joined("headline", "Data", cells)
 
 
-def filter_quality() -> Table:
+def seeds(study: str) -> Table:
+    """A study that was run again under other seeds, as STUDY_seedN.csv."""
+    again = sorted({path.stem for path in TRIALS.glob(f"*/{study}_seed*.csv")})
+    cells: dict[str, dict[str, str]] = {}
+    for name in (study, *again):
+        column = f"Seed {name.rpartition('_seed')[2] if name in again else 0}"
+        for data, results in runs(name).items():
+            for arm, baseline, metric, one in (
+                *results.comparisons.main,
+                *results.comparisons.on_auroc,
+            ):
+                shown = results.metric(metric)
+                row = f"{shown.title} on {data}: {arm} − {baseline}".replace(
+                    "eln.aux_decoders", "K"
+                )
+                cells.setdefault(row, {})[column] = gap_text(one, shown.signed)
+    return _joined("seeds", "Difference", cells)
+
+
+def filter_quality(study: str = "filters") -> Table:
     scores = [f"filter/{name}" for name in ("kept", "precision", "recall", "f1", "auroc")]
     scores.append("confidence/auroc")
     arms = {"eln": "eln", "secn": "secn", "threshold": "threshold", "none": KEEP_EVERYTHING.lower()}
     rows: list[list[Cell]] = [
         [_title(data), name, *(_mean(results, arm, score) for score in scores)]
-        for data, results in runs("filters").items()
+        for data, results in runs(study).items()
         for arm, name in arms.items()
+        if arm in results.arms
     ]
     columns = ["Data", "Filter", "Kept", "Precision", "Recall", "F1", "AUROC"]
     return Table("quality", "", [*columns, "AUROC of confidence"], rows)
@@ -144,7 +165,8 @@ def tuning() -> Table:
 
 
 _SPECIAL: dict[str, Callable[..., Table]] = {
-    build.__name__: build for build in (auroc, claims, headline, filter_quality, decoders, tuning)
+    build.__name__: build
+    for build in (auroc, claims, headline, seeds, filter_quality, decoders, tuning)
 }
 
 

@@ -118,8 +118,7 @@ def test_the_docs_tables_cope_with_whichever_studies_exist(tmp_path, monkeypatch
         return evidence.filled(f"<!-- table: {name} --><!-- end -->")
 
     own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
-    for name in ("headline", "filters"):
-        assert f"{interval_text(own.comparison)}, n=4, better" in text(name)
+    assert f"{interval_text(own.comparison)}, n=4, better" in text("filters")
     assert "| supported |" in text("claims roses") and "keep everything" in text("filter_quality")
-    for name in ("tau", "decoders", "tuning", "auroc losses"):
+    for name in ("tau", "headline", "seeds tau", "decoders", "tuning", "auroc losses"):
         assert "no runs" in text(name)

@@ -118,6 +118,16 @@ def test_all_that_an_own_filter_reads_counts_wherever_it_lies(
     assert cut == "1 / 10" or lab.states[0].scores["mean/kept"] == 0
 
 
+def test_what_a_library_opens_as_it_is_imported_does_not_count(tmp_path, monkeypatch):
+    (library := tmp_path / "site-packages").mkdir()
+    (tmp_path / "fonts.json").write_text("{}")
+    (library / "plotting.py").write_text(f"open({str(tmp_path / 'fonts.json')!r}).close()")
+    monkeypatch.syspath_prepend(library)
+    (tmp_path / "mine.py").write_text(MINE.format(head="import plotting", cut=0))
+    own = Lab(tmp_path).plan(f"{ONE}\nset: {{filter: 'mine:Mine'}}").trials[0].own
+    assert (set(own.modules), own.files) == ({"mine"}, {})
+
+
 def test_a_file_that_changes_under_a_running_trial_stores_nothing(tmp_path):
     (tmp_path / "mine.py").write_text(MINE.format(head="", cut="float(open(path).read())"))
     (cut := tmp_path / "cut.txt").write_text("0.1")

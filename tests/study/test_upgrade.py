@@ -96,7 +96,7 @@ def test_its_search_keeps_its_points_when_lines_are_swapped(first):
     ("trained_on", "now", "steps"),
     [
         ("NVIDIA A100-SXM4-40GB", "bfloat16", 2),
-        ("NVIDIA A100-SXM4-40GB", "float32", 14),
+        ("NVIDIA A100-SXM4-40GB", "float32", 6),  # an arm that asked for float32 left stage 1
         ("Tesla V100-PCIE-16GB", "float32", 2),
         ("x86_64 AVX512", "bfloat16", 14),
     ],

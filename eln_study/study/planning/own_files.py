@@ -9,6 +9,7 @@ import os
 import sys
 import sysconfig
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -75,6 +76,10 @@ class Seen:
 
     def __init__(self) -> None:
         self.thread, self._before = threading.get_ident(), set(sys.modules)
+        self.scripts = {
+            frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())
+        }
+        """Those that were running already, such as the command itself."""
         self.opened: set[str] = set()
         self.written: set[str] = set()
 
@@ -88,7 +93,8 @@ class Seen:
             for path in paths
             if os.path.isfile(path)
             and not path.endswith((".py", ".pyc"))
-            and not path.startswith(_SYSTEM)
+            and not path.startswith((*_SYSTEM, os.path.expanduser("~/.cache/")))
+            and ".egg-info" not in path
             and not _installed(Path(path))
         )
 
@@ -118,12 +124,19 @@ def watching(folders: Sequence[Path]) -> Iterator[Seen]:
 @functools.cache
 def _listen() -> None:
     def hear(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and _watching and not isinstance(arguments[0], int):
+        if event == "open" and _watching and not isinstance(arguments[0], int) and not _in_import():
             path, writes = os.fsdecode(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
             for seen in (seen for seen in _watching if seen.thread == threading.get_ident()):
                 (seen.written if writes else seen.opened).add(os.path.abspath(path))
 
     sys.addaudithook(hear)  # it cannot be taken off again
+
+
+def _in_import() -> bool:
+    """Is a library being imported? What it opens then, it opens once a process and for itself."""
+    codes = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe()))
+    innermost = next((code.co_filename for code in codes if code.co_name == "<module>"), "")
+    return innermost not in _watching[-1].scripts and _installed(Path(innermost))
 
 
 def _path_of(name: str) -> str:

@@ -43,10 +43,10 @@ class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
 
     def install(self) -> None:
         """Make the next import run these sources afresh: a module may read a file as it loads."""
-        _uninstall()
+        _imported.update(self.modules)
+        _forget()
+        _imported.update(self.modules)
         sys.meta_path.insert(0, self)
-        for name in self.modules:
-            sys.modules.pop(name, None)
 
     def find_spec(
         self, fullname: str, path: object = None, target: object = None
@@ -64,11 +64,18 @@ class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
         return {module.path: module.source for module in self.modules.values()}[path]
 
 
-def _uninstall() -> None:
-    for finder in [finder for finder in sys.meta_path if isinstance(finder, OwnFilter)]:
-        sys.meta_path.remove(finder)
-        for name in finder.modules:
-            sys.modules.pop(name, None)
+_imported: set[str] = set()
+"""The modules of the filter that was installed last."""
+
+
+def _forget() -> None:
+    _detach()
+    while _imported:
+        sys.modules.pop(_imported.pop(), None)
+
+
+def _detach() -> None:
+    sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, OwnFilter)]
 
 
 def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -> OwnFilter:
@@ -76,7 +83,7 @@ def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -
     name = settings.filter.partition(":")[0]
     import eln_study.training.filters  # noqa: F401 (so that what torch opens is not put down to it)
 
-    _uninstall()
+    _forget()
     try:
         modules = own_files.collect([name], folders)
         if name not in modules:
@@ -96,9 +103,10 @@ def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -
     except Exception as error:  # the user's code can raise anything
         cause = f"{type(error).__name__}: {error}"
         raise InputError(f"the filter {settings.filter} does not work: {cause}", "filter") from None
-    own = OwnFilter(modules, files, str(Path.cwd()), *traits)
-    own.install()
-    return own
+    finally:
+        _detach()  # else a notebook that reloads one of these modules would get its old source
+    _imported.update(modules)
+    return OwnFilter(modules, files, str(Path.cwd()), *traits)
 
 
 def _try_out(settings: Settings, classes: int) -> tuple[bool, bool]:

@@ -63,7 +63,7 @@ class Points:
                 pruned = pruning and past.state == State.PRUNED
                 curve = past.intermediate_values if pruned else {}
                 self.memory.add(values, notes, curve, State.PRUNED if pruned else State.WAITING)
-            else:
+            elif past.state.is_finished():
                 other.add(key)
         if kept or (is_new and (outside or other)):
             text = f"The search has changed. {kept} known point(s) still fit, and are kept."
