@@ -8,10 +8,8 @@ import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from eln_study.cli.terminal import Terminal
-from eln_study.data.inspection import noticed_depth
 from eln_study.errors import InputError, listed, suggest
 from eln_study.export.model import FILE_NAME, Predictor, model_bytes
 from eln_study.export.predict import gather, predict_files
@@ -32,8 +30,10 @@ def find_trial(
         return _by_run(connection, what)
     results = read_results(connection, what, revision)
     if arm is None:
+        metric = results.plan.metric
         methods = [name for name in results.compared if results.setting(name, "filter") != "oracle"]
-        arm = max(methods, key=lambda name: summarize(results.scores(name)).mean or 0, default="")
+        means = {name: summarize(results.shared_scores(name, metric)).mean for name in methods}
+        arm = max(methods, key=lambda name: means[name] or 0, default="")
     elif arm not in results.arms:
         hint = suggest(arm, results.arms) or listed(list(results.arms))
         raise InputError(f"'{what}' has no arm '{arm}'.{hint}")
@@ -80,7 +80,7 @@ def export(
         raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
     if not force and (there := [p for p in (out / FILE_NAME, out / "mlflow") if p.exists()]):
         raise InputError(f"{there[0]} exists. Choose another --out, or add --force.")
-    settings = _with_depth(plan.settings | results.arms[trial.arm].settings, plan.notices)
+    settings = plan.settings_of(trial.arm)
     names = results.arms[trial.arm].class_names or plan.data.class_names
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
@@ -93,17 +93,6 @@ def export(
     terminal.say(f"Weights:       {out / FILE_NAME}")
     terminal.say(f"MLflow model:  {out / 'mlflow'}")
     terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
-
-
-def _with_depth(settings: dict[str, Any], notices: list[str]) -> dict[str, Any]:
-    """A model must scale 12-bit images as its training did, even where no setting said how."""
-    peaks = set() if settings.get("data.intensity") else noticed_depth(notices)
-    if len(peaks) > 1:
-        raise InputError(
-            "this study's data sets differ in bit depth. Set data.intensity in each arm and run "
-            "it again, which trains nothing; then export."
-        )
-    return settings | ({"data.intensity": [0, peaks.pop()]} if peaks else {})
 
 
 def predict(model: Path, sources: list[str], out: Path, force: bool, terminal: Terminal) -> int:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from eln_study.data.catalog import Decoding
@@ -89,12 +88,6 @@ def with_depth(decoding: Decoding, scanned: Sequence[Scanned]) -> tuple[Decoding
         return decoding, []
     bits = max(8, peak.bit_length())
     return replace(decoding, intensity=(0, 2**bits - 1)), [_SCALED.format(bits, 2**bits - 1)]
-
-
-def noticed_depth(notices: Iterable[str]) -> set[int]:
-    """The brightest values that `with_depth` chose, from a study's stored notices."""
-    form = re.escape(_SCALED).replace(r"\{\}", "([0-9]+)")
-    return {int(match[2]) for notice in notices if (match := re.fullmatch(form, notice))}
 
 
 def notices(scanned: Sequence[Scanned], decoding: Decoding, upright_labels: bool) -> list[str]:

@@ -39,6 +39,8 @@ class ArmRecord(BaseModel):
     role: Role = "grid"
     class_names: list[str] | None = None
     """Where its data has other classes than the study's."""
+    intensity: tuple[float, float] | str | None = None
+    """How its deep images were scaled, also where no setting said how."""
     precision: str = ""
     """What its `precision` came to."""
     files: dict[str, str] = Field(default_factory=dict)
@@ -76,6 +78,12 @@ class PlanRecord(BaseModel):
     """The fewest and the most replicates of a sequential study. `None`: their number is fixed."""
     also_compare: list[tuple[str, str]] = Field(default_factory=list)
     """Further comparisons, as (arm, baseline), besides those of `ArmRecord.versus`."""
+
+    def settings_of(self, arm: str) -> dict[str, Any]:
+        """All that an exported model needs to read images as the arm's training did."""
+        (own,) = (one for one in self.arms if one.name == arm)
+        guessed = {"data.intensity": own.intensity} if own.intensity else {}
+        return self.settings | own.settings | guessed
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

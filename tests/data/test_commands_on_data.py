@@ -6,10 +6,10 @@ import json
 import numpy as np
 import pytest
 import tifffile
-from data_support import NAMES, SMALL, lay, picture, read, truth
+from data_support import NAMES, SMALL, lay, picture, truth
 from make_cases import put
 from PIL import Image
-from support import settings_of
+from support import plan_of, settings_of
 
 from eln_study.cli import data_check, models
 from eln_study.cli.terminal import Terminal
@@ -62,7 +62,8 @@ def test_a_model_scales_deep_images_as_its_training_did(tmp_path, monkeypatch, c
     flat, image, given = settings_of().flat(), str(tmp_path / "set/images/val/s6.png"), []
     monkeypatch.setattr(Predictor, "__call__", lambda _, pixels: given.append(pixels) or truth(0))
     older = {key: value for key, value in flat.items() if key != "data.intensity"}
-    for settings in (models._with_depth(flat, read(tmp_path / "set").notices), older):
+    plan = plan_of(tmp_path, "replicates: 1", f"data.root={tmp_path / 'set'}").record()
+    for settings in (plan.settings_of("default"), older):
         models.predict(exported(tmp_path, settings), [image], tmp_path / "out", True, Terminal())
         _load_pyfunc(str(tmp_path)).predict(image)
     grey = picture(6)[..., 0]

@@ -63,6 +63,7 @@ def record(plan: Plan) -> PlanRecord:
                 class_names=list(t.catalog.class_names)
                 if t.catalog.class_names != catalog.class_names
                 else None,
+                intensity=t.catalog.decoding.intensity,
                 precision=t.basis.precision,
                 files=t.files | (t.own.hashes if t.own else {}),
             )
