@@ -117,7 +117,7 @@ def test_results_come_as_csv_and_as_a_frame(job):
 def test_a_dry_run_marks_what_is_stored_and_records_nothing(job):
     output = run_json(STUDIES / "filters.yaml", job["workspace"], *job["words"], "--dry-run")
     assert {t["arm"] for t in output["trials"] if t["status"] == "finished"} == {"eln"}
-    assert output["steps_planned"] == 2 * (2 * 4 + 5 * 8) and output["seconds_estimated"] > 0
+    assert output["steps_planned"] == 2 * (2 * 4 + 6 * 8) and output["seconds_estimated"] > 0
     assert connect(job["workspace"]).client.get_experiment_by_name("filters") is None
 
 

@@ -169,10 +169,12 @@ def test_paths_are_relative_to_where_they_were_written(tmp_path, monkeypatch):
 def test_a_crossed_baseline_is_compared_at_the_same_point():
     plan = make_plan(STUDIES / "label_ratios.yaml", "smoke", None, 1)
     assert {t.arm.name: t.arm.versus for t in plan.trials} == {
-        "supervised, data.labeled=1/8": None,
-        "supervised, data.labeled=1/4": None,
-        "eln, data.labeled=1/8": "supervised, data.labeled=1/8",
-        "eln, data.labeled=1/4": "supervised, data.labeled=1/4",
+        f"{arm}, data.labeled={ratio}": None
+        if arm == "augmented"
+        else f"augmented, data.labeled={ratio}"
+        for arm in ("supervised", "augmented", "eln")
+        for ratio in ("1/8", "1/4")
+    } | {
         "full": None,
     }
 
