@@ -1,9 +1,13 @@
+import itertools
+
 import pytest
 import torch
 import torchvision
-from support import free_port, settings_of, trainer_of
+from support import free_port, save, settings_of, trainer_of
 
+from eln_study.config.data_settings import Generated
 from eln_study.config.settings import Network
+from eln_study.data.generated import draw
 from eln_study.errors import InputError
 from eln_study.models.deeplab import AtrousConv, Segmenter
 from eln_study.models.encoders import Encoder, Shortcut
@@ -29,6 +33,20 @@ def test_the_released_recipes_switch_on_every_difference(name):
     paper, released = (settings_of(recipe=recipe) for recipe in (name, f"{name}_released"))
     assert all(released.released.model_dump().values())
     assert (paper.model, paper.eln, paper.steps) == (released.model, released.eln, released.steps)
+
+
+def test_the_acdc_recipe_trains_and_takes_dice_by_volume(tmp_path):
+    for patient, split in enumerate(["train"] * 4 + ["val"]):
+        for frame, number in itertools.product((1, 2), repeat=2):
+            name = f"patient{patient:03}_frame{frame:02}_slice_{number}"
+            for kind, array in zip(("images", "masks"), draw(Generated(), name), strict=True):
+                save(tmp_path / kind / split / f"{name}.png", array)
+    steps = {"pretrain": 1, "eln": 1, "semi": 1}
+    trainer = trainer_of({"data": {"root": tmp_path, "labeled": 0.25}, "steps": steps}, "acdc")
+    catalog = trainer.source.catalog
+    assert len({sample.volume for sample in catalog.val}) == 2
+    assert len({catalog.train[position].group for position in trainer.subset.labeled}) == 1
+    assert "dice" in trainer.fit()
 
 
 @pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50", "resnet101"])

@@ -38,7 +38,8 @@ def to_unit(images: NDArray[np.uint8]) -> Tensor:
 
 def normalize(images: Tensor) -> Tensor:
     mean, std = torch.tensor([MEAN, STD]).to(images.device, non_blocking=True).view(2, 3, 1, 1)
-    return ((images - mean) / std).contiguous(memory_format=torch.channels_last)
+    normal: Tensor = (images - mean) / std
+    return normal.contiguous(memory_format=torch.channels_last)
 
 
 def unpack(batch: Tensors, device: torch.device | str = "cpu") -> Tensors:
