@@ -29,7 +29,7 @@ app = typer.Typer(no_args_is_help=True, **_PLAIN)  # type: ignore[arg-type]
 
 Recipe = Annotated[
     str | None,
-    Option(metavar="NAME|FILE", help="smoke, demo (default), small, voc, cityscapes, or a file."),
+    Option(metavar="NAME|FILE", help="demo (default), small, acdc, voc, cityscapes... or a file."),
 ]
 Sets = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")

@@ -79,6 +79,7 @@ def test_the_winner_is_confirmed_on_fresh_replicates(whole):
     }
 
 
+@pytest.mark.slow
 def test_raising_trials_continues_as_if_never_stopped(whole, tmp_path):
     assert points(search(tmp_path, 9)) == points(whole[1])[:9]
     assert search(tmp_path, 12, "--dry-run")["steps_planned"] >= 3 * 20

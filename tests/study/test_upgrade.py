@@ -57,6 +57,7 @@ def test_it_runs_again_with_nothing_trained_or_logged_twice_and_then_grows(first
     assert [t for t in trials(grown) if t[1] < 2] == expected["grid"]
 
 
+@pytest.mark.slow
 def test_its_runs_gain_a_newer_metric_without_training(first):
     with (first / "grid.yaml").open("a") as file:
         file.write("metric: dice\n")

@@ -88,8 +88,8 @@ def settings_read(settings: Settings, phase: Phase, own: OwnFilter | None = None
         (settings.augment.labeled, _LABELED),
         (settings.loss.contra, _CONTRA),
         (settings.loss.pseudo, _PSEUDO),
-        (settings.model.backbone == "narrow", ("model.width",)),
-        (settings.eln.backbone == "narrow", ("eln.width",)),
+        (settings.model.backbone == "narrow", ("model.width", "model.unet")),
+        (settings.eln.backbone == "narrow", ("eln.width", "eln.unet")),
     ):
         unread += () if applies else names
     flat = _counted(settings)

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable
 
+from eln_study.config.backbones import TIMM
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
@@ -41,13 +42,14 @@ def local_resources(settings: Settings, *, find_gpus: bool) -> tuple[float, floa
 
 
 def check_weights(trials: Iterable[Trial]) -> None:
-    """Fetch and fit each pretrained encoder once, so that no trial finds out by failing."""
+    """Build each pretrained or timm encoder once, so that no trial finds out by failing."""
     seen = set()
     for trial in trials:
         settings = trial.arm.settings
         for name, network in (("model", settings.model), ("eln", settings.eln)):
             setting, choice = f"{name}.weights", (network.backbone, network.weights)
-            if network.weights and choice not in seen and setting in trial.basis.read["eln"]:
+            unsure = network.weights or network.backbone.startswith(TIMM)
+            if unsure and choice not in seen and setting in trial.basis.read["eln"]:
                 from eln_study.models.encoders import Encoder
                 from eln_study.models.pretrained import load_pretrained
 
