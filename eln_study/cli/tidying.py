@@ -67,12 +67,13 @@ def _unneeded(
 ) -> list[tuple[str, str, int, str]]:
     """Phase key, file name, size and the reason why no result needs it."""
     statuses: dict[str, set[str]] = defaultdict(set)
-    reusable, running = set[str](), set[str]()
+    reusable, running, taught = set[str](), set[str](), set[str]()
     for results, _ in _everything(connection):
         busy = results.latest and connection.workspace.is_running(results.plan.study)
         for trial, result in zip(results.plan.trials, results.trials, strict=True):
             fixed = depends_on_length(results.plan.settings | results.arms[trial.arm].settings)
             reusable.update(trial.keys[:-1] if fixed else trial.keys)
+            taught.update(trial.keys[-1:] if "teacher_miou" in result.scores else ())
             running.update(trial.keys if busy else ())
             for key in trial.keys:
                 statuses[key].add(result.status)
@@ -91,7 +92,10 @@ def _unneeded(
                 elif everything:
                     reason = "an unfinished phase, which would start again"
             elif name.startswith("state.") and "result.json" in sizes:
-                if key not in reusable:
+                if key in taught and not any(other.startswith("teacher.") for other in sizes):
+                    # The first release kept the teacher nowhere else.
+                    reason = "training state, with the teacher that rescoring needs" * everything
+                elif key not in reusable:
                     reason = "training state that nothing can go on from"
                 elif everything:
                     reason = "training state; a new arm would train it again"

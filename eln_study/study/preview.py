@@ -33,9 +33,12 @@ def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
         dispatcher.add(states)
     trials = [s.trial for s in dispatcher.states if not s.ended or s.trial.role != "search"]
     ahead.sure.add(trials)
+    ahead.sure.chain_lengths()
     trials += search.unproposed if search else []
     compared = search.confirmation if search else dispatcher.proposer
     ahead.most.add(trials + (compared.possible() if isinstance(compared, Replicates) else []))
+    if not (search or plan.looks):
+        ahead.most.chain_lengths()
     if search and not compared and (search.left or trials):
         _add_unknown(ahead.most, plan, search.left)
     return ahead

@@ -239,3 +239,23 @@ def test_filter_options_take_negative_bounds(tmp_path):
 def test_refusals(tmp_path, search, space, message):
     with pytest.raises(InputError, match=message):
         Lab(tmp_path).plan(f"search: {{{search}}}\nspace: {{{space}}}")
+
+
+def test_a_chosen_point_beyond_the_budget_is_named(tmp_path):
+    (lab := Lab(tmp_path, hill)).run(f"search: {{trials: 2}}\nspace:\n{TAU}")
+    lab.price(f"search: {{trials: 2, first: defaults}}\nspace:\n{TAU}")
+    assert "raise trials to 3" in lab.said
+
+
+@pytest.mark.parametrize(
+    ("change", "kept"), [("log.every=2", True), ("log.evaluate_every=1", False)]
+)
+def test_a_pruned_curve_sets_the_bar_only_for_its_own_measure(tmp_path, change, kept):
+    lab, text = Lab(tmp_path), f"search: {{trials: 1, pruner: asha}}\nspace:\n{TAU}"
+    search = attach(plan := lab.plan(text), lab.where, Dispatcher(lab.store, print))
+    (state,) = search.propose()
+    state.rows, state.status = [{"step": 7, "val/miou": 9}], "pruned"
+    search.record(state)
+    lab.where.workspace.save_plan(plan.record())
+    (point,) = attach(lab.plan(text, change), lab.where, Dispatcher(lab.store, print)).memory.points
+    assert point.state.name == "PRUNED" and point.intermediate_values == ({1: 9} if kept else {})

@@ -167,3 +167,11 @@ def test_a_new_arm_after_cleaning_is_priced_with_the_states_that_it_needs(tmp_pa
     assert (
         lab.price(ONE, *CHEAP, "filter=none").sure.steps == lab.run(ONE, *CHEAP, "filter=none") == 8
     )
+
+
+def test_a_search_that_takes_a_longer_phase_first_stays_within_its_price(tmp_path):
+    search = "search: {trials: 2, first: [{steps.semi: 6}, {steps.semi: 3}]}"
+    lab, study = Lab(tmp_path), f"{ONE}\n{search}\nspace: {{steps.semi: [3, 6]}}"
+    assert (
+        lab.price(study, *CHEAP).most.steps == (5 + 6 + 3) + (5 + 3 + 6) >= lab.run(study, *CHEAP)
+    )

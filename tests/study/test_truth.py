@@ -231,3 +231,15 @@ def test_a_write_that_lands_after_the_lease_was_lost_replaces_nothing(leased):
     owner.lock.release()
     ((_, source, name),) = store.resume_points(key)
     assert store.load(key, "state")[0]["x"] == store.load(source, name)[0]["x"] == 1
+
+
+def test_trials_that_are_added_later_get_the_files_as_they_were(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE.format(head="", cut=0))
+    (weights := tmp_path / "weights.pth").write_text("one")
+    given = ("model.backbone=resnet18", f"model.weights={weights}")
+    text = "search: {}\nset: {filter: 'mine:Mine'}\nspace: {filter_options.path: {min: 0, max: 9}}"
+    plan = Lab(tmp_path).plan(text, *given)
+    (tmp_path / "mine.py").write_text("half an edit(")
+    weights.write_text("another")
+    later, first = plan.trial(plan.space.arm("", {"filter_options.path": 5}), 0), plan.probes[0]
+    assert (later.own.version, later.files) == (first.own.version, first.files)

@@ -108,3 +108,26 @@ def test_auto_precision_counts_as_what_it_came_to_then(first, monkeypatch, train
         path.write_text(json.dumps(result | {"made_with": {"hardware": trained_on}}))
     monkeypatch.setattr(precision, "on_this_machine", lambda: now)
     assert price(first, "unfinished")[0] == steps
+
+
+def test_its_scores_do_not_pass_for_those_of_a_sliding_window(first):
+    assert "6 stored trial(s) are scored again" in price(first, "grid", "evaluation.window=16")[1]
+
+
+def test_its_precision_is_known_at_another_length_too(first, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(precision, "on_this_machine", lambda: "bfloat16")
+        price(first, "unfinished", "steps.pretrain=8", save=True)
+        assert price(first, "unfinished")[0] == 14
+    assert price(first, "unfinished")[0] == 2
+
+
+def test_cleaning_spares_the_only_copy_of_its_teachers(first):
+    (plan,) = first.glob("runs/artifacts/grid/*/artifacts/plans/*.json")
+    plan.write_text(
+        plan.read_text().replace('"constant"', '"poly"')
+    )  # no longer phase can use them
+    with Workspace(first).setting_up():  # it has moved
+        pass
+    listed = cli("clean", cwd=first).stdout
+    assert listed.count("state.safetensors") == 2  # the supervised arm's

@@ -43,7 +43,7 @@ class Adoption:
         self._by_lineage = {link.lineage: link for link in self._links.values()}
         self._unsaved: list[Link] = []
         self._logs = [logging_of(record.settings) for record in earlier]
-        self._stored = functools.cache(lambda name: bool(store.storage.sizes(f"phases/{name}")))
+        self._stored = functools.cache(lambda name: store.storage.sizes(f"phases/{name}"))
         self._precision = functools.cache(self._trained_in)
 
     def locate(self, trial: Determinants, metric: str) -> tuple[Key, ...]:
@@ -51,11 +51,11 @@ class Adoption:
         rescore = metric.endswith("dice")  # which the first release did not compute
         found: dict[str, Link] = {}
         for precision, former in self._spellings(trial):
-            for key, (lineage, steps) in zip(trial.keys, former, strict=True):
-                trained_in = precision == "auto" and self._precision(Key(lineage, steps))
+            for key, (lineage, _) in zip(trial.keys, former, strict=True):
+                trained_in = precision == "auto" and self._precision(lineage)
                 if trained_in and trained_in != trial.precision:
                     break
-                link = self._links.get(lineage) or self._adopt(key, lineage)
+                link = self._links.get(lineage) or self._adopt(trial, key, lineage)
                 if link is None or link.lineage != key.lineage:
                     break
                 found.setdefault(key.lineage, link)
@@ -68,7 +68,7 @@ class Adoption:
     def meaning_of_auto(self, trial: Determinants) -> str:
         """The precision that the first release's record of this trial stands for."""
         first = trial.whole_keys("auto", logging_of(trial.settings.flat()))[0]
-        return self._precision(Key(*first)) or "float32"
+        return self._precision(first[0]) or "float32"
 
     def save(self) -> None:
         while self._unsaved:
@@ -82,18 +82,23 @@ class Adoption:
             for log in logs.values():
                 yield precision, trial.whole_keys(precision, log)
 
-    def _adopt(self, key: Key, former: str) -> Link | None:
+    def _adopt(self, trial: Determinants, key: Key, former: str) -> Link | None:
         if not self._stored(former):
             return None
-        link = Link(key.lineage, former, key.validation, key.scoring or "-")
+        link = Link(key.lineage, former, trial.validation({}), key.scoring or "-")
         self._links[link.former] = link
         self._by_lineage.setdefault(link.lineage, link)
         self._unsaved.append(link)
         return link
 
-    def _trained_in(self, former: Key) -> str | None:
-        """What `precision: auto` came to where the phase was trained."""
-        if not self._stored(former.lineage) or not (result := self.store.trained(former)):
+    def _trained_in(self, former: str) -> str | None:
+        """What `precision: auto` came to where the lineage was trained, at whatever length."""
+        lengths = sorted({int(path.split("/")[2]) for path in self._stored(former)})
+        if not (
+            result := next(
+                filter(None, (self.store.trained(Key(former, n)) for n in lengths)), None
+            )
+        ):
             return None
         hardware = result.made_with["hardware"]
         guess = "float32" if _CPU.fullmatch(hardware) else on_gpu_model(hardware)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Phase, Settings
-from eln_study.study.planning.reads import settings_read
 from eln_study.study.planning.resources import local_resources
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.work import Tree
@@ -102,7 +101,7 @@ class _Prices:
         self._last: dict[Phase, tuple[Trial, Cost]] = {}
 
     def of(self, trial: Trial, phase: Phase) -> Cost:
-        read = settings_read(trial.arm.settings, phase, trial.own)
+        read = trial.basis.read[phase]
         shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
         if (name := digest(shape)) not in self._known:
             if len(self._known) < _MOST_PROBES or phase not in self._last:

@@ -6,12 +6,21 @@ import functools
 import hashlib
 import os
 from collections.abc import Mapping
+from pathlib import Path
 
 from eln_study.errors import InputError
 
 
 def file_hash(path: str) -> str:
     return _hash(path, _stamp(path))
+
+
+class Pinned:
+    """Files as a plan first saw them, also for the trials that it adds while the study runs."""
+
+    def __init__(self) -> None:
+        self.hash = functools.cache(file_hash)
+        self.read = functools.cache(Path.read_bytes)
 
 
 class Watch:

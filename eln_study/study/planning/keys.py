@@ -9,6 +9,7 @@ from typing import Any
 from eln_study.config.seeds import digest
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
+from eln_study.study.planning.inputs import Pinned
 from eln_study.study.planning.own_filter import OwnFilter
 from eln_study.study.planning.reads import scoring_settings, settings_read
 from eln_study.workspace.store import Key
@@ -55,21 +56,29 @@ class Determinants:
     subset: Subset
     images: Images
     own: OwnFilter | None
+    pinned: Pinned
 
     @cached_property
     def read(self) -> dict[Phase, dict[str, Any]]:
-        settled = {"precision": self.precision}
-        return {phase: settings_read(self.settings, phase, self.own) | settled for phase in PHASES}
+        return {
+            phase: settings_read(self.settings, phase, self.own, self.pinned.hash)
+            | {"precision": self.precision}
+            for phase in PHASES
+        }
 
     @cached_property
     def keys(self) -> tuple[Key, ...]:
         settings, images = self.settings, self.images
         unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
         trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
-        validation = digest(images.val, scoring_settings(settings))[:12]
+        validation = self.validation(scoring_settings(settings))
         scoring = digest(images.test, unlabeled)[:12]
         *stage_1, semi = self._chain([self.code, images.labeled, self.replicate], trained_on, {})
         return (*(Key(*k, validation) for k in stage_1), Key(*semi, validation, scoring))
+
+    def validation(self, how: dict[str, Any]) -> str:
+        """Names the validation set, scored with these settings."""
+        return digest(self.images.val, how)[:12]
 
     @cached_property
     def scheduled(self) -> bool:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from eln_study.study.planning.code import PACKAGE
+from eln_study.study.planning.inputs import Pinned
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _LIBRARIES = ("site-packages", "dist-packages")
@@ -28,7 +29,7 @@ class Module(NamedTuple):
     source: bytes
 
 
-def collect(names: Sequence[str], folders: Sequence[Path]) -> dict[str, Module]:
+def collect(names: Sequence[str], folders: Sequence[Path], pinned: Pinned) -> dict[str, Module]:
     """These modules and all that they import, apart from installed libraries.
 
     The first name's own package counts even if it is installed.
@@ -48,7 +49,7 @@ def collect(names: Sequence[str], folders: Sequence[Path]) -> dict[str, Module]:
         waiting += [parent] if parent else []
         root = _root(name, places[:1] if top in sys.stdlib_module_names else places)
         if root and (path := _file(root, name)) and (top == own_top or not _installed(path)):
-            module = Module(str(path), path.relative_to(root).as_posix(), path.read_bytes())
+            module = Module(str(path), path.relative_to(root).as_posix(), pinned.read(path))
             modules[name] = module
             package = name if path.name == "__init__.py" else parent
             waiting += _imports(ast.parse(module.source, module.path), package)

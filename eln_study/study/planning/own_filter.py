@@ -15,7 +15,7 @@ from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
 from eln_study.study.planning import own_files
-from eln_study.study.planning.inputs import file_hash
+from eln_study.study.planning.inputs import Pinned
 from eln_study.study.planning.own_files import Module
 
 
@@ -78,14 +78,16 @@ def _detach() -> None:
     sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, OwnFilter)]
 
 
-def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -> OwnFilter:
+def load_own_filter(
+    settings: Settings, classes: int, folders: Sequence[Path], pinned: Pinned
+) -> OwnFilter:
     """Look in `folders` and then on Python's path, and try the filter on a random batch."""
     name = settings.filter.partition(":")[0]
     import eln_study.training.filters  # noqa: F401 (so that what torch opens is not put down to it)
 
     _forget()
     try:
-        modules = own_files.collect([name], folders)
+        modules = own_files.collect([name], folders, pinned)
         if name not in modules:
             looked = ", ".join(dict.fromkeys(map(str, folders)))
             raise InputError(
@@ -95,9 +97,9 @@ def load_own_filter(settings: Settings, classes: int, folders: Sequence[Path]) -
         with own_files.watching(folders) as seen:
             traits = _try_out(settings, classes)
             # Only now are imports known that are made by name, or after a change to sys.path.
-            modules = own_files.collect([name, *seen.imported()], folders) | modules
+            modules = own_files.collect([name, *seen.imported()], folders, pinned) | modules
         paths = own_files.named_by(settings.filter_options, folders) + seen.read()
-        files = {path: file_hash(path) for path in paths}
+        files = {path: pinned.hash(path) for path in paths}
     except InputError:
         raise
     except Exception as error:  # the user's code can raise anything

@@ -18,6 +18,7 @@ from eln_study.data.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 from eln_study.study.planning.code import Code
+from eln_study.study.planning.inputs import Pinned
 from eln_study.study.planning.keys import Determinants, Images
 from eln_study.study.planning.metric import check_metric
 from eln_study.study.planning.own_filter import OwnFilter, load_own_filter
@@ -43,7 +44,7 @@ class Plan:
         site: Site | None = None,
     ) -> None:
         self.study, self._on_scan, self.site = study, on_scan, site or Site()
-        self.code = Code.read()
+        self.code, self._pinned = Code.read(), Pinned()
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
         self.trials: list[Trial] = []
@@ -101,6 +102,7 @@ class Plan:
                 subset,
                 images,
                 own,
+                self._pinned,
             )
             adoption = self.site.adoption
             keys = adoption.locate(basis, self.metric) if adoption else basis.keys
@@ -156,7 +158,9 @@ class Plan:
         options = [node for key, node in arm.overrides.items() if key.startswith("filter_options")]
         folders = [arm.overrides["filter"].folder, Path.cwd(), *(node.folder for node in options)]
         name = digest(settings.filter, settings.filter_options, list(map(str, folders)))
-        own: OwnFilter = self._once(name, load_own_filter, settings, catalog.classes, folders)
+        own: OwnFilter = self._once(
+            name, load_own_filter, settings, catalog.classes, folders, self._pinned
+        )
         return own
 
     def _precision(self, settings: Settings) -> str:

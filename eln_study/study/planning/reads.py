@@ -8,6 +8,7 @@ first release counts only where it differs from its default, which therefore mea
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from eln_study.config.settings import Phase, Settings
@@ -68,7 +69,12 @@ def learns(settings: Settings, own: OwnFilter | None) -> bool:
     return not settings.supervised and (own.learns if own else settings.filter in ("eln", "secn"))
 
 
-def settings_read(settings: Settings, phase: Phase, own: OwnFilter | None = None) -> dict[str, Any]:
+def settings_read(
+    settings: Settings,
+    phase: Phase,
+    own: OwnFilter | None = None,
+    hash_of: Callable[[str], str] = file_hash,
+) -> dict[str, Any]:
     """The settings that can change a phase's weights, apart from its length."""
     learning = learns(settings, own) and phase != "pretrain"
     self_trains = phase == "semi" and not settings.supervised
@@ -98,7 +104,7 @@ def settings_read(settings: Settings, phase: Phase, own: OwnFilter | None = None
         flat["filter"] = [settings.filter, own.version]
     read = {k: v for k, v in flat.items() if not (_among(k, *unread) or chooses_data(k))}
     for key in read.keys() & WEIGHTS:
-        read[key] = _weights_identity(read[key], key)
+        read[key] = _weights_identity(read[key], key, hash_of)
     return read
 
 
@@ -150,8 +156,10 @@ def is_file(weights: str | None) -> bool:
     return weights is not None and weights != "imagenet"
 
 
-def _weights_identity(source: str | None, setting: str) -> str | None:
+def _weights_identity(
+    source: str | None, setting: str, hash_of: Callable[[str], str]
+) -> str | None:
     try:
-        return file_hash(source) if source and is_file(source) else source
+        return hash_of(source) if source and is_file(source) else source
     except OSError as error:
         raise InputError(f"{setting}: cannot read {source}: {error.strerror}.", setting) from None

@@ -85,10 +85,9 @@ class Tree:
                     work.rescored = True
                 elif result.error:
                     break
-        self._chain_lengths()
 
-    def _chain_lengths(self) -> None:
-        """Of phases that differ only in length, each goes on from the next shorter one."""
+    def chain_lengths(self) -> None:
+        """Phases that differ only in length go on from one another, if they are queued together."""
         lineages: dict[str, list[Work]] = defaultdict(list)
         for work in self.work.values():
             lineages[work.key.lineage] += [] if work.stored else [work]

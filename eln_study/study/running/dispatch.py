@@ -127,7 +127,8 @@ class Dispatcher:
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
         self.cost_trained += update.trained * state.trial.step_cost(update.phase)
-        self._done.update(key.phase for key in keys[:index])
+        if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
+            self._done.update(key.phase for key in keys[:index])
         key = keys[index].phase
         self._reached[key] = max(update.step, self._reached.get(key, 0))
         state.phase, state.step, state.waiting = (

@@ -14,7 +14,7 @@ from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.space import Point
 from eln_study.study.planning.trial import Trial
 from eln_study.study.search.memory import Memory
-from eln_study.workspace.store import DamagedError, Key, PhaseStore, Row
+from eln_study.workspace.store import DamagedError, Key, PhaseStore, Row, curves_for
 
 
 class Points:
@@ -22,6 +22,9 @@ class Points:
 
     def __init__(self, plan: Plan, memory: Memory, store: PhaseStore) -> None:
         self.plan, self.memory, self.store = plan, memory, store
+        every = plan.settings.log.evaluate_every
+        self._measure = [plan.metric, plan.probes[0].keys[-1].validation, every]
+        """What a curve has to share with this search's to be compared with them."""
         self._labels = {_label(point) for point in memory.points}
         self._trainings = {self._training(point.params) for point in memory.points} | {None}
 
@@ -41,7 +44,7 @@ class Points:
         if (training := self._training(values)) in self._trainings:
             return False
         self._trainings.add(training)
-        self.memory.add(values, {"label": self._claim(None)}, {})
+        self.memory.add(values, {"label": self._claim(None), "measure": self._measure}, {})
         return True
 
     def take_over(self, notify: Callable[[str], None]) -> None:
@@ -61,7 +64,8 @@ class Points:
                 notes = {"from": name} | past.user_attrs | {"label": self._claim(_label(past))}
                 # Any other waits, and is answered by the store, rescored or resumed at its turn.
                 pruned = pruning and past.state == State.PRUNED
-                curve = past.intermediate_values if pruned else {}
+                curve = past.intermediate_values if pruned and self._comparable(past) else {}
+                notes["measure"] = self._measure
                 self.memory.add(values, notes, curve, State.PRUNED if pruned else State.WAITING)
             elif past.state.is_finished():
                 other.add(key)
@@ -82,9 +86,17 @@ class Points:
                 continue
             for _, source, name in self.store.resume_points(key)[:1]:
                 with suppress(DamagedError):
-                    rows += stored[1]["rows"] if (stored := self.store.load(source, name)) else []
+                    if stored := self.store.load(source, name):
+                        rows += curves_for(key, stored[1]["rows"], stored[1].get("validation", ""))
             break
         return rows
+
+    def _comparable(self, past: FrozenTrial) -> bool:
+        oldest = self.plan.site.earlier[-1:]  # the first release noted no measure
+        implied = [["miou", "", record.settings["log.evaluate_every"]] for record in oldest]
+        return self._measure in (
+            [past.user_attrs["measure"]] if "measure" in past.user_attrs else implied
+        )
 
     def _training(self, values: Point) -> Key | None:
         try:

@@ -41,6 +41,13 @@ class Search:
         self.points.take_over(self.notify)
         for values in plan.space.first:
             self.points.offer(values)
+        if beyond := [
+            p for p in memory.points[self.search.trials :] if p.params in plan.space.first
+        ]:
+            self.notify(
+                f"{len(beyond)} point(s) of 'first' come after the known ones. To try them, raise "
+                f"trials to {beyond[-1].number + 1}."
+            )
         self.confirmation: Replicates | None = None
         self.left = self.search.trials
         """Points still to start. Nothing if the space or the time has run out."""
