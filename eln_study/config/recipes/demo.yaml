@@ -5,6 +5,6 @@ data:
   labeled: 1/20
   size: 32
   crop: 32
-# With fewer labels or less pretraining, some replicates mix up two textures, and are noisy.
+# With fewer labels or less pretraining, single replicates fall far behind, and are noisy.
 steps: {pretrain: 1000, eln: 200, semi: 250}
 optim: {semi_scale: 0.3}
