@@ -160,7 +160,7 @@ def test_masks_follow_labelled_images(blocks, crop, augment):
         (LABELED | {"labeled_zoom": 2}, {"images", "truth"}),
         (LABELED | {"labeled_rotation": 90}, {"images", "truth"}),
     ],
-    ids=str,
+    ids=lambda value: str(sorted(value) if isinstance(value, set) else value),
 )
 def test_an_augmentation_shifts_no_other_draw(augment, changed):
     plain, other = trainer_of(), trainer_of({"augment": augment})
