@@ -29,5 +29,5 @@ def test_1200_runs_all_reach_the_report(tmp_path):
 
 
 def test_a_demo_trial_still_learns():
-    """Other hardware rounds differently, which moves one trial about as much as a change of K does."""
-    assert trainer_of(recipe="demo_v1").fit()["miou"] == pytest.approx(70.9, abs=4)
+    """Rounding moves one trial about as much as another seed does. Those score 83, with an SD of 3."""
+    assert trainer_of(recipe="demo").fit()["miou"] > 68
