@@ -35,6 +35,7 @@ def last_update(lab, trial, **options):
     return list(worker.Worker(Job.of(trial), trial.catalog, lab.store, **options).run())[-1]
 
 
+@pytest.mark.slow
 def test_workers_run_the_code_that_was_planned_whatever_is_edited_meanwhile(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "eln_study", ignore=shutil.ignore_patterns("__pycache__"))
     study = write_study(tmp_path, f"{ONE}\nset: {{filter: supervised}}")

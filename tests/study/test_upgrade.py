@@ -44,6 +44,7 @@ def price(folder, study, *given, save=False):
     return preview(plan, where, notices.append).most.steps, " ".join(notices)
 
 
+@pytest.mark.slow
 def test_it_runs_again_with_nothing_trained_or_logged_twice_and_then_grows(first):
     expected = json.loads((first / "expected.json").read_text())
     for study in ("grid", "search"):
