@@ -94,11 +94,8 @@ class Adoption:
     def _trained_in(self, former: str) -> str | None:
         """What `precision: auto` came to where the lineage was trained, at whatever length."""
         lengths = sorted({int(path.split("/")[2]) for path in self._stored(former)})
-        if not (
-            result := next(
-                filter(None, (self.store.trained(Key(former, n)) for n in lengths)), None
-            )
-        ):
+        results = (self.store.trained(Key(former, steps)) for steps in lengths)
+        if (result := next(filter(None, results), None)) is None:
             return None
         hardware = result.made_with["hardware"]
         guess = "float32" if _CPU.fullmatch(hardware) else on_gpu_model(hardware)

@@ -73,7 +73,7 @@ def differences(
         causes.insert(0, "the training code")
     if arm and arm.precision not in ("", trial.basis.precision):
         causes.append(f"the precision ({arm.precision} to {trial.basis.precision})")
-    files = trial.files | (trial.own.hashes if trial.own else {})
+    files = trial.hashes
     if arm and arm.files:
         causes += [Path(path).name for path in files if files[path] not in arm.files.values()]
     settings, parts = trial.arm.settings, ["labeled"]
@@ -93,11 +93,11 @@ def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple
     read |= {"eln.alpha_scale"} if "eln.alphas" in read else set()
     read |= {"steps.semi"} if phase == "semi" and trial.basis.scheduled else set()
     read |= {"filter"} if phase != "pretrain" else set()
-    generated = "data.generated." if trial.catalog.generated else "data.labeled"
+    choosing = ("data.labeled", "data.generated.") if trial.catalog.generated else ("data.labeled",)
     return (
         (key, value)
         for key, value in now.items()
-        if (key in read or key.startswith((generated, "data.labeled"))) and was.get(key) != value
+        if (key in read or key.startswith(choosing)) and was.get(key) != value
     )
 
 

@@ -65,7 +65,7 @@ def record(plan: Plan) -> PlanRecord:
                 else None,
                 intensity=t.catalog.decoding.intensity,
                 precision=t.basis.precision,
-                files=t.files | (t.own.hashes if t.own else {}),
+                files=t.hashes,
             )
             for t in {trial.arm.name: trial for trial in trials}.values()
         ],

@@ -62,6 +62,11 @@ class Trial:
         weights = {flat[key]: read[key] for key in WEIGHTS if key in read and is_file(flat[key])}
         return weights | (self.own.files if self.own else {})
 
+    @property
+    def hashes(self) -> dict[str, str]:
+        """Those of `files`, and those of its own filter's modules."""
+        return self.files | (self.own.hashes if self.own else {})
+
     def step_cost(self, phase: Phase) -> float:
         """Roughly, in pretraining steps. It orders the trials and scales the time left."""
         settings, cost = self.arm.settings, 1.0
