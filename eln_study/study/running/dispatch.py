@@ -27,6 +27,10 @@ class TrialState:
     scores: dict[str, float] = field(default_factory=dict)
     made_with: dict[str, str] = field(default_factory=dict)
     error: str = ""
+    log: str = ""
+    """Its output and tracebacks, bounded in size. Complete by the time that its status changes."""
+    failed_before: bool = False
+    """In an earlier run."""
     final: bool = True
     """False for a failure that is not the settings' fault, and may not happen in the next run."""
     phase: Phase = "pretrain"

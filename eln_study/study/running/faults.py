@@ -3,30 +3,73 @@
 from __future__ import annotations
 
 import errno
-import traceback
-
-import torch
+import re
+from collections.abc import Collection, Iterator
+from typing import Literal
 
 from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError
+from eln_study.study.planning.blame import blame
+from eln_study.workspace.secrets import first_line
 
-OUT_OF_MEMORY = (
-    "out of memory. Lower batch.labeled, batch.unlabeled or --parallel, or set "
-    "runtime.recompute or eln.slices"
+_LESS = "Lower batch.labeled, batch.unlabeled or --parallel, or set runtime.recompute or eln.slices"
+# Torch raises most of these as a plain RuntimeError, so only their words tell them apart.
+_NO_GPU_MEMORY = re.compile(
+    r"(CUDA|HIP)[\w ]*(error: )?out of memory|CU\w+_ALLOC\w*_FAILED|CUBLAS_STATUS_NOT_INITIALIZED"
+)
+_NO_MEMORY = re.compile(r"^(OutOf)?MemoryError|can't allocate memory")
+_GPU_BUSY = re.compile(r"CUDA-capable device.* busy or unavailable")
+_GPU_FAULT = re.compile(
+    r"^AcceleratorError|(CUDA|HIP|cuDNN|cuBLAS)( \w+)? error|CU(BLAS|DNN|FFT|SOLVER)_STATUS_"
+    r"|illegal memory access|device-side assert"
+)
+_LOADER = re.compile(
+    r"DataLoader worker .*(is killed|exited unexpectedly)|Pin memory thread exited"
 )
 
+Verdict = tuple[Literal["failed", "starved", "crashed"], str]
 
-def describe(error: Exception) -> tuple[str, str]:
-    """The state of the trial's last update, and its message."""
-    no_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    if no_memory or "can't allocate memory" in str(error):
-        return "starved", OUT_OF_MEMORY
+
+def describe(error: Exception, own: Collection[str] = ()) -> Verdict:
+    """The state of the trial's last update, and its message. `own` lists the user's modules."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "starved", "the disk is full. Free some space (eln-study clean), then run again"
     if isinstance(error, DecodeError):
         return "starved", f"a data file has changed, or this worker cannot see it: {error}"
     if isinstance(error, InputError):
         return "starved", str(error)
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    message = f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})"
-    return ("crashed" if isinstance(error, OSError) else "failed"), message
+    for cause in _chain(error):
+        if message := _of_the_machine(cause):
+            return "crashed", message
+    return ("crashed" if isinstance(error, OSError) else "failed"), blame(error, own)
+
+
+def _of_the_machine(error: BaseException) -> str:
+    """The message for a fault that a fresh process may not have."""
+    text = f"{type(error).__name__}: {error}"
+    if _NO_GPU_MEMORY.search(text):
+        return f"the GPU ran out of memory. {_LESS}. With runtime.gpus=1, no trials share a GPU"
+    if isinstance(error, MemoryError) or _NO_MEMORY.search(text):
+        return f"out of memory. {_LESS}"
+    if _GPU_BUSY.search(text):
+        return "the GPU is busy, or admits one process at a time. If so, set runtime.gpus=1"
+    if _GPU_FAULT.search(text):
+        return (
+            f"the GPU failed ({first_line(error)}). To find the line at fault, run with "
+            "CUDA_LAUNCH_BLOCKING=1 in the environment"
+        )
+    if _LOADER.search(text):
+        return (
+            "a loader process was killed, most often for lack of memory or of room in /dev/shm. "
+            "Lower runtime.loader_workers or --parallel"
+        )
+    return ""
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and those that it was raised from: a filter may wrap a GPU's."""
+    for _ in range(10):
+        if error is None:
+            return
+        yield error
+        error = error.__cause__ or error.__context__

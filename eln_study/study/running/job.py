@@ -47,8 +47,8 @@ class Job:
 @dataclass
 class Update:
     state: Literal["training", "waiting", "ended", "failed", "starved", "crashed"]
-    """`ended`: the store has its outcome. `failed`: the code raised. `starved`: it lacks memory,
-    disk or files, which the user can mend. `crashed`: another try may go better.
+    """`ended`: the store has its outcome. `failed`: the code raised. `starved`: it lacks disk
+    or files, which the user can mend. `crashed`: another try, in a fresh process, may go better.
     """
     phase: Phase
     step: int
@@ -59,3 +59,5 @@ class Update:
     rows: list[Row] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     error: str = ""
+    log: str = ""
+    """What it has printed since the last update, and the traceback of its error."""

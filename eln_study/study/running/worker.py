@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+import traceback
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -68,7 +69,8 @@ class Worker:
                     break
             last = self._flush("ended")
         except Exception as error:  # one trial's fault, or a filter's, must not end the study
-            last = self._flush(*describe(error))
+            last = self._flush(*describe(error, self.job.own.hashes if self.job.own else ()))
+            last.log = traceback.format_exc()
         self._trainer = None
         yield last
 
