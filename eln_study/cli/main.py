@@ -146,9 +146,11 @@ def status(
 ) -> None:
     """Show each study's trials by state, and disk use."""
     from eln_study.cli import tidying
+    from eln_study.workspace.connection import say_if_ignored
     from eln_study.workspace.folder import Workspace
 
     if not tracking_uri and workspace.is_dir() and not Workspace(workspace).database.exists():
+        say_if_ignored(Workspace(workspace), Terminal().notice)
         Terminal().say(f"{workspace.resolve()} holds no studies.")
         return
     tidying.status(_connect(workspace, tracking_uri), _store(workspace, storage), Terminal())
@@ -169,6 +171,23 @@ def clean(
 
     connection, store = _connect(workspace, tracking_uri), _store(workspace, storage)
     tidying.clean(connection, store, Terminal(), everything=everything, yes=yes)
+
+
+@app.command()
+def delete(
+    study: Annotated[str, Argument(help="A study's name or file.")],
+    workspace: Folder = HERE,
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
+    tracking_uri: Tracking = None,
+    storage: Storage = None,
+) -> None:
+    """List all that only this study uses, then remove it. Shared phases stay."""
+    from eln_study.api import study_name
+    from eln_study.cli import deleting
+
+    connection, store = _connect(workspace, tracking_uri), _store(workspace, storage)
+    name, named = study_name(study), storage is not None
+    raise typer.Exit(deleting.delete(connection, store, name, Terminal(), yes=yes, named=named))
 
 
 @app.command("check-data")
@@ -259,7 +278,7 @@ def _connect(workspace: Path, tracking_uri: str | None) -> Connection:
     from eln_study.workspace.connection import Connection
     from eln_study.workspace.folder import Workspace
 
-    return Connection(Workspace(workspace), tracking_uri)
+    return Connection(Workspace(workspace), tracking_uri, notify=Terminal().notice)
 
 
 def _store(workspace: Path, storage: str | None) -> PhaseStore:

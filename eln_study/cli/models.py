@@ -84,15 +84,18 @@ def export(
     names = results.arms[trial.arm].class_names or plan.data.class_names
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        save_mlflow_model(out / FILE_NAME, Path(scratch, "model"))
-        shutil.copytree(Path(scratch, "model"), out / "mlflow", dirs_exist_ok=True)
-        connection.client.log_artifacts(trial.run_id, str(Path(scratch, "model")), "student")
+        save_mlflow_model(out / FILE_NAME, Path(scratch, "student"))
+        shutil.copytree(Path(scratch, "student"), out / "mlflow", dirs_exist_ok=True)
+        files = (path for path in Path(scratch).rglob("*") if path.is_file())
+        contents = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in files}
+    logged = connection.artifacts.put(trial.run_id, contents)
     terminal.say(
         f"{results.label(trial.arm)} / r{trial.replicate}, mIoU {trial.scores['miou']:.2f}"
     )
     terminal.say(f"Weights:       {out / FILE_NAME}")
     terminal.say(f"MLflow model:  {out / 'mlflow'}")
-    terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
+    if logged:
+        terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
 
 
 def predict(model: Path, sources: list[str], out: Path, force: bool, terminal: Terminal) -> int:

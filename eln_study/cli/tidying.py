@@ -29,24 +29,14 @@ def _everything(connection: Connection) -> list[tuple[Results, float]]:
     ]
 
 
-def _files(store: PhaseStore) -> dict[str, dict[str, int]]:
-    """Sizes by phase key and file name."""
-    phases: dict[str, dict[str, int]] = defaultdict(dict)
-    for path, size in store.storage.sizes("phases").items():
-        key, _, name = path.removeprefix("phases/").rpartition("/")
-        phases[key][name] = size
-    return phases
-
-
 def status(connection: Connection, store: PhaseStore, terminal: Terminal) -> None:
-    workspace, files = connection.workspace, _files(store)
+    workspace, files = connection.workspace, store.files()
     rows: list[list[Cell]] = []
     for results, started in _everything(connection):
         plan, counts = results.plan, Counter(trial.status for trial in results.trials)
         if connection.local and not workspace.is_running(plan.study):  # its driver was killed
             counts["interrupted"] += counts.pop("running", 0)
-        keys = {key for trial in plan.trials for key in trial.keys}
-        size = sum(sum(files.get(key, {}).values()) for key in keys)
+        size = sum(sum(files.get(key, {}).values()) for key in plan.keys)
         rows.append([
             plan.study,
             plan.revision + ("" if results.latest else " (older)"),
@@ -79,7 +69,7 @@ def _unneeded(
                 statuses[key].add(result.status)
     found = []
     # A shared store may hold the phases of other workspaces. Those are never touched.
-    for key, sizes in sorted(_files(store).items()):
+    for key, sizes in sorted(store.files().items()):
         for name, size in sorted(sizes.items()) if key in statuses and key not in running else ():
             reason = ""
             if name.endswith(PARTIAL):
@@ -103,6 +93,13 @@ def _unneeded(
     return found
 
 
+def agreed(terminal: Terminal, yes: bool) -> bool:
+    if yes or (sys.stdin.isatty() and typer.confirm("Remove them?")):
+        return True
+    terminal.say("Nothing was removed. Add --yes to remove them.")
+    return False
+
+
 def clean(
     connection: Connection, store: PhaseStore, terminal: Terminal, *, everything: bool, yes: bool
 ) -> None:
@@ -121,8 +118,7 @@ def clean(
     terminal.table(
         Table("clean", f"In {store.storage}/phases", ["File", "MB", "Why"], rows, [note])
     )
-    if not yes and not (sys.stdin.isatty() and typer.confirm("Remove them?")):
-        terminal.say("Nothing was removed. Add --yes to remove them.")
+    if not agreed(terminal, yes):
         return
     removed = 0
     for key, name, size, _ in found:

@@ -7,19 +7,23 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
+from eln_study.config.seeds import digest
 from eln_study.errors import InputError
+from eln_study.workspace import database
+from eln_study.workspace.artifacts import Artifacts
 from eln_study.workspace.folder import Workspace, sqlite_uri
-from eln_study.workspace.records import TAG_CURRENT
+from eln_study.workspace.records import TAG_CURRENT, TAG_PLAN, PlanRecord
 from eln_study.workspace.secrets import first_line, redact
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-    from mlflow.entities import Run
+    from mlflow.entities import Experiment, Run
 
 OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 """Set before MLflow is imported or served, so that it contacts nothing by itself."""
@@ -34,6 +38,7 @@ _PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 _REACH_SECONDS = 4
 _VIEW = "trials"
 UI_PORT = 5000
+_log = logging.getLogger("eln_study")
 
 
 def prepare_mlflow() -> None:
@@ -46,12 +51,19 @@ def prepare_mlflow() -> None:
 
 class Connection:
     def __init__(
-        self, workspace: Workspace, uri: str | None = None, *, create: bool = False
+        self,
+        workspace: Workspace,
+        uri: str | None = None,
+        *,
+        create: bool = False,
+        notify: Callable[[str], None] = _log.warning,
     ) -> None:
         self.workspace = workspace
         self.uri = uri or sqlite_uri(workspace.database)
         self.served = self.uri.startswith(("http://", "https://"))
-        self.local = uri is None
+        self.local = not uri
+        if self.local:
+            say_if_ignored(workspace, notify)
         if uri:
             _reach(uri)
         elif not create and not workspace.database.is_file():
@@ -61,11 +73,14 @@ class Connection:
                 self.client = self._connect()
         else:
             self.client = self._connect()
+        self.artifacts = Artifacts(self.client, notify)
 
     def _connect(self) -> MlflowClient:
         prepare_mlflow()
         from mlflow import MlflowClient
 
+        if self.local and not self.workspace.database.exists():
+            database.create(self.workspace.database)
         try:
             client = MlflowClient(self.uri)
             client.search_experiments(max_results=1)
@@ -74,15 +89,22 @@ class Connection:
             raise InputError(f"cannot use MLflow at {redact(self.uri)}: {cause}") from None
         return client
 
-    def runs(self, experiment_id: str, where: str = "") -> list[Run]:
-        """Every run that is not deleted, oldest first. MLflow hands them out in pages."""
-        runs: list[Run] = []
-        token = None
-        while True:
-            page = self.client.search_runs([experiment_id], where, page_token=token)
-            runs += page
-            if not (token := page.token):
-                return runs[::-1]
+    def experiments(self, *, deleted_too: bool = False) -> list[Experiment]:
+        return _pages(partial(self.client.search_experiments, _view(deleted_too)))
+
+    def runs(self, experiment_id: str, where: str = "", *, deleted_too: bool = False) -> list[Run]:
+        """The oldest first."""
+        search = partial(self.client.search_runs, [experiment_id], where, _view(deleted_too))
+        return _pages(search)[::-1]
+
+    def plan(self, study: str, report: Run, revision: str) -> PlanRecord:
+        """The workspace's copy serves if it is the latest, so the artifact store may be away."""
+        with suppress(OSError, UnicodeError):
+            text = self.workspace.plan_file(study, revision).read_text(encoding="utf-8")
+            if digest(text) == report.data.tags.get(TAG_PLAN + revision):
+                return PlanRecord.model_validate_json(text)
+        stored = self.artifacts.read(report.info.run_id, f"plans/{revision}.json")
+        return PlanRecord.model_validate_json(stored)
 
     def link(self, experiment_id: str, port: int = UI_PORT) -> str:
         """The runs table of a study's current trials. The UI itself opens on another view."""
@@ -104,6 +126,28 @@ class Connection:
         self.client.set_experiment_tag(experiment_id, tag, json.dumps(view))
 
 
+def say_if_ignored(workspace: Workspace, notify: Callable[[str], None]) -> None:
+    """Call it where no --tracking-uri is given. A variable alone never sends a study elsewhere."""
+    if (uri := os.environ.get("MLFLOW_TRACKING_URI")) and uri != sqlite_uri(workspace.database):
+        notify(
+            f"MLFLOW_TRACKING_URI is ignored, and {workspace.database} is used. To use "
+            f"{redact(uri)}, give it as --tracking-uri."
+        )
+
+
+def _view(deleted_too: bool) -> int:
+    from mlflow.entities import ViewType
+
+    return int(ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY)
+
+
+def _pages(search: Callable[..., Any]) -> list[Any]:
+    found = list(page := search())
+    while page.token:
+        found += (page := search(page_token=page.token))
+    return found
+
+
 def _reach(uri: str) -> None:
     """Fail within seconds if nothing answers."""
     try:
@@ -111,7 +155,12 @@ def _reach(uri: str) -> None:
         scheme, port = parts.scheme.partition("+")[0], parts.port
     except ValueError:
         raise InputError("--tracking-uri is malformed. Percent-encode its password.") from None
-    if scheme not in ("http", "https", "sqlite", "databricks", *_PORTS) and uri != "databricks":
+    if (scheme or uri.lower()).startswith(("databricks", "uc", "azureml", "arn")):
+        raise InputError(
+            f"--tracking-uri {redact(uri)}: Databricks and other managed MLflow services are not "
+            "supported. Give the http(s) URI of an `mlflow server`, or a database URI."
+        )
+    if scheme not in ("http", "https", "sqlite", *_PORTS):
         raise InputError(f"--tracking-uri {redact(uri)}: should be an http(s) or database URI.")
     try:
         if scheme in ("http", "https"):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import os
 import re
-import sqlite3
+import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -16,15 +17,11 @@ from filelock import FileLock, Timeout
 
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
+from eln_study.workspace.database import move_artifacts
 from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import write_atomically
 
 FORMAT = 1
-_ARTIFACT_COLUMNS = {
-    "experiments": "artifact_location",
-    "runs": "artifact_uri",
-    "logged_models": "artifact_location",
-}
 
 
 def slug(name: str) -> str:
@@ -52,16 +49,27 @@ class Workspace:
     def exists(self) -> bool:
         return self._marker.is_file()
 
+    @cached_property
+    def identity(self) -> str:
+        """Names the workspace in a store that it shares with others, wherever it is moved."""
+        with self._lock("identity"):
+            if not (path := self.runs / "identity").is_file():
+                write_atomically(path, uuid.uuid4().hex.encode())
+        return slug(path.read_text(encoding="utf-8").strip())
+
     def study_folder(self, name: str) -> Path:
         return self.runs / "studies" / slug(name)
 
+    def plan_file(self, study: str, revision: str) -> Path:
+        return self.study_folder(study) / "plans" / f"{revision}.json"
+
     def save_plan(self, record: PlanRecord) -> None:
-        path = self.study_folder(record.study) / "plans" / f"{record.revision}.json"
+        path = self.plan_file(record.study, record.revision)
         write_atomically(path, record.model_dump_json().encode())
 
-    def plans(self, study: str) -> list[PlanRecord]:
-        """The study's revisions, the latest first. MLflow holds them too, but is slow to open."""
-        paths = (self.study_folder(study) / "plans").glob("*.json")
+    def plans(self, study: str | None = None) -> list[PlanRecord]:
+        """The revisions of a study or of all, the latest first. MLflow is slower to give them."""
+        paths = self.runs.glob(f"studies/{'*' if study is None else slug(study)}/plans/*.json")
         records = []
         for path in sorted(paths, key=lambda path: -path.stat().st_mtime_ns):
             with suppress(OSError, ValueError):
@@ -75,7 +83,7 @@ class Workspace:
             stored = self._stored()
             if stored.get("artifacts") != self.artifacts.as_uri():
                 if stored and self.database.is_file():
-                    self._move_artifacts(stored["artifacts"])
+                    move_artifacts(self.database, stored["artifacts"], self.artifacts.as_uri())
                 marker = {"format": FORMAT, "artifacts": self.artifacts.as_uri()}
                 write_atomically(self._marker, json.dumps(marker).encode())
             yield
@@ -123,15 +131,6 @@ class Workspace:
                 f"up to {FORMAT}. Upgrade eln-study."
             )
         return stored
-
-    def _move_artifacts(self, old: str) -> None:
-        # MLflow stores absolute artifact paths, and has no call that changes them.
-        update = "UPDATE {0} SET {1} = :new || substr({1}, :n + 1) WHERE substr({1}, 1, :n) = :old"
-        values = {"old": f"{old}/", "new": f"{self.artifacts.as_uri()}/", "n": len(old) + 1}
-        with closing(sqlite3.connect(self.database, timeout=60)) as database, database:
-            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
-            for table in tables & _ARTIFACT_COLUMNS.keys():
-                database.execute(update.format(table, _ARTIFACT_COLUMNS[table]), values)
 
 
 def disk_use(path: Path) -> int:

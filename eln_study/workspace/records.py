@@ -18,6 +18,11 @@ TAG_CURRENT = "eln.current"
 """`true` on the runs of the study as it was last started."""
 TAG_REVISION = "eln.revision."
 """On the report run, followed by a revision: when it was last started, and on what."""
+TAG_PLAN = "eln.plan."
+"""On the report run, followed by a revision: the digest of its latest plan."""
+TAG_FILES = "eln.files"
+"""`missing` while the artifact store has yet to take a trial's files."""
+LOG = "log.txt"
 PICTURES = "pictures.safetensors"
 
 
@@ -84,6 +89,11 @@ class PlanRecord(BaseModel):
         (own,) = (one for one in self.arms if one.name == arm)
         guessed = {"data.intensity": own.intensity} if own.intensity else {}
         return self.settings | own.settings | guessed
+
+    @property
+    def keys(self) -> set[str]:
+        """Its phases in the store."""
+        return {key for trial in self.trials for key in trial.keys}
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import threading
 import time
 import uuid
 from pathlib import Path
 from typing import Any, Protocol
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock, Timeout
 
 from eln_study.errors import InputError
+from eln_study.workspace.aws import Access
 from eln_study.workspace.secrets import redact
 
 PARTIAL = ".partial"
@@ -39,6 +41,7 @@ class Storage(Protocol):
     def read(self, name: str) -> bytes | None: ...
     def write(self, name: str, content: bytes) -> None: ...
     def delete(self, name: str) -> None: ...
+    def remove_folder(self, folder: str) -> None: ...
     def sizes(self, folder: str) -> dict[str, int]:
         """The files at any depth below a folder."""
 
@@ -88,6 +91,12 @@ class Folder:
     def delete(self, name: str) -> None:
         (self.root / name).unlink(missing_ok=True)
 
+    def remove_folder(self, folder: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(self.root / folder)
+        with contextlib.suppress(OSError):
+            (self.root / folder).parent.rmdir()  # if that was the last in it
+
     def sizes(self, folder: str) -> dict[str, int]:
         found = {}
         for parent, _, names in os.walk(self.root / folder):
@@ -124,64 +133,45 @@ class _FileLock:
 
 
 class Bucket:
-    """The endpoint and keys are read where the study starts, and travel to the workers."""
-
     def __init__(self, uri: str) -> None:
-        parts, env = urlsplit(uri), os.environ.get
-        query = dict(parse_qsl(parts.query))
+        parts = urlsplit(uri)
         self.root = f"{parts.hostname}{unquote(parts.path)}".rstrip("/")
-        endpoint = env("AWS_ENDPOINT_URL_S3") or env("AWS_ENDPOINT_URL")
-        self._options: dict[str, Any] = {
-            "endpoint_override": query.get("endpoint_override", endpoint),
-            "scheme": query.get("scheme"),
-            "region": query.get("region")
-            or env("AWS_REGION")
-            or env("AWS_DEFAULT_REGION")
-            or "us-east-1",
-            "access_key": unquote(parts.username or "") or env("AWS_ACCESS_KEY_ID"),
-            "secret_key": unquote(parts.password or "") or env("AWS_SECRET_ACCESS_KEY"),
-            "session_token": None if parts.username else env("AWS_SESSION_TOKEN"),
-        }
-        self._system: Any = None
+        self._access = Access(uri)
 
     def __str__(self) -> str:
         return f"s3://{self.root}"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_system": None}
-
-    @property
-    def _files(self) -> Any:
-        if self._system is None:
-            if self._options["endpoint_override"] or self._options["access_key"]:
-                # Only a machine's own AWS role needs the metadata service.
-                os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
-            from pyarrow.fs import S3FileSystem
-
-            self._system = S3FileSystem(connect_timeout=3, request_timeout=120, **self._options)
-        return self._system
-
     def read(self, name: str) -> bytes | None:
-        try:
-            with self._files.open_input_stream(f"{self.root}/{name}", compression=None) as file:
+        def read(files: Any) -> bytes:
+            with files.open_input_stream(f"{self.root}/{name}", compression=None) as file:
                 return bytes(file.read())
+
+        try:
+            return self._access.use(read)
         except FileNotFoundError:
             return None
 
     def write(self, name: str, content: bytes) -> None:
-        with self._files.open_output_stream(f"{self.root}/{name}", compression=None) as file:
-            file.write(content)
+        def write(files: Any) -> None:
+            with files.open_output_stream(f"{self.root}/{name}", compression=None) as file:
+                file.write(content)
+
+        self._access.use(write)
 
     def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):
-            self._files.delete_file(f"{self.root}/{name}")
+            self._access.use(lambda files: files.delete_file(f"{self.root}/{name}"))
+
+    def remove_folder(self, folder: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._access.use(lambda files: files.delete_dir(f"{self.root}/{folder}"))
 
     def sizes(self, folder: str) -> dict[str, int]:
         from pyarrow.fs import FileSelector
 
         below = FileSelector(f"{self.root}/{folder}", allow_not_found=True, recursive=True)
-        files = (info for info in self._files.get_file_info(below) if info.is_file)
-        return {info.path.removeprefix(f"{self.root}/"): info.size for info in files}
+        found = self._access.use(lambda files: files.get_file_info(below))
+        return {one.path.removeprefix(f"{self.root}/"): one.size for one in found if one.is_file}
 
     def lock(self, name: str) -> Lock:
         return Lease(self, f"locks/{name}")

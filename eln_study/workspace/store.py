@@ -17,6 +17,7 @@ from __future__ import annotations
 import json
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
@@ -133,6 +134,23 @@ class PhaseStore:
 
     def discard(self, key: Key, name: str) -> None:
         self.storage.delete(self._path(key, name))
+
+    def files(self) -> dict[str, dict[str, int]]:
+        """Sizes, by phase and file name."""
+        phases: dict[str, dict[str, int]] = defaultdict(dict)
+        for path, size in self.storage.sizes("phases").items():
+            key, _, name = path.removeprefix("phases/").rpartition("/")
+            phases[key][name] = size
+        return dict(phases)
+
+    def remove(self, key: Key) -> None:
+        """Results go first, so that what an interruption leaves is an unfinished phase."""
+        folder = f"phases/{key}"
+        for path in self.storage.sizes(folder):
+            if path.startswith(f"{folder}/result-"):
+                self.storage.delete(path)
+        self.storage.delete(f"{folder}/result.json")
+        self.storage.remove_folder(folder)
 
     def resume_points(self, key: Key) -> list[tuple[int, Key, str]]:
         """Step, phase and file of each state that the phase could go on from, the latest first.

@@ -1,0 +1,83 @@
+"""`eln-study delete`."""
+
+from __future__ import annotations
+
+from rich.filesize import decimal
+
+from eln_study.cli.terminal import Terminal
+from eln_study.cli.tidying import agreed
+from eln_study.errors import InputError, suggest
+from eln_study.report.table import Cell, Number, Table
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.folder import disk_use
+from eln_study.workspace.removal import Removal
+from eln_study.workspace.secrets import redact
+from eln_study.workspace.store import PhaseStore
+
+
+def delete(
+    connection: Connection,
+    store: PhaseStore,
+    study: str,
+    terminal: Terminal,
+    *,
+    yes: bool,
+    named: bool,
+) -> int:
+    """`named` says that the user chose the store. Returns the exit status."""
+    with connection.workspace.running(study):
+        removal = Removal(connection, store, study)
+        _check(removal, named)
+        terminal.table(_listing(removal))
+        if not agreed(terminal, yes):
+            return 0
+        if not yes:  # other studies may have started while the question stood
+            shown, removal = removal.phases, Removal(connection, store, study)
+            removal.phases = {key: size for key, size in removal.phases.items() if key in shown}
+        freed = sum(removal.phases.values()) + sum(map(disk_use, removal.folders))
+        if held := removal.remove_phases():
+            terminal.notice(
+                f"a running study holds {len(held)} of the phases, so those and the study's "
+                "records stay. Run this again when it has ended."
+            )
+            return 1
+        removal.remove_records()
+    terminal.say(f"Deleted '{study}', and freed {decimal(freed)}.")
+    return 0
+
+
+def _check(removal: Removal, named: bool) -> None:
+    study, claimed = removal.study, removal.claims.exist()
+    if study not in removal.plans and not claimed and not removal.folders:
+        names = sorted(removal.plans)
+        hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
+        raise InputError(f"no study is called '{study}'.{hint}")
+    if removal.plans.get(study) and not (named or claimed or removal.phases or removal.shared):
+        raise InputError(
+            f"{removal.store.storage} holds no phase of '{study}'. Give the --storage that it ran "
+            "with. If it has no phases anywhere, give this folder as --storage."
+        )
+
+
+def _listing(removal: Removal) -> Table:
+    connection, size = removal.connection, sum(removal.phases.values())
+    phases = f"{len(removal.phases)} phases, with their students, in {removal.store.storage}"
+    rows: list[list[Cell]] = [[phases, Number(size, decimal(size))]]
+    for folder in removal.folders:
+        rows.append([str(folder), Number(size := disk_use(folder), decimal(size))])
+    if removal.searches:
+        rows.append(["Its search in optuna.db", ""])
+    notes, place = [], redact(connection.uri)
+    if removal.shared:
+        notes.append(
+            f"{len(removal.shared)} phases ({decimal(sum(removal.shared.values()))}) stay, for "
+            f"{', '.join(removal.sharers)}."
+        )
+    if removal.experiment:
+        rows.append([f"Its experiment and runs in {place}", ""])
+        if connection.served:
+            notes.append("The server keeps deleted runs and their files until `mlflow gc`.")
+    else:
+        notes.append(f"MLflow at {place} has no such study; give --tracking-uri for another.")
+    notes.append("Exported models stay.")
+    return Table("delete", f"To delete, of '{removal.study}'", ["What", "Disk"], rows, notes)

@@ -1,0 +1,153 @@
+"""What one study holds of the disk, and its removal.
+
+Records go after what they point to, so an interrupted removal is finished by running it again.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from eln_study.errors import InputError
+from eln_study.workspace import database
+from eln_study.workspace import records as r
+from eln_study.workspace.claims import Claims
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.folder import slug, sqlite_uri
+from eln_study.workspace.store import Key, PhaseStore
+
+if TYPE_CHECKING:
+    from mlflow.entities import Experiment
+
+
+class Removal:
+    """A study that is deleted in MLflow counts like any other, since it can be restored."""
+
+    def __init__(self, connection: Connection, store: PhaseStore, study: str) -> None:
+        self.connection, self.store, self.study = connection, store, study
+        self.workspace = workspace = connection.workspace
+        self.claims = Claims(store.storage, workspace, study)
+        self._experiments = {one.name: one for one in connection.experiments(deleted_too=True)}
+        self.plans: dict[str, list[r.PlanRecord]] = defaultdict(list)
+        """Every revision of every study, by its name."""
+        for plan in workspace.plans():
+            self.plans[plan.study].append(plan)
+        for experiment in self._experiments.values():
+            self._add_plans(experiment)
+        self.experiment = self._experiments.get(study) if study in self.plans else None
+        own = {key for plan in self.plans.get(study, ()) for key in plan.keys}
+        users = self._other_users()
+        sizes = {key: sum(files.values()) for key, files in store.files().items() if key in own}
+        self.phases = {key: size for key, size in sizes.items() if key not in users}
+        self.shared = {key: size for key, size in sizes.items() if key in users}
+        self.sharers = sorted({name for key in self.shared for name in users[key]})
+
+    @property
+    def folders(self) -> list[Path]:
+        """Its artifacts in the workspace, then its reports, plans and logs."""
+        root, others = self.workspace.artifacts, dict(self._experiments)
+        own = others.pop(self.study, None)
+        # An experiment that is renamed keeps its folder, which a new one may then share.
+        taken = {one.artifact_location for one in others.values()}
+        folders = []
+        for folder in sorted(root.iterdir()) if root.is_dir() else ():
+            located = own is not None and own.artifact_location == folder.as_uri()
+            if folder.as_uri() not in taken:
+                folders += [folder] if located or folder.name == slug(self.study) else []
+            elif own and located:
+                folders += [folder / run for run in self._run_ids(own)]
+        return [
+            path for path in (*folders, self.workspace.study_folder(self.study)) if path.is_dir()
+        ]
+
+    @property
+    def searches(self) -> list[str]:
+        """Its studies in Optuna's database."""
+        if not (self.workspace.root / "optuna.db").is_file():
+            return []
+        import optuna
+
+        form = re.compile(rf"{re.escape(self.study)}-[0-9a-f]{{8}}")
+        with self.workspace.setting_up():
+            return list(filter(form.fullmatch, optuna.get_all_study_names(self._optuna)))
+
+    def remove_phases(self) -> list[str]:
+        """Returns those that a worker holds, which stay."""
+        for plan in self.plans.get(self.study, ()):
+            self.claims.add(plan)  # so that the store is known for the right one, even once empty
+        held = []
+        for key in self.phases:
+            if not (lock := self.store.lock(Key.parse(key))).try_acquire():
+                held.append(key)
+                continue
+            try:
+                self.store.remove(Key.parse(key))
+            finally:
+                lock.release()
+        return held
+
+    def remove_records(self) -> None:
+        folders = self.folders
+        if searches := self.searches:
+            import optuna
+
+            for name in searches:
+                optuna.delete_study(study_name=name, storage=self._optuna)
+            database.shrink(self.workspace.root / "optuna.db")
+        if self.experiment:
+            self._remove_experiment(self.experiment)
+        for folder in folders:
+            shutil.rmtree(folder)
+        self.claims.withdraw()
+
+    def _remove_experiment(self, experiment: Experiment) -> None:
+        client = self.connection.client
+        if experiment.lifecycle_stage != "deleted":
+            client.delete_experiment(experiment.experiment_id)
+        if not self.connection.served:
+            # The public way, `mlflow gc`, would also purge the deleted runs of other experiments.
+            store = client._tracking_client.store
+            for run_id in self._run_ids(experiment, kind="trial"):
+                store._hard_delete_run(run_id)
+            store._hard_delete_experiment(experiment.experiment_id)
+        if self.connection.local:
+            database.shrink(self.workspace.database)
+
+    def _run_ids(self, experiment: Experiment, kind: str = "") -> list[str]:
+        where = kind and f"tags.`{r.TAG_KIND}` = '{kind}'"
+        runs = self.connection.runs(experiment.experiment_id, where, deleted_too=True)
+        return [run.info.run_id for run in runs]
+
+    def _add_plans(self, experiment: Experiment) -> None:
+        name, where = experiment.name, f"tags.`{r.TAG_KIND}` = 'report'"
+        for report in self.connection.runs(experiment.experiment_id, where, deleted_too=True):
+            plans = self.plans[name]
+            copies = {plan.revision for plan in plans}
+            for tag in (tag for tag in report.data.tags if tag.startswith(r.TAG_REVISION)):
+                revision = tag.removeprefix(r.TAG_REVISION)
+                try:
+                    plans.append(self.connection.plan(name, report, revision))
+                except InputError as error:
+                    if revision not in copies and name != self.study:
+                        raise InputError(
+                            f"cannot tell which phases '{name}' uses, so nothing is removed: "
+                            f"{error}"
+                        ) from None
+
+    def _other_users(self) -> dict[str, set[str]]:
+        users = defaultdict(set)
+        for name, plans in self.plans.items():
+            for plan in plans if name != self.study else ():
+                for key in plan.keys:
+                    users[key].add(f"'{name}'")
+        for claim in self.claims.of_other_workspaces():
+            for key in claim.keys:
+                users[key].add(f"'{claim.study}' in {claim.workspace}")
+        return users
+
+    @property
+    def _optuna(self) -> str:
+        return sqlite_uri(self.workspace.root / "optuna.db")
