@@ -12,7 +12,7 @@ from eln_study.errors import InputError
 from eln_study.version import __version__
 
 if TYPE_CHECKING:
-    from eln_study.api import load_results, load_study, run_study
+    from eln_study.api import load_results, load_study, run_studies, run_study
     from eln_study.training.selection import Filter, Prediction, Selection
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "__version__",
     "load_results",
     "load_study",
+    "run_studies",
     "run_study",
 ]
 _FILTER_NAMES = ("Filter", "Prediction", "Selection")

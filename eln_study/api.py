@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,6 @@ from eln_study.errors import InputError
 from eln_study.study.where import Where
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
-from eln_study.workspace.secrets import first_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,16 +22,11 @@ if TYPE_CHECKING:
     from eln_study.data.scan import OnScan
     from eln_study.report.results import Results
     from eln_study.study.planning.plan import Plan
-    from eln_study.study.running.dispatch import Dispatcher
 
 Given = Mapping[str, Any] | Sequence[str] | None
+Notify = Callable[[str], None]
 _log = logging.getLogger("eln_study")
-
-
-@dataclass
-class Ended:
-    results: Results
-    report: Path | None
+_one_at_a_time = threading.RLock()  # a process has one Ray, one environment and one import path
 
 
 def run_study(
@@ -53,29 +47,81 @@ def run_study(
     `set` is a mapping such as `{"tau": 0.2}`, or a list of `KEY=VALUE`. The frame's `attrs` hold
     `report` and `steps_trained`, or after a dry run `steps_planned`. Bad input raises `InputError`
     before any training. A failed trial raises nothing: see its `status` and `error`.
+    A call from a second thread waits for the first to end.
+    """
+    (frame,) = run_studies(
+        [path],
+        recipe=recipe,
+        set=set,
+        replicates=replicates,
+        workspace=workspace,
+        dry_run=dry_run,
+        address=address,
+        tracking_uri=tracking_uri,
+        storage=storage,
+        parallel=parallel,
+    ).values()
+    return frame
+
+
+def run_studies(
+    paths: Iterable[str | Path],
+    *,
+    recipe: str | Path | None = None,
+    set: Given = None,
+    replicates: int | None = None,
+    workspace: str | Path = ".",
+    dry_run: bool = False,
+    address: str | None = None,
+    tracking_uri: str | None = None,
+    storage: str | None = None,
+    parallel: int | None = None,
+) -> dict[str, pd.DataFrame]:
+    """Run studies on one Ray and one queue. Returns what `run_study` does for each, by name.
+
+    All are checked before any trains, and a trial that several have is trained once.
     """
     where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
-    plan = make_plan(path, recipe, set, replicates, where=where)
-    from eln_study.study.preview import preview
-    from eln_study.study.running.dispatch import Dispatcher
+    with _one_at_a_time:
+        files = [paths] if isinstance(paths, str | Path) else list(paths)
+        plans = make_plans(files, recipe, set, replicates, where=where)
+        notifiers = {plan: _notifier(plan.study.name if plans[1:] else "") for plan in plans}
+        for plan, notify in notifiers.items():
+            for notice in plan.notices:
+                notify(notice)
+        frames = (_foresee if dry_run else _train)(notifiers, where)
+        return {plan.study.name: frame for plan, frame in zip(plans, frames, strict=True)}
 
-    for notice in plan.notices:
-        _log.warning(notice)
-    if dry_run:
-        ahead = preview(plan, where, _log.warning)
+
+def _notifier(study: str) -> Notify:
+    return lambda text: _log.warning(f"{study}: {text}" if study else text)
+
+
+def _foresee(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
+    from eln_study.outcome import in_memory
+    from eln_study.study.preview import preview
+
+    for plan, notify in plans.items():
+        ahead = preview(plan, where, notify)
         frame = in_memory(plan, ahead.dispatcher).frame()
         frame.attrs |= {"steps_planned": ahead.most.steps, "steps_planned_min": ahead.sure.steps}
-        return frame
-    dispatcher = Dispatcher(where.store(), _log.warning)
-    ended = execute(plan, where, dispatcher)
-    if dispatcher.stopping:
-        raise KeyboardInterrupt
-    frame = ended.results.frame()
-    frame.attrs |= {
-        "report": ended.report and str(ended.report),
-        "steps_trained": dispatcher.steps_trained,
-    }
-    return frame
+        yield frame
+
+
+def _train(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
+    from eln_study.outcome import execute
+    from eln_study.study.runner import Run
+
+    run = Run(plans, where)
+    for dispatcher, ended in zip(run.plans, execute(run), strict=True):
+        if run.queue.stopping:
+            raise KeyboardInterrupt
+        frame = ended.results.frame()
+        frame.attrs |= {
+            "report": ended.report and str(ended.report),
+            "steps_trained": dispatcher.steps_trained,
+        }
+        yield frame
 
 
 def load_results(
@@ -134,64 +180,39 @@ def make_plan(
     where: Where | None = None,
 ) -> Plan:
     """Without `where`, the plan knows of no stored work, and is for this machine."""
-    study = read_study(Path(path), None if recipe is None else str(recipe), replicates)
+    return make_plans([path], recipe, given, replicates, on_scan, where)[0]
+
+
+def make_plans(
+    paths: Sequence[str | Path],
+    recipe: str | Path | None,
+    given: Given,
+    replicates: int | None,
+    on_scan: OnScan | None = None,
+    where: Where | None = None,
+) -> list[Plan]:
+    """Every file is read before any data is, so that a slip in the last one shows at once."""
+    if not paths:
+        raise InputError("give at least one study file.")
+    studies = [
+        read_study(Path(path), None if recipe is None else str(recipe), replicates)
+        for path in paths
+    ]
+    names = [study.name for study in studies]
+    for number, name in enumerate(names):
+        if (first := names.index(name)) != number:
+            raise InputError(
+                f"{paths[first]} and {paths[number]} are both the study '{name}'. Leave one out, "
+                "or give it another `name`."
+            )
     if isinstance(given, Mapping):
         overrides = flatten(from_python(dict(given), "set"), "set")
     else:
         overrides = parse_assignments([given] if isinstance(given, str) else given or ())
     from eln_study.study.planning.plan import Plan
 
-    return Plan(study, overrides, on_scan, where.site(study.name) if where else None)
-
-
-def execute(
-    plan: Plan, where: Where, dispatcher: Dispatcher, on_trained: Callable[[], None] = lambda: None
-) -> Ended:
-    """Train, log and report."""
-    from eln_study.study.runner import preflight, run_plan
-
-    preflight(plan, where)
-    with where.workspace.running(plan.study.name):
-        connection = Connection(where.workspace, where.tracking_uri, create=True)
-        problem = run_plan(plan, where, connection, dispatcher)
-        on_trained()
-        if dispatcher.stopping:
-            return Ended(in_memory(plan, dispatcher), None)
-        from eln_study.report.page import write_report
-        from eln_study.report.results import read_results
-
-        folder = where.workspace.study_folder(plan.study.name)
-        if not problem:
-            try:
-                results = read_results(connection, plan.study.name)
-                return Ended(results, write_report(results, folder))
-            except _mlflow_errors() as error:
-                problem = first_line(error)
-        dispatcher.notify(
-            f"MLflow or the report is behind ({problem}). No training is lost: run the same "
-            "command again to catch up."
-        )
-        results = in_memory(plan, dispatcher)
-        try:
-            return Ended(results, write_report(results, folder))
-        except OSError:
-            return Ended(results, None)
-
-
-def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
-    """The results as the driver knows them: without curves or pictures."""
-    from eln_study.report.results import Results, TrialResult
-
-    trials = [
-        TrialResult(
-            s.trial.arm.name, s.trial.replicate, s.status, s.scores, s.error, s.run_id, s.made_with
-        )
-        for s in dispatcher.in_order()
-    ]
-    return Results(plan.record(), trials)
-
-
-def _mlflow_errors() -> tuple[type[Exception], ...]:
-    from mlflow.exceptions import MlflowException
-
-    return MlflowException, InputError, OSError
+    plans: list[Plan] = []
+    for study in studies:
+        site = where.site(study.name) if where else None
+        plans.append(Plan(study, overrides, on_scan, site, plans[0] if plans else None))
+    return plans

@@ -1,4 +1,4 @@
-"""`python -m eln_study.run STUDY.yaml`, the same as `eln-study run STUDY.yaml`."""
+"""`python -m eln_study.run STUDY.yaml...`, the same as `eln-study run STUDY.yaml...`."""
 
 from eln_study.cli.main import run_alone
 

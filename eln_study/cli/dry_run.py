@@ -2,27 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TextIO
 
 from rich.filesize import decimal
 from rich.text import Text
 from rich.tree import Tree
 
-from eln_study.api import in_memory
-from eln_study.cli.running import emit
+from eln_study.cli.running import as_object, emit
 from eln_study.cli.terminal import Terminal, duration
+from eln_study.outcome import in_memory
+from eln_study.study.planning import work as planned
 from eln_study.study.planning.estimate import Estimate, estimate
 from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.work import Work
-from eln_study.study.preview import preview
+from eln_study.study.preview import Preview, preview, together
 from eln_study.study.where import Where
 
 _MOST_BRANCHES = 24
+_FREE = Estimate(0, 0, 0, 0)
 
 
-def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) -> int:
-    dispatcher, sure, most = preview(plan, where, terminal.notice)
+def dry_run(
+    plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
+) -> int:
+    """Each of several studies is priced as if it ran alone, and then all of them together."""
+    previews = [preview(plan, where, own.notice) for plan, own in plans.items()]
+    spans = [(ahead.sure, ahead.most) for ahead in previews]
+    for plan, ahead in zip(plans, previews, strict=True):
+        _show_phases(terminal, plan, ahead)
+    if len(plans) > 1:
+        spans.append(together(list(plans), previews))
+        steps = _span([end.steps for end in spans[-1]], "{:,}".format)
+        terminal.say(f"\nTogether:       {steps} steps; what the studies share is trained once")
+    trees = [tree for span in spans for tree in span]
+    costs = dict.fromkeys(trees, _FREE)
+    if priced := [tree for span in spans if span[1].steps for tree in span]:
+        settings = next(iter(plans)).settings
+        costs |= zip(priced, estimate(priced, settings, where.parallel), strict=True)
+        ends = spans[-1][all(plan.study.search for plan in plans) :]
+        _show_price(terminal, [costs[end] for end in ends])
+    if channel:
+        prices = [
+            _fields(sure, costs[sure], "_min") | _fields(most, costs[most]) for sure, most in spans
+        ]
+        outputs = [
+            as_object(in_memory(plan, ahead.dispatcher), plans[plan], report=None, **price)
+            for plan, ahead, price in zip(plans, previews, prices, strict=False)
+        ]
+        emit(channel, outputs, **prices[-1])
+    return 0
+
+
+def _show_phases(terminal: Terminal, plan: Plan, ahead: Preview) -> None:
+    _, sure, most = ahead
     tree = Tree(Text(f"{plan.study.name} (recipe {plan.study.recipe.name})", "bold"))
     _grow(tree, list((most if plan.study.search else sure).roots.values()))
     terminal.out.print(tree)
@@ -32,35 +64,30 @@ def dry_run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None
         terminal.say(f"Arms without a verdict then get more replicates, up to {plan.most}.")
     ends = [most] if plan.study.search else [sure, most]
     terminal.say(f"Steps to train: {_span([end.steps for end in ends], '{:,}'.format)}")
-    costs = [Estimate(0, 0, 0, 0)] * 2
-    if most.steps:
-        costs = estimate([sure, most], plan.settings, where.parallel)
-        shown = costs[-len(ends) :]
-        flops = _span([cost.flops for cost in shown], "{:.2e}".format)
-        time = _span([cost.seconds for cost in shown], duration)
-        terminal.say(f"Compute:        {flops} FLOP, if every gate stays open")
-        terminal.say(f"Disk:           {_span([cost.disk for cost in shown], decimal)}")
-        terminal.say(f"Time:           about {time} here, {shown[0].parallel} trials at a time")
-    price = {
-        name + end: value
-        for end, work, cost in zip(("_min", ""), (sure, most), costs, strict=True)
-        for name, value in (
-            ("steps_planned", work.steps),
-            ("seconds_estimated", cost.seconds),
-            ("flops_planned", cost.flops),
-            ("bytes_planned", cost.disk),
-        )
+
+
+def _show_price(terminal: Terminal, costs: Sequence[Estimate]) -> None:
+    flops = _span([cost.flops for cost in costs], "{:.2e}".format)
+    time = _span([cost.seconds for cost in costs], duration)
+    terminal.say(f"Compute:        {flops} FLOP, if every gate stays open")
+    terminal.say(f"Disk:           {_span([cost.disk for cost in costs], decimal)}")
+    terminal.say(f"Time:           about {time} here, {costs[0].parallel} trials at a time")
+
+
+def _fields(work: planned.Tree, cost: Estimate, end: str = "") -> dict[str, float]:
+    return {
+        f"steps_planned{end}": work.steps,
+        f"seconds_estimated{end}": cost.seconds,
+        f"flops_planned{end}": cost.flops,
+        f"bytes_planned{end}": cost.disk,
     }
-    if channel:
-        emit(channel, in_memory(plan, dispatcher), terminal, report=None, **price)
-    return 0
 
 
 def _span(values: Sequence[float], show: Callable[..., str]) -> str:
     return " to ".join(dict.fromkeys(map(show, values)))
 
 
-def _grow(tree: Tree, phases: list[Work]) -> None:
+def _grow(tree: Tree, phases: list[planned.Work]) -> None:
     for work in sorted(phases, key=lambda work: work.trials[0].replicate)[:_MOST_BRANCHES]:
         trials = work.trials
         whose = (

@@ -63,7 +63,7 @@ def _root(
 
 @app.command()
 def run(
-    study: Annotated[Path, Argument(metavar="STUDY.yaml")],
+    studies: Annotated[list[Path], Argument(metavar="STUDY.yaml...")],
     recipe: Recipe = None,
     assignments: Sets = None,
     replicates: Annotated[
@@ -85,8 +85,8 @@ def run(
     tracking_uri: Tracking = None,
     storage: Storage = None,
 ) -> None:
-    """Run a study. The same command again resumes it, and trains only what is missing."""
-    from eln_study.api import make_plan
+    """Run studies, on one queue. The same command again trains only what is missing."""
+    from eln_study.api import make_plans
     from eln_study.study.where import Where
     from eln_study.workspace.folder import Workspace
 
@@ -94,14 +94,16 @@ def run(
     where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
     with json_channel(json) as channel:
         with terminal.counting("Checking files") as on_scan:
-            plan = make_plan(study, recipe, assignments, replicates, on_scan, where)
-        for notice in plan.notices:
-            terminal.notice(notice)
+            plans = make_plans(studies, recipe, assignments, replicates, on_scan, where)
+        own = {plan: terminal.about(plan.study.name) if plans[1:] else terminal for plan in plans}
+        for plan in plans:
+            for notice in plan.notices:
+                own[plan].notice(notice)
         if dry_run:
             from eln_study.cli.dry_run import dry_run as command
         else:
             from eln_study.cli.running import run as command
-        status = command(plan, where, terminal, channel)
+        status = command(own, where, terminal, channel)
     raise typer.Exit(status)
 
 

@@ -1,9 +1,10 @@
-"""Live progress of a study: bars on a terminal, plain lines elsewhere."""
+"""Live progress of a run: bars on a terminal, plain lines elsewhere."""
 
 from __future__ import annotations
 
 import time
-from collections import Counter
+from collections.abc import Mapping
+from functools import partial
 
 from rich.console import Group, RenderableType
 from rich.live import Live
@@ -19,67 +20,86 @@ _LINE_SECONDS = 20
 _MOST_BARS = 16
 
 
-class StudyProgress:
-    def __init__(self, terminal: Terminal, plan: Plan, dispatcher: Dispatcher) -> None:
-        self.console, self.plan, self.dispatcher = terminal.errors, plan, dispatcher
-        search = plan.study.search
-        points, arms = (search.trials * search.replicates, 2) if search else (0, len(plan.arms))
-        self._sure, most = (points + arms * count for count in (plan.fewest, plan.most))
-        self.size = f"{self._sure}" + f" to {most}" * (most > self._sure)
-        self._ended: Counter[str] = Counter()
+def size(plan: Plan) -> str:
+    """How many trials a study has."""
+    return " to ".join(dict.fromkeys(str(_trials(plan, n)) for n in (plan.fewest, plan.most)))
+
+
+def _trials(plan: Plan, replicates: int) -> int:
+    search = plan.study.search
+    points, arms = (search.trials * search.replicates, 2) if search else (0, len(plan.arms))
+    return points + arms * replicates
+
+
+class Progress:
+    def __init__(self, terminal: Terminal, plans: Mapping[Dispatcher, Plan]) -> None:
+        self.console, self.plans = terminal.errors, plans
+        self._ended = 0
         self._ran: set[TrialState] = set()
         self._last_line = 0.0
         self._live = Live(
             console=self.console, get_renderable=self._bars, refresh_per_second=1, transient=True
         )
-        dispatcher.listeners.append(self._changed)
+        for dispatcher, plan in plans.items():
+            dispatcher.listeners.append(partial(self._changed, plan))
 
     @property
     def total(self) -> int:
-        return max(self._sure, len(self.dispatcher.states))
+        return sum(len(one.states) + self._unknown(one) for one in self.plans)
 
     def stop(self) -> None:
         self._live.stop()
 
-    def _changed(self, state: TrialState) -> None:
+    def _unknown(self, dispatcher: Dispatcher) -> int:
+        """The trials that are sure to come, but have not been proposed."""
+        plan = self.plans[dispatcher]
+        return max(0, _trials(plan, plan.fewest) - len(dispatcher.states))
+
+    def _name(self, plan: Plan, state: TrialState) -> str:
+        return f"{plan.study.name}: " * (len(self.plans) > 1) + state.trial.name
+
+    def _running(self) -> list[tuple[str, TrialState]]:
+        return [(self._name(plan, s), s) for one, plan in self.plans.items() for s in one.running]
+
+    def _changed(self, plan: Plan, state: TrialState) -> None:
         if state.status == "running":
             self._ran.add(state)
             if self.console.is_terminal:
                 self._live.start()
             elif state.step and time.monotonic() - self._last_line > _LINE_SECONDS:
                 self._last_line = time.monotonic()
-                running = "; ".join(
-                    f"{s.trial.name} {_place(s)}" for s in self.dispatcher.running[:4]
-                )
+                running = "; ".join(f"{name} {_place(s)}" for name, s in self._running()[:4])
                 self.console.print(f"{self._overall()}: {running}", soft_wrap=True)
         elif state.ended:
-            self._ended[state.status] += 1
+            self._ended += 1
             if state in self._ran:
-                metric = self.plan.metric if self.plan.metric in state.scores else "miou"
+                metric = plan.metric if plan.metric in state.scores else "miou"
                 outcome = f"{metric} {state.scores[metric]:.4g}" if state.scores else state.error
-                line = f"[{self._ended.total()}/{self.total}] {state.trial.name} {state.status}"
+                line = f"[{self._ended}/{self.total}] {self._name(plan, state)} {state.status}"
                 self.console.print(f"{line}: {outcome}" if outcome else line, soft_wrap=True)
 
     def _overall(self) -> str:
-        dispatcher = self.dispatcher
-        text = f"{self._ended.total()} of {self.total} trials done"
-        if dispatcher.stopping:
+        plans, text = self.plans, f"{self._ended} of {self.total} trials done"
+        if any(one.stopping for one in plans):
             return "Saving checkpoints and stopping"
-        if dispatcher.seconds_trained < 2:
-            return text if dispatcher.steps_trained else f"{text}, starting workers"
-        unknown, typical = self.total - len(dispatcher.states), self.plan.probes[0]
-        cost = dispatcher.cost_left() + unknown * typical.step_cost("semi") * typical.keys[-1].steps
-        seconds = cost * dispatcher.seconds_trained / max(dispatcher.cost_trained, 1)
-        left = duration(seconds / max(1, len(dispatcher.running)))
-        about = "at most" if unknown else "about"
-        return f"{text}, {about} {left} left" + " for these" * bool(self.plan.looks)
+        if (spent := sum(one.seconds_trained for one in plans)) < 2:
+            return text if any(one.steps_trained for one in plans) else f"{text}, starting workers"
+        known = {key: cost for one in plans for key, cost in one.costs_left().items()}
+        guessed = sum(
+            self._unknown(one) * plan.probes[0].step_cost("semi") * plan.probes[0].keys[-1].steps
+            for one, plan in plans.items()
+        )
+        pace = spent / max(sum(one.cost_trained for one in plans), 1)
+        left = duration((sum(known.values()) + guessed) * pace / max(1, len(self._running())))
+        about, growing = "at most" if guessed else "about", any(p.looks for p in plans.values())
+        return f"{text}, {about} {left} left" + " for these" * growing
 
     def _bars(self) -> RenderableType:
         grid = Table.grid(padding=(0, 2))
-        for state in self.dispatcher.running[:_MOST_BARS]:
+        for name, state in self._running()[:_MOST_BARS]:
             steps = state.trial.arm.settings.steps
             bar = ProgressBar(steps.total, steps.before(state.phase) + state.step, width=24)
-            grid.add_row(Text(state.trial.name), bar, Text(_place(state)))
+            grid.add_row(Text(name), bar, Text(_place(state)))
         return Group(grid, Text(self._overall(), "bold"))
 
 

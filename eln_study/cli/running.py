@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import json
 import shlex
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from rich.text import Text
 
-from eln_study.api import execute, in_memory
-from eln_study.cli.progress import StudyProgress
+from eln_study.cli.progress import Progress, size
 from eln_study.cli.terminal import Terminal, duration
+from eln_study.outcome import execute, in_memory
 from eln_study.study.planning.plan import Plan
-from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.runner import Run
 from eln_study.study.where import Where
 
 if TYPE_CHECKING:
@@ -23,45 +24,57 @@ EXIT_FAILED, EXIT_INTERRUPTED = 1, 130
 _MOST_ROWS, _MOST_POINTS = 60, 5
 
 
-def run(plan: Plan, where: Where, terminal: Terminal, channel: TextIO | None) -> int:
-    dispatcher = Dispatcher(where.store(), terminal.notice)
-    progress = StudyProgress(terminal, plan, dispatcher)
-    data = plan.probes[0].catalog.name
-    terminal.errors.print(
-        f"{plan.study.name}: {progress.size} trials, recipe {plan.study.recipe.name}, {data}"
-    )
+def run(
+    plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
+) -> int:
+    studies = Run({plan: own.notice for plan, own in plans.items()}, where)
+    progress = Progress(terminal, studies.plans)
+    for plan in plans:
+        recipe, data = plan.study.recipe.name, plan.probes[0].catalog.name
+        terminal.errors.print(f"{plan.study.name}: {size(plan)} trials, recipe {recipe}, {data}")
     try:
-        ended = execute(plan, where, dispatcher, progress.stop)
+        ends = execute(studies, progress.stop)
     finally:
         progress.stop()
-    if dispatcher.stopping:
-        terminal.notice("run the same command again to go on from here.", "Interrupted")
-    else:
-        show_results(terminal, ended.results, ended.report)
-        steps, seconds = dispatcher.steps_trained, duration(dispatcher.seconds_trained)
-        terminal.say(
-            f"Trained:  {steps:,} steps, in {seconds} of worker time"
-            if steps
-            else "Trained:  nothing new"
-        )
+    outputs = []
+    for (dispatcher, plan), ended in zip(studies.plans.items(), ends, strict=True):
+        own = plans[plan]
+        if dispatcher.stopping:
+            own.notice("run the same command again to go on from here.", "Interrupted")
+        else:
+            show_results(own, ended.results, ended.report)
+            own.say(f"Trained:  {_trained(dispatcher.steps_trained, dispatcher.seconds_trained)}")
+        if channel:
+            outputs.append(
+                as_object(
+                    in_memory(plan, dispatcher),
+                    own,
+                    report=ended.report and str(ended.report),
+                    steps_trained=dispatcher.steps_trained,
+                    seconds_trained=dispatcher.seconds_trained,
+                )
+            )
+    steps = sum(dispatcher.steps_trained for dispatcher in studies.plans)
+    seconds = sum(dispatcher.seconds_trained for dispatcher in studies.plans)
+    if len(plans) > 1:
+        terminal.say(f"\nIn all:   {_trained(steps, seconds)}")
     if channel:
-        emit(
-            channel,
-            in_memory(plan, dispatcher),
-            terminal,
-            report=ended.report and str(ended.report),
-            steps_trained=dispatcher.steps_trained,
-            seconds_trained=dispatcher.seconds_trained,
-        )
-    failed = any(state.status == "failed" for state in dispatcher.states)
-    return EXIT_INTERRUPTED if dispatcher.stopping else EXIT_FAILED if failed else 0
+        emit(channel, outputs, steps_trained=steps, seconds_trained=seconds)
+    if any(dispatcher.stopping for dispatcher in studies.plans):
+        return EXIT_INTERRUPTED
+    failed = any(state.status == "failed" for one in studies.plans for state in one.states)
+    return EXIT_FAILED if failed else 0
+
+
+def _trained(steps: int, seconds: float) -> str:
+    return f"{steps:,} steps, in {duration(seconds)} of worker time" if steps else "nothing new"
 
 
 def show_results(terminal: Terminal, results: Results, report: Path | None) -> None:
     from eln_study.report import findings, summary
 
     terminal.say()
-    terminal.out.print(Text(findings.answer(results), "bold"))
+    terminal.out.print(Text(terminal.prefix + findings.answer(results), "bold"))
     if points := summary.points_table(results):
         terminal.table(points, _MOST_POINTS)
     for table in summary.answer_tables(results):
@@ -80,8 +93,12 @@ def show_results(terminal: Terminal, results: Results, report: Path | None) -> N
             terminal.say(f"          once `eln-study ui{option}` is running")
 
 
-def emit(channel: TextIO, results: Results, terminal: Terminal, **fields: Any) -> None:
-    """The object that `--json` writes."""
+def emit(channel: TextIO, studies: Sequence[dict[str, Any]], **totals: Any) -> None:
+    """What `--json` writes: one study's object, or several of those with their totals."""
+    print(json.dumps({"studies": studies, **totals} if studies[1:] else studies[0]), file=channel)
+
+
+def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, Any]:
     from eln_study.report.comparisons import as_json
     from eln_study.report.findings import answer
 
@@ -100,5 +117,4 @@ def emit(channel: TextIO, results: Results, terminal: Terminal, **fields: Any) -
         for trial in results.trials
     ]
     output = {"study": results.plan.study, "answer": answer(results), **fields}
-    output |= {"comparisons": as_json(results), "trials": trials}
-    print(json.dumps(output | {"notices": terminal.notices}), file=channel)
+    return output | {"comparisons": as_json(results), "trials": trials, "notices": terminal.notices}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import sys
 from collections.abc import Iterator
@@ -29,13 +30,20 @@ class Terminal:
         self.errors = _console(stderr=True)
         self.out = self.errors if json else _console(stderr=False)
         self.notices: list[str] = []
+        self.prefix = ""
+
+    def about(self, study: str) -> Terminal:
+        """The same terminal for one of several studies, with notices of its own that name it."""
+        own = copy.copy(self)
+        own.notices, own.prefix = [], f"{study}: "
+        return own
 
     def say(self, text: str = "", style: str = "") -> None:
         self.out.print(Text(text, style), soft_wrap=True)
 
     def notice(self, text: str, lead: str = "Notice") -> None:
         self.notices.append(text)
-        self.errors.print(Text.assemble((f"{lead}: ", "yellow"), text))
+        self.errors.print(Text.assemble((f"{lead}: ", "yellow"), self.prefix, text))
 
     def table(self, table: Table, most: int | None = None) -> None:
         """A table that is wider than the terminal goes on below, under its first column again."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from eln_study.config.settings import PHASES
@@ -13,6 +14,7 @@ from eln_study.study.runner import attach
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.sequential import Replicates
 from eln_study.study.where import Where
+from eln_study.workspace.store import PhaseStore
 
 
 class Preview(NamedTuple):
@@ -25,7 +27,7 @@ class Preview(NamedTuple):
 
 
 def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
-    store = where.store()
+    store = _read_once(where.store())
     ahead = Preview(Dispatcher(store, notify), Tree(store), Tree(store))
     dispatcher = ahead.dispatcher
     search = attach(plan, where, dispatcher, dry=True)
@@ -44,6 +46,23 @@ def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
     return ahead
 
 
+def together(plans: Sequence[Plan], previews: Sequence[Preview]) -> tuple[Tree, Tree]:
+    """The work that is sure, and the most, if the studies run as one."""
+    sure = Tree.together([ahead.sure for ahead in previews])
+    most = Tree.together([ahead.most for ahead in previews])
+    sure.chain_lengths()
+    if not any(plan.study.search or plan.looks for plan in plans):
+        most.chain_lengths()
+    return sure, most
+
+
+def _read_once(store: PhaseStore) -> PhaseStore:
+    """The dispatcher and both trees ask the same, and on S3 each question is a request."""
+    for name in ("trained", "result", "resume_points"):
+        setattr(store, name, functools.cache(getattr(store, name)))
+    return store
+
+
 def _add_unknown(tree: Tree, plan: Plan, points: int) -> None:
     """A search's points to come, and its confirmation.
 
@@ -59,4 +78,4 @@ def _add_unknown(tree: Tree, plan: Plan, points: int) -> None:
     tree.unknown = points * plan.first_replicate + plan.most
     for phase in PHASES[shared:]:
         longest = max(plan.probes, key=lambda trial: trial.arm.settings.steps.of(phase))
-        tree.stand_ins[phase] = longest
+        tree.stand_ins += [(longest, phase)] * tree.unknown

@@ -1,12 +1,15 @@
-"""Runs a plan: trains what the store lacks, and logs every trial."""
+"""Runs plans together: trains what the store lacks, and logs every trial."""
 
 from __future__ import annotations
 
+import functools
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.pool import AsyncResult, ThreadPool
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from eln_study.config.overrides import located
 from eln_study.errors import InputError
@@ -15,6 +18,7 @@ from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.resources import check_weights, local_resources
 from eln_study.study.running.cluster import check_address, ray_session
 from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.queue import Queue
 from eln_study.study.running.sequential import Replicates
 from eln_study.study.tracking.tracker import Tracker
 from eln_study.study.where import Where
@@ -23,6 +27,10 @@ from eln_study.workspace.secrets import redact
 
 if TYPE_CHECKING:
     from eln_study.study.search.proposer import Search
+
+T = TypeVar("T")
+Reporter = Callable[[Plan, Dispatcher, Connection, str], T]
+"""The last argument is why MLflow does not hold everything, or nothing if it does."""
 
 
 def preflight(plan: Plan, where: Where) -> None:
@@ -51,7 +59,7 @@ def attach(plan: Plan, where: Where, dispatcher: Dispatcher, *, dry: bool = Fals
     for notice in explain(plan.trials, plan.site.earlier, dispatcher.store):
         dispatcher.notify(notice)
     if not plan.study.search:
-        dispatcher.proposer = Replicates(plan, plan.arms)
+        dispatcher.proposer, dispatcher.eager = Replicates(plan, plan.arms), True
         return None
     from eln_study.study.search.memory import Memory
     from eln_study.study.search.proposer import Search
@@ -60,39 +68,111 @@ def attach(plan: Plan, where: Where, dispatcher: Dispatcher, *, dry: bool = Fals
     return Search(plan, memory, dispatcher, foreseeing=dry)
 
 
-def run_plan(plan: Plan, where: Where, connection: Connection, dispatcher: Dispatcher) -> str:
-    """Returns why MLflow does not hold everything, or nothing if it does."""
-    tracker = Tracker(connection, plan, dispatcher.store, dispatcher.notify)
-    dispatcher.listeners.append(tracker.mark)
-    search = attach(plan, where, dispatcher)
+class Run:
+    """Studies on one Ray and one queue.
 
-    def stop() -> None:
-        dispatcher.stopping = True
+    A side thread does what the workers need not wait for: it opens MLflow while Ray starts, and
+    writes a study's report while the next ones train.
+    """
 
-    with _on_signals(stop):
-        work = dispatcher.has_work()
-        _save_links(plan)
-        tracker.start()
+    def __init__(self, plans: Mapping[Plan, Callable[[str], None]], where: Where) -> None:
+        """Each plan comes with the function that shows its notices."""
+        self.where, self.queue = where, Queue(where.store())
+        self.plans = {self.queue.join(notify): plan for plan, notify in plans.items()}
+        self._searches: dict[Dispatcher, Search | None] = {}
+        self._trackers: dict[Dispatcher, Tracker] = {}
+        self._reports: dict[Dispatcher, AsyncResult[Any]] = {}
+
+    def execute(self, report: Reporter[T], on_trained: Callable[[], None]) -> dict[Dispatcher, T]:
+        """What `report` made of each study that has ended. Any other was interrupted."""
+        where, queue = self.where, self.queue
+        for plan in self.plans.values():
+            preflight(plan, where)
+        with ExitStack() as stack:
+            for plan in self.plans.values():
+                stack.enter_context(where.workspace.running(plan.study.name))
+            # For both threads at once: the filters are the whole process's.
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+            self._side = stack.enter_context(ThreadPool(1))  # a second Ctrl-C does not wait for it
+            if where.tracking_uri:
+                self._connection.get()  # a wrong one is refused before Ray starts
+            for dispatcher, plan in self.plans.items():
+                self._searches[dispatcher] = attach(plan, where, dispatcher)
+            queue.on_end = functools.partial(self._conclude, report)
+            with _on_signals(queue.stop):
+                try:
+                    self._train()
+                finally:
+                    self._abandon()
+                on_trained()
+                return {one: pending.get() for one, pending in self._reports.items()}
+
+    def aside(self, work: Callable[[], object]) -> None:
+        """Have the side thread do something that nothing waits for."""
+        self._side.apply_async(work)
+
+    @functools.cached_property
+    def _connection(self) -> AsyncResult[Connection]:
+        where = self.where
+        return self._side.apply_async(
+            Connection, (where.workspace, where.tracking_uri), {"create": True}
+        )
+
+    def _train(self) -> None:
+        queue, code = self.queue, next(iter(self.plans.values())).code
+        work = [dispatcher.has_work() for dispatcher in self.plans]
+        for plan in self.plans.values():
+            _save_links(plan)
         try:
-            if work:
-                session = ray_session(where.address, plan.code)
-                with session as scratch, _on_signals(stop), located(plan.base):
+            if any(work):
+                session = ray_session(self.where.address, code, meanwhile=lambda: self._connection)
+                with session as scratch, _on_signals(queue.stop):
+                    self._track()
                     from eln_study.study.running.tuning import run_trials
 
-                    run_trials(plan, dispatcher, scratch, where.parallel)
+                    run_trials(queue, self.plans, scratch, self.where.parallel)
         except SystemExit:  # while it starts, Ray answers SIGTERM with this
-            stop()
+            queue.stop()
         except Exception:
-            if not dispatcher.stopping:  # Ctrl-C also reaches a Ray that is still starting
+            if not queue.stopping:  # Ctrl-C also reaches a Ray that is still starting
                 raise
-        finally:
-            if dispatcher.stopping or dispatcher.running:
-                dispatcher.interrupt()
-            if search:
-                search.memory.suspend()
-            _save_links(plan)
-            tracker.close(patient=connection.served and not dispatcher.stopping)
-    return tracker.problem
+        self._track()
+        queue.close_ended()
+
+    def _track(self) -> None:
+        connection = self._connection.get()
+        for dispatcher, plan in self.plans.items():
+            if dispatcher not in self._trackers:
+                tracker = Tracker(connection, plan, dispatcher.store, dispatcher.notify)
+                for state in dispatcher.states:
+                    if state.ended:
+                        tracker.mark(state)
+                dispatcher.listeners.append(tracker.mark)
+                tracker.start()
+                self._trackers[dispatcher] = tracker
+
+    def _conclude(self, report: Reporter[Any], dispatcher: Dispatcher) -> None:
+        tracker, connection = self._trackers[dispatcher], self._connection.get()
+
+        def close() -> Any:
+            tracker.close(patient=connection.served and not self.queue.stopping)
+            return report(self.plans[dispatcher], dispatcher, connection, tracker.problem)
+
+        self._put_away(dispatcher)
+        self._reports[dispatcher] = self._side.apply_async(close)
+
+    def _abandon(self) -> None:
+        """Leave the studies that have not ended as the next run expects to find them."""
+        for dispatcher in self.queue.open:
+            dispatcher.interrupt()
+            self._put_away(dispatcher)
+            if tracker := self._trackers.get(dispatcher):
+                tracker.close(patient=False)
+
+    def _put_away(self, dispatcher: Dispatcher) -> None:
+        if search := self._searches[dispatcher]:
+            search.memory.suspend()
+        _save_links(self.plans[dispatcher])
 
 
 def _save_links(plan: Plan) -> None:

@@ -42,15 +42,18 @@ class Plan:
         given: Overrides,
         on_scan: OnScan | None = None,
         site: Site | None = None,
+        beside: Plan | None = None,
     ) -> None:
+        """A plan that runs `beside` another has its code, and checks no data set again."""
         self.study, self._on_scan, self.site = study, on_scan, site or Site()
-        self.code, self._pinned = Code.read(), Pinned()
+        self.code: Code = beside.code if beside else Code.read()
+        self._pinned: Pinned = beside._pinned if beside else Pinned()
+        self._cache: dict[str, Any] = beside._cache if beside else {}
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
         self.trials: list[Trial] = []
         self.notices: list[str] = []
         self.also_compare: list[tuple[str, str]] = []
-        self._cache: dict[str, Any] = {}
         self.first_replicate = study.search.replicates if study.search else 0
         """Of the arms that are compared. A search's points have those before it."""
         if study.search:
@@ -157,7 +160,7 @@ class Plan:
             return None
         options = [node for key, node in arm.overrides.items() if key.startswith("filter_options")]
         folders = [arm.overrides["filter"].folder, Path.cwd(), *(node.folder for node in options)]
-        name = digest(settings.filter, settings.filter_options, list(map(str, folders)))
+        name = digest(settings.filter, settings.filter_options, catalog.classes, *map(str, folders))
         own: OwnFilter = self._once(
             name, load_own_filter, settings, catalog.classes, folders, self._pinned
         )
@@ -168,7 +171,7 @@ class Plan:
             return settings.precision
         if wants_cpu(settings):
             return "float32"
-        return str(self._once("precision", self.site.auto_precision, settings))
+        return str(self._once(f"precision {self.study.name}", self.site.auto_precision, settings))
 
     def _runnable(self, arms: list[Arm]) -> list[Arm]:
         """Leave out oracles that have no masks to read, unless the study depends on them."""

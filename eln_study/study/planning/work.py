@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from eln_study.config.settings import PHASES, Phase
 from eln_study.study.planning.trial import Trial
@@ -48,7 +48,7 @@ class Work:
     following: dict[Key, Work] = field(default_factory=dict)
 
 
-@dataclass
+@dataclass(eq=False)
 class Tree:
     """The phases of some trials, each once."""
 
@@ -57,14 +57,25 @@ class Tree:
     work: dict[Key, Work] = field(default_factory=dict)
     unknown: int = 0
     """Further trials, whose settings are not known yet."""
-    stand_ins: dict[Phase, Trial] = field(default_factory=dict)
-    """For each phase that those may have to train, a trial with as many steps in it."""
+    stand_ins: list[tuple[Trial, Phase]] = field(default_factory=list)
+    """Each phase that those may have to train, as that of a trial with as many steps in it."""
+
+    @classmethod
+    def together(cls, trees: Sequence[Tree]) -> Tree:
+        """The work of several studies, in which a phase that they share counts once."""
+        whole = cls(trees[0].store)
+        for tree in trees:
+            whole.unknown += tree.unknown
+            whole.stand_ins += tree.stand_ins
+            for key, work in tree.work.items():
+                if key not in whole.work or whole.work[key].stored:
+                    whole.work[key] = replace(work)
+        return whole
 
     def jobs(self) -> list[tuple[Trial, Phase, int]]:
         """Each phase to train: a trial that has it, and its steps."""
         known = [(w.trials[0], w.phase, w.steps) for w in self.work.values() if not w.stored]
-        each = [(t, phase, t.arm.settings.steps.of(phase)) for phase, t in self.stand_ins.items()]
-        return known + each * self.unknown
+        return known + [(t, phase, t.arm.settings.steps.of(phase)) for t, phase in self.stand_ins]
 
     @property
     def steps(self) -> int:

@@ -16,7 +16,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,8 @@ _QUIET = {
     "RAY_DISABLE_IMPORT_WARNING": "1",
 }
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, it holds on Linux too
+# Ray's spare workers lack the runtime environment, so no trial could use one.
+_NO_SPARES = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 _LONGEST_SCRATCH = 32  # Ray's sockets lie below it, and their paths are limited to 107 bytes
 _OBJECT_STORE_BYTES = 200 * 2**20  # only catalogs and reports pass through it
 _SCRATCH_PREFIX = "eln-"
@@ -91,11 +93,16 @@ def check_address(address: str) -> None:
 
 
 @contextmanager
-def ray_session(address: str | None = None, code: Code | None = None) -> Iterator[Path]:
+def ray_session(
+    address: str | None = None,
+    code: Code | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> Iterator[Path]:
     """Start Ray on loopback, or join the cluster at `address`. Yields a scratch folder.
 
     Workers import the package from `code`, whatever becomes of the files meanwhile. A Ray that the
-    calling program has started itself is used as it is.
+    calling program has started itself is used as it is. `meanwhile` is called once Ray is imported,
+    if a local one has to start: this process then mostly waits.
     """
     with scratch_folder() as scratch:
         if is_running():
@@ -115,7 +122,9 @@ def ray_session(address: str | None = None, code: Code | None = None) -> Iterato
             start_new_session=True,
         ):
             try:
-                with _joined(address, runtime) if address else _started(scratch, runtime):
+                with (
+                    _joined(address, runtime) if address else _started(scratch, runtime, meanwhile)
+                ):
                     yield scratch
             finally:
                 if "ray" in sys.modules:
@@ -149,17 +158,20 @@ _OPTIONS: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": 
 
 
 @contextmanager
-def _started(scratch: Path, runtime: dict[str, Any]) -> Iterator[None]:
+def _started(
+    scratch: Path, runtime: dict[str, Any], meanwhile: Callable[[], object]
+) -> Iterator[None]:
     # Ray reads its token once in a process, so a second start must be given the same one.
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     workers = {"HOME": str(Path.home()), "PYTHONPATH": os.pathsep.join(paths)}
     with environment(_QUIET | _LOOPBACK):
-        with environment(loopback_environment(scratch)):
+        with environment(loopback_environment(scratch) | _NO_SPARES):
             import ray
             from ray._private import ray_constants
 
             ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before us
+            meanwhile()
             ray.init(
                 address="local",
                 include_dashboard=False,

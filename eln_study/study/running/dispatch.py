@@ -13,6 +13,7 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.study.planning.record import in_order
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.work import missing
+from eln_study.study.running.backlog import Backlog
 from eln_study.study.running.job import Job, Update
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
@@ -58,9 +59,14 @@ class Pruner(Protocol):
 
 
 class Dispatcher:
-    def __init__(self, store: PhaseStore, notify: Callable[[str], None]) -> None:
-        self.store, self.notify = store, notify
+    def __init__(
+        self, store: PhaseStore, notify: Callable[[str], None], backlog: Backlog | None = None
+    ) -> None:
+        """Studies that run together have one `backlog`."""
+        self.store, self.notify, self.backlog = store, notify, backlog or Backlog()
         self.proposer: Proposer | None = None
+        self.eager = False
+        """Ask the proposer whenever a trial has ended, and not only when none is queued."""
         self.pruner: Pruner | None = None
         self.recorders: list[Callable[[TrialState], None]] = []
         """Told of each new row, and of a trial's end before any listener."""
@@ -72,9 +78,7 @@ class Dispatcher:
         self.cost_trained = 0.0
         self.stopping = False
         self._queue: list[TrialState] = []
-        self._lacking: dict[TrialState, dict[Key, int]] = {}
-        self._done: set[Key] = set()
-        self._reached: dict[Key, int] = {}
+        self._news = False
 
     def add(self, states: Iterable[TrialState]) -> None:
         for state in states:
@@ -83,36 +87,23 @@ class Dispatcher:
                 self._changed(state)
             else:
                 self._queue.append(state)
-                self._lacking[state] = missing(self.store, state.trial.keys)
+                self.backlog.add(state.trial, missing(self.store, state.trial.keys))
         # The longest go first, so that no core idles at the end.
         self._queue.sort(key=lambda s: -s.trial.step_cost("semi") * s.trial.keys[-1].steps)
 
     def has_work(self) -> bool:
         """Is there a trial to start? Those that the store already answers end here."""
-        while not self._queue and not self.stopping and self.proposer:
+        while (not self._queue or self._news) and not self.stopping and self.proposer:
+            self._news = False
             if not (proposed := self.proposer.propose()):
                 break
             self.add(proposed)
         return bool(self._queue) and not self.stopping
 
-    def take(self) -> tuple[TrialState, Job] | None:
+    def take(self, *, may_wait: bool = True) -> tuple[TrialState, Job] | None:
         """The next trial to run: if possible, one that will not have to wait for a shared phase."""
-        busy = {key for state in self.running for key in self._to_train(state)}
         while self.has_work():
-            shortest: dict[str, int] = {}
-            for key in (
-                key for one in (*self.running, *self._queue) for key in self._to_train(one)
-            ):
-                shortest[key.lineage] = min(key.steps, shortest.get(key.lineage, key.steps))
-            # A phase goes on from a shorter one of its lineage, so that one has to end first.
-            ready = [
-                state
-                for state in self._queue
-                if all(key.steps == shortest[key.lineage] for key in self._to_train(state))
-            ]
-            free = (state for state in ready if busy.isdisjoint(self._to_train(state)))
-            distinct = (state for state in ready if state.trial.keys[-1].phase not in busy)
-            if (state := next(free, None) or next(distinct, None)) is None:
+            if (state := self._choose(may_wait)) is None:
                 return None
             self._queue.remove(state)
             if self._settle(state):
@@ -120,6 +111,7 @@ class Dispatcher:
                 continue
             state.started, state.status = state.started or int(time.time() * 1000), "running"
             self.running.append(state)
+            self.backlog.running.add(state.trial)
             self._changed(state)
             pausing = state.trial.role == "search" and self.pruner is not None
             return state, Job.of(state.trial, pausing=pausing and state.trial.replicate == 0)
@@ -132,9 +124,8 @@ class Dispatcher:
         self.seconds_trained += update.seconds
         self.cost_trained += update.trained * state.trial.step_cost(update.phase)
         if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
-            self._done.update(key.phase for key in keys[:index])
-        key = keys[index].phase
-        self._reached[key] = max(update.step, self._reached.get(key, 0))
+            self.backlog.finish(key.phase for key in keys[:index])
+        self.backlog.reach(keys[index].phase, update.step)
         state.phase, state.step, state.waiting = (
             update.phase,
             update.step,
@@ -156,12 +147,12 @@ class Dispatcher:
             if update.state in ("failed", "starved") and not state.ended:
                 self._end(state, "failed", update.error, final=update.state == "failed")
         if state.ended:
-            self.running.remove(state)
+            self._leave(state)
         self._changed(state)
         return not state.ended
 
     def crash(self, state: TrialState, cause: str) -> None:
-        self.running.remove(state)
+        self._leave(state)
         state.crashes += 1
         retries = state.trial.arm.settings.runtime.retries
         if self.stopping:
@@ -182,25 +173,36 @@ class Dispatcher:
             if state.status == "running":
                 state.status = "interrupted"
                 self._changed(state)
-        self.running.clear()
+        for state in list(self.running):
+            self._leave(state)
 
     def in_order(self) -> list[TrialState]:
         """The states, in the order of the plan's record."""
         states = {state.trial: state for state in self.states}
         return [states[trial] for trial in in_order(states)]
 
-    def cost_left(self) -> float:
-        """Of the trials known so far, in the unit of `cost_trained`."""
+    def costs_left(self) -> dict[Key, float]:
+        """Of each phase of the trials known so far, in the unit of `cost_trained`."""
         costs = {}
-        for state in (*self.running, *self._queue):
-            phases = {key.phase: phase for phase, key in zip(PHASES, state.trial.keys, strict=True)}
-            for key in self._to_train(state):
-                reached = max(self._reached.get(key, 0), self._lacking[state][key])
-                costs[key] = (key.steps - reached) * state.trial.step_cost(phases[key])
-        return sum(costs.values())
+        for trial in [state.trial for state in (*self.running, *self._queue)]:
+            phases = {key.phase: phase for phase, key in zip(PHASES, trial.keys, strict=True)}
+            for key, steps in self.backlog.steps_left(trial).items():
+                costs[key] = steps * trial.step_cost(phases[key])
+        return costs
 
-    def _to_train(self, state: TrialState) -> list[Key]:
-        return [key for key in self._lacking[state] if key not in self._done]
+    def _choose(self, may_wait: bool) -> TrialState | None:
+        backlog, busy, waits = self.backlog, self.backlog.busy(), None
+        for state in self._queue:
+            if backlog.is_ready(trial := state.trial):
+                if busy.isdisjoint(backlog.to_train(trial)):
+                    return state
+                if may_wait and waits is None and trial.keys[-1].phase not in busy:
+                    waits = state
+        return waits
+
+    def _leave(self, state: TrialState) -> None:
+        self.running.remove(state)
+        self.backlog.running.discard(state.trial)
 
     def _extend(self, state: TrialState, rows: list[Row]) -> None:
         for row in rows:
@@ -221,7 +223,7 @@ class Dispatcher:
                 break
         last = results[-1]
         if state.started:
-            self._done.update(self._lacking[state])
+            self.backlog.finish(self.backlog.to_train(state.trial))
         state.rows = [row for result in results for row in result.rows]
         state.made_with = joined(*(result.made_with for result in results))
         state.scores = last.scores and last.scores | _means(state.rows)
@@ -233,6 +235,8 @@ class Dispatcher:
     ) -> None:
         state.stopped = state.started and int(time.time() * 1000)
         state.error, state.final, state.status = redact(error), final, status
+        self.backlog.remove(state.trial)
+        self._news = self.eager
         self._record(state)
 
     def _record(self, state: TrialState) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import time
 from collections.abc import Generator
 from typing import Any
 
@@ -13,6 +14,8 @@ from eln_study.study.planning.code import Code
 from eln_study.study.running.job import Job, Update
 from eln_study.workspace.store import PhaseStore
 
+_IDLE_SECONDS = 0.1
+
 
 class ElnTrainable(tune.Trainable):
     """Each `step()` trains for a moment and reports. Actors are reused from trial to trial.
@@ -21,13 +24,9 @@ class ElnTrainable(tune.Trainable):
     """
 
     def setup(
-        self,
-        config: dict[str, Any],
-        catalogs: dict[str, Catalog],
-        store: PhaseStore,
-        cpus: float,
-        gpus: float,
+        self, config: dict[str, Any], catalogs: dict[str, Catalog], store: PhaseStore
     ) -> None:
+        cpus, gpus = config["cpus"], config["gpus"]  # Tune reuses an actor only for the same
         gc.disable()  # collecting among all that is imported here costs time, now and later
         import torch
 
@@ -49,7 +48,9 @@ class ElnTrainable(tune.Trainable):
         self._updates = start(config["job"])
 
     def step(self) -> dict[str, Any]:
-        return {"update": next(self._updates)}
+        if (update := next(self._updates, None)) is None:  # it lingers until there is more to do
+            time.sleep(_IDLE_SECONDS)
+        return {"update": update}
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self._updates.close()

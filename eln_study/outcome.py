@@ -1,0 +1,80 @@
+"""Takes a run to its outcome: each study's results and report."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from eln_study.errors import InputError
+from eln_study.study.planning.plan import Plan
+from eln_study.study.runner import Run
+from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.workspace.connection import Connection
+from eln_study.workspace.secrets import first_line
+
+if TYPE_CHECKING:
+    from eln_study.report.results import Results
+
+_PAGE = "eln_study.report.page"
+
+
+@dataclass
+class Ended:
+    results: Results
+    report: Path | None
+
+
+def execute(run: Run, on_trained: Callable[[], None] = lambda: None) -> list[Ended]:
+    """Train, log and report. An interrupted study has no report."""
+
+    def get_ready(state: TrialState) -> None:
+        # The report's libraries take seconds to import. Neither the start nor the end waits.
+        if state.ended and state.started and _PAGE not in sys.modules:
+            run.aside(lambda: importlib.import_module(_PAGE))
+
+    for dispatcher in run.plans:
+        dispatcher.listeners.append(get_ready)
+    ended = run.execute(_report, on_trained)
+    return [ended.get(one) or Ended(in_memory(plan, one), None) for one, plan in run.plans.items()]
+
+
+def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem: str) -> Ended:
+    """From MLflow; or from memory, if there is a `problem` with that."""
+    from mlflow.exceptions import MlflowException
+
+    from eln_study.report.page import write_report
+    from eln_study.report.results import read_results
+
+    folder = connection.workspace.study_folder(plan.study.name)
+    if not problem:
+        try:
+            results = read_results(connection, plan.study.name)
+            return Ended(results, write_report(results, folder))
+        except (MlflowException, InputError, OSError) as error:
+            problem = first_line(error)
+    dispatcher.notify(
+        f"MLflow or the report is behind ({problem}). No training is lost: run the same "
+        "command again to catch up."
+    )
+    results = in_memory(plan, dispatcher)
+    try:
+        return Ended(results, write_report(results, folder))
+    except OSError:
+        return Ended(results, None)
+
+
+def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
+    """The results as the driver knows them: without curves or pictures."""
+    from eln_study.report.results import Results, TrialResult
+
+    trials = [
+        TrialResult(
+            s.trial.arm.name, s.trial.replicate, s.status, s.scores, s.error, s.run_id, s.made_with
+        )
+        for s in dispatcher.in_order()
+    ]
+    return Results(plan.record(), trials)
