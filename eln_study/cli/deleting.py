@@ -42,7 +42,7 @@ def delete(
             )
             return 1
         removal.remove_records()
-    terminal.say(f"Deleted '{study}', and freed {decimal(freed)}.")
+    terminal.say(f"Deleted '{study}': {decimal(freed)} of files.")
     return 0
 
 

@@ -29,17 +29,18 @@ def write_report(results: Results, folder: Path) -> Path:
     with tempfile.TemporaryDirectory() as name:
         built = Path(name)
         _build(results, built)
+        paths = (path for path in built.rglob("*") if path.is_file())
+        files = {path.relative_to(built).as_posix(): path.read_bytes() for path in paths}
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
             for part in ("tables", "figures"):
                 shutil.rmtree(folder / part, ignore_errors=True)
-            for file in (path for path in built.rglob("*") if path.is_file()):
-                write_atomically(folder / file.relative_to(built), file.read_bytes())
-        if results.connection:
-            client, run = results.connection.client, results.report_run
-            client.log_artifacts(run, name, f"revisions/{results.plan.revision}")
-            if results.latest:
-                client.log_artifact(run, str(built / "report.html"))
+            for path, content in files.items():
+                write_atomically(folder / path, content)
+    if results.connection:
+        logged = {f"revisions/{results.plan.revision}/{path}": files[path] for path in files}
+        logged |= {"report.html": files["report.html"]} if results.latest else {}
+        results.connection.artifacts.put(results.report_run, logged)
     return folder / "report.html"
 
 

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import json
 import re
-import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
@@ -19,7 +17,6 @@ from eln_study.report.comparisons import Comparisons
 from eln_study.report.metrics import Metric, describe
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection
-from eln_study.workspace.secrets import redact
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -152,9 +149,8 @@ class Results:
         run_id = next((t.run_id for t in self.by_arm[arm] if t.status == "finished"), None)
         if self.connection is None or run_id is None:
             return {}
-        if r.PICTURES not in [file.path for file in self.connection.client.list_artifacts(run_id)]:
-            return {}
-        return safetensors.numpy.load(_download(self.connection, run_id, r.PICTURES))
+        stored = self.connection.artifacts.find(run_id, r.PICTURES)
+        return safetensors.numpy.load(stored) if stored else {}
 
 
 def is_score(name: str) -> bool:
@@ -163,12 +159,8 @@ def is_score(name: str) -> bool:
 
 
 def study_names(connection: Connection) -> list[str]:
-    names, token = [], None
-    while True:
-        page = connection.client.search_experiments(page_token=token)
-        names += [one.name for one in page if _report_run(connection, one.experiment_id)]
-        if not (token := page.token):
-            return sorted(names)
+    experiments = connection.experiments()
+    return sorted(one.name for one in experiments if _report_run(connection, one.experiment_id))
 
 
 def revisions(connection: Connection, study: str) -> list[Revision]:
@@ -184,8 +176,7 @@ def read_results(connection: Connection, study: str, revision: str | None = None
         raise InputError(
             f"'{study}' has no revision {revision or 'yet'}. Stored: {', '.join(known)}."
         )
-    stored = _download(connection, report.info.run_id, f"plans/{revision or known[0]}.json")
-    plan = r.PlanRecord.model_validate_json(stored)
+    plan = connection.plan(study, report, revision or known[0])
     runs = {
         run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(report.info.experiment_id)
     }
@@ -218,15 +209,6 @@ def _revisions(report: Run) -> list[Revision]:
         if tag.startswith(r.TAG_REVISION)
     ]
     return sorted(found, key=lambda revision: -revision.time)
-
-
-def _download(connection: Connection, run_id: str, path: str) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            return Path(connection.client.download_artifacts(run_id, path, folder)).read_bytes()
-        except Exception as error:  # each artifact store has errors of its own
-            message = f"MLflow cannot deliver {path} ({redact(error)}). Run the study again."
-            raise InputError(message) from None
 
 
 def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:

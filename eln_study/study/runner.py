@@ -22,6 +22,7 @@ from eln_study.study.running.queue import Queue
 from eln_study.study.running.sequential import Replicates
 from eln_study.study.tracking.tracker import Tracker
 from eln_study.study.where import Where
+from eln_study.workspace.claims import announce
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import redact
 
@@ -113,16 +114,16 @@ class Run:
 
     @functools.cached_property
     def _connection(self) -> AsyncResult[Connection]:
-        where = self.where
-        return self._side.apply_async(
-            Connection, (where.workspace, where.tracking_uri), {"create": True}
-        )
+        where, options = self.where, {"create": True, "notify": next(iter(self.plans)).notify}
+        return self._side.apply_async(Connection, (where.workspace, where.tracking_uri), options)
 
     def _train(self) -> None:
         queue, code = self.queue, next(iter(self.plans.values())).code
         work = [dispatcher.has_work() for dispatcher in self.plans]
-        for plan in self.plans.values():
+        for dispatcher, plan in self.plans.items():
             _save_links(plan)
+            with suppress(OSError):  # the tracker does it again, and says what fails
+                announce(plan.record(), self.where.workspace, dispatcher.store.storage)
         try:
             if any(work):
                 session = ray_session(self.where.address, code, meanwhile=lambda: self._connection)

@@ -6,6 +6,7 @@ A claim is the file `claims/WORKSPACE/STUDY/REVISION.json` in the store.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from pydantic import BaseModel
 
@@ -18,6 +19,13 @@ class Claim(BaseModel):
     study: str
     workspace: str
     keys: set[str]
+
+
+def announce(plan: PlanRecord, workspace: Workspace, storage: Storage) -> None:
+    """From now on, deleting another study spares this one's phases."""
+    workspace.save_plan(plan)
+    with suppress(OSError):  # the trials report a store that fails
+        Claims(storage, workspace, plan.study).add(plan)
 
 
 class Claims:

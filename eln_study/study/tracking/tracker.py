@@ -10,7 +10,6 @@ import json
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import safetensors.numpy
 
@@ -19,7 +18,7 @@ from eln_study.study.planning.plan import Plan
 from eln_study.study.running.dispatch import TrialState
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
-from eln_study.workspace.claims import Claims
+from eln_study.workspace.claims import announce
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import slug
 from eln_study.workspace.secrets import first_line
@@ -85,9 +84,7 @@ class Tracker:
     def _sync(self, states: list[TrialState]) -> None:
         record = self.plan.record() if self._planned != len(self.plan.trials) else None
         if record:
-            self.connection.workspace.save_plan(record)
-            with suppress(OSError):  # the trials report a store that fails
-                Claims(self.store.storage, self.connection.workspace, record.study).add(record)
+            announce(record, self.connection.workspace, self.store.storage)
         if self._runs is None:
             self._runs = self._open()
         if record or self._plan_files:
