@@ -62,7 +62,7 @@ def _check(removal: Removal, named: bool) -> None:
 def _listing(removal: Removal) -> Table:
     connection, size = removal.connection, sum(removal.phases.values())
     phases = f"{len(removal.phases)} phases, with their students, in {removal.store.storage}"
-    rows: list[list[Cell]] = [[phases, Number(size, decimal(size))]]
+    rows: list[list[Cell]] = [[phases, Number(size, decimal(size))]] if removal.phases else []
     for folder in removal.folders:
         rows.append([str(folder), Number(size := disk_use(folder), decimal(size))])
     if removal.searches:

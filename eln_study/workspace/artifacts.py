@@ -84,7 +84,9 @@ class Artifacts:
             return None
 
 
-def _cause(error: Exception) -> str:
+def _cause(error: BaseException) -> str:
+    while inner := error.__cause__ or error.__context__:  # the outer ones repeat long addresses
+        error = inner
     if isinstance(error, ImportError) and (error.name or "").startswith("boto"):
         return "it is on S3, which needs boto3: pip install 'eln-study[s3]'"
     return first_line(error)

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from pydantic import BaseModel
 
+from eln_study.errors import InputError
 from eln_study.workspace.folder import Workspace, slug
 from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import Storage
@@ -49,4 +50,9 @@ class Claims:
         for path in self.storage.sizes("claims"):
             foreign = path.split("/")[1] != self.workspace.identity and path.endswith(".json")
             if foreign and (content := self.storage.read(path)):
-                yield Claim.model_validate_json(content)
+                try:
+                    yield Claim.model_validate_json(content)
+                except ValueError:
+                    raise InputError(
+                        f"{self.storage}/{path} is damaged. Run its study again, or remove it."
+                    ) from None

@@ -48,20 +48,19 @@ class Removal:
     @property
     def folders(self) -> list[Path]:
         """Its artifacts in the workspace, then its reports, plans and logs."""
-        root, others = self.workspace.artifacts, dict(self._experiments)
-        own = others.pop(self.study, None)
+        workspace, own = self.workspace, self.experiment
         # An experiment that is renamed keeps its folder, which a new one may then share.
-        taken = {one.artifact_location for one in others.values()}
-        folders = []
-        for folder in sorted(root.iterdir()) if root.is_dir() else ():
-            located = own is not None and own.artifact_location == folder.as_uri()
-            if folder.as_uri() not in taken:
-                folders += [folder] if located or folder.name == slug(self.study) else []
-            elif own and located:
-                folders += [folder / run for run in self._run_ids(own)]
-        return [
-            path for path in (*folders, self.workspace.study_folder(self.study)) if path.is_dir()
-        ]
+        taken = {one.artifact_location for one in self._experiments.values() if one is not own}
+        # With another MLflow, a folder of the study's name may still be that of mlflow.db.
+        by_name = self.connection.local or not workspace.database.exists()
+        found = []
+        for folder in sorted(workspace.artifacts.glob("*")):
+            shared = folder.as_uri() in taken
+            if own and own.artifact_location == folder.as_uri():
+                found += [folder / run for run in self._run_ids(own)] if shared else [folder]
+            elif by_name and folder.name == slug(self.study) and not shared:
+                found.append(folder)
+        return [path for path in (*found, workspace.study_folder(self.study)) if path.is_dir()]
 
     @property
     def searches(self) -> list[str]:

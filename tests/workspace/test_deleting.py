@@ -1,6 +1,8 @@
 import itertools
 import shutil
+import sqlite3
 import tarfile
+from contextlib import closing
 
 import optuna
 import pytest
@@ -10,6 +12,8 @@ from tracked import TrackedLab
 from eln_study.cli.deleting import delete
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
+from eln_study.report.results import read_results
+from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import sqlite_uri
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key
@@ -112,6 +116,17 @@ def test_an_interruption_at_any_file_loses_nothing_else(lab, monkeypatch):
     assert interruptions >= 7 and lab.store.files().keys() == stays
     assert not optuna.get_all_study_names(searches)
     assert not list(lab.folder.rglob("goes")) and mlflow_contents(lab.folder, "stays") == kept
+
+
+def test_deleting_from_another_mlflow_leaves_the_files_of_this_one(lab, tmp_path):
+    ran(lab, GOES)
+    shutil.copy(lab.folder / "mlflow.db", other := tmp_path / "other.db")
+    with closing(sqlite3.connect(other)) as database, database:
+        database.execute("UPDATE experiments SET artifact_location = ?", [tmp_path.as_uri()])
+    connection = Connection(lab.where.workspace, sqlite_uri(other))
+    delete(connection, lab.store, "goes", Terminal(), yes=True, named=False)
+    assert connection.client.get_experiment_by_name("goes") is None
+    assert read_results(lab.connect(), "goes").plan.study == "goes"
 
 
 def test_a_study_of_the_first_release_goes(tmp_path):
