@@ -3,6 +3,7 @@ BIN := .venv/bin
 # Options for every study, such as ARGS="--recipe small --set data.root=DIR".
 ARGS ?=
 STUDY ?= search_spaces/aux_decoders.yaml
+STUDIES ?= aux_decoders filters losses label_ratios
 WORKSPACE ?= .
 
 .PHONY: study paper test test-slow lint docs seal
@@ -12,11 +13,9 @@ study: .venv/installed
 
 # Status 1 means that some trials failed; the tables then show the smaller n.
 paper: .venv/installed
-	for name in aux_decoders filters losses label_ratios; do \
-		$(BIN)/python -m eln_study.run search_spaces/$$name.yaml --workspace "$(WORKSPACE)" $(ARGS) \
-			|| [ $$? -eq 1 ] || exit 2; \
-	done
-	$(BIN)/python -m analysis --workspace "$(WORKSPACE)"
+	$(BIN)/python -m eln_study.run $(STUDIES:%=search_spaces/%.yaml) --workspace "$(WORKSPACE)" $(ARGS) \
+		|| [ $$? -eq 1 ]
+	$(BIN)/python -m eln_study paper --workspace "$(WORKSPACE)"
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eln_study.config.document import from_python, read_document
-from eln_study.config.overrides import flatten, parse_assignments
-from eln_study.config.study_file import read_study
+from eln_study.config.overrides import Overrides, flatten, parse_assignments
+from eln_study.config.shipped import find_study
+from eln_study.config.study_file import read_count, read_study
 from eln_study.errors import InputError
 from eln_study.study.where import Where
 from eln_study.workspace.connection import Connection
@@ -39,7 +40,7 @@ def run_study(
     dry_run: bool = False,
     address: str | None = None,
     tracking_uri: str | None = None,
-    storage: str | None = None,
+    storage: str | Path | None = None,
     parallel: int | None = None,
 ) -> pd.DataFrame:
     """Run a study, and return one row a trial. The arguments are those of `eln-study run`.
@@ -74,14 +75,17 @@ def run_studies(
     dry_run: bool = False,
     address: str | None = None,
     tracking_uri: str | None = None,
-    storage: str | None = None,
+    storage: str | Path | None = None,
     parallel: int | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Run studies on one Ray and one queue. Returns what `run_study` does for each, by name.
 
     All are checked before any trains, and a trial that several have is trained once.
     """
-    where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
+    at_once = read_count("parallel", from_python(parallel, "parallel")) if parallel else None
+    where = Where(
+        Workspace(workspace), tracking_uri, str(storage) if storage else None, address, at_once
+    )
     with _one_at_a_time:
         files = [paths] if isinstance(paths, str | Path) else list(paths)
         plans = make_plans(files, recipe, set, replicates, where=where)
@@ -195,7 +199,7 @@ def make_plans(
     if not paths:
         raise InputError("give at least one study file.")
     studies = [
-        read_study(Path(path), None if recipe is None else str(recipe), replicates)
+        read_study(find_study(path), None if recipe is None else str(recipe), replicates)
         for path in paths
     ]
     names = [study.name for study in studies]
@@ -205,10 +209,7 @@ def make_plans(
                 f"{paths[first]} and {paths[number]} are both the study '{name}'. Leave one out, "
                 "or give it another `name`."
             )
-    if isinstance(given, Mapping):
-        overrides = flatten(from_python(dict(given), "set"), "set")
-    else:
-        overrides = parse_assignments([given] if isinstance(given, str) else given or ())
+    overrides = _overrides(given)
     from eln_study.study.planning.plan import Plan
 
     plans: list[Plan] = []
@@ -216,3 +217,10 @@ def make_plans(
         site = where.site(study.name) if where else None
         plans.append(Plan(study, overrides, on_scan, site, plans[0] if plans else None))
     return plans
+
+
+def _overrides(given: Given) -> Overrides:
+    node = from_python([given] if isinstance(given, str) else given, "set")
+    if isinstance(node.value, list):
+        return parse_assignments(item.label() for item in node.value)
+    return flatten(node, "set")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import gc
-import io
 import shutil
 import signal
 import sys
@@ -14,7 +13,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from eln_study.cli.pipes import outlive_readers
 from eln_study.cli.terminal import Terminal, json_channel
+from eln_study.config.shipped import FOLDER, shipped_folder
 from eln_study.errors import InputError
 from eln_study.version import __version__
 from eln_study.workspace.secrets import redact
@@ -63,7 +64,9 @@ def _root(
 
 @app.command()
 def run(
-    studies: Annotated[list[Path], Argument(metavar="STUDY.yaml...")],
+    studies: Annotated[
+        list[Path], Argument(metavar="STUDY.yaml...", help="Files, or names of shipped studies.")
+    ],
     recipe: Recipe = None,
     assignments: Sets = None,
     replicates: Annotated[
@@ -125,6 +128,24 @@ def report(
     folder = results.connection.workspace.study_folder(results.plan.study)
     folder = folder if results.latest else folder / "revisions" / results.plan.revision
     show_results(Terminal(), results, write_report(results, folder))
+
+
+@app.command()
+def paper(
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    recipe: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Use the runs on this recipe. Default: each study's latest."),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Default: paper/ in the workspace.")
+    ] = None,
+) -> None:
+    """Write the paper's tables, figures and claims from stored runs. It trains nothing."""
+    from eln_study.cli.paper import paper as command
+
+    command(workspace, tracking_uri, recipe, out)
 
 
 @app.command()
@@ -221,13 +242,9 @@ def check_data(
 @app.command()
 def init(folder: Annotated[Path, Argument(help="Where search_spaces/ goes.")] = HERE) -> None:
     """Write the shipped studies into search_spaces/. Files that exist are left alone."""
-    package = Path(__file__).parents[1]
-    shipped = next(
-        p for p in (package / "search_spaces", package.parent / "search_spaces") if p.is_dir()
-    )
-    terminal, target = Terminal(), folder / "search_spaces"
+    terminal, target = Terminal(), folder / FOLDER
     target.mkdir(parents=True, exist_ok=True)
-    for source in sorted(p for p in shipped.iterdir() if p.suffix in (".yaml", ".json")):
+    for source in sorted(p for p in shipped_folder().iterdir() if p.suffix in (".yaml", ".json")):
         if (target / source.name).exists():
             terminal.say(f"kept   {target / source.name}")
         else:
@@ -294,8 +311,7 @@ def main(commands: typer.Typer = app, name: str = "eln-study") -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Collecting among the libraries' many objects costs seconds, both in imports and at exit.
     gc.set_threshold(100_000)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
+    outlive_readers()
     try:
         commands(prog_name=name)
     except InputError as error:

@@ -15,6 +15,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from eln_study.cli.pipes import text_output
+
 if TYPE_CHECKING:
     from eln_study.data.scan import OnScan
     from eln_study.report.table import Table
@@ -107,7 +109,7 @@ def json_channel(wanted: bool) -> Iterator[TextIO | None]:
         yield None
         return
     sys.stdout.flush()
-    with os.fdopen(os.dup(1), "w") as channel:
+    with text_output(os.dup(1), own=True) as channel:
         os.dup2(2, 1)
         yield channel
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
+import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,11 +71,36 @@ def read_document(path: Path) -> Node:
 
 def from_python(value: Any, place: str) -> Node:
     """Wrap a value that a program gave. Paths in it are relative to the current folder."""
-    if isinstance(value, dict):
+    if isinstance(value, type):
+        value = _class_name(value, place)
+    elif isinstance(value, os.PathLike):
+        value = os.fsdecode(value)
+    elif hasattr(value, "__array__"):
+        value = _from_array(value)
+    if isinstance(value, Mapping):
         return Node({str(k): from_python(v, place) for k, v in value.items()}, place, Path.cwd())
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return Node([from_python(item, place) for item in value], place, Path.cwd())
     return Node(value, place, Path.cwd(), str(value))
+
+
+def _class_name(kind: type, place: str) -> str:
+    module, name = kind.__module__, kind.__qualname__
+    if "." in name or (module == "__main__" and vars(sys.modules[module]).get(name) is not kind):
+        raise InputError(
+            f"{place}: the class {name} cannot be found by its name. Define it at the "
+            "top level of a module, script or notebook, and give its latest definition."
+        )
+    return f"{module}:{name}"
+
+
+def _from_array(value: Any) -> Any:
+    import numpy as np
+
+    if (array := np.asarray(value)).ndim:
+        return list(array)
+    # As it prints: float32's 0.1 is then the setting 0.1, and not 0.10000000149.
+    return float(str(array[()])) if array.dtype.kind == "f" else array.item()
 
 
 def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:

@@ -140,6 +140,10 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
     return study
 
 
+def read_count(name: str, node: Node) -> int:
+    return int(_typed(v.PositiveCount, name, node))
+
+
 def _typed(kind: Any, name: str, node: Node) -> Any:
     try:
         return TypeAdapter(kind).validate_python(node.plain())
@@ -156,7 +160,7 @@ def _name(node: Node, what: str) -> str:
 
 def _replicates(node: Node) -> tuple[int, int | None]:
     if not isinstance(node.value, dict):
-        return _typed(v.PositiveCount, "replicates", node), None
+        return read_count("replicates", node), None
     ends = node.mapping("'replicates'", ("min", "max"))
     if len(ends) < 2:
         raise node.error("replicates needs both min and max, or one fixed number.")

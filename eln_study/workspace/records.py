@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
+
+from eln_study.config.arms import Arm
 
 Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
 Role = Literal["grid", "search", "confirmation"]
@@ -62,6 +65,12 @@ class TrialRecord(BaseModel):
     """Hashes of its images, by the part that they play."""
 
 
+def compared_pairs(
+    arms: Iterable[Arm | ArmRecord], further: list[tuple[str, str]]
+) -> list[tuple[str, str]]:
+    return [(arm.name, arm.versus) for arm in arms if arm.versus] + further
+
+
 class PlanRecord(BaseModel):
     """One revision of a study. Any change to its settings, data or training code makes another."""
 
@@ -98,4 +107,4 @@ class PlanRecord(BaseModel):
     @property
     def pairs(self) -> list[tuple[str, str]]:
         """Every comparison of the study, as (arm, baseline). They are one family."""
-        return [(arm.name, arm.versus) for arm in self.arms if arm.versus] + self.also_compare
+        return compared_pairs(self.arms, self.also_compare)

@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 from PIL import Image
-from support import ROOT, STUDIES, cli, free_port, plain_data, write_study
+from support import COMMAND, ROOT, STUDIES, cli, free_port, plain_data, write_study
 
 import eln_study
 from eln_study.cli.terminal import Terminal
@@ -100,6 +100,30 @@ def test_the_analysis_names_the_command_for_a_missing_study(tmp_path):
     )
     assert "python -m eln_study.run search_spaces/filters.yaml" in done.stdout
     assert done.stdout.count("| unresolved |") == 6 and "70.52" not in done.stdout
+
+
+def test_the_paper_without_runs_names_the_command_and_writes_nothing(tmp_path):
+    done = cli("paper", "--recipe", "small", cwd=tmp_path, expect=2)
+    wanted = "run label_ratios filters aux_decoders losses --recipe small --set data.root=DIR"
+    assert wanted in done.stderr and not list(tmp_path.iterdir())
+
+
+def test_a_slip_in_the_last_study_stops_all_before_they_train(tmp_path):
+    bad = write_study(tmp_path, "set: {data.root: gone}")
+    done = cli("run", "tau", bad, "--recipe", "smoke", cwd=tmp_path, expect=2)
+    assert "study.yaml:1: data.root" in done.stderr and not (tmp_path / "runs/store").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [("--help", 0), ("init", 0), ("check-data --recipe smoke --json", 0), ("run gone.yaml", 2)],
+)
+def test_a_reader_that_has_left_changes_no_status(tmp_path, words, status):
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([*COMMAND, *words.split()], cwd=tmp_path, stdout=writing, stderr=writing)
+    os.close(writing)
+    assert done.returncode == status
 
 
 def test_a_wide_table_goes_on_below_in_a_narrow_terminal(capsys):

@@ -114,6 +114,13 @@ def test_results_come_as_csv_and_as_a_frame(job):
     assert list(frame["eln.aux_decoders"]) == [0, 0, 1, 1, 2, 2, 3, 3]
 
 
+def test_the_paper_shows_what_has_run_and_how_to_run_the_rest(job, tmp_path):
+    shown = cli("paper", "--out", tmp_path, cwd=job["workspace"]).stdout
+    mean = np.mean([trial["miou"] for trial in job["first"]["trials"][:2]])
+    assert f"| mIoU | {mean:.2f} ± " in (tmp_path / "table5.md").read_text(encoding="utf-8")
+    assert "eln-study run label_ratios filters losses\n" in shown
+
+
 def test_a_dry_run_marks_what_is_stored_and_records_nothing(job):
     output = run_json(STUDIES / "filters.yaml", job["workspace"], *job["words"], "--dry-run")
     assert {t["arm"] for t in output["trials"] if t["status"] == "finished"} == {"eln"}

@@ -54,6 +54,10 @@ def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
     run(env / "bin/eln-study", "init", cwd=empty)
     output = json.loads(run(env / "bin/eln-study", "run", *SMOKE, cwd=empty))
     assert [trial["status"] for trial in output["trials"]] == ["finished"] * 4
+    assert "Table 5: mIoU" in run(env / "bin/eln-study", "paper", cwd=empty)
+    shutil.rmtree(empty / "search_spaces")
+    by_name = run(env / "bin/eln-study", "run", "aux_decoders", *SMOKE[1:], cwd=empty)
+    assert json.loads(by_name)["trials"] == output["trials"]
 
 
 TRACED = """

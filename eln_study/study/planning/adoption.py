@@ -14,6 +14,7 @@ from typing import NamedTuple
 from eln_study.study.planning.keys import Determinants, logging_of
 from eln_study.study.planning.precision import on_gpu_model
 from eln_study.workspace.records import PlanRecord
+from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key, PhaseStore
 
 _CPU = re.compile(r"\S+ (DEFAULT|NO AVX|AVX\w*|VSX|Z VECTOR|SVE\w*)")
@@ -41,6 +42,8 @@ class Adoption:
         names = (path.removeprefix("links/").split(".") for path in store.storage.sizes("links"))
         self._links = {name[1]: Link(*name) for name in sorted(names) if len(name) == 4}
         self._by_lineage = {link.lineage: link for link in self._links.values()}
+        storage = store.storage  # a bucket cannot tell this short of listing all that it holds
+        self._empty = isinstance(storage, Folder) and not (storage.root / "phases").is_dir()
         self._unsaved: list[Link] = []
         self._logs = [logging_of(record.settings) for record in earlier]
         self._stored = functools.cache(lambda name: store.storage.sizes(f"phases/{name}"))
@@ -48,6 +51,8 @@ class Adoption:
 
     def locate(self, trial: Determinants, metric: str) -> tuple[Key, ...]:
         """Where the trial's phases are stored, or will be."""
+        if self._empty and not self._links:
+            return trial.keys
         rescore = metric.endswith("dice")  # which the first release did not compute
         found: dict[str, Link] = {}
         for precision, former in self._spellings(trial):
@@ -67,6 +72,8 @@ class Adoption:
 
     def meaning_of_auto(self, trial: Determinants) -> str:
         """The precision that the first release's record of this trial stands for."""
+        if self._empty:
+            return "float32"
         first = trial.whole_keys("auto", logging_of(trial.settings.flat()))[0]
         return self._precision(first[0]) or "float32"
 

@@ -29,21 +29,23 @@ class Module(NamedTuple):
     source: bytes
 
 
-def collect(names: Sequence[str], folders: Sequence[Path], pinned: Pinned) -> dict[str, Module]:
+def collect(
+    names: Sequence[str], folders: Sequence[Path], pinned: Pinned, own: str = ""
+) -> dict[str, Module]:
     """These modules and all that they import, apart from installed libraries.
 
-    The first name's own package counts even if it is installed.
+    The package of the module `own` counts even if it is installed.
     """
-    own_top = names[0].partition(".")[0]
+    own_top = own.partition(".")[0]
     places = [*folders, *(Path(entry).absolute() for entry in sys.path)]
-    home = _root(names[0], places)
+    home = _root(own, places) if own else None
     places = [home, *places] if home else places
     modules: dict[str, Module] = {}
     waiting, seen = list(names), set[str]()
     while waiting:
         name = waiting.pop()
         top, parent = name.partition(".")[0], name.rpartition(".")[0]
-        if name in seen or top == PACKAGE.name:
+        if name in seen or top in (PACKAGE.name, "__main__"):
             continue
         seen.add(name)
         waiting += [parent] if parent else []

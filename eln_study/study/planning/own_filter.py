@@ -15,7 +15,9 @@ from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
 from eln_study.study.planning import own_files
+from eln_study.study.planning.blame import blame
 from eln_study.study.planning.inputs import Pinned
+from eln_study.study.planning.live_class import MAIN, LiveClass
 from eln_study.study.planning.own_files import Module
 
 
@@ -31,15 +33,22 @@ class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     """The current folder of the run, which its relative paths start from."""
     learns: bool = False
     scheduled: bool = False
+    live: LiveClass | None = None
+    """The class itself, if the running program has defined it."""
 
     @property
     def version(self) -> str:
         sources = {module.relative: module.source.hex() for module in self.modules.values()}
-        return digest(sources, *self.files.values())
+        return digest(sources, *self.files.values(), *self._live_hash.values())
 
     @property
     def hashes(self) -> dict[str, str]:
-        return {m.path: hashlib.sha256(m.source).hexdigest() for m in self.modules.values()}
+        hashes = {m.path: hashlib.sha256(m.source).hexdigest() for m in self.modules.values()}
+        return hashes | self._live_hash
+
+    @property
+    def _live_hash(self) -> dict[str, str]:
+        return {f"{MAIN}:{self.live.name}": self.live.hash} if self.live else {}
 
     def install(self) -> None:
         """Make the next import run these sources afresh: a module may read a file as it loads."""
@@ -47,6 +56,8 @@ class OwnFilter(MetaPathFinder, SourceLoader):  # type: ignore[misc]
         _forget()
         _imported.update(self.modules)
         sys.meta_path.insert(0, self)
+        if self.live:
+            self.live.install()
 
     def find_spec(
         self, fullname: str, path: object = None, target: object = None
@@ -82,33 +93,38 @@ def load_own_filter(
     settings: Settings, classes: int, folders: Sequence[Path], pinned: Pinned
 ) -> OwnFilter:
     """Look in `folders` and then on Python's path, and try the filter on a random batch."""
-    name = settings.filter.partition(":")[0]
+    name, _, class_name = settings.filter.partition(":")
     import eln_study.training.filters  # noqa: F401 (so that what torch opens is not put down to it)
 
+    live = LiveClass.of(class_name) if name == MAIN else None
+    own, names = ("", live.imports) if live else (name, (name,))
     _forget()
+    modules: dict[str, Module] = {}
     try:
-        modules = own_files.collect([name], folders, pinned)
-        if name not in modules:
-            looked = ", ".join(dict.fromkeys(map(str, folders)))
-            raise InputError(
-                f"the module '{name}' is not in {looked} or on Python's path.", "filter"
-            )
-        OwnFilter(modules).install()
+        modules = own_files.collect(names, folders, pinned, own)
+        if not live:  # which is tried as it is, and leaves the program its modules
+            if name not in modules:
+                looked = ", ".join(dict.fromkeys(map(str, folders)))
+                raise InputError(
+                    f"the module '{name}' is not in {looked} or on Python's path.", "filter"
+                )
+            OwnFilter(modules).install()
         with own_files.watching(folders) as seen:
             traits = _try_out(settings, classes)
             # Only now are imports known that are made by name, or after a change to sys.path.
-            modules = own_files.collect([name, *seen.imported()], folders, pinned) | modules
+            late = seen.imported()
+            modules = own_files.collect([*names, *late], folders, pinned, own) | modules
         paths = own_files.named_by(settings.filter_options, folders) + seen.read()
         files = {path: pinned.hash(path) for path in paths}
     except InputError:
         raise
     except Exception as error:  # the user's code can raise anything
-        cause = f"{type(error).__name__}: {error}"
+        cause = blame(error, [module.path for module in modules.values()])
         raise InputError(f"the filter {settings.filter} does not work: {cause}", "filter") from None
     finally:
         _detach()  # else a notebook that reloads one of these modules would get its old source
-    _imported.update(modules)
-    return OwnFilter(modules, files, str(Path.cwd()), *traits)
+    _imported.update(late if live else modules)
+    return OwnFilter(modules, files, str(Path.cwd()), *traits, live)
 
 
 def _try_out(settings: Settings, classes: int) -> tuple[bool, bool]:

@@ -13,7 +13,7 @@ from eln_study.inference import Rule, judge
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
 from eln_study.study.running.dispatch import TrialState
-from eln_study.workspace.records import Role
+from eln_study.workspace.records import Role, compared_pairs
 
 
 class Replicates:
@@ -21,7 +21,7 @@ class Replicates:
 
     def __init__(self, plan: Plan, arms: Sequence[Arm], role: Role = "grid") -> None:
         self.plan, self.role, self.arms = plan, role, {arm.name: arm for arm in arms}
-        self.pairs = [(arm.name, arm.versus) for arm in arms if arm.versus] + plan.also_compare
+        self.pairs = compared_pairs(arms, plan.also_compare)
         self.rule = Rule(max(1, len(self.pairs)), plan.study.margin, plan.looks)
         self.states: dict[str, list[TrialState]] = {name: [] for name in self.arms}
         self._open = list(self.pairs) if plan.looks else []
