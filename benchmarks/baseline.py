@@ -20,9 +20,16 @@ from torchvision.transforms import v2
 from eln_study.config.settings import Network, Phase, Settings
 from eln_study.data.catalog import Sample
 from eln_study.data.feeding.batches import MEAN, STD, Tensors
-from eln_study.models.deeplab import AtrousConv, Decoder, resize
+from eln_study.models.deeplab import Decoder
 from eln_study.models.encoders import Encoder, Features
+from eln_study.models.layers import AtrousConv, Norm
 from eln_study.training import losses, metrics
+
+_PLAIN: dict[type, type] = {AtrousConv: nn.Conv2d, Norm: nn.BatchNorm2d}
+
+
+def resize(x: Tensor, size: Sequence[int]) -> Tensor:
+    return F.interpolate(x, tuple(size), mode="bilinear")
 
 
 class Head(nn.Module):
@@ -33,9 +40,8 @@ class Head(nn.Module):
     ) -> None:
         super().__init__()
         self.decoder, width = Decoder(encoder, network, outputs), network.channels
-        for conv in self.decoder.modules():
-            if isinstance(conv, AtrousConv):
-                conv.__class__ = nn.Conv2d  # every tap is computed
+        for layer in (*encoder.modules(), *self.decoder.modules()):
+            layer.__class__ = _PLAIN.get(type(layer), type(layer))
         self.proj: nn.Module = nn.Identity()
         if embedding:
             self.proj = nn.Sequential(
@@ -43,7 +49,8 @@ class Head(nn.Module):
             )
 
     def forward(self, features: Features, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        trunk = self.decoder.trunk(features)
+        high = resize(self.decoder.aspp(features.high), features.low.shape[-2:])
+        trunk = self.decoder.fuse(torch.cat([high, self.decoder.low(features.low)], dim=1))
         return resize(self.decoder.seg(trunk), size), self.proj(trunk)
 
 
@@ -101,7 +108,8 @@ class Baseline:
             features = self.student.encoder(images)
         aux = eln = torch.zeros(())
         for decoder, alpha in zip(self.aux, self.settings.eln.active_alphas, strict=True):
-            aux = aux + losses.aux_loss(decoder(features, size)[0], truth, per_image, alpha)[0]
+            own = losses.cross_entropy(decoder(features, size)[0], truth)
+            aux = aux + losses.aux_loss(own, per_image, alpha)[0]
         with torch.no_grad():
             features = self.student.encoder(images)
             outputs = [decoder(features, size)[0] for decoder in (self.student.head, *self.aux)]

@@ -189,11 +189,13 @@ class Runtime(Section):
     gpus: v.NonNegative | None = None
     """GPUs a trial, at most 1; fractions share one. Unset: 1 if `device` comes to CUDA."""
     loader_workers: v.Count | None = None
-    """Processes that load batches. Unset: none on a CPU, the trial's spare CPUs with a GPU."""
+    """Load batches ahead: threads for data in memory, else processes. Unset: a GPU's spare CPUs."""
     checkpoint_every: v.PositiveCount = 500
     """Steps between checkpoints within a phase."""
     recompute: v.Switch = False
     """Activation checkpointing in encoders: less memory, more time, the same result."""
+    compile: v.Switch = False
+    """Run the step through `torch.compile`. It needs a C++ compiler, and pays in long trials."""
     retries: v.Count = 2
     """Times that a trial is restarted after its worker died."""
 

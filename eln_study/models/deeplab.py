@@ -5,35 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eln_study.config.settings import Model, Network
 from eln_study.models.encoders import Encoder, Features
-
-
-def resize(x: Tensor, size: Sequence[int]) -> Tensor:
-    return F.interpolate(x, size=tuple(size), mode="bilinear", align_corners=False)
-
-
-class AtrousConv(nn.Conv2d):
-    """A dilated 3x3 convolution that skips the taps which could only ever see padding."""
-
-    def __init__(self, inputs: int, outputs: int, rate: int) -> None:
-        super().__init__(inputs, outputs, 3, padding=rate, dilation=rate, bias=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        rate = self.dilation[0]
-        reach = [int(side > rate) for side in x.shape[-2:]]
-        if all(reach):
-            return super().forward(x)
-        weight = self.weight[:, :, 1 - reach[0] : 2 + reach[0], 1 - reach[1] : 2 + reach[1]]
-        dilation = [rate if inside else 1 for inside in reach]
-        return F.conv2d(x, weight, padding=[rate * inside for inside in reach], dilation=dilation)
+from eln_study.models.layers import AtrousConv, Norm
+from eln_study.models.resizing import conv_of_enlarged, resize
 
 
 def _unit(conv: nn.Conv2d, dropout: float = 0.0) -> nn.Sequential:
-    layers = [conv, nn.BatchNorm2d(conv.out_channels), nn.ReLU(inplace=True)]
+    layers = [conv, Norm(conv.out_channels), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers, *([nn.Dropout(dropout)] if dropout else []))
 
 
@@ -75,8 +56,12 @@ class Decoder(nn.Module):
 
     def trunk(self, features: Features) -> Tensor:
         """What the heads read: (B, channels, h, w), at the size of the low-level features."""
-        high = resize(self.aspp(features.high), features.low.shape[-2:])
-        fused: Tensor = self.fuse(torch.cat([high, self.low(features.low)], dim=1))
+        first, second = self.fuse.children()
+        conv, *rest = first.children()
+        high, low = self.aspp(features.high), self.low(features.low)
+        fused = conv_of_enlarged(high, low, conv.get_parameter("weight"))
+        for layer in (*rest, second):
+            fused = layer(fused)
         return fused
 
     def logits(self, trunk: Tensor, size: Sequence[int]) -> Tensor:

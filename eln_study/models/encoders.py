@@ -9,16 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-from torchvision.models import get_model
-from torchvision.models.resnet import BasicBlock
 
 from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
 from eln_study.models.buffers import buffers_kept
+from eln_study.models.layers import Block, Norm
 from eln_study.models.timm_encoder import TimmEncoder
 
 _MULTI_GRID = (2, 4, 8)
-_AVX2_LANES = 8
 
 
 class Features(NamedTuple):
@@ -48,7 +46,7 @@ class Encoder(nn.Module):
         if network.backbone == "narrow":
             width = network.width
             self.conv1 = nn.Conv2d(inputs, width, 3, stride=2, padding=1, bias=False)
-            self.bn1: nn.Module = nn.BatchNorm2d(width)
+            self.bn1: nn.Module = Norm(width)
             self.pool: nn.Module = nn.Identity()
             stages = [_stage(width, width), _stage(width, 2 * width), _stage(2 * width, 4 * width)]
             self.low_channels, self.high_channels = width, 4 * width
@@ -57,6 +55,8 @@ class Encoder(nn.Module):
                 self.rises.extend([Rise(8 * width, 4 * width), Rise(4 * width, 2 * width)])
                 self.high_channels = 2 * width
         else:
+            from torchvision.models import get_model  # takes as long as importing torch
+
             resnet = get_model(network.backbone, weights=None)
             _keep_resolution(resnet.layer4, dilate)
             self.conv1 = nn.Conv2d(inputs, 64, 7, stride=2, padding=3, bias=False)
@@ -98,10 +98,10 @@ class Rise(nn.Module):
 
     def __init__(self, coarse: int, fine: int) -> None:
         super().__init__()
-        self.reduce = nn.Sequential(nn.Conv2d(coarse, fine, 1, bias=False), nn.BatchNorm2d(fine))
+        self.reduce = nn.Sequential(nn.Conv2d(coarse, fine, 1, bias=False), Norm(fine))
         self.mix = nn.Sequential(
             nn.Conv2d(fine, fine, 3, padding=1, bias=False),
-            nn.BatchNorm2d(fine),
+            Norm(fine),
             nn.ReLU(inplace=True),
         )
 
@@ -111,24 +111,8 @@ class Rise(nn.Module):
         return mixed
 
 
-class Shortcut(nn.Conv2d):
-    """A 1x1 convolution of stride 2."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, 1, 2, bias=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.in_channels >= _AVX2_LANES:
-            return super().forward(x)
-        # With fewer channels, oneDNN's strided backward pass writes past its buffer on AVX2.
-        return F.conv2d(x[:, :, ::2, ::2], self.weight)
-
-
 def _stage(inputs: int, outputs: int) -> nn.Sequential:
-    if inputs == outputs:
-        return nn.Sequential(BasicBlock(inputs, outputs))
-    shortcut = nn.Sequential(Shortcut(inputs, outputs), nn.BatchNorm2d(outputs))
-    return nn.Sequential(BasicBlock(inputs, outputs, 2, shortcut))
+    return nn.Sequential(Block(inputs, outputs))
 
 
 def _keep_resolution(stage: nn.Sequential, dilate: bool) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
-from torchvision.models import get_model_weights
 
 from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
@@ -76,6 +75,8 @@ def _load_timm(model: nn.Module, backbone: str, source: str, setting: str) -> No
 
 
 def _fetch(backbone: str, setting: str) -> dict[str, Tensor]:
+    from torchvision.models import get_model_weights
+
     # V1 is what torchvision shipped when the paper was written.
     weights = get_model_weights(backbone)["IMAGENET1K_V1"]
     try:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Generator, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +26,28 @@ from eln_study.training.selection import Prediction, select
 _BATCH_PIXELS = 2**15
 _LOOK_AHEAD_PIXELS = 2**21
 _PICTURES, _PICTURE_SIDE = 4, 256
+T = TypeVar("T")
+
+
+class Tally:
+    """Counts the images that are done, through several scorings."""
+
+    def __init__(self, total: int) -> None:
+        self.done, self.total = 0, total
+
+    def add(self, images: int) -> float:
+        self.done += images
+        return self.done / self.total
+
+
+def outcome(work: Generator[float, None, T]) -> T:
+    """Run a scoring to its end, without a look at its progress."""
+    try:
+        while True:
+            next(work)
+    except StopIteration as end:
+        result: T = end.value
+        return result
 
 
 def _batches(
@@ -61,6 +83,18 @@ def evaluate(
 
     Each sample is also added to `dice`, if that is given.
     """
+    return outcome(evaluating(networks, network, source, samples, Tally(len(samples)), dice))
+
+
+def evaluating(
+    networks: Networks,
+    network: Segmenter,
+    source: Source,
+    samples: Sequence[Sample],
+    tally: Tally,
+    dice: DiceScores | None = None,
+) -> Generator[float, None, Tensor]:
+    """`evaluate`, with the share that is done after each batch."""
     classes, was_training = networks.classes, network.training
     matrix = torch.zeros(classes, classes, dtype=torch.int64)
     network.eval()
@@ -71,10 +105,11 @@ def evaluate(
         if dice is None:
             flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
             matrix += confusion(next(flat), next(flat), classes).cpu()
-            continue
-        for sample, predicted, truth in zip(batch, labels, truths, strict=True):
-            matrix += (own := confusion(predicted, truth, classes).cpu())
-            dice.add(own, sample.volume)
+        else:
+            for sample, predicted, truth in zip(batch, labels, truths, strict=True):
+                matrix += (own := confusion(predicted, truth, classes).cpu())
+                dice.add(own, sample.volume)
+        yield tally.add(len(batch))
     network.train(was_training)
     return matrix
 
@@ -119,15 +154,14 @@ def _judge(networks: Networks, items: Sequence[Item]) -> _Judged:
     return _Judged(labels, confidence, trust, rank, truth)
 
 
-def score_filter(
-    networks: Networks, source: Source, unlabeled: Sequence[Sample]
-) -> dict[str, float]:
+def scoring_filter(
+    networks: Networks, source: Source, samples: Sequence[Sample], tally: Tally
+) -> Generator[float, None, dict[str, float]]:
     """Table 4, for the filter and for plain confidence on the same predictions.
 
     Confidence keeps as many pixels of each image as the filter does, so it needs no cut-off.
     """
     own, plain = FilterScores(), FilterScores()
-    samples = [sample for sample in unlabeled if sample.mask is not None]
     networks.seed("scoring")
     for _, items in _batches(source, samples):
         judged = _judge(networks, items)
@@ -137,6 +171,7 @@ def score_filter(
             kept, rank, confidence, right = (array[image][counted] for array in arrays)
             own.add(kept, rank, right)
             plain.add(surest(confidence, int(np.count_nonzero(kept))), confidence, right)
+        yield tally.add(len(items))
     return own.summary("filter") | plain.summary("confidence") | {"filter/images": len(samples)}
 
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from eln_study.config.settings import Evaluation
-from eln_study.models.deeplab import Segmenter, resize
+from eln_study.models.deeplab import Segmenter
+from eln_study.models.resizing import resize
 from eln_study.training.losses import argmax
 
 Window = tuple[slice, slice]

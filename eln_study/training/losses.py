@@ -35,12 +35,11 @@ def sup_loss(logits: Tensor, truth: Tensor) -> Tensor:
     return cross_entropy(logits, truth).mean()
 
 
-def aux_loss(logits: Tensor, truth: Tensor, main: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    """Eq. 3, one decoder's term. `main` (B,) is the main decoder's `cross_entropy`.
+def aux_loss(own: Tensor, main: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """Eq. 3, one decoder's term. `own` and `main` (B,) are its `cross_entropy` and the main one's.
 
     Returns the loss and the gate (B,), which is true for the images that count.
     """
-    own = cross_entropy(logits, truth)
     gate = own.detach() > alpha * main.detach()
     return (own * gate).mean(), gate
 
@@ -77,24 +76,26 @@ def dice_loss(logits: Tensor, labels: Tensor, keep: Tensor) -> Tensor:
 
 
 def contra_loss(
-    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float
+    student: Tensor, teacher: Tensor, labels: Tensor, keep: Tensor, tau: float | Tensor
 ) -> Tensor:
     """Eq. 10. student and teacher (N, D), labels and keep (N,).
 
     Anchors are the student's; positives (the pixel itself included) and negatives the teacher's.
     Anchors go in chunks that are recomputed in the backward pass, so memory is bounded.
     """
+    labels = labels.to(student)  # on a CPU, arithmetic is several times as fast as comparisons
     anchors, keys = F.normalize(student, dim=1) / tau, F.normalize(teacher, dim=1)
-    kept = keep.bool()
+    weights = keep.to(keys)
 
     def terms(anchors: Tensor, own_labels: Tensor) -> Tensor:
         similarity = anchors @ keys.T
-        same = own_labels[:, None] == labels
-        positive, negative = same * keep, ~same & kept
-        negatives = _weighed(similarity, keep).masked_fill(~negative, _EXCLUDED)
-        negatives = negatives.logsumexp(1, keepdim=True)
-        pairs = F.softplus(negatives - similarity)  # -log(d / (d + the sum over negatives))
-        return (pairs * positive).sum(1) / _or_one(positive.sum(1))
+        positive = (1 - (own_labels[:, None] - labels).abs()).clamp(min=0) * weights
+        negative = weights - positive
+        # Sums are taken relative to their largest term, so that no tau overflows.
+        nearest = (similarity.detach() - 2 / tau * (1 - negative.sign())).amax(1, keepdim=True)
+        total = ((similarity - nearest).clamp(max=0).exp() * negative).sum(1, keepdim=True)
+        pairs = _softplus(nearest + _or_one(total).log() - similarity)  # -log(d / (d + negatives))
+        return (pairs * positive).sum(1) * (total[:, 0] > 0) / _or_one(positive.sum(1))
 
     rows = max(1, PAIRS_PER_CHUNK // max(1, len(keys)))
     if rows >= len(anchors):
@@ -125,6 +126,12 @@ def pooled_contra_loss(
     present = member.any(1)
     per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * present
     return per_class.sum() / present.sum().clamp(min=1)
+
+
+def _softplus(x: Tensor) -> Tensor:
+    """On a CPU, `F.softplus` takes several times as long."""
+    high = x.detach().clamp(min=0)
+    return high + ((-high).exp() + (x - high).exp()).log()
 
 
 def _weighed(exponents: Tensor, keep: Tensor) -> Tensor:

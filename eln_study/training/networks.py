@@ -13,6 +13,8 @@ from eln_study.config.settings import Phase, Settings
 from eln_study.models.deeplab import Decoder, Segmenter
 from eln_study.models.encoders import Encoder
 from eln_study.models.pretrained import load_pretrained
+from eln_study.training.adamw import AdamW
+from eln_study.training.compiling import Compiler
 from eln_study.training.filters import NetworkFilter, build_filter
 from eln_study.training.selection import Filter
 
@@ -27,7 +29,8 @@ class Networks:
     ) -> None:
         self.settings, self.classes, self.streams, self.device = settings, classes, streams, device
         self.modules: dict[str, nn.Module] = {}
-        self.optimizers: dict[str, torch.optim.AdamW] = {}
+        self.optimizers: dict[str, AdamW] = {}
+        self.compiler = Compiler(settings.runtime.compile and device.type != "meta")
         self.aux: list[Decoder] = []
         self.filter: Filter | None = None
         self.teacher: Segmenter | None = None
@@ -59,7 +62,10 @@ class Networks:
         if phase == "semi" and self.teacher is None:
             self.teacher = copy.deepcopy(self.student).requires_grad_(False).eval()
             self._add("teacher", self.teacher, learns=False)
-            self._pairs = [list(net.state_dict().values()) for net in (self.teacher, self.student)]
+            self._pairs = [
+                [tensor for tensor in network.state_dict().values() if tensor.is_floating_point()]
+                for network in (self.teacher, self.student)
+            ]
 
     def load_pretrained(self, name: str) -> None:
         """Give the `student` or the `filter` the encoder weights that the settings ask for."""
@@ -76,32 +82,23 @@ class Networks:
             encoder.set_recompute(self.settings.runtime.recompute)
         if learns:
             optim = self.settings.optim
-            backbone = dict.fromkeys(p for encoder in encoders for p in encoder.parameters())
-            groups = [
-                {"params": [p for p in module.parameters() if p not in backbone], "scale": 1.0},
-                {"params": list(backbone), "scale": optim.backbone_scale},
-            ]
-            fused = self.device.type != "meta"
-            self.optimizers[name] = torch.optim.AdamW(
-                groups, optim.lr, weight_decay=optim.weight_decay, fused=fused
-            )
+            scales: dict[Tensor, float] = dict.fromkeys(module.parameters(), 1.0)
+            scales |= {p: optim.backbone_scale for part in encoders for p in part.parameters()}
+            self.optimizers[name] = AdamW(scales, optim.weight_decay)
 
     def optimize(self, name: str, phase: Phase, step: int) -> None:
         """Apply and clear one network's gradients."""
-        optim, optimizer = self.settings.optim, self.optimizers[name]
+        optim = self.settings.optim
         rate = optim.lr
         if phase == "semi":
             rate *= optim.semi_scale
             if optim.schedule == "poly":
                 rate *= (1 - step / self.settings.steps.semi) ** _POLY_POWER
-        for group in optimizer.param_groups:
-            group["lr"] = rate * group["scale"]
-        optimizer.step()
-        optimizer.zero_grad()
+        self.optimizers[name].step(rate)
 
     def update_teacher(self, step: int) -> None:
         """Eq. 8, over weights and BatchNorm statistics."""
-        teacher, student = ([t for t in net if t.is_floating_point()] for net in self._pairs)
+        teacher, student = self._pairs
         torch._foreach_lerp_(teacher, student, 1 - self.settings.beta)
         every = self.settings.released.reset_student_every
         if every and (step + 1) % every == 0:
@@ -130,13 +127,10 @@ class Networks:
             module.load_state_dict(own)
         for prefix, optimizer, parameter in self._parameters():
             if f"{prefix}/step" in state:
-                # Fused AdamW needs the moments laid out in memory as their parameter is.
-                optimizer.state[parameter] = {
-                    key: torch.empty_like(parameter).copy_(state[f"{prefix}/{key}"])
-                    for key in ("exp_avg", "exp_avg_sq")
-                } | {"step": state[f"{prefix}/step"].to(self.device, copy=True)}
+                names = ("step", "exp_avg", "exp_avg_sq")
+                optimizer.restore(parameter, {key: state[f"{prefix}/{key}"] for key in names})
 
-    def _parameters(self) -> Iterator[tuple[str, torch.optim.AdamW, Tensor]]:
+    def _parameters(self) -> Iterator[tuple[str, AdamW, Tensor]]:
         for name, optimizer in self.optimizers.items():
             for key, parameter in self.modules[name].named_parameters():
                 yield f"{name}.adamw/{key}", optimizer, parameter

@@ -6,7 +6,8 @@ is known, so only one network's activations are in memory at a time. The gradien
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,12 +15,16 @@ from torch import Tensor
 from eln_study.config.settings import VOID, Phase
 from eln_study.data.feeding.batches import Tensors, unpack
 from eln_study.data.feeding.views import follow
+from eln_study.models.deeplab import Decoder, Segmenter
 from eln_study.models.encoders import Features
 from eln_study.training import losses
 from eln_study.training.devices import autocast
+from eln_study.training.filters import Eln, Secn
 from eln_study.training.networks import Networks
 from eln_study.training.pixels import at_features, feature_origin, sample, windows
-from eln_study.training.selection import Prediction, select
+from eln_study.training.selection import Filter, Prediction, Selection, select
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Targets(NamedTuple):
@@ -52,6 +57,7 @@ class Step:
         )
         self.batch = unpack(batch, networks.device)
         self.mixed = autocast(self.settings, networks.device)
+        self.fast = networks.compiler
         self.logged: Tensors = {}
         self.learned = ["student"]
 
@@ -72,6 +78,11 @@ class Step:
     def _seed(self, *name: str | int) -> None:
         self.networks.seed(*name, self.phase, self.step)
 
+    def _for_filter(self, function: F) -> F:
+        """A user's filter is never compiled."""
+        built_in = type(self.networks.filter) in (Eln, Secn)
+        return cast(F, self.fast(function)) if built_in else function
+
     def _log(self, name: str, value: Tensor) -> None:
         self.logged[name] = self.logged.get(name, 0) + value.detach().float()
 
@@ -80,13 +91,12 @@ class Step:
         student, images, truth = self.networks.student, self.batch["images"], self.batch["truth"]
         self._seed("dropout", "labeled")
         with self.mixed:
-            features = student.encoder(images)
-            logits = student.decoder(features, images.shape[-2:])
-        per_image = losses.cross_entropy(logits, truth)
+            features, _, logits = self.fast(_forward)(student, images, False)
+        per_image = self.fast(losses.cross_entropy)(logits, truth)
         loss = per_image.mean()
         self._with_dice(loss, "sup", logits, truth, truth != VOID).backward()
         self._log("loss/sup", loss)
-        return features.detach(), logits.detach(), per_image.detach()
+        return features, logits.detach(), per_image.detach()
 
     def _constrain(self, features: Features, main_loss: Tensor) -> list[Tensor]:
         """Eq. 3. Returns each auxiliary decoder's logits, detached."""
@@ -95,8 +105,8 @@ class Step:
         for k, (decoder, alpha) in enumerate(decoders, start=1):
             self._seed("dropout", "aux", k)
             with self.mixed:
-                logits = decoder(features, truth.shape[-2:])
-            loss, gate = losses.aux_loss(logits, truth, main_loss, alpha)
+                logits, own = self.fast(_decode)(decoder, features, truth)
+            loss, gate = losses.aux_loss(own, main_loss, alpha)
             if gate.is_meta or gate.any():  # a meta tensor has no values: count it as open
                 loss.backward()
                 self.networks.optimize(f"aux{k}", self.phase, self.step)  # frees its gradients
@@ -115,12 +125,11 @@ class Step:
         chooser.train()
         self._seed("dropout", "filter")
         for group in groups:
-            prediction = Prediction(torch.cat([images] * len(group)), torch.cat(group))
             with self.mixed:
-                loss = chooser.loss(prediction, torch.cat([truth] * len(group))) / len(groups)
-            loss.backward()
+                loss, labels = self._for_filter(_filter_loss)(chooser, images, group, truth)
+            (loss := loss / len(groups)).backward()
             self._log("loss/eln", loss)
-            predicted += prediction.labels.chunk(len(group))
+            predicted += labels.chunk(len(group))
         self.learned.append("filter")  # it steps at the end: it has yet to filter this batch
         counted = (truth != VOID).sum().clamp(min=1)
         for k, labels in enumerate(predicted):
@@ -144,8 +153,7 @@ class Step:
         assert teacher is not None
         self._seed("selection")
         with torch.no_grad(), self.mixed:
-            trunk = teacher.decoder.trunk(teacher.encoder(clean))
-            logits = teacher.decoder.logits(trunk, clean.shape[-2:])
+            _, trunk, logits = self.fast(_forward)(teacher, clean, False)
         return trunk, Prediction(clean, logits, self.batch.get("hidden"), ~self.batch["inside"])
 
     def _filter(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
@@ -153,7 +161,12 @@ class Step:
         chooser, inside = self.networks.filter, self.batch["inside"]
         assert chooser is not None
         with self.mixed:
-            selection = select(chooser, prediction, self.step / max(1, self.settings.steps.semi))
+            if self.fast.active and type(chooser) in (Eln, Secn):
+                selection = self.fast(_answer)(chooser.eval(), prediction.images, prediction.logits)
+            else:
+                selection = select(
+                    chooser, prediction, self.step / max(1, self.settings.steps.semi)
+                )
         keep = selection.keep & inside
         if selection.weight is not None:
             keep = keep * selection.weight.float()
@@ -166,12 +179,15 @@ class Step:
         taught, labels, keep, inside, origin = targets
         self._seed("dropout", view)
         with self.mixed:
-            trunk = student.decoder.trunk(student.encoder(self.batch[view]))
-            logits = student.decoder.logits(trunk, labels.shape[-2:]) if weights.pseudo else None
+            images = self.batch[view]
+            if weights.pseudo:
+                _, trunk, logits = self.fast(_forward)(student, images, bool(weights.contra))
+            else:
+                trunk, logits = self.fast(_trunk)(student, images), None
         total = trunk.new_zeros((), dtype=torch.float32)
         if logits is not None:
             counted = keep if self.settings.released.pseudo_over_kept else inside
-            loss = losses.pseudo_loss(logits, labels, keep, counted)
+            loss = self.fast(losses.pseudo_loss)(logits, labels, keep, counted)
             self._log("loss/pseudo", loss)
             total = total + weights.pseudo * self._with_dice(loss, "pseudo", logits, labels, keep)
         if weights.contra:
@@ -186,7 +202,7 @@ class Step:
     ) -> Tensor:
         if not self.settings.loss.dice:
             return loss
-        dice = losses.dice_loss(logits, labels, keep)
+        dice = self.fast(losses.dice_loss)(logits, labels, keep)
         self._log(f"loss/{name}_dice", dice)
         return loss + self.settings.loss.dice * dice
 
@@ -215,9 +231,39 @@ class Step:
             embedded = networks.student.embed(trunk, pixels), networks.teacher.embed(taught, shown)
         parts = (*embedded, labels[pixels], keep[pixels])
         if not pooled:
-            return losses.contra_loss(*parts, settings.tau)
+            return self.fast(losses.contra_loss)(*parts, embedded[0].new_tensor(settings.tau))
         classes = torch.arange(networks.classes, device=labels.device)[:, None]
         sizes = [((labels[region] == classes) * keep[region]).sum(1) for region in regions]
         chunks = zip(*(part.chunk(len(regions)) for part in parts), sizes, strict=True)
         terms = [losses.pooled_contra_loss(*window, tau=settings.tau) for window in chunks]
         return torch.stack(terms).mean()
+
+
+def _forward(network: Segmenter, images: Tensor, contrast: bool) -> tuple[Features, Tensor, Tensor]:
+    """The features, the trunk and the logits. The trunk has a gradient only for `contrast`."""
+    features = network.encoder(images)
+    trunk = network.decoder.trunk(features)
+    logits = network.decoder.logits(trunk, images.shape[-2:])
+    return features.detach(), trunk if contrast else trunk.detach(), logits
+
+
+def _trunk(network: Segmenter, images: Tensor) -> Tensor:
+    return network.decoder.trunk(network.encoder(images))
+
+
+def _decode(decoder: Decoder, features: Features, truth: Tensor) -> tuple[Tensor, Tensor]:
+    logits = decoder(features, truth.shape[-2:])
+    return logits.detach(), losses.cross_entropy(logits, truth)
+
+
+def _filter_loss(
+    chooser: Filter, images: Tensor, outputs: list[Tensor], truth: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The loss on some decoders' logits, and their labels."""
+    prediction = Prediction(torch.cat([images] * len(outputs)), torch.cat(outputs))
+    return chooser.loss(prediction, torch.cat([truth] * len(outputs))), prediction.labels
+
+
+@torch.no_grad()
+def _answer(chooser: Filter, images: Tensor, logits: Tensor) -> Selection:
+    return chooser.select(Prediction(images, logits))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.feeding.batches import Batches, Tensors
+from eln_study.data.feeding.loading import Feed
 from eln_study.data.feeding.source import Bytes, Source
 from eln_study.training import evaluation
 from eln_study.training.devices import choose_device
@@ -40,7 +41,7 @@ class Trainer:
         *,
         loader_workers: int = 0,
     ) -> None:
-        self.settings, self.subset, self.loader_workers = settings, subset, loader_workers
+        self.settings, self.subset = settings, subset
         self.source = Source(catalog, settings.data)
         self.streams = Streams(settings.seed, replicate)
         self.networks = Networks(settings, catalog.classes, self.streams, choose_device(settings))
@@ -48,7 +49,12 @@ class Trainer:
         self.step = 0
         self.rows: list[Row] = []
         self._window: list[Tensors] = []
-        self._batches: Iterator[Tensors] | None = None
+        self._batches = {
+            phase: Batches(self.source, subset, settings, self.streams, phase) for phase in PHASES
+        }
+        self._feed = Feed(self._batches, loader_workers, pin=self.networks.device.type == "cuda")
+        self.notices = self.networks.compiler.notices
+        """What the user should be told. Whoever tells them clears it."""
 
     def fit(self) -> dict[str, float]:
         """Train from the start, and return the final scores."""
@@ -60,7 +66,7 @@ class Trainer:
 
     def begin(self, phase: Phase) -> None:
         """Start a phase, on the networks as the one before left them."""
-        self.phase, self.step, self.rows, self._window, self._batches = phase, 0, [], [], None
+        self.phase, self.step, self.rows, self._window = phase, 0, [], []
         self.networks.prepare(phase)
         if phase != "semi":
             self.networks.load_pretrained("student" if phase == "pretrain" else "filter")
@@ -70,10 +76,8 @@ class Trainer:
         return self.step >= self.settings.steps.of(self.phase)
 
     def train_step(self) -> None:
-        if self._batches is None:
-            pin = self.networks.device.type == "cuda"
-            self._batches = self._data().starting_at(self.step, self.loader_workers, pin)
-        self._window.append(Step(self.networks, next(self._batches), self.phase, self.step).run())
+        batch = self._feed.at(self.phase, self.step)
+        self._window.append(Step(self.networks, batch, self.phase, self.step).run())
         self.step += 1
         log = self.settings.log
         if self.step % log.evaluate_every == 0:
@@ -82,6 +86,10 @@ class Trainer:
         elif self.step % log.every == 0:
             self.rows.append(self._averages())
             self._window = []
+
+    def close(self) -> None:
+        """End the loaders, without waiting for the trainer to be collected."""
+        self._feed.close()
 
     def closing_rows(self) -> list[Row]:
         """The curves of a finished phase, ending with a score at its last step.
@@ -96,24 +104,30 @@ class Trainer:
 
     def scores(self) -> dict[str, float]:
         """The final scores. `miou` is the student's at the last step."""
+        return evaluation.outcome(self.scoring())
+
+    def scoring(self) -> Generator[float, None, dict[str, float]]:
+        """Yields the share of the images that is done, and returns the final scores."""
+        self.close()
         networks, catalog = self.networks, self.source.catalog
+        parts = [("", networks.student, catalog.val), ("test_", networks.student, catalog.test)]
+        hidden = []
+        if networks.teacher is not None:
+            parts.append(("teacher_", networks.teacher, catalog.val))
+            hidden = [sample for sample in self._data().unlabeled if sample.mask is not None]
+        tally = evaluation.Tally(len(hidden) + sum(len(samples) for *_, samples in parts))
         scores: dict[str, float] = {}
-        for prefix, network, samples in (
-            ("", networks.student, catalog.val),
-            ("test_", networks.student, catalog.test),
-            ("teacher_", networks.teacher, catalog.val),
-        ):
-            if network is None or not samples:
-                continue
-            matrix = evaluation.evaluate(
-                networks, network, self.source, samples, dice := DiceScores()
+        for prefix, network, samples in (part for part in parts if part[2]):
+            dice = DiceScores()
+            matrix = yield from evaluation.evaluating(
+                networks, network, self.source, samples, tally, dice
             )
             scores |= {f"{prefix}miou": mean_iou(matrix), f"{prefix}dice": dice.mean()}
             if not prefix:
                 scores |= {f"iou/{c}": value for c, value in class_iou(matrix).items()}
                 scores |= {f"dice/{c}": value for c, value in dice.by_class().items()}
         if networks.teacher is not None:
-            scores |= evaluation.score_filter(networks, self.source, self._data().unlabeled)
+            scores |= yield from evaluation.scoring_filter(networks, self.source, hidden, tally)
         return {name: value for name, value in scores.items() if math.isfinite(value)}
 
     def pictures(self) -> dict[str, Bytes]:
@@ -138,10 +152,9 @@ class Trainer:
         }
         columns = (values.to(self.networks.device) for values in window.values())
         self._window = [dict(zip(window, one, strict=True)) for one in zip(*columns, strict=True)]
-        self._batches = None
 
     def _data(self) -> Batches:
-        return Batches(self.source, self.subset, self.settings, self.streams, self.phase)
+        return self._batches[self.phase]
 
     def _averages(self) -> Row:
         """The means since the last row. Only here does the host wait for logged values."""

@@ -12,7 +12,6 @@ from torch import nn
 from eln_study.config.settings import Evaluation
 from eln_study.data.decode import read_image
 from eln_study.export.model import Predictor, model_bytes
-from eln_study.training import evaluation
 from eln_study.training.inference import segment, sliding_windows, whole_logits
 from eln_study.training.metrics import DiceScores, confusion
 
@@ -104,5 +103,5 @@ def test_no_network_is_given_more_than_a_window():
 
 def test_the_oracle_is_scored_as_perfect_through_windows():
     trainer = train(trainer_of({"evaluation.window": 20, "filter": "oracle"}), "semi")
-    scores = evaluation.score_filter(trainer.networks, trainer.source, trainer._data().unlabeled)
+    scores = trainer.scores()
     assert scores["filter/f1"] == scores["filter/error_f1"] == 1

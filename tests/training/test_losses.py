@@ -43,7 +43,7 @@ def test_sup():
 def test_aux():
     main = losses.cross_entropy(logits("main_logits"), TRUTH)
     pairs = zip(logits("aux_logits"), VECTORS["alphas"], strict=True)
-    terms = [losses.aux_loss(own, TRUTH, main, alpha) for own, alpha in pairs]
+    terms = [losses.aux_loss(losses.cross_entropy(own, TRUTH), main, alpha) for own, alpha in pairs]
     assert [gate.tolist() for _, gate in terms] == EXPECTED["gates"]
     assert sum(loss.item() for loss, _ in terms) == pytest.approx(EXPECTED["aux"], abs=1e-6)
 
@@ -106,7 +106,7 @@ def rows(x):
     "empty",
     [
         lambda x: losses.sup_loss(x, VOID),
-        lambda x: losses.aux_loss(x, VOID, torch.zeros(3), 2)[0],
+        lambda x: losses.aux_loss(losses.cross_entropy(x, VOID), torch.zeros(3), 2)[0],
         lambda x: losses.eln_loss(x[:, 0], PSEUDO, VOID),
         lambda x: losses.pseudo_loss(x, PSEUDO, NOTHING, NOTHING),
         lambda x: losses.contra_loss(rows(x), rows(x), ZEROS, NOTHING.flatten(), 0.5),

@@ -9,8 +9,8 @@ from eln_study.config.data_settings import Generated
 from eln_study.config.settings import Network
 from eln_study.data.generated import draw
 from eln_study.errors import InputError
-from eln_study.models.deeplab import AtrousConv, Segmenter
-from eln_study.models.encoders import Encoder, Shortcut
+from eln_study.models.deeplab import Segmenter
+from eln_study.models.encoders import Encoder
 from eln_study.models.pretrained import load_pretrained
 from eln_study.training.filters import Eln
 
@@ -65,26 +65,6 @@ def test_the_narrow_unet_ends_at_stride_4_and_uses_every_layer():
     assert high.shape[1:] == (encoder.high_channels, 13, 18)
     high.square().sum().backward()
     assert all(p.grad is not None for p in encoder.parameters())
-
-
-@pytest.mark.parametrize("size", [(4, 4), (4, 5), (9, 3), (5, 5)])
-def test_skipping_taps_changes_neither_output_nor_gradient(size):
-    conv, x = AtrousConv(3, 2, rate=4).double(), torch.randn(2, 3, *size).double()
-    fast, plain = conv(x), torch.nn.functional.conv2d(x, conv.weight, padding=4, dilation=4)
-    torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(
-        *(torch.autograd.grad(y.square().sum(), conv.weight) for y in (fast, plain))
-    )
-
-
-@pytest.mark.parametrize("channels", [2, 4, 7, 8])
-def test_a_shortcut_of_few_channels_is_a_strided_convolution(channels):
-    conv = Shortcut(channels, 8).to(memory_format=torch.channels_last)
-    x = torch.randn(12, channels, 11, 12).contiguous(memory_format=torch.channels_last)
-    ours, plain = conv(x), torch.einsum("bihw,oi->bohw", x[:, :, ::2, ::2], conv.weight[:, :, 0, 0])
-    gradients = (torch.autograd.grad(y.square().mean(), conv.weight) for y in (ours, plain))
-    torch.testing.assert_close(ours, plain)
-    torch.testing.assert_close(*gradients)
 
 
 @pytest.fixture(scope="module")

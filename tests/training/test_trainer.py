@@ -1,5 +1,6 @@
 import copy
 import math
+import multiprocessing
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from PIL import Image
 from support import plain_data, same_weights, save, train, trainer_of
 
 from eln_study.config.settings import PHASES
+from eln_study.data.feeding.source import Source
 from eln_study.training import losses
 from eln_study.training.filters import Eln, KeepAll, Prediction, Selection
 from eln_study.training.networks import Networks
@@ -163,9 +165,29 @@ def test_resuming_with_every_ingredient_is_exact(name):
     assert whole.closing_rows() == resumed.closing_rows() and whole.scores() == resumed.scores()
 
 
-def test_loader_workers_change_nothing():
-    alone, helped = (student(EVERY_INGREDIENT, ["semi"], loader_workers=n) for n in (0, 1))
-    assert same_weights(alone, helped)
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_loaders_change_nothing_and_start_once(monkeypatch, in_memory):
+    monkeypatch.setattr(Source, "in_memory", lambda _: in_memory)
+    helped, processes = trainer_of(BRIEF | EVERY_INGREDIENT, loader_workers=1), set()
+    before = set(multiprocessing.active_children())
+    for phase in PHASES:
+        train(helped, phase)
+        processes |= set(multiprocessing.active_children()) - before
+    helped.close()
+    assert len(processes) == (not in_memory) and not any(p.is_alive() for p in processes)
+    assert same_weights(briefly(EVERY_INGREDIENT), helped.networks.student)
+
+
+def test_loaders_follow_a_trainer_that_goes_back():
+    trainer = trainer_of(BRIEF, loader_workers=2)
+    for phase, step in (("semi", 1), ("eln", 0), ("eln", 1), ("semi", 0), ("semi", 2)):
+        given, wanted = trainer._feed.at(phase, step), trainer._batches[phase].packed(step)
+        assert given["images"].equal(wanted["images"])
+
+
+def test_scoring_reports_its_progress_up_to_one():
+    shares = list(train(trainer_of(BRIEF), "semi").scoring())
+    assert len(shares) >= 3 and shares == sorted(set(shares)) and shares[-1] == 1
 
 
 @pytest.mark.parametrize("dice", [0, 0.4])
@@ -188,7 +210,8 @@ def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch, dice):
     aux = [decoder(features.detach(), size) for decoder in nets.aux]
     total = losses.sup_loss(main, truth) + dice * losses.dice_loss(main, truth, truth != 255)
     for logits, alpha in zip(aux, settings.eln.active_alphas, strict=True):
-        total += losses.aux_loss(logits, truth, losses.cross_entropy(main, truth), alpha)[0]
+        own = losses.cross_entropy(logits, truth)
+        total += losses.aux_loss(own, losses.cross_entropy(main, truth), alpha)[0]
     stacked = Prediction(torch.cat([images] * 3), torch.cat([main, *aux]).detach())
     total += nets.filter.train().loss(stacked, torch.cat([truth] * 3))
     chosen = striped(None, Prediction(batch["clean"], nets.teacher(batch["clean"])))

@@ -181,7 +181,7 @@ def test_a_vanishing_warp_is_the_plain_crop():
 def test_bytes_travel_and_unpack_to_what_scoring_feeds_the_network():
     trainer = trainer_of({"filter": "oracle"})
     trainer.phase = "semi"
-    packed = next(trainer._data().starting_at(0, 0, False))
+    packed = trainer._data().packed(0)
     assert [name for name, value in packed.items() if value.itemsize > 1] == ["perturbed"]
     every = np.arange(256, dtype=np.uint8).repeat(3).reshape(1, 16, 16, 3)
     assert unpack({"images": torch.from_numpy(every)})["images"].equal(normalize(to_unit(every)))

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
+from eln_study.data.feeding.colors import recolor
 from eln_study.data.feeding.source import Bytes, Item, Source
-from eln_study.data.feeding.views import draw_warp, follow, rearrange, recolor
+from eln_study.data.feeding.views import draw_warp, follow, rearrange
 
 MEAN = (0.485, 0.456, 0.406)
 STD = (0.229, 0.224, 0.225)
@@ -58,7 +57,7 @@ def _order(seed: int, count: int) -> NDArray[np.int64]:
     return np.random.default_rng(seed).permutation(count)
 
 
-class Batches(Dataset[Tensors]):
+class Batches:
     """The batches of one phase, indexed by step."""
 
     def __init__(
@@ -78,18 +77,6 @@ class Batches(Dataset[Tensors]):
         if self.phase == "semi" and not self.settings.supervised:
             batch |= self._unlabeled_batch(step)
         return batch
-
-    def starting_at(self, step: int, workers: int, pin: bool) -> Iterator[Tensors]:
-        """The phase's remaining batches, packed."""
-        steps = range(step, self.settings.steps.of(self.phase))
-        if not workers and not pin:
-            return map(self.packed, steps)
-        options: dict[str, Any] = {"multiprocessing_context": "spawn"} if workers else {}
-        return iter(
-            DataLoader(
-                _Packed(self), None, sampler=steps, num_workers=workers, pin_memory=pin, **options
-            )
-        )
 
     def _labeled_batch(self, step: int) -> Tensors:
         augment, count = self.settings.augment, self.settings.batch.labeled
@@ -152,14 +139,6 @@ class Batches(Dataset[Tensors]):
             if with_masks:
                 masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
         return images, torch.from_numpy(masks), torch.from_numpy(inside)
-
-
-class _Packed(Dataset[Tensors]):
-    def __init__(self, batches: Batches) -> None:
-        self.batches = batches
-
-    def __getitem__(self, step: int) -> Tensors:
-        return self.batches.packed(step)
 
 
 def _warped(

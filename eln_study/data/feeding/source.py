@@ -78,6 +78,11 @@ class Source:
             kept[sample] = item
         return item
 
+    def in_memory(self) -> bool:
+        """Are images kept once they are decoded? The first stands for all."""
+        self.load(first := self.catalog.train[0])
+        return first in self._kept()
+
     def _kept(self) -> dict[Sample, Item]:
         # Held by the process, so that the next trial of a reused worker finds the images decoded.
         key = (self.catalog.fingerprint, self.size, self.resize)

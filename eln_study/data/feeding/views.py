@@ -1,4 +1,4 @@
-"""What the student sees of a batch: other colours, moved, and mixed.
+"""What the student sees of a batch: moved, and mixed.
 
 Moving and mixing give the view's `origin`: for each of its pixels, the place in the flattened
 (B, H, W) of the unperturbed batch that it shows, or -1 for none. All targets `follow` that one map.
@@ -14,26 +14,10 @@ import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
-from torchvision.transforms.v2 import functional as TF
 
-from eln_study.config.settings import Augment, Jitter
+from eln_study.config.settings import Augment
 
 OUTSIDE = -1
-_JITTERS = (TF.adjust_brightness, TF.adjust_contrast, TF.adjust_saturation, TF.adjust_hue)
-
-
-def recolor(images: Tensor, jitter: Jitter, grayscale: float, rng: np.random.Generator) -> Tensor:
-    """The paper's operator A: colour jitter in random order, then perhaps grey, per image."""
-    perturbed = []
-    for image in images.contiguous():
-        amounts = rng.uniform(-1, 1, 4) * jitter + (1, 1, 1, 0)
-        for kind in rng.permutation(4):
-            if jitter[kind]:
-                image = _JITTERS[kind](image, float(amounts[kind]))
-        if rng.uniform() < grayscale:
-            image = TF.rgb_to_grayscale(image, num_output_channels=3)
-        perturbed.append(image)
-    return torch.stack(perturbed)
 
 
 def draw_warp(zoom: float, degrees: float, rng: np.random.Generator) -> NDArray[np.float64]:

@@ -1,0 +1,65 @@
+"""`runtime.compile`: parts of the step through `torch.compile`, or as they are if that fails.
+
+Networks are arguments of those parts, so one compilation serves every later trial of a process.
+No rate, weight or temperature is, so a search over those compiles nothing again.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_OPTIONS: dict[str, Any] = {
+    "fallback_random": True,  # dropout then draws what it draws without compiling
+    "compile_threads": 1,  # a trial stays within the CPUs that it was given
+    "size_asserts": False,
+}
+_MOST_VARIANTS = 1024  # beyond torch's own limit, a trial's rounding would hang on those before it
+
+
+class Compiler:
+    """`compiler(function)` is the function to call."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.active = wanted
+        self.notices: list[str] = []
+
+    def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
+        if not self.active:
+            return function
+
+        def attempt(*given: P.args, **named: P.kwargs) -> T:
+            compiled: Callable[P, T] = _compiled(function)
+            try:
+                return compiled(*given, **named)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                self._give_up(error)  # a whole graph is compiled before any of it runs
+            return function(*given, **named)
+
+        return attempt
+
+    def _give_up(self, error: Exception) -> None:
+        self.active = False
+        cause = str(error).strip().partition("\n")[0][:200]
+        self.notices.append(
+            f"training goes on without runtime.compile, which failed ({cause}). It needs a C++ "
+            "compiler such as g++, on the PATH or named by CXX."
+        )
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    # torch's own place for the cache is under /tmp, which a restart or a job's end empties.
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(Path(home, "eln-study", "compiled")))
+    from torch._dynamo import config
+
+    config.recompile_limit = config.accumulated_recompile_limit = _MOST_VARIANTS
+    return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
