@@ -172,6 +172,18 @@ _NORMALIZE = v2.Normalize(MEAN, STD)
 _PERTURB = v2.Compose([v2.ColorJitter(0.4, 0.4, 0.4, 0.1), v2.RandomGrayscale(0.2)])
 
 
+def _perturb(images: Tensor) -> Tensor:
+    return torch.stack([_PERTURB(image) for image in images])
+
+
+def check_covered(settings: Settings) -> None:
+    """Refuse an arm for which the baseline would do other work than the product."""
+    augment = settings.augment
+    known = settings.filter in ("eln", "secn", "threshold", "none", "oracle", "supervised")
+    if not (known and settings.loss.pseudo) or augment.move or augment.cutmix or augment.labeled:
+        raise SystemExit("The baseline lacks this recipe's filter, losses or augmentation.")
+
+
 def decode(samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
     images = np.stack([Image.open(sample.image).convert("RGB") for sample in samples])
     masks = np.stack([Image.open(str(sample.mask)) for sample in samples])
@@ -181,19 +193,21 @@ def decode(samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
 
 
 def load_batch(
-    labeled: Sequence[Sample], unlabeled: Sequence[Sample], settings: Settings
+    labeled: Sequence[Sample], unlabeled: Sequence[Sample], settings: Settings, phase: Phase
 ) -> Tensors:
-    """From files that already have the crop's size. `unlabeled` is empty outside stage 2."""
+    """From files that already have the crop's size."""
 
     def draw(samples: Sequence[Sample], count: int) -> list[Tensor]:
         parts = decode([samples[n] for n in torch.randint(len(samples), (count,))])
         return [part.flip(-1) for part in parts] if torch.rand(()) < 0.5 else list(parts)
 
     images, truth = draw(labeled, settings.batch.labeled)
+    if phase == "semi" and settings.augment.perturb_labeled:
+        images = _perturb(images)
     batch = {"images": _NORMALIZE(images), "truth": truth}
-    if unlabeled:
+    if phase == "semi" and not settings.supervised:
         clean, hidden = draw(unlabeled, settings.batch.unlabeled)
-        perturbed = torch.stack([_PERTURB(image) for image in clean])
+        perturbed = _perturb(clean)
         batch |= {"clean": _NORMALIZE(clean), "perturbed": _NORMALIZE(perturbed), "hidden": hidden}
         batch["inside"] = torch.ones_like(hidden, dtype=torch.bool)
     return batch

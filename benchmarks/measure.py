@@ -56,13 +56,13 @@ def spread(values: Sequence[float], spec: str = ".2f") -> str:
     return f"{statistics.median(values):{spec}} ({ends}, n={len(values)})"
 
 
-def run_study(study: Path, workspace: Path, *words: str) -> dict[str, Any]:
+def run_study(study: Path | Sequence[Path], workspace: Path, *words: str) -> dict[str, Any]:
     """Its JSON output, with `wall` seconds and the `peak` bytes of all its processes together."""
     command = [
         sys.executable,
         "-m",
         "eln_study.run",
-        str(study),
+        *map(str, [study] if isinstance(study, Path) else study),
         "--workspace",
         str(workspace),
         "--json",

@@ -1,8 +1,8 @@
-"""aux_decoders, filters and tau in a fresh workspace, then under plain Ray Tune.
+"""aux_decoders, filters and tau under plain Ray Tune, then as one command in a fresh workspace.
 
-`python -m benchmarks.studies`. The baseline starts a new actor for each trial, shares nothing and
-logs with Ray's stock MLflow callback. It evaluates only the student, and writes no checkpoints,
-filter scores or report.
+`python -m benchmarks.studies --rounds N` runs the two in turn, N times. The baseline runs one study
+after another, starts a new actor for each trial, shares nothing and logs with Ray's stock MLflow
+callback. It evaluates only the student, and writes no checkpoints, filter scores or report.
 """
 
 from __future__ import annotations
@@ -14,14 +14,15 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import STUDIES, run_study, settings_of, write_images
-from eln_study.api import make_plan
+from benchmarks.baseline import check_covered
+from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
+from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.cluster import environment, ray_session
 from eln_study.workspace.connection import prepare_mlflow
 
-NAMES = ("aux_decoders", "filters", "tau")
+FILES = [STUDIES / f"{name}.yaml" for name in ("aux_decoders", "filters", "tau")]
 
 
 def plain_trial(config: dict[str, Any], trials: list[Any]) -> None:
@@ -36,9 +37,8 @@ def plain_trial(config: dict[str, Any], trials: list[Any]) -> None:
     plain, times = Baseline(settings, catalog.classes), {}
     for phase in PHASES:
         start = time.perf_counter()
-        extra = unlabeled if phase == "semi" and not settings.supervised else []
         for step in range(1, settings.steps.of(phase) + 1):
-            logged = plain.step(load_batch(labeled, extra, settings), phase)
+            logged = plain.step(load_batch(labeled, unlabeled, settings, phase), phase)
             if step % settings.log.evaluate_every == 0:
                 logged["miou"] = plain.evaluate(catalog.val)
             if step % settings.log.every == 0:
@@ -74,50 +74,63 @@ def plain_study(plan: Plan, folder: Path) -> list[dict[str, float]]:
         ]
 
 
+def plain_round(plans: list[Plan], folder: Path) -> dict[str, float]:
+    """Seconds: by the clock, in training, and in the training that the product does not share."""
+    start, work, distinct = time.perf_counter(), 0.0, {}
+    for plan in plans:
+        for trial, times in zip(plan.trials, plain_study(plan, folder), strict=True):
+            for phase, key in zip(PHASES, trial.keys, strict=True):
+                work += times[phase]
+                distinct.setdefault(key, times[phase])
+    return {"wall": time.perf_counter() - start, "work": work, "distinct": sum(distinct.values())}
+
+
+def figures(plain: dict[str, float], ours: dict[str, Any]) -> dict[str, float]:
+    wall, work = ours["wall"], ours["seconds_trained"]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {
+        "baseline, s": plain["wall"],
+        "product, s": wall,
+        "--dry-run said, s": ours["estimated"],
+        "times as fast": plain["wall"] / wall,
+        "  from sharing": plain["work"] / plain["distinct"],
+        "  from the step and data loading": plain["distinct"] / work,
+        "  from actor reuse, logging and one start": plain["wall"] / plain["work"] / (wall / work),
+        "cores in training and evaluation, %": 100 * work / wall / (cores or 1),
+        "peak memory, GB": ours["peak"] / 1e9,
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--replicates", type=int, default=3)
     parser.add_argument("--recipe", default="demo_v1")
     parser.add_argument("--workspace", type=Path, help="a new folder, to keep the product's runs")
     options = parser.parse_args()
-    cores, words = (
-        os.cpu_count() or 1,
-        ("--recipe", options.recipe, "--replicates", str(options.replicates)),
-    )
-    total = dict.fromkeys(("plain wall", "plain work", "distinct work", "work", "wall"), 0.0)
-    seen = set()
+    if options.rounds < 1 or (options.workspace and any(options.workspace.glob("*"))):
+        parser.error("give at least one round, and a workspace that holds nothing")
+    words = ("--recipe", options.recipe, "--replicates", str(options.replicates))
+    rounds = []
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        workspace = options.workspace or folder / "workspace"
-        data = write_images(settings_of(options.recipe).data.generated, folder / "data")
-        for study in (STUDIES / f"{name}.yaml" for name in NAMES):
-            planned = run_study(study, workspace, *words, "--dry-run")["seconds_estimated"]
-            ours = run_study(study, workspace, *words)
-            plan = make_plan(study, options.recipe, [f"data.root={data}"], options.replicates)
-            start = time.perf_counter()
-            phases = plain_study(plan, folder)
-            total["plain wall"] += (plain := time.perf_counter() - start)
-            total["wall"] += ours["wall"]
-            total["work"] += ours["seconds_trained"]
-            for trial, times in zip(plan.trials, phases, strict=True):
-                for phase, key in zip(PHASES, trial.keys, strict=True):
-                    total["plain work"] += times[phase]
-                    total["distinct work"] += times[phase] * (key not in seen)
-                    seen.add(key)
-            print(
-                f"{study.stem}: baseline {plain:.0f} s, product {ours['wall']:.0f} s "
-                f"({plain / ours['wall']:.2f}x), "
-                f"estimated {planned:.0f} s, "
-                f"{ours['seconds_trained'] / ours['wall'] / cores:.0%} of the cores "
-                f"in training and evaluation, peak {ours['peak'] / 1e9:.1f} GB",
-                flush=True,
-            )
-    overhead = total["plain wall"] / total["plain work"] / (total["wall"] / total["work"])
-    print(f"together: {total['plain wall'] / total['wall']:.2f}x, the product of")
-    print(f"  sharing {total['plain work'] / total['distinct work']:.2f}x")
-    print(f"  the step and data loading {total['distinct work'] / total['work']:.2f}x")
-    print(f"  actor reuse and logging, less start-up and report {overhead:.2f}x")
-    print({name: round(value) for name, value in total.items()})
+        data = write_images(settings_of(options.recipe).data.generated, Path(name, "data"))
+        plans = make_plans(FILES, options.recipe, [f"data.root={data}"], options.replicates)
+        for arm in (arm for plan in plans for arm in plan.arms):
+            check_covered(arm.settings)
+        for number in range(1, options.rounds + 1):
+            (folder := Path(name, f"round{number}")).mkdir()
+            workspace = (options.workspace or Path(name)) / folder.name
+            plain = plain_round(plans, folder)
+            estimated = run_study(FILES, workspace, *words, "--dry-run")["seconds_estimated"]
+            ours = run_study(FILES, workspace, *words)
+            ran = [(t["arm"], t["replicate"]) for one in ours["studies"] for t in one["trials"]]
+            if ran != [(t.arm.name, t.replicate) for plan in plans for t in plan.trials]:
+                raise SystemExit("The baseline and the product have run different trials.")
+            rounds.append(figures(plain, ours | {"estimated": estimated}))
+            walls = f"baseline {plain['wall']:.0f} s, product {ours['wall']:.0f} s"
+            print(f"round {number}: {len(ran)} trials, {walls}", flush=True)
+    for figure in rounds[0]:
+        print(f"{figure}: {spread([one[figure] for one in rounds])}")
 
 
 if __name__ == "__main__":
