@@ -199,6 +199,12 @@ class Runtime(Section):
     retries: v.Count = 2
     """Times that a trial is restarted after its worker died."""
 
+    def loaders(self, cpus: float, gpus: float) -> int:
+        """`loader_workers`, for a trial that was given these CPUs and GPUs."""
+        if self.loader_workers is not None:
+            return self.loader_workers
+        return max(1, int(cpus) - 1) if gpus else 0
+
 
 class Settings(Section):
     seed: v.Count = 0

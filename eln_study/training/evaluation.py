@@ -19,8 +19,9 @@ from eln_study.models.deeplab import Segmenter
 from eln_study.training.devices import autocast
 from eln_study.training.filters import Oracle
 from eln_study.training.inference import segment, sliding_windows, whole_logits
-from eln_study.training.metrics import DiceScores, FilterScores, confusion, surest
+from eln_study.training.metrics import DiceScores, FilterScores, confusion
 from eln_study.training.networks import Networks
+from eln_study.training.ranking import surest
 from eln_study.training.selection import Prediction, select
 
 _BATCH_PIXELS = 2**15

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from eln_study.config.settings import VOID
+from eln_study.training.ranking import auroc
 
 
 def confusion(predicted: Tensor, truth: Tensor, classes: int) -> Tensor:
@@ -60,31 +61,6 @@ class DiceScores:
                 if number and sizes:
                     values[number].append(200 * overlap / sizes)
         return values
-
-
-def surest(confidence: NDArray[np.float32], count: int) -> NDArray[np.bool_]:
-    """The `count` highest of a flat array; among equals, the first."""
-    if not count:
-        return np.zeros(len(confidence), bool)
-    cut_off = np.partition(confidence, -count)[-count]
-    chosen: NDArray[np.bool_] = confidence > cut_off
-    chosen[np.flatnonzero(confidence == cut_off)[: count - np.count_nonzero(chosen)]] = True
-    return chosen
-
-
-def auroc(score: NDArray[np.float32], right: NDArray[np.bool_]) -> float | None:
-    """The chance that a right pixel outscores a wrong one, with ties as half."""
-    rights, wrongs = score[right], score[~right]
-    if not len(rights) or not len(wrongs):
-        return None
-    rights.sort()
-    wrongs.sort()
-    below = np.searchsorted(rights, wrongs, "left")
-    tied = np.flatnonzero(
-        rights.take(below, mode="clip") == wrongs
-    )  # only these need a second search
-    ties = np.searchsorted(rights, wrongs[tied], "right") - below[tied]
-    return 1 - float(2 * below.sum() + ties.sum()) / (2 * len(rights) * len(wrongs))
 
 
 class FilterScores:

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from sklearn import metrics as reference
+from sklearn import metrics, ranking as reference
 
-from eln_study.training import metrics
+from eln_study.training import metrics, ranking
 
 
 def test_miou_matches_scikit_learn_and_leaves_out_absent_classes():
@@ -43,4 +43,19 @@ def test_undefined_ratios_are_skipped_and_counted():
 def test_the_surest_pixels_are_those_of_a_stable_sort(count):
     confidence = np.random.default_rng(0).random(100).round(1).astype(np.float32)
     expected = sorted(range(100), key=lambda i: -confidence[i])[:count]
-    assert np.flatnonzero(metrics.surest(confidence, count)).tolist() == sorted(expected)
+    assert np.flatnonzero(ranking.surest(confidence, count)).tolist() == sorted(expected)
+
+
+@pytest.mark.parametrize("odd", [0.5, 1e30, 1e-30, -np.inf])
+@pytest.mark.parametrize("levels", [1, 3, 50, 10**6])
+def test_auroc_counts_every_pair(levels, odd):
+    rng = np.random.default_rng(levels)
+    right = rng.random(600) < 0.8
+    score = (np.floor((rng.normal(size=600) + right) * levels) / levels).astype(np.float32)
+    score[:3] = odd
+    above, below = score[right, None] > score[~right], score[right, None] < score[~right]
+    assert ranking.auroc(score, right) == pytest.approx(
+        (1 + above.mean() - below.mean()) / 2, 1e-12
+    )
+    best = np.argsort(-score, kind="stable")[:250]
+    assert np.flatnonzero(ranking.surest(score, 250)).tolist() == sorted(best)

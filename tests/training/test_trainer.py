@@ -10,6 +10,7 @@ from support import plain_data, same_weights, save, train, trainer_of
 
 from eln_study.config.settings import PHASES
 from eln_study.data.feeding.source import Source
+from eln_study.study.planning.estimate import step_seconds
 from eln_study.training import losses
 from eln_study.training.filters import Eln, KeepAll, Prediction, Selection
 from eln_study.training.networks import Networks
@@ -378,3 +379,10 @@ def test_sampling_does_not_change_the_scale_of_pooled_contra():
             Step(trainer.networks, {}, "semi", 0).contrast(*trunks, labels, labels >= 0).item()
         )
     assert values[1] == pytest.approx(values[0], rel=0.1)
+
+
+def test_a_dry_run_prices_loading_beside_the_step_where_there_are_loaders():
+    runtime = trainer_of().settings.runtime
+    assert step_seconds(0.7, 0.2, runtime.loaders(cpus=8, gpus=0)) == pytest.approx(0.9)
+    assert step_seconds(0.7, 0.2, runtime.loaders(cpus=8, gpus=1)) == 0.2
+    assert step_seconds(0.7, 0.2, runtime.loaders(cpus=3, gpus=1)) == 0.35

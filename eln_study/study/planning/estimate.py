@@ -61,9 +61,9 @@ def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) ->
     import eln_study.training.trainer  # noqa: F401 (timed, as each worker has to do it)
 
     overhead = _START_IN_IMPORTS * (time.perf_counter() - start)
-    cpus, _, fit = local_resources(settings, find_gpus=True)
+    cpus, gpus, fit = local_resources(settings, find_gpus=True)
     torch.set_num_threads(max(1, int(cpus)))
-    prices = _Prices()
+    prices = _Prices(settings.runtime.loaders(cpus, gpus))
     return [_total(tree.jobs(), prices, overhead, parallel or fit) for tree in trees]
 
 
@@ -96,7 +96,8 @@ def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
 
 
 class _Prices:
-    def __init__(self) -> None:
+    def __init__(self, loaders: int) -> None:
+        self._loaders = loaders
         self._known: dict[str, Cost] = {}
         self._last: dict[Phase, tuple[Trial, Cost]] = {}
 
@@ -105,7 +106,7 @@ class _Prices:
         shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
         if (name := digest(shape)) not in self._known:
             if len(self._known) < _MOST_PROBES or phase not in self._last:
-                self._last[phase] = trial, _probe(trial, phase)
+                self._last[phase] = trial, _probe(trial, phase, self._loaders)
             other, cost = self._last[phase]
             scale = trial.step_cost(phase) / other.step_cost(phase)
             self._known[name] = replace(
@@ -139,15 +140,17 @@ def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, i
     return counter.get_total_flops(), state, kept
 
 
-def _probe(trial: Trial, phase: Phase) -> Cost:
+def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
+    from eln_study.data.feeding.batches import Batches
     from eln_study.training import evaluation
     from eln_study.training.devices import choose_device
+    from eln_study.training.step import Step
     from eln_study.training.trainer import Trainer
 
     settings = _with(
         trial.arm.settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
     )
-    settings = _with(settings, steps={phase: 10**6}, log={"every": 10**6, "evaluate_every": 10**6})
+    settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
     if trial.own:
         trial.own.install()
     flops, state, kept = count_step(trial, settings, phase)
@@ -158,24 +161,33 @@ def _probe(trial: Trial, phase: Phase) -> Cost:
         )
         settings = _with(settings, data={"crop": crop})
         scale = flops / count_step(trial, settings, phase)[0]
-    # Few images, so that decoding, which a real run does once, is over after the warm-up.
+    # Few images, so that decoding is over after the warm-up if a real run decodes only once.
     few = replace(
         trial.subset, labeled=trial.subset.labeled[:8], unlabeled=trial.subset.unlabeled[:8]
     )
     trainer = Trainer(settings, trial.catalog, few, trial.replicate)
     trainer.begin(phase)
-    times: list[float] = []
-    while len(times) < _WARM_UP + _FEWEST_STEPS or sum(times[_WARM_UP:]) < _PROBE_SECONDS:
+    batches = Batches(trainer.source, few, settings, trainer.streams, phase)
+    times: list[tuple[float, float]] = []
+    while len(times) < _WARM_UP + _FEWEST_STEPS or sum(map(sum, times[_WARM_UP:])) < _PROBE_SECONDS:
         start = time.perf_counter()
-        trainer.train_step()
+        batch = batches.packed(len(times))
+        loaded = time.perf_counter()
+        Step(trainer.networks, batch, phase, len(times)).run()
         next(trainer.networks.student.parameters()).sum().item()  # waits for a GPU
-        times.append(time.perf_counter() - start)
+        times.append((loaded - start, time.perf_counter() - loaded))
+    loading, computing = map(statistics.fmean, zip(*times[_WARM_UP:], strict=True))
     images = trial.catalog.val[: _PROBE_IMAGES if flops < _PROBE_FLOPS else 1]
     for _ in range(2):
         start = time.perf_counter()
         evaluation.evaluate(trainer.networks, trainer.networks.student, trainer.source, images)
     per_image = (time.perf_counter() - start) / len(images)
-    return Cost(flops, scale * statistics.fmean(times[_WARM_UP:]), per_image, state, kept)
+    return Cost(flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept)
+
+
+def step_seconds(loading: float, computing: float, loaders: int) -> float:
+    """Loaders work beside the step, so then the slower of the two sets the pace."""
+    return max(loading / loaders, computing) if loaders else loading + computing
 
 
 def _with(settings: Settings, **sections: dict[str, object]) -> Settings:
