@@ -180,6 +180,23 @@ def status(
 
 
 @app.command()
+def logs(
+    study: Annotated[str, Argument(help="A study's name or file.")],
+    arm: Annotated[str | None, Option(help="Default: every arm.")] = None,
+    replicate: Annotated[int | None, Option(help="Default: every replicate.")] = None,
+    revision: Revision = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+) -> None:
+    """Show what a study's trials have printed, with their warnings and tracebacks."""
+    from eln_study.api import study_name
+    from eln_study.cli.logs import show
+    from eln_study.workspace.folder import Workspace
+
+    show(study_name(study), arm, replicate, revision, Workspace(workspace), tracking_uri)
+
+
+@app.command()
 def clean(
     workspace: Folder = HERE,
     everything: Annotated[

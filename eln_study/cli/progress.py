@@ -106,4 +106,6 @@ class Progress:
 def _place(state: TrialState) -> str:
     if state.waiting:
         return f"waits for a shared {state.phase} phase"
+    if state.scored is not None:
+        return f"scoring {state.scored:.0%}"
     return f"{state.phase} {state.step}/{state.trial.arm.settings.steps.of(state.phase)}"

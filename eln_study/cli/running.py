@@ -28,6 +28,7 @@ def run(
     plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
 ) -> int:
     studies = Run({plan: own.notice for plan, own in plans.items()}, where)
+    studies.say = terminal.errors.print
     progress = Progress(terminal, studies.plans)
     for plan in plans:
         recipe, data = plan.study.recipe.name, plan.probes[0].catalog.name

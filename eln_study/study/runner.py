@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import logging
+import os
 import signal
 import threading
 import warnings
@@ -11,15 +13,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from eln_study.config.overrides import located
 from eln_study.errors import InputError
 from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.resources import check_weights, local_resources
-from eln_study.study.running.cluster import check_address, ray_session
+from eln_study.study.planning.resources import check_weights
+from eln_study.study.running.cluster import check_address, is_running, ray_session
 from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.logs import Logs
 from eln_study.study.running.queue import Queue
 from eln_study.study.running.sequential import Replicates
+from eln_study.study.running.sizing import Sizing
 from eln_study.study.tracking.tracker import Tracker
 from eln_study.study.where import Where
 from eln_study.workspace.claims import announce
@@ -38,12 +41,6 @@ def preflight(plan: Plan, where: Where) -> None:
     """The checks that reach outside the study file."""
     if where.address:
         check_address(where.address)
-    else:
-        settings = plan.settings
-        with located(plan.base):
-            local_resources(
-                settings, find_gpus=settings.device == "cuda" or bool(settings.runtime.gpus)
-            )
     store = where.store()
     if where.storage:
         try:
@@ -80,6 +77,12 @@ class Run:
         """Each plan comes with the function that shows its notices."""
         self.where, self.queue = where, Queue(where.store())
         self.plans = {self.queue.join(notify): plan for plan, notify in plans.items()}
+        self.say: Callable[[str], None] = logging.getLogger("eln_study").info
+        """Is told the device and the precision."""
+        for dispatcher, plan in self.plans.items():
+            dispatcher.listeners.append(
+                Logs(where.workspace, plan.study.name, dispatcher.notify).keep
+            )
         self._searches: dict[Dispatcher, Search | None] = {}
         self._trackers: dict[Dispatcher, Tracker] = {}
         self._reports: dict[Dispatcher, AsyncResult[Any]] = {}
@@ -89,6 +92,7 @@ class Run:
         where, queue = self.where, self.queue
         for plan in self.plans.values():
             preflight(plan, where)
+        local = None if where.address or is_running() else self._size(joined=False)
         with ExitStack() as stack:
             for plan in self.plans.values():
                 stack.enter_context(where.workspace.running(plan.study.name))
@@ -102,7 +106,7 @@ class Run:
             queue.on_end = functools.partial(self._conclude, report)
             with _on_signals(queue.stop):
                 try:
-                    self._train()
+                    self._train(local)
                 finally:
                     self._abandon()
                 on_trained()
@@ -117,7 +121,18 @@ class Run:
         where, options = self.where, {"create": True, "notify": next(iter(self.plans)).notify}
         return self._side.apply_async(Connection, (where.workspace, where.tracking_uri), options)
 
-    def _train(self) -> None:
+    def _size(self, *, joined: bool) -> Sizing:
+        if not joined and (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
+            next(iter(self.plans)).notify(
+                f"RAY_ADDRESS is ignored, and the study runs on this machine. To use "
+                f"{redact(address)}, give it as --address."
+            )
+        sizing = Sizing(self.plans, self.where.parallel, joined=joined)
+        for line in sizing.devices():
+            self.say(line)
+        return sizing
+
+    def _train(self, local: Sizing | None) -> None:
         queue, code = self.queue, next(iter(self.plans.values())).code
         work = [dispatcher.has_work() for dispatcher in self.plans]
         for dispatcher, plan in self.plans.items():
@@ -131,7 +146,7 @@ class Run:
                     self._track()
                     from eln_study.study.running.tuning import run_trials
 
-                    run_trials(queue, self.plans, scratch, self.where.parallel)
+                    run_trials(queue, local or self._size(joined=True), scratch)
         except SystemExit:  # while it starts, Ray answers SIGTERM with this
             queue.stop()
         except Exception:

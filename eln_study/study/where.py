@@ -44,5 +44,5 @@ class Where:
         from eln_study.study.running import cluster
 
         if self.address or cluster.is_running():
-            return precision.on_cluster(settings, cluster.cluster_resources(self.address))
+            return precision.on_cluster(settings, cluster.cluster_nodes(self.address))
         return precision.on_this_machine()

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 
 from eln_study.config.settings import Settings
+from eln_study.training.gpus import try_card
 
 
 def choose_device(settings: Settings) -> torch.device:
-    cuda = settings.device == "cuda" or (settings.device == "auto" and torch.cuda.is_available())
-    return torch.device("cuda" if cuda else "cpu")
+    auto = settings.device == "auto" and settings.runtime.gpus != 0
+    return torch.device("cuda" if settings.device == "cuda" or (auto and _gpu_works()) else "cpu")
+
+
+@functools.cache
+def _gpu_works() -> bool:
+    return torch.cuda.is_available() and not try_card().problem
 
 
 def autocast(settings: Settings, device: torch.device) -> torch.autocast:

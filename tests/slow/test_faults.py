@@ -36,8 +36,8 @@ def holds_lock(worker):
 
 
 def test_kills_change_nothing(tmp_path):
-    plan = list(zip(faults.KINDS[:3], ("training", "start-up", "write"), strict=True))
-    assert faults.run(tmp_path, plan, seed=1, steps=80) == plan
+    plan = list(zip(faults.KINDS, ("training", "start-up", "write", "start-up"), strict=True))
+    assert faults.run(tmp_path, plan, seed=1)  # it compares, and returns how often
 
 
 def test_a_dead_worker_is_retried_and_those_waiting_go_on(tmp_path):

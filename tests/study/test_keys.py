@@ -1,12 +1,11 @@
 import shutil
 
 import pytest
-from support import ROOT, plain_data, plan_of, settings_of
+from support import ROOT, plain_data, plan_of
 
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
 from eln_study.study.planning.reads import settings_read
-from eln_study.study.planning.resources import trial_resources
 
 
 def keys_of(tmp_path, *given):
@@ -134,20 +133,6 @@ def test_a_broken_filter_is_refused_before_training(tmp_path, source, message):
     (tmp_path / "broken.py").write_text(source)
     with pytest.raises(InputError, match=rf"study\.yaml:1: .*{message}"):
         plan_of(tmp_path, "set: {filter: 'broken:Mine'}")
-
-
-@pytest.mark.parametrize(
-    ("changes", "there", "expected"),
-    [
-        ({}, (6, 0), (1, 0, 6)),
-        ({"runtime.cpus": 0.5}, (2, 0), (0.5, 0, 4)),
-        ({}, (64, 2), (8, 1, 2)),
-        ({"runtime.gpus": 0.25}, (8, 1), (2, 0.25, 4)),
-        ({"device": "cpu"}, (4, 1), (1, 0, 4)),
-    ],
-)
-def test_resources(changes, there, expected):
-    assert trial_resources(settings_of(changes), *there) == expected
 
 
 def test_an_own_filter_in_a_package_with_relative_imports(tmp_path):

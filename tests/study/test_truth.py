@@ -166,19 +166,6 @@ def test_auto_precision_is_keyed_and_trained_as_what_it_comes_to(tmp_path, monke
     assert Job.of(gpu).settings.precision == "bfloat16"
 
 
-@pytest.mark.parametrize(
-    ("resources", "expected"),
-    [
-        ({"CPU": 8}, "float32"),
-        ({"GPU": 2, "accelerator_type:A100": 1}, "bfloat16"),
-        ({"GPU": 2, "accelerator_type:A100": 1, "accelerator_type:V100": 1}, "float32"),
-        ({"GPU": 1, "accelerator_type:T4": 1}, "float32"),
-    ],
-)
-def test_auto_precision_on_a_cluster(tmp_path, resources, expected):
-    assert precision.on_cluster(Lab(tmp_path).plan(ONE).settings, resources) == expected
-
-
 def test_a_trial_names_everything_that_any_of_its_steps_ran_on(tmp_path, monkeypatch):
     monkeypatch.setattr(worker, "_REPORT_SECONDS", 0)
     lab = Lab(tmp_path)

@@ -27,6 +27,6 @@ def blame(error: BaseException, own: Collection[str] = ()) -> str:
 
 def _is_users(filename: str) -> bool:
     path = Path(filename)
-    libraries = [PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages()]
+    libraries = [str(PACKAGE), sysconfig.get_path("stdlib"), *site.getsitepackages()]
     installed = "site-packages" in path.parts or any(map(path.is_relative_to, libraries))
     return path.is_absolute() and not installed

@@ -24,7 +24,9 @@ from urllib.parse import urlsplit
 
 from eln_study.errors import InputError
 from eln_study.study.planning.code import Code
+from eln_study.study.planning.machine import Node, shows_gpu, usable_cpus
 from eln_study.study.running import watchdog
+from eln_study.study.running.nodes import survey
 from eln_study.workspace.secrets import redact
 
 _QUIET = {
@@ -135,12 +137,12 @@ def is_running() -> bool:
     return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
-def cluster_resources(address: str | None) -> dict[str, float]:
+def cluster_nodes(address: str | None) -> list[Node]:
     """Of the cluster at `address`, or of the Ray that the calling program has started."""
     if address:
         check_address(address)
     with ray_session(address):
-        return dict(sys.modules["ray"].cluster_resources())
+        return survey(try_gpus=True)
 
 
 def _shut_down() -> None:
@@ -174,6 +176,8 @@ def _started(
             meanwhile()
             ray.init(
                 address="local",
+                num_cpus=usable_cpus(),
+                num_gpus=None if shows_gpu() else 0,  # or Ray counts Apple's, and Intel's
                 include_dashboard=False,
                 object_store_memory=_OBJECT_STORE_BYTES,
                 runtime_env=runtime | {"env_vars": workers},

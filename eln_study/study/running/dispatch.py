@@ -14,7 +14,10 @@ from eln_study.study.planning.record import in_order
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.work import missing
 from eln_study.study.running.backlog import Backlog
+from eln_study.study.running.futility import Futility
 from eln_study.study.running.job import Job, Update
+from eln_study.study.running.logs import FAILED
+from eln_study.study.running.output import bounded
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import Key, PhaseStore, Row, joined
@@ -37,6 +40,8 @@ class TrialState:
     phase: Phase = "pretrain"
     step: int = 0
     waiting: bool = False
+    scored: float | None = None
+    """The share of its final scoring that is done, once that has begun."""
     crashes: int = 0
     run_id: str | None = None
     started: int | None = None
@@ -46,6 +51,12 @@ class TrialState:
     @property
     def ended(self) -> bool:
         return self.status in ("finished", "pruned", "failed")
+
+    def write(self, text: str) -> None:
+        self.log = bounded(self.log + redact(text))
+
+    def write_line(self, line: str) -> None:
+        self.write("\n" * (self.log[-1:] not in "\n") + line.strip() + "\n")
 
 
 class Proposer(Protocol):
@@ -79,6 +90,7 @@ class Dispatcher:
         self.stopping = False
         self._queue: list[TrialState] = []
         self._news = False
+        self._futility = Futility()
 
     def add(self, states: Iterable[TrialState]) -> None:
         for state in states:
@@ -98,6 +110,8 @@ class Dispatcher:
             if not (proposed := self.proposer.propose()):
                 break
             self.add(proposed)
+        if self._queue and not self.running and all(map(self._futility.holds, self._queue)):
+            self._give_up()
         return bool(self._queue) and not self.stopping
 
     def take(self, *, may_wait: bool = True) -> tuple[TrialState, Job] | None:
@@ -126,11 +140,9 @@ class Dispatcher:
         if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
             self.backlog.finish(key.phase for key in keys[:index])
         self.backlog.reach(keys[index].phase, update.step)
-        state.phase, state.step, state.waiting = (
-            update.phase,
-            update.step,
-            update.state == "waiting",
-        )
+        state.phase, state.step, state.scored = update.phase, update.step, update.scored
+        state.waiting = update.state == "waiting"
+        state.write(update.log)
         for notice in update.notices:
             self.notify(f"{state.trial.name}: {redact(notice)}")
         if update.state == "crashed":
@@ -164,6 +176,7 @@ class Dispatcher:
                 f"{state.trial.name}: {redact(cause)}. Going on from its last checkpoint "
                 f"(retry {state.crashes} of {retries})."
             )
+            state.write_line(f"Retry {state.crashes} of {retries}: {cause}")
             self._queue.insert(0, state)
         self._changed(state)
 
@@ -191,14 +204,30 @@ class Dispatcher:
         return costs
 
     def _choose(self, may_wait: bool) -> TrialState | None:
+        hopeful = (state for state in self._queue if not self._futility.holds(state))
+        if (state := self._first(hopeful, may_wait)) or self.running:
+            return state
+        return self._first(self._queue, may_wait)  # the others may have to go on from a held one
+
+    def _first(self, states: Iterable[TrialState], may_wait: bool) -> TrialState | None:
         backlog, busy, waits = self.backlog, self.backlog.busy(), None
-        for state in self._queue:
+        for state in states:
             if backlog.is_ready(trial := state.trial):
                 if busy.isdisjoint(backlog.to_train(trial)):
                     return state
                 if may_wait and waits is None and trial.keys[-1].phase not in busy:
                     waits = state
         return waits
+
+    def _give_up(self) -> None:
+        ((error, count),) = self._futility.errors.items()
+        self.notify(
+            f"Stopped early: all {count} trials that ran failed in the same way ({error}). Mend "
+            "that, or run the same command again to try more."
+        )
+        for state in self._queue:
+            self.backlog.remove(state.trial)
+        self._queue, self.proposer = [], None
 
     def _leave(self, state: TrialState) -> None:
         self.running.remove(state)
@@ -227,16 +256,26 @@ class Dispatcher:
         state.rows = [row for result in results for row in result.rows]
         state.made_with = joined(*(result.made_with for result in results))
         state.scores = last.scores and last.scores | _means(state.rows)
-        self._end(state, "failed" if last.error else "finished", last.error)
+        self._end(state, "failed" if last.error else "finished", last.error, stored=True)
         return True
 
     def _end(
-        self, state: TrialState, status: Status, error: str = "", *, final: bool = True
+        self,
+        state: TrialState,
+        status: Status,
+        error: str = "",
+        *,
+        final: bool = True,
+        stored: bool = False,
     ) -> None:
+        if state.started and error:
+            state.write_line(FAILED + error)
         state.stopped = state.started and int(time.time() * 1000)
         state.error, state.final, state.status = redact(error), final, status
         self.backlog.remove(state.trial)
         self._news = self.eager
+        if state.started:
+            self._futility.note(state, raised=bool(error) and not stored)
         self._record(state)
 
     def _record(self, state: TrialState) -> None:

@@ -56,6 +56,8 @@ class Update:
     """Steps run since the last update."""
     seconds: float = 0.0
     """Time in training and evaluation since the last update."""
+    scored: float | None = None
+    """The share of the final scoring that is done, once that has begun."""
     rows: list[Row] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     error: str = ""

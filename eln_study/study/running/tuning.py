@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import ray
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from eln_study.config.overrides import located
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.resources import trial_resources
 from eln_study.study.running.cluster import environment
-from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.output import drain
 from eln_study.study.running.queue import Queue, Taken
+from eln_study.study.running.sizing import Sizing
 from eln_study.study.running.trainable import ElnTrainable
 
 _TUNE = {
@@ -30,32 +27,22 @@ _TUNE = {
     "RAY_AIR_NEW_OUTPUT": "0",
 }
 _LINGER_SECONDS = 30
+_QUIET_SECONDS = 5
+_NO_LIMIT = 100_000
 
 
-class _Size(NamedTuple):
-    """What each trial of a study is given, and how many of them run at once."""
-
-    cpus: float
-    gpus: float
-    fit: int
-
-
-def run_trials(
-    queue: Queue, plans: Mapping[Dispatcher, Plan], scratch: Path, parallel: int | None
-) -> None:
+def run_trials(queue: Queue, sizing: Sizing, scratch: Path) -> None:
     """Returns when no trial is left, or soon after `queue.stop()`."""
-    there, sizes = ray.cluster_resources(), {}
-    for dispatcher, plan in plans.items():
-        with located(plan.base):
-            cpus, gpus, fit = trial_resources(
-                plan.settings, there.get("CPU", 0), there.get("GPU", 0)
-            )
-        sizes[dispatcher] = _Size(cpus, gpus, parallel or fit)
-    catalogs = {name: one for plan in plans.values() for name, one in plan.catalogs.items()}
-    trainable = tune.with_parameters(ElnTrainable, catalogs=catalogs, store=queue.store)
-    trainable = tune.with_resources(trainable, lambda c: {"cpu": c["cpus"], "gpu": c["gpus"]})
+    catalogs = {name: one for plan in sizing.plans.values() for name, one in plan.catalogs.items()}
+    (outputs := scratch / "outputs").mkdir()
+    trainable = tune.with_parameters(
+        ElnTrainable, catalogs=catalogs, store=queue.store, outputs=outputs
+    )
+    trainable = tune.with_resources(
+        trainable, lambda config: {"cpu": config["share"].cpus, "gpu": config["share"].gpus}
+    )
     trainable.__name__ = trainable.__qualname__ = "ElnTrainable"  # as `ps` shows the workers
-    link = _Link(queue, sizes)
+    link = _Link(queue, sizing)
     logging.getLogger("ray").setLevel(logging.CRITICAL)
     with environment(_TUNE):
         tune.Tuner(
@@ -64,7 +51,7 @@ def run_trials(
                 search_alg=_Searcher(link),
                 scheduler=_Scheduler(link),
                 num_samples=-1,
-                max_concurrent_trials=max(size.fit for size in sizes.values()),
+                max_concurrent_trials=_NO_LIMIT,  # the link holds to what fits, which can change
                 reuse_actors=True,
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
@@ -72,7 +59,7 @@ def run_trials(
                 name="study",
                 storage_path=str(scratch / "tune"),
                 stop=_Stopper(link),
-                callbacks=[_Crashes(link)],
+                callbacks=[_Crashes(link, outputs), _Waiting(link)],
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
                 verbose=0,
             ),
@@ -82,17 +69,21 @@ def run_trials(
 class _Link:
     """Ties Tune's parts to the queue. Tune copies and pickles them; this stays behind."""
 
-    def __init__(self, queue: Queue, sizes: Mapping[Dispatcher, _Size]) -> None:
-        self.queue, self.sizes = queue, sizes
+    def __init__(self, queue: Queue, sizing: Sizing) -> None:
+        self.queue, self.sizing = queue, sizing
         self.taken: dict[str, Taken] = {}
         """By the id of Tune's trial."""
+        self.lingering: dict[str, float] = {}
+        """Until when each of Tune's finished trials keeps its actor."""
         self.held: Taken | None = None
         """Taken for the actor that Tune is about to reuse."""
+        self.has_actors: Callable[[], bool] = lambda: False
 
     def take(self) -> Taken | None:
         """Studies may differ in what a trial is given, so each trial counts by its share."""
-        used = sum(len(one.running) / size.fit for one, size in self.sizes.items())
-        return self.queue.take(lambda one: used + 1 / self.sizes[one].fit < 1 + 1e-6)
+        parts = {one: 1 / self.sizing.at_once(one) for one in self.sizing.plans}
+        used = sum(len(one.running) * part for one, part in parts.items())
+        return self.queue.take(lambda one: used + parts[one] < 1 + 1e-6)
 
     def __deepcopy__(self, memo: Any) -> _Link:
         return self
@@ -110,11 +101,13 @@ class _Searcher(Searcher):
 
     def suggest(self, trial_id: str) -> Any:
         link = self.link
+        if link.lingering and not link.held:  # that one takes the next trial, for its actor
+            return None
         taken, link.held = link.held or link.take(), None
         if taken is None:
             return None if link.queue.backlog.running else Searcher.FINISHED
-        link.taken[trial_id], size = taken, link.sizes[taken.dispatcher]
-        return {"job": taken.job, "cpus": size.cpus, "gpus": size.gpus}
+        link.taken[trial_id] = taken
+        return {"job": taken.job, "share": link.sizing.shares[taken.dispatcher], "name": trial_id}
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The dispatcher has heard of it already."""
@@ -133,9 +126,11 @@ class _Scheduler(FIFOScheduler):
     def __init__(self, link: _Link) -> None:
         super().__init__()
         self.link = link
-        self.lingering: dict[str, float] = {}
         # A trial of another size cannot use the actor, and may need its cores.
-        self.patience = _LINGER_SECONDS if len(set(link.sizes.values())) == 1 else 0
+        self.patience = _LINGER_SECONDS if len(set(link.sizing.shares.values())) == 1 else 0
+
+    def on_trial_add(self, tune_controller: Any, trial: TuneTrial) -> None:
+        self.link.has_actors = lambda: bool(tune_controller._actor_manager.num_live_actors)
 
     def on_trial_result(
         self, tune_controller: Any, trial: TuneTrial, result: dict[str, Any]
@@ -145,13 +140,15 @@ class _Scheduler(FIFOScheduler):
             if taken.dispatcher.update(taken.state, result["update"]):
                 return str(self.CONTINUE)
             del link.taken[name]
+            if result["update"].state == "crashed":  # its next step raises, which ends the actor
+                return str(self.CONTINUE)
             if result["update"].state != "ended":
                 return str(self.STOP)
-            self.lingering[name] = time.monotonic() + self.patience
+            link.lingering[name] = time.monotonic() + self.patience
         link.held = link.held or link.take()
-        if not link.held and link.taken and time.monotonic() < self.lingering[name]:
+        if not link.held and link.taken and time.monotonic() < link.lingering[name]:
             return str(self.CONTINUE)
-        del self.lingering[name]
+        del link.lingering[name]
         return str(self.STOP)
 
 
@@ -166,19 +163,40 @@ class _Stopper(tune.Stopper):
         return self.link.queue.stopping
 
 
-class _Crashes(tune.Callback):
+class _Waiting(tune.Callback):
+    """Says what a study waits for while Ray gives it no worker, and again if that changes."""
+
     def __init__(self, link: _Link) -> None:
-        self.link = link
+        self.link, self.since, self.said = link, time.monotonic(), ""
+
+    def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
+        link = self.link
+        if link.has_actors() or not link.taken:
+            self.since, self.said = time.monotonic(), ""
+        elif time.monotonic() > self.since + _QUIET_SECONDS:
+            dispatcher = next(iter(link.taken.values())).dispatcher
+            self.since, awaited = time.monotonic(), link.sizing.awaited(dispatcher)
+            if awaited != self.said:
+                dispatcher.notify(awaited)
+                self.said = awaited
+
+
+class _Crashes(tune.Callback):
+    def __init__(self, link: _Link, outputs: Path) -> None:
+        self.link, self.outputs = link, outputs
 
     def on_trial_error(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
+        self.link.lingering.pop(trial.trial_id, None)
         if taken := self.link.taken.pop(trial.trial_id, None):
-            taken.dispatcher.crash(taken.state, _cause(trial.get_error()))
+            error = str(trial.get_error() or "")
+            taken.state.write(drain(self.outputs / trial.trial_id))
+            taken.state.write_line(error)
+            taken.dispatcher.crash(taken.state, _cause(error))
 
 
-def _cause(error: object) -> str:
-    text = str(error or "")
+def _cause(text: str) -> str:
     if "low on memory" in text or "OutOfMemory" in text:
         return "its worker ran out of memory; lower --parallel or the batch sizes"
     if raised := [

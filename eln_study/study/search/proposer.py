@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 import time
 from dataclasses import dataclass, field
@@ -51,7 +52,7 @@ class Search:
         self.confirmation: Replicates | None = None
         self.left = self.search.trials
         """Points still to start. Nothing if the space or the time has run out."""
-        self._deadline = time.monotonic() + (self.search.time_limit or float("inf"))
+        self._deadline = math.inf
         self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
         self._open: list[_Open] = []
         self._owner: dict[TrialState, _Open] = {}
@@ -61,6 +62,7 @@ class Search:
             self if self.search.pruner == "asha" else None,
         )
         dispatcher.recorders.append(self.record)
+        dispatcher.listeners.append(self._start_clock)
 
     def propose(self) -> list[TrialState]:
         for started in self._open:
@@ -108,6 +110,11 @@ class Search:
             for started in self._open
             for replicate in range(len(started.states), self.search.replicates)
         ]
+
+    def _start_clock(self, state: TrialState) -> None:
+        """The time limit counts from the first trial's start: other studies may come before."""
+        if state.started and self.search.time_limit:
+            self._deadline = min(self._deadline, time.monotonic() + self.search.time_limit)
 
     def _next(self) -> FrozenTrial | None:
         number = self.search.trials - self.left

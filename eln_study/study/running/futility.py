@@ -1,0 +1,50 @@
+"""Holds trials back while every one so far has failed in the same way."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from eln_study.study.planning.trial import Trial
+
+if TYPE_CHECKING:
+    from eln_study.study.running.dispatch import TrialState
+
+_ENOUGH = {"grid": 3, "confirmation": 3, "search": 5}  # a search may begin in a bad corner
+
+
+class Futility:
+    """A trial that is unlike all the failed ones still runs, so one bad arm stops no other.
+
+    Failures that an earlier run has had do not count, so running again always gets further.
+    """
+
+    def __init__(self) -> None:
+        self.errors: Counter[str] = Counter()
+        """Of the trials that ran, with no error for those that got to an outcome."""
+        self._new = 0
+        self._tried: set[tuple[str, str]] = set()
+
+    def note(self, state: TrialState, *, raised: bool) -> None:
+        """A trial has run to its end. A diverged one has not `raised`: training works."""
+        self.errors[state.error if raised else ""] += 1
+        self._new += not state.failed_before
+        self._tried |= _traits(state.trial)
+
+    def holds(self, state: TrialState) -> bool:
+        trial = state.trial
+        alike = len(self.errors) == 1 and "" not in self.errors
+        enough = alike and self._new >= _ENOUGH[trial.role]
+        return enough and not state.started and _traits(trial) <= self._tried
+
+
+@functools.lru_cache(maxsize=4096)
+def _traits(trial: Trial) -> set[tuple[str, str]]:
+    """The values that may take it down another path. Of a rate, that is just being 0."""
+    traits = set()
+    for key, value in trial.arm.settings.flat().items():
+        rate = isinstance(value, float) and not key.startswith("filter_options")
+        drawn = trial.role == "search" and isinstance(value, int | float)
+        traits.add((key, repr(bool(value) if rate or drawn else value)))
+    return traits
