@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from sklearn import metrics, ranking as reference
+from sklearn import metrics as reference
 
 from eln_study.training import metrics, ranking
 
