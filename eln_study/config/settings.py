@@ -187,7 +187,7 @@ class Runtime(Section):
     cpus: v.Positive | None = None
     """CPUs a trial. Unset: 1, or with a GPU its share of the cores, up to 8."""
     gpus: v.NonNegative | None = None
-    """GPUs a trial, at most 1; fractions share one. Unset: 1 if `device` comes to CUDA."""
+    """GPUs a trial, at most 1; fractions share one. Unset: 1, or a share for narrow networks."""
     loader_workers: v.Count | None = None
     """Load batches ahead: threads for data in memory, else processes. Unset: a GPU's spare CPUs."""
     checkpoint_every: v.PositiveCount = 500
@@ -197,7 +197,7 @@ class Runtime(Section):
     compile: v.Switch = False
     """Run the step through `torch.compile`. It needs a C++ compiler, and pays in long trials."""
     retries: v.Count = 2
-    """Times that a trial is restarted after its worker died."""
+    """Times that a trial is restarted after its worker died, or its GPU or a loader failed."""
 
     def loaders(self, cpus: float, gpus: float) -> int:
         """`loader_workers`, for a trial that was given these CPUs and GPUs."""

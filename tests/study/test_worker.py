@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import threading
 
 import numpy as np
 import pytest
@@ -154,3 +155,26 @@ def test_the_rows_sent_live_are_the_rows_stored(bench):
     given = ("steps.pretrain=9", "steps.semi=6")  # logged at their last step, but not evaluated
     sent = [row for update in bench.updates(*given) for row in update.rows]
     assert sent == [row for result in bench.outcome(*given)[0] for row in result.rows]
+
+
+def test_scoring_reports_its_progress_and_can_be_interrupted(bench, alone):
+    updates = bench.updates()
+    assert 0 < next(u.scored for u in updates if u.scored is not None) < 1
+    updates.close()
+    again = list(bench.updates())
+    shares = [u.scored for u in again if u.scored is not None]
+    assert shares == sorted(shares) and shares[-1] == 1
+    assert not sum(u.trained for u in again) and bench.outcome() == alone
+
+
+def test_a_trainers_notices_are_sent_once_and_its_loaders_end(bench):
+    trial = bench.trial()
+    one = worker.Worker(Job.of(trial), trial.catalog, bench.store, loader_workers=1)
+    updates = one.run()
+    next(updates)
+    trainer = one._trainer
+    trainer.notices.append("no compiler")
+    assert [next(updates).notices, next(updates).notices] == [["no compiler"], []]
+    assert any(thread.name.startswith("loader") for thread in threading.enumerate())
+    updates.close()
+    assert not any(thread.name.startswith("loader") for thread in threading.enumerate())

@@ -84,8 +84,7 @@ class ElnTrainable(tune.Trainable):
             yield Update(
                 "training", "pretrain", 0, notices=[f"Training on the CPU, because {problem}."]
             )
-        if (loaders := job.settings.runtime.loader_workers) is None:
-            loaders = max(int(share.cpus) - 1, int(share.gpus)) if on_gpu else 0
+        loaders = job.settings.runtime.loaders(share.cpus, share.gpus * on_gpu)
         settings = job.settings.model_copy(update={"device": "cuda" if on_gpu else "cpu"})
         job, catalog = replace(job, settings=settings), self._catalogs[job.data]
         yield from self._worker(job, catalog, self._store, loaders, self._code).run()

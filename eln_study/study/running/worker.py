@@ -56,6 +56,7 @@ class Worker:
         self._at: Key | None = None  # the phase that the trainer is in
         self._made_with: dict[str, str] = {}  # of that phase so far
         self._update = Update("training", "pretrain", 0)
+        self._due = 0.0  # when the next update is
         self._sent = 0.0  # the step of the last row sent
 
     def run(self) -> Generator[Update, None, None]:
@@ -71,7 +72,8 @@ class Worker:
         except Exception as error:  # one trial's fault, or a filter's, must not end the study
             last = self._flush(*describe(error, self.job.own.hashes if self.job.own else ()))
             last.log = traceback.format_exc()
-        self._trainer = None
+        finally:
+            self._drop()
         yield last
 
     def _prepare(self) -> None:
@@ -99,9 +101,9 @@ class Worker:
             elif writer.first is None:
                 yield from self._train(phase, writer)
             elif self.store.result(key) is None:
-                self._rescore(writer, writer.first)
+                yield from self._rescore(writer, writer.first)
         except LockLostError:
-            self._trainer = self._at = None
+            self._drop()
             self._update.notices.append(f"another worker has taken {phase} over from this one.")
         finally:
             lock.release()
@@ -121,30 +123,33 @@ class Worker:
         if not trainer.done and self._queue(trainer.rows) and pausing:
             return  # the pruner has yet to see the curve that was resumed
         try:
-            due = time.monotonic()
-            while not trainer.done:
-                with self._timed():
-                    trainer.train_step()
-                self._update.trained += 1
-                self._update.phase, self._update.step = phase, trainer.step
-                if not trainer.done:  # the last row is yet to get its score
-                    self._queue(trainer.rows[-1:])
-                pause = pausing and trainer.step % settings.log.evaluate_every == 0
-                if not trainer.done and (
-                    pause or trainer.step % settings.runtime.checkpoint_every == 0
-                ):
-                    writer.save_checkpoint(trainer.step, *self._state())
-                    if pause:
-                        return
-                if time.monotonic() >= due:
-                    yield self._flush("training")
-                    due = time.monotonic() + _REPORT_SECONDS
-            self._finish(trainer, writer)
+            yield from self._steps(trainer, writer, pausing=pausing)
+            if trainer.done:
+                yield from self._finish(trainer, writer)
         except DivergedError as error:
             self._files.check()
             if writer.first:
                 raise
             writer.finish(Result(trainer.rows, error=str(error), made_with=self._made_with))
+
+    def _steps(self, trainer: Trainer, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
+        """To the phase's end, or if `pausing` to its next evaluation."""
+        settings, self._due = self.job.settings, 0.0
+        try:
+            while not trainer.done:
+                with self._timed():
+                    trainer.train_step()
+                self._update.trained += 1
+                self._update.phase, self._update.step = trainer.phase, trainer.step
+                if not trainer.done:  # the last row is yet to get its score
+                    self._queue(trainer.rows[-1:])
+                    pause = pausing and trainer.step % settings.log.evaluate_every == 0
+                    if pause or trainer.step % settings.runtime.checkpoint_every == 0:
+                        writer.save_checkpoint(trainer.step, *self._state())
+                    if pause:
+                        return
+                if time.monotonic() >= self._due:
+                    yield self._flush("training")
         except GeneratorExit:
             with suppress(OSError, LockLostError, InputError):
                 writer.save_checkpoint(trainer.step, *self._state())
@@ -152,7 +157,7 @@ class Worker:
 
     def _start(self, phase: Phase) -> Iterator[Update]:
         if phase == "pretrain":
-            self._trainer = self._new_trainer()
+            self._new_trainer()
         else:
             before = PHASES[PHASES.index(phase) - 1]
             while self._at != self._key(before) and not self._load(self._key(before), "state"):
@@ -179,13 +184,11 @@ class Worker:
             return False
         arrays, progress = stored
         progress["rows"] = curves_for(key, progress["rows"], progress.get("validation", ""))
-        self._trainer = self._at = None  # frees its memory before the next is built
-        self._trainer = self._new_trainer()
-        self._trainer.load_state_dict(_tensors(arrays), progress)
+        self._new_trainer().load_state_dict(_tensors(arrays), progress)
         self._at, self._made_with = key, progress.get("made_with", {})
         return True
 
-    def _finish(self, trainer: Trainer, writer: PhaseWriter) -> None:
+    def _finish(self, trainer: Trainer, writer: PhaseWriter) -> Iterator[Update]:
         state, progress = self._state()
         writer.save("state", state, progress)
         if writer.first:  # only its state was wanted
@@ -198,10 +201,10 @@ class Worker:
             writer.save("student", student)
             if trainer.networks.teacher is not None:
                 writer.save("teacher", _only(state, "teacher/", "filter/"))
-            result.scores = self._score(trainer, writer)
+            result.scores = yield from self._score(trainer, writer)
         writer.finish(result)
 
-    def _rescore(self, writer: PhaseWriter, first: Result) -> None:
+    def _rescore(self, writer: PhaseWriter, first: Result) -> Iterator[Update]:
         """Score a finished `semi` on other images. The student is always there to be scored."""
         key, supervised = writer.key, self.job.settings.supervised
         if (student := self._read(key, "student")) is None:
@@ -212,16 +215,28 @@ class Worker:
             arrays |= _only(teacher[0], "teacher/", "filter/")
         elif not supervised:
             self._update.notices.append("its teacher was cleaned away; only the student is scored.")
-        self._trainer = self._at = None
         trainer, phase = self._new_trainer(), "semi" if teacher else "pretrain"
         progress = {"phase": phase, "step": key.steps, "rows": []}
         trainer.load_state_dict(_tensors(arrays), progress, for_scoring=True)
         rows = curves_for(key, first.rows, first.validation)
-        writer.finish(replace(first, rows=rows, scores=self._score(trainer, writer)))
+        self._update.phase, self._update.step = "semi", key.steps
+        scores = yield from self._score(trainer, writer)
+        writer.finish(replace(first, rows=rows, scores=scores))
 
-    def _score(self, trainer: Trainer, writer: PhaseWriter) -> dict[str, float]:
+    def _score(
+        self, trainer: Trainer, writer: PhaseWriter
+    ) -> Generator[Update, None, dict[str, float]]:
+        scoring = trainer.scoring()
+        try:
+            while True:
+                with self._timed():
+                    self._update.scored = next(scoring)
+                if time.monotonic() >= self._due:
+                    yield self._flush("training")
+        except StopIteration as end:
+            scores: dict[str, float] = end.value
         with self._timed():
-            scores, pictures = trainer.scores(), trainer.pictures()
+            pictures = trainer.pictures()
         self._files.check()
         writer.save("pictures", pictures)
         return scores
@@ -230,10 +245,18 @@ class Worker:
         return self.job.keys[PHASES.index(phase)]
 
     def _new_trainer(self) -> Trainer:
+        self._drop()  # frees its memory before the next is built
         job, loaders = self.job, self.loader_workers
-        return Trainer(
+        self._trainer = Trainer(
             job.settings, self.catalog, job.subset, job.replicate, loader_workers=loaders
         )
+        return self._trainer
+
+    def _drop(self) -> None:
+        trainer, self._trainer, self._at = self._trainer, None, None
+        if trainer:
+            self._update.notices += trainer.notices
+            trainer.close()
 
     def _state(self) -> tuple[Arrays, dict[str, Any]]:
         assert self._trainer is not None and self._at is not None
@@ -252,13 +275,19 @@ class Worker:
     def _flush(self, state: Any, error: str = "") -> Update:
         update, self._update = self._update, Update(state, self._update.phase, self._update.step)
         update.state, update.error = state, error
+        self._due = time.monotonic() + _REPORT_SECONDS
+        if self._trainer:
+            update.notices += self._trainer.notices
+            self._trainer.notices.clear()
         return update
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self._update.seconds += time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self._update.seconds += time.perf_counter() - start
 
 
 def _only(arrays: Arrays, *networks: str) -> Arrays:
