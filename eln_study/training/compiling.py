@@ -48,10 +48,10 @@ class Compiler:
     def _give_up(self, error: Exception) -> None:
         self.active = False
         cause = str(error).strip().partition("\n")[0][:200]
-        self.notices.append(
-            f"training goes on without runtime.compile, which failed ({cause}). It needs a C++ "
-            "compiler such as g++, on the PATH or named by CXX."
-        )
+        notice = f"training goes on without runtime.compile, which failed ({cause})."
+        if "compiler" in cause.lower():
+            notice += " Install a C++ compiler such as g++, or name one in CXX."
+        self.notices.append(notice)
 
 
 @functools.cache

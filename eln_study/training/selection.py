@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from eln_study.training import losses
+
+
+class _Once:
+    """`functools.cached_property` without the lock of Python 3.11, which cannot be compiled."""
+
+    def __init__(self, compute: Callable[[Prediction], Tensor]) -> None:
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, prediction: Prediction | None, owner: type | None = None) -> Tensor:
+        if prediction is None:
+            return self  # type: ignore[return-value]
+        setattr(prediction, self.name, value := self.compute(prediction))
+        return value
 
 
 @dataclass
@@ -35,29 +48,29 @@ class Prediction:
             )
         return self._progress
 
-    @cached_property
+    @_Once
     def inside(self) -> Tensor:
         """(B, H, W), false on padding, which statistics of the batch should leave out."""
         if self.padding is None:
             return torch.ones_like(self.logits[:, 0], dtype=torch.bool)
         return ~self.padding
 
-    @cached_property
+    @_Once
     def probabilities(self) -> Tensor:
         """(B, C, H, W)."""
         return self.logits.softmax(dim=1)
 
-    @cached_property
+    @_Once
     def labels(self) -> Tensor:
         """(B, H, W), the most probable class."""
         return losses.argmax(self.logits)
 
-    @cached_property
+    @_Once
     def confidence(self) -> Tensor:
         """(B, H, W), its probability."""
         return self.probabilities.amax(dim=1)
 
-    @cached_property
+    @_Once
     def entropy(self) -> Tensor:
         """(B, H, W), in nats."""
         return -(self.probabilities * self.logits.log_softmax(dim=1)).sum(dim=1)
