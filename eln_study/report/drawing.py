@@ -90,8 +90,16 @@ FILTER_TITLES = ("Image", "Truth", "Prediction", "Really right", "Kept", "Pseudo
 def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
     """A grid of pictures with a title over each column."""
     side = min(1.5, WIDTH / len(titles))
-    height = sum(min(2, row[0].shape[0] / row[0].shape[1]) for row in rows) * side + 0.5
-    figure, axes = canvas(height, len(rows), len(titles), side * len(titles), squeeze=False)
+    heads = [plain(title, 20) for title in titles]
+    heights = [min(2, row[0].shape[0] / row[0].shape[1]) * side for row in rows]
+    above = 0.15 + 0.14 * max(head.count("\n") + 1 for head in heads)
+    # Placed by hand: a layout engine takes longer over this many panels than drawing them does.
+    figure = Figure((side * len(titles), height := sum(heights) + above))
+    grid = {"left": 0.01, "right": 0.99, "bottom": 0.05 / height, "top": 1 - above / height}
+    grid |= {"wspace": 0.06, "hspace": 0.06}
+    axes = figure.subplots(
+        len(rows), len(titles), squeeze=False, height_ratios=heights, gridspec_kw=grid
+    )
     for row, panels in zip(axes, rows, strict=True):
         for axis, panel in zip(row, panels, strict=True):
             axis.set_axis_off()
@@ -99,6 +107,6 @@ def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
                 axis.imshow(panel, interpolation="nearest")
                 frame = Rectangle((0, 0), 1, 1, fill=False, ec="0.7", clip_on=False)
                 axis.add_artist(frame).set_transform(axis.transAxes)
-    for axis, title in zip(axes[0], titles, strict=True):
-        axis.set_title(plain(title, 20), fontsize=8)
+    for axis, head in zip(axes[0], heads, strict=True):
+        axis.set_title(head, fontsize=8, y=1)
     return figure
