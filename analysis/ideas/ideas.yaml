@@ -1,5 +1,5 @@
 description: Do held-out errors, or a correction on top of confidence, rank errors better?
-recipe: demo_v1
+recipe: demo
 metric: filter/auroc
 margin: 0.01
 replicates: 3

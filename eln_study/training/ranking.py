@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-Scores, Flags = NDArray[np.float32], NDArray[np.bool_]
+Scores = NDArray[np.float32]
+Flags = NDArray[np.bool_]
 
 
 def surest(confidence: Scores, count: int) -> Flags:
