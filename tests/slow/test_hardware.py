@@ -8,10 +8,12 @@ import shlex
 import subprocess
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
+import optuna
 import psutil
 import pytest
-from support import cli, connect, end_tree, free_port, start, write_study
+from support import cli, connect, end_tree, free_port, run_json, start, write_study
 
 from eln_study.study.running.cluster import loopback_environment, scratch_folder
 
@@ -41,6 +43,8 @@ class Mine(Filter):
             if self.does == "segfault":
                 os.kill(os.getpid(), signal.SIGSEGV)
             return self.select(p)
+        if self.does == "cublas":
+            raise RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate")
         if self.does == "sees":
             print("sees", repr(os.environ.get("CUDA_VISIBLE_DEVICES")))
         return Selection(p.labels > 0)
@@ -90,6 +94,20 @@ def test_failed_trials_explain_themselves_and_spare_the_rest(tmp_path):
     )
     attached = connect(tmp_path).client.list_artifacts(failed["run_id"])
     assert [file.path for file in attached] == ["log.txt"]
+
+
+def test_a_search_whose_gpu_always_fails_stops_early_and_keeps_its_points(tmp_path):
+    (tmp_path / "mine.py").write_text(FILTER)
+    text = "set: {filter: 'mine:Mine', filter_options.does: cublas, runtime.retries: 0}\n"
+    text += "search: {trials: 40}\nspace: {tau: {min: 0.1, max: 1}}"
+    output = run_json(write_study(tmp_path, text), tmp_path, "--parallel", "2", expect=1)
+    failed = [t["error"] for t in output["trials"] if t["status"] == "failed"]
+    assert len(failed) in (5, 6) and all("GPU ran out of memory" in error for error in failed)
+    assert sum("Stopped early" in notice for notice in output["notices"]) == 1
+    assert Path(output["report"]).is_file()
+    storage = f"sqlite:///{tmp_path}/optuna.db"
+    points = optuna.load_study(study_name=None, storage=storage).trials
+    assert len(points) >= len(failed) and {point.state.name for point in points} == {"WAITING"}
 
 
 def test_a_cluster_that_scales_up_to_gpus_which_do_not_work(tmp_path):

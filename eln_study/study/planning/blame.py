@@ -22,7 +22,9 @@ def blame(error: BaseException, own: Collection[str] = ()) -> str:
         return f"{message} ({frame.filename}:{frame.lineno}{source})"
     if isinstance(error, SyntaxError) or not frames:  # the first names its place by itself
         return message
-    return f"{message} ({frames[-1].filename}:{frames[-1].lineno})"
+    # A worker's copy of the package lies in a scratch folder, which is gone after the run.
+    place = frames[-1].filename.replace(str(PACKAGE), PACKAGE.name)
+    return f"{message} ({place}:{frames[-1].lineno})"
 
 
 def _is_users(filename: str) -> bool:
