@@ -42,7 +42,8 @@ def test_the_acdc_recipe_trains_and_takes_dice_by_volume(tmp_path):
             for kind, array in zip(("images", "masks"), draw(Generated(), name), strict=True):
                 save(tmp_path / kind / split / f"{name}.png", array)
     steps = {"pretrain": 1, "eln": 1, "semi": 1}
-    trainer = trainer_of({"data": {"root": tmp_path, "labeled": 0.25}, "steps": steps}, "acdc")
+    data = {"root": tmp_path, "labeled": 0.25}
+    trainer = trainer_of({"data": data, "steps": steps, "runtime.compile": False}, "acdc")
     catalog = trainer.source.catalog
     assert len({sample.volume for sample in catalog.val}) == 2
     assert len({catalog.train[position].group for position in trainer.subset.labeled}) == 1

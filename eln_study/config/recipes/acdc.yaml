@@ -1,10 +1,10 @@
 # Cardiac MRI slices named patientNNN_frameNN_slice_N, on a CPU. Needs data.root, and for the usual
-# subsets data.labeled_list. A first recipe, not yet tuned: docs/method.md has what was measured.
+# subsets data.labeled_list. docs/results.md has its score, and how it was chosen.
 data:
   group: 'patient\d+'
   volume: 'patient\d+_frame\d+'
-  size: 128
-  crop: 96
+  size: 104
+  crop: 80
 model:
   backbone: narrow
   unet: true
@@ -23,13 +23,13 @@ eln:
   dropout: [0.1, 0, 0]
   alphas: [1.5, 2.5, 4]
 filter: threshold
-steps: {pretrain: 1100, eln: 400, semi: 3600}
+steps: {pretrain: 1100, eln: 400, semi: 12000}
 batch: {labeled: 4, unlabeled: 4}
 optim: {lr: 4e-3, backbone_scale: 1, schedule: poly}
 beta: 0.99
 augment:
   # The slices are grey, so saturation and hue have nothing to change.
-  jitter: [0.5, 0.5, 0, 0]
+  jitter: [0.75, 0.75, 0, 0]
   grayscale: 0
   labeled: true
   labeled_zoom: 1.5
@@ -40,8 +40,9 @@ augment:
   move_rotation: 30
   cutmix: 1
 loss: {dice: 1, contra: 0, contra_pixels: 256}
-evaluation: {window: 96, overlap: 0.5}
-log: {every: 100, evaluate_every: 900}
+evaluation: {window: 80, overlap: 0.5}
+log: {every: 100, evaluate_every: 2000}
+runtime: {compile: true}
 lists:
   ratios: [1/20, 1/10]
   backbones: [narrow]
