@@ -9,7 +9,7 @@ from eln_study.cli.tidying import agreed
 from eln_study.errors import InputError, suggest
 from eln_study.report.table import Cell, Number, Table
 from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import disk_use
+from eln_study.workspace.folder import disk_use, slug
 from eln_study.workspace.removal import Removal
 from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import PhaseStore
@@ -48,7 +48,9 @@ def delete(
 
 def _check(removal: Removal, named: bool) -> None:
     study, claimed = removal.study, removal.claims.exist()
-    if study not in removal.plans and not claimed and not removal.folders:
+    # An interrupted removal may leave only these. The name of another study's folder finds its.
+    remains = (claimed or removal.folders) and study not in map(slug, removal.plans)
+    if study not in removal.plans and not remains:
         names = sorted(removal.plans)
         hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
         raise InputError(f"no study is called '{study}'.{hint}")
@@ -79,5 +81,5 @@ def _listing(removal: Removal) -> Table:
             notes.append("The server keeps deleted runs and their files until `mlflow gc`.")
     else:
         notes.append(f"MLflow at {place} has no such study; give --tracking-uri for another.")
-    notes.append("Exported models stay.")
+    notes.append("The folders that `export` wrote stay; the models that it logged in MLflow go.")
     return Table("delete", f"To delete, of '{removal.study}'", ["What", "Disk"], rows, notes)

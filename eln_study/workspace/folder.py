@@ -27,7 +27,7 @@ FORMAT = 1
 def slug(name: str) -> str:
     """A safe file name for a user's text. Different names never share one, whatever their case."""
     safe = re.sub(r"[^a-z0-9_-]+", "_", name.lower()).strip("_-")[:60]
-    return name if safe == name else f"{safe}-{digest(name)[:8]}".lstrip("-")
+    return name if name and safe == name else f"{safe}-{digest(name)[:8]}".lstrip("-")
 
 
 def sqlite_uri(path: Path) -> str:

@@ -14,7 +14,7 @@ from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
 from eln_study.report.results import read_results
 from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import sqlite_uri
+from eln_study.workspace.folder import slug, sqlite_uri
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key
 
@@ -86,6 +86,14 @@ def test_running_and_restorable_studies_and_other_workspaces_are_spared(lab, tmp
     other.store = other.where.store()  # --storage is forgotten
     with pytest.raises(InputError, match="Give the --storage"):
         remove(other)
+
+
+def test_neither_an_empty_name_nor_a_folders_name_is_a_study(lab):
+    ran(lab, "name: My study\nreplicates: 1")
+    for name in ("", slug("My study")):
+        with pytest.raises(InputError, match="no study is called"):
+            remove(lab, name)
+    assert lab.where.workspace.plans("My study")
 
 
 def test_an_interruption_at_any_file_loses_nothing_else(lab, monkeypatch):
