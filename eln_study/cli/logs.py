@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import re
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, suggest
 from eln_study.study.running.logs import read_log
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
-from eln_study.workspace.records import PlanRecord, TrialRecord
+from eln_study.workspace.records import LOG, PlanRecord, TrialRecord
 
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 Reader = Callable[[TrialRecord], str]
@@ -65,17 +63,14 @@ def _from_mlflow(
 ) -> tuple[PlanRecord, Reader]:
     from eln_study.report.results import read_results
 
-    results, client = read_results(connection, study, revision), connection.client
+    results = read_results(connection, study, revision)
     runs = {(trial.arm, trial.replicate): trial.run_id for trial in results.trials}
 
     def read(trial: TrialRecord) -> str:
         if text := read_log(connection.workspace, study, trial.id):
             return text
         run = runs[trial.arm, trial.replicate]
-        if not run or "log.txt" not in [file.path for file in client.list_artifacts(run)]:
-            return ""
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(client.download_artifacts(run, "log.txt", folder))
-            return path.read_bytes().decode(errors="replace")
+        stored = connection.artifacts.find(run, LOG) if run else None
+        return (stored or b"").decode(errors="replace")
 
     return results.plan, read

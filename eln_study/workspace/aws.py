@@ -66,7 +66,8 @@ class Access:
         except OSError as error:
             raise OSError(
                 "the S3 credentials seem to have expired, and no new ones work. Renew them, best "
-                f"in an AWS profile, which is read again while a study runs ({error})"
+                "in an AWS profile, which is read again while a study runs. If they are valid, "
+                f"check the bucket's region ({error})"
             ) from None
 
     def _connect(self) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from eln_study.workspace.storage import write_atomically
 
+_HOME = os.path.expanduser("~")  # read now: while Ray starts, HOME is a scratch folder
 _ARTIFACT_COLUMNS = {
     "experiments": "artifact_location",
     "runs": "artifact_uri",
@@ -24,7 +25,7 @@ def create(path: Path) -> None:
     """
     from mlflow import __version__
 
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    home = os.environ.get("XDG_CACHE_HOME") or Path(_HOME, ".cache")
     cached = Path(home, "eln-study", f"mlflow-{__version__}.db")
     if (content := _intact(cached)) is None:
         try:

@@ -13,6 +13,8 @@ import eln_study
 from eln_study.errors import InputError
 from eln_study.report.page import write_report
 from eln_study.report.results import read_results
+from eln_study.study.running.cluster import environment, loopback_environment
+from eln_study.workspace import database
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace, sqlite_uri
 from eln_study.workspace.storage import open_storage
@@ -122,6 +124,15 @@ def test_a_new_database_is_what_mlflow_would_make(tmp_path, monkeypatch):
     (cached,) = tmp_path.glob("eln-study/*.db")
     cached.write_bytes(cached.read_bytes()[:9000])
     assert schema("mended") == expected
+
+
+def test_the_empty_database_is_kept_at_home_also_while_ray_starts(tmp_path, monkeypatch):
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setattr(database, "_HOME", str(tmp_path))
+    monkeypatch.setattr(database, "_migrated", lambda: b"empty")
+    with environment(loopback_environment(tmp_path)):
+        database.create(tmp_path / "mlflow.db")
+    assert list(tmp_path.glob(".cache/eln-study/*.db"))
 
 
 def test_a_bucket_takes_its_region_from_the_profile(s3, tmp_path, monkeypatch):
