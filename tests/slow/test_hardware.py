@@ -19,7 +19,7 @@ from eln_study.study.running.cluster import loopback_environment, scratch_folder
 
 pytestmark = pytest.mark.slow
 FILTER = """\
-import os, pathlib, signal, sys, warnings, torch
+import multiprocessing, os, pathlib, signal, sys, warnings, torch
 from eln_study import Filter, Selection
 
 class Mine(Filter):
@@ -47,7 +47,15 @@ class Mine(Filter):
             raise RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate")
         if self.does == "sees":
             print("sees", repr(os.environ.get("CUDA_VISIBLE_DEVICES")))
+        if self.does == "loader" and not once.exists():
+            once.touch()
+            (loader,) = multiprocessing.active_children()
+            loader.kill()
         return Selection(p.labels > 0)
+
+if "STREAM" in os.environ:  # for the trials that start once a worker has imported this
+    from eln_study.data.feeding import source
+    source.Source.in_memory = lambda _: False
 """
 NODES = """
 import sys
@@ -94,6 +102,17 @@ def test_failed_trials_explain_themselves_and_spare_the_rest(tmp_path):
     )
     attached = connect(tmp_path).client.list_artifacts(failed["run_id"])
     assert [file.path for file in attached] == ["log.txt"]
+
+
+def test_a_killed_loader_costs_one_retry_and_changes_no_score(tmp_path):
+    (tmp_path / "mine.py").write_text(FILTER)
+    text = "replicates: 1\nset: {filter: 'mine:Mine', runtime.loader_workers: 1}\n"
+    study = write_study(tmp_path, text + "space: {filter_options.does: [no, loader]}")
+    output = run_json(study, tmp_path, "--parallel", "1", env=os.environ | {"STREAM": "1"})
+    (retry,) = (notice for notice in output["notices"] if "retry" in notice)
+    assert "a loader process was killed" in retry
+    spared, killed = output["trials"]
+    assert killed["status"] == "finished" and killed["scores"] == spared["scores"]
 
 
 def test_a_search_whose_gpu_always_fails_stops_early_and_keeps_its_points(tmp_path):

@@ -77,7 +77,7 @@ class _Link:
         """Until when each of Tune's finished trials keeps its actor."""
         self.held: Taken | None = None
         """Taken for the actor that Tune is about to reuse."""
-        self.has_actors: Callable[[], bool] = lambda: False
+        self.actors: Callable[[], int] = lambda: 0
 
     def take(self) -> Taken | None:
         """Studies may differ in what a trial is given, so each trial counts by its share."""
@@ -130,7 +130,7 @@ class _Scheduler(FIFOScheduler):
         self.patience = _LINGER_SECONDS if len(set(link.sizing.shares.values())) == 1 else 0
 
     def on_trial_add(self, tune_controller: Any, trial: TuneTrial) -> None:
-        self.link.has_actors = lambda: bool(tune_controller._actor_manager.num_live_actors)
+        self.link.actors = lambda: tune_controller._actor_manager.num_live_actors
 
     def on_trial_result(
         self, tune_controller: Any, trial: TuneTrial, result: dict[str, Any]
@@ -146,7 +146,9 @@ class _Scheduler(FIFOScheduler):
                 return str(self.STOP)
             link.lingering[name] = time.monotonic() + self.patience
         link.held = link.held or link.take()
-        if not link.held and link.taken and time.monotonic() < link.lingering[name]:
+        # With --parallel above what fits, or a node lost, a trial may be waiting for this actor.
+        spare = 0 < len(link.taken) <= link.actors() - len(link.lingering)
+        if not link.held and spare and time.monotonic() < link.lingering[name]:
             return str(self.CONTINUE)
         del link.lingering[name]
         return str(self.STOP)
@@ -171,7 +173,7 @@ class _Waiting(tune.Callback):
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
         link = self.link
-        if link.has_actors() or not link.taken:
+        if link.actors() or not link.taken:
             self.since, self.said = time.monotonic(), ""
         elif time.monotonic() > self.since + _QUIET_SECONDS:
             dispatcher = next(iter(link.taken.values())).dispatcher
