@@ -5,12 +5,14 @@ import subprocess
 
 import pytest
 import torch
+from driving import Lab
 from support import plan_of, settings_of
 
 from eln_study.errors import InputError
-from eln_study.study.planning import machine, precision
+from eln_study.study.planning import estimate, machine, precision
 from eln_study.study.planning.machine import Node, usable_cpus
 from eln_study.study.planning.resources import gpu_bytes, share_of
+from eln_study.study.running.versions import made_with
 from eln_study.training.gpus import Card, try_card
 
 A100, T4 = Card("A100", 40 * 10**9, True), Card("T4", 4 * 10**9)
@@ -72,6 +74,15 @@ def test_small_trials_share_a_gpu(tmp_path, given, node, at_once, fit):
     assert share.on_gpu and share.fit([node]) == fit
 
 
+def test_a_dry_run_prices_the_trials_that_share_a_gpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(estimate, "this_machine", lambda **_: Node(4, 1, (A100,)))
+    monkeypatch.setattr(estimate, "_probe", lambda *_: estimate.Cost(1, 1, 0, 0, 0))
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    tree = Lab(tmp_path).price("replicates: 3").sure
+    for parallel, at_once in ((None, 3), (2, 2)):
+        assert estimate.estimate([tree], settings_of(), parallel)[0].parallel == at_once
+
+
 @pytest.mark.parametrize(
     ("nodes", "expected"),
     [
@@ -105,6 +116,13 @@ def test_a_gpu_that_runs_no_kernel_comes_with_its_mend(monkeypatch, cuda, said, 
     monkeypatch.setattr(torch, "ones", fail)
     card = try_card()
     assert card.name == "V100" and mend in card.problem and bool(card.problem) == bool(mend)
+
+
+def test_compiling_counts_as_other_hardware():
+    plain, compiled = (
+        made_with(torch.device("cpu"), settings_of({"runtime.compile": on})) for on in (False, True)
+    )
+    assert compiled["hardware"] == plain["hardware"] + " with runtime.compile"
 
 
 def test_a_try_that_ends_python_is_a_problem():

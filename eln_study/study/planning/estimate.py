@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Phase, Settings
-from eln_study.study.planning.resources import local_resources
+from eln_study.study.planning.machine import this_machine
+from eln_study.study.planning.precision import wants_cpu
+from eln_study.study.planning.resources import gpu_bytes, share_of
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.work import Tree
 
@@ -61,10 +63,13 @@ def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) ->
     import eln_study.training.trainer  # noqa: F401 (timed, as each worker has to do it)
 
     overhead = _START_IN_IMPORTS * (time.perf_counter() - start)
-    cpus, gpus, fit = local_resources(settings, find_gpus=True)
-    torch.set_num_threads(max(1, int(cpus)))
-    prices = _Prices(settings.runtime.loaders(cpus, gpus))
-    return [_total(tree.jobs(), prices, overhead, parallel or fit) for tree in trees]
+    nodes, jobs = [this_machine(try_gpus=not wants_cpu(settings))], [t.jobs() for t in trees]
+    trials = max(sum(phase == "semi" for _, phase, _ in some) for some in jobs)
+    need = max(gpu_bytes(trial) for some in jobs for trial, _, _ in some)
+    share = share_of(settings, nodes, gpu_bytes=need, at_once=min(trials, parallel or trials))
+    torch.set_num_threads(max(1, int(share.cpus)))
+    prices = _Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
+    return [_total(some, prices, overhead, parallel or share.fit(nodes)) for some in jobs]
 
 
 def _total(

@@ -10,7 +10,7 @@ from eln_study.config.backbones import TIMM
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
-from eln_study.study.planning.machine import Node, this_machine
+from eln_study.study.planning.machine import Node
 from eln_study.study.planning.precision import wants_cpu
 from eln_study.study.planning.trial import Trial
 
@@ -115,12 +115,6 @@ def gpu_bytes(trial: Trial) -> float:
     )
     images = settings.batch.labeled + settings.batch.unlabeled
     return _PROCESS_BYTES + _PIXEL_BYTES * size * images * math.prod(settings.data.crop)
-
-
-def local_resources(settings: Settings, *, find_gpus: bool) -> tuple[float, float, int]:
-    nodes = [this_machine(try_gpus=find_gpus)]
-    share = share_of(settings, nodes)
-    return share.cpus, share.gpus, share.fit(nodes)
 
 
 def check_weights(trials: Iterable[Trial]) -> None:

@@ -31,8 +31,9 @@ def made_with(device: torch.device, settings: Settings) -> dict[str, str]:
     import torch
 
     cpu = f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else cpu
     return {
-        "hardware": torch.cuda.get_device_name(device) if device.type == "cuda" else cpu,
+        "hardware": hardware + " with runtime.compile" * settings.runtime.compile,
         "threads": str(torch.get_num_threads()),
         "precision": settings.precision,
     } | {f"version.{name}": version for name, version in library_versions().items()}
