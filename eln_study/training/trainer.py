@@ -11,6 +11,7 @@ from torch import Tensor
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.curves import Row
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.feeding.batches import Batches, Tensors
 from eln_study.data.feeding.loading import Feed
@@ -20,9 +21,6 @@ from eln_study.training.devices import choose_device
 from eln_study.training.metrics import DiceScores, class_iou, mean_iou
 from eln_study.training.networks import Networks
 from eln_study.training.step import Step
-
-Row = dict[str, float]
-"""One point of the curves. Its `step` counts from the start of `pretrain`."""
 
 
 class DivergedError(Exception):

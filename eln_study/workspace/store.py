@@ -27,11 +27,10 @@ import safetensors.numpy
 from numpy.typing import NDArray
 from safetensors import SafetensorError
 
+from eln_study.curves import Row
 from eln_study.workspace.storage import PARTIAL, Lock, Storage
 
 Arrays = dict[str, NDArray[Any]]
-Row = dict[str, float]
-"""One point of the curves. Its `step` counts from the start of `pretrain`."""
 KEPT_CHECKPOINTS = 2
 _RESUMABLE = re.compile(r"/(\d+)/((?:state|checkpoint-(\d+))(?:\.\w+)?)\.safetensors$")
 

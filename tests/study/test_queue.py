@@ -1,5 +1,7 @@
 """Several studies on one queue, without Ray."""
 
+from types import SimpleNamespace
+
 import pytest
 from driving import Lab
 from support import write_study
@@ -9,6 +11,7 @@ from eln_study.api import make_plans
 from eln_study.study.preview import preview, together
 from eln_study.study.runner import attach
 from eln_study.study.running.queue import Queue
+from eln_study.study.search import proposer
 
 
 @pytest.fixture
@@ -82,6 +85,19 @@ def test_a_phase_waits_for_a_shorter_one_of_another_study(lab):
     assert shorter.dispatcher is second and queue.take() is None
     finish(lab, shorter)
     assert queue.take().dispatcher is first
+
+
+def test_a_time_limit_leaves_out_the_time_that_other_studies_have(lab, monkeypatch):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(proposer, "time", clock)
+    queue, search = queue_of(
+        lab, a="search: {trials: 9, time_limit: 25}\nspace: {tau: {min: 0.1, max: 1}}"
+    )
+    while taken := queue.take():
+        clock.now += 10
+        finish(lab, taken)
+        clock.now += 1000
+    assert sum(state.trial.role == "search" for state in search.states) == 3
 
 
 def test_studies_together_cost_what_one_study_of_all_their_arms_would(lab):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from eln_study.config.settings import PHASES, Phase
+from eln_study.curves import Row
 from eln_study.study.planning.record import in_order
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.work import missing
@@ -20,7 +21,7 @@ from eln_study.study.running.logs import FAILED
 from eln_study.study.running.output import bounded
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
-from eln_study.workspace.store import Key, PhaseStore, Row, joined
+from eln_study.workspace.store import Key, PhaseStore, joined
 
 
 @dataclass(eq=False)

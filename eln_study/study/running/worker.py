@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from eln_study.config.settings import PHASES, Phase
+from eln_study.curves import Row
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
 from eln_study.study.planning.inputs import Watch
@@ -28,7 +29,6 @@ from eln_study.workspace.store import (
     PhaseStore,
     PhaseWriter,
     Result,
-    Row,
     curves_for,
     joined,
 )

@@ -8,13 +8,14 @@ from contextlib import suppress
 from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as State
 
+from eln_study.curves import Row
 from eln_study.errors import InputError
 from eln_study.study.planning.changes import differences
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.space import Point
 from eln_study.study.planning.trial import Trial
 from eln_study.study.search.memory import Memory
-from eln_study.workspace.store import DamagedError, Key, PhaseStore, Row, curves_for
+from eln_study.workspace.store import DamagedError, Key, PhaseStore, curves_for
 
 
 class Points:

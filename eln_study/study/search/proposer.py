@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import statistics
 import time
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from dataclasses import dataclass, field
 from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as State
 
+from eln_study.curves import Row
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
@@ -19,7 +19,6 @@ from eln_study.study.search.asha import Curve, evaluation, falls_behind
 from eln_study.study.search.drawing import candidates
 from eln_study.study.search.memory import Memory
 from eln_study.study.search.points import Points
-from eln_study.workspace.store import Row
 
 
 @dataclass(eq=False)
@@ -52,7 +51,9 @@ class Search:
         self.confirmation: Replicates | None = None
         self.left = self.search.trials
         """Points still to start. Nothing if the space or the time has run out."""
-        self._deadline = math.inf
+        self._running = dispatcher.running
+        self._spent = 0.0
+        self._since: float | None = None
         self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
         self._open: list[_Open] = []
         self._owner: dict[TrialState, _Open] = {}
@@ -62,7 +63,7 @@ class Search:
             self if self.search.pruner == "asha" else None,
         )
         dispatcher.recorders.append(self.record)
-        dispatcher.listeners.append(self._start_clock)
+        dispatcher.listeners.append(self._count_time)
 
     def propose(self) -> list[TrialState]:
         for started in self._open:
@@ -111,10 +112,11 @@ class Search:
             for replicate in range(len(started.states), self.search.replicates)
         ]
 
-    def _start_clock(self, state: TrialState) -> None:
-        """The time limit counts from the first trial's start: other studies may come before."""
-        if state.started and self.search.time_limit:
-            self._deadline = min(self._deadline, time.monotonic() + self.search.time_limit)
+    def _count_time(self, _: TrialState | None = None) -> None:
+        """Only while one of its trials runs. Other studies may have the time between."""
+        now = time.monotonic()
+        self._spent += 0 if self._since is None else now - self._since
+        self._since = now if self._running else None
 
     def _next(self) -> FrozenTrial | None:
         number = self.search.trials - self.left
@@ -122,7 +124,8 @@ class Search:
             return points[number]
         if self.foreseeing and not self._exhausted(number):
             return None
-        if self._drawn and time.monotonic() > self._deadline:
+        self._count_time()
+        if self._drawn and (limit := self.search.time_limit) and self._spent > limit:
             self.notify(
                 f"The time limit ends the search after {number} of {self.search.trials} points. "
                 "The same command goes on with it."
