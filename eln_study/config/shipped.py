@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from eln_study.errors import InputError, suggest
+
 FOLDER = "search_spaces"
 
 
@@ -18,5 +20,15 @@ def find_study(given: str | Path) -> Path:
     path = Path(given)
     if path.is_file() or path.suffix or path.name != str(path):
         return path
-    named = (folder / f"{path}.yaml" for folder in (Path(FOLDER), shipped_folder()))
-    return next((file for file in named if file.is_file()), path)
+    known = {
+        file.stem: file
+        for folder in (shipped_folder(), Path(FOLDER))
+        for file in sorted(folder.glob("*.yaml"))
+        if file.is_file()
+    }
+    if path.name in known:
+        return known[path.name]
+    if path.exists():
+        return path
+    hint = suggest(path.name, known) or f" Known: {', '.join(known)}."
+    raise InputError(f"'{path}' is neither a file nor a study's name.{hint}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -26,6 +27,7 @@ FIGURES = {
     5: ("what ELN keeps of unlabelled images, at 1/20", lambda r: figures.error_masks(r, 20)),
     6: ("what ELN keeps of unlabelled images, at 1/8", lambda r: figures.error_masks(r, 8)),
 }
+_PICTURES = ("png", "pdf")
 _NEED_DATA = ("small", "acdc", "voc", "cityscapes")
 
 
@@ -60,8 +62,7 @@ def write_paper(studies: Mapping[str, Results], preface: Sequence[str], out: Pat
         set(notes.values()) if len(set(notes.values())) < 2 else map(": ".join, notes.items())
     )
     built = [build(studies[name]) for name, build in TABLES if name in studies]
-    for stale in (*out.glob("table[1-6].*"), *out.glob("figure[3-6].*")):
-        stale.unlink()
+    _remove_earlier(out)
     for table in (*built, claims_table(studies, data)):
         table.save(out)
         parts.append(table.markdown())
@@ -73,6 +74,18 @@ def write_paper(studies: Mapping[str, Results], preface: Sequence[str], out: Pat
     return f"{shown}\nWritten to {out}: {files}."
 
 
+def _remove_earlier(out: Path) -> None:
+    """Only what the last `paper.md` shows: the folder may also hold the user's own manuscript."""
+    page = out / "paper.md"
+    text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
+    built = re.findall(r"(?m)^\*\*Table ([1-6]):", text)
+    drawn = re.findall(r"(?m)^!\[\]\(figure([3-6])\.png\)", text)
+    names = [f"table{n}.{kind}" for n in built for kind in ("md", "csv", "tex")]
+    names += [f"figure{n}.{kind}" for n in drawn for kind in _PICTURES]
+    for name in names:
+        (out / name).unlink(missing_ok=True)
+
+
 def _draw(results: Results, out: Path) -> list[str]:
     parts = []
     with theme():
@@ -82,7 +95,7 @@ def _draw(results: Results, out: Path) -> list[str]:
                     f"Figure {number} is missing: label_ratios has no ELN arm at its ratios.\n"
                 )
                 continue
-            for kind in ("png", "pdf"):
+            for kind in _PICTURES:
                 figure.savefig(out / f"figure{number}.{kind}", dpi=150)
             parts.append(
                 f"![](figure{number}.png)\n\nFigure {number}: {caption}. {data_note(results)}\n"

@@ -8,6 +8,8 @@ from support import ROOT, STUDIES
 from analysis import evidence, tables
 from analysis.claims import CLAIMS, claims_table, judge
 from eln_study.api import make_plan
+from eln_study.errors import InputError
+from eln_study.paper.document import write_paper
 from eln_study.report import Comparison, Results, interval_text
 from eln_study.report.csv_file import results_csv
 from eln_study.report.results import TrialResult
@@ -54,6 +56,23 @@ def made_up(name, gaps):
         scores = dict.fromkeys(("filter/precision", "filter/recall", "filter/f1"), score / 100)
         trials.append(TrialResult(t.arm, t.replicate, "finished", scores | {"miou": score}))
     return Results(plan, trials)
+
+
+def test_the_paper_removes_its_own_outdated_files_and_no_others(tmp_path):
+    own = [tmp_path / name for name in ("table1.tex", "table3.xlsx", "figure3.pdf")]
+    for path in own:
+        path.write_text("mine")
+    write_paper({"filters": made_up("filters", {})}, [], tmp_path)
+    assert (tmp_path / "table3.tex").is_file()
+    write_paper({"losses": made_up("losses", {})}, [], tmp_path)
+    assert {path.stem for path in tmp_path.glob("table*.md")} == {"table6"}
+    assert not (tmp_path / "table3.tex").exists()
+    assert [path.read_text() for path in own] == ["mine"] * 3
+
+
+def test_a_mistyped_study_name_gets_the_nearest_one():
+    with pytest.raises(InputError, match="Did you mean 'filters'"):
+        make_plan("filter", "smoke", None, None)
 
 
 def test_claims_show_the_intervals_of_their_studies():
