@@ -17,6 +17,7 @@ from eln_study.data.feeding.source import Bytes, scale_image
 from eln_study.errors import InputError
 from eln_study.models.deeplab import Segmenter
 from eln_study.training.inference import segment
+from eln_study.workspace.secrets import first_line
 from eln_study.workspace.store import Arrays
 
 FORMAT = 2
@@ -50,7 +51,7 @@ class Predictor:
             reason = problem["msg"].removeprefix("Value error, ")
             raise InputError(f"{path} cannot be loaded: '{problem['input']}' {reason}") from None
         except (OSError, SafetensorError, KeyError, ValueError, RuntimeError) as error:
-            cause = str(error).partition("\n")[0]
+            cause = first_line(error)
             raise InputError(f"{path} is not a model from `eln-study export` ({cause}).") from None
         self.device = device
         self.network.to(device).eval()

@@ -13,6 +13,7 @@ from eln_study.report import (
     shared_note,
     spread,
 )
+from eln_study.report.table import MISSING
 
 FILTERS = {"eln": "ELN", "secn": "s-ECN", "threshold": "Threshold"}
 LOSSES = {
@@ -23,7 +24,6 @@ LOSSES = {
     "both": "Pseudo + contra",
 }
 NOT_RUN = "not run"
-MISSING = str(number(None))
 KEEP_EVERYTHING = "Keep everything"
 METHODS: dict[str, dict[str, object]] = {
     "Baseline": {"filter": "supervised", "augment.perturb_labeled": False},
@@ -135,10 +135,11 @@ def table4(results: Results) -> Table:
 def table5(results: Results) -> Table:
     arms = [arm_with(results, {"eln.aux_decoders": k}) for k in published.TABLE_5]
     alphas = [
-        ",".join(f"{a:g}" for a in results.alphas(arm)) or "–" if arm else NOT_RUN for arm in arms
+        ",".join(f"{a:g}" for a in results.alphas(arm)) or MISSING if arm else NOT_RUN
+        for arm in arms
     ]
     theirs = " / ".join(
-        ",".join(map(str, published.TABLE_5_ALPHAS[:k])) or "–" for k in published.TABLE_5
+        ",".join(map(str, published.TABLE_5_ALPHAS[:k])) or MISSING for k in published.TABLE_5
     )
     rows: list[list[Cell]] = [
         ["α", *alphas, theirs],

@@ -17,7 +17,7 @@ AUROC = "filter/auroc"
 AUROC_MARGIN = 0.02
 _TRIVIAL = ("none", "oracle")
 """Their AUROC is 0.5 and 1, whatever is trained."""
-_ENDED = ("finished", "failed", "pruned")
+ENDED = ("finished", "failed", "pruned")
 
 
 class Judged(NamedTuple):
@@ -114,7 +114,7 @@ class Comparisons:
     def _ended(self, *arms: str) -> int:
         """The leading replicates that have ended in all these arms."""
         by_arm = self._results.by_arm
-        done = [{t.replicate for t in by_arm[arm] if t.status in _ENDED} for arm in arms]
+        done = [{t.replicate for t in by_arm[arm] if t.status in ENDED} for arm in arms]
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
     def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:

@@ -12,8 +12,6 @@ from eln_study.report.results import Results, TrialResult, is_score
 from eln_study.report.table import FORMULA_STARTS, csv_text
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
 
-Row = dict[str, str]
-
 
 def results_csv(results: Results) -> str:
     frame = results.frame()
@@ -40,13 +38,13 @@ def _text(cell: object) -> str:
     return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(FORMULA_STARTS) else cell
 
 
-def _trial(row: Row) -> TrialResult:
+def _trial(row: dict[str, str]) -> TrialResult:
     scores = {name: float(value) for name, value in row.items() if value and is_score(name)}
     replicate, run_id = int(row["replicate"]), row["run_id"] or None
     return TrialResult(row["arm"], replicate, row["status"], scores, row["error"], run_id)
 
 
-def _plan(rows: list[Row]) -> PlanRecord:
+def _plan(rows: list[dict[str, str]]) -> PlanRecord:
     first, arms = rows[0], {row["arm"]: row for row in rows}
     fewest, most = first.get("min_replicates"), first.get("max_replicates")
     searched = [int(row["replicate"]) + 1 for row in rows if row["role"] == "search"]

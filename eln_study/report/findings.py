@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from eln_study.inference import summarize
+from eln_study.report.comparisons import ENDED
 from eln_study.report.results import Results
 from eln_study.report.sentence import answer as answer
 from eln_study.report.wording import interval_text, listed, named
@@ -31,7 +32,9 @@ def verdicts(results: Results) -> list[str]:
         for arm, baseline, _, one in found
         if one.verdict != "unresolved"
     ]
-    open_, lines = len(found) - len(lines), lines[:_MOST_VERDICTS]
+    open_ = len(found) - len(lines)
+    if (more := len(lines) - _MOST_VERDICTS) > 0:
+        lines[_MOST_VERDICTS:] = [f"The tables hold {more} more verdict(s)."]
     if open_:
         lines.append(
             f"{open_} of {len(found)} comparison(s) are unresolved: these runs do not tell "
@@ -52,9 +55,7 @@ def _unfinished(results: Results) -> Iterator[str]:
             failures[trial.error].append(f"{trial.arm} / r{trial.replicate}")
     for error, names in failures.items():
         yield f"Failed, and in no mean: {named(names)}: {error.rstrip('.')}."
-    waiting = Counter(
-        t.status for t in results.trials if t.status not in ("finished", "failed", "pruned")
-    )
+    waiting = Counter(t.status for t in results.trials if t.status not in ENDED)
     if waiting:
         counts = ", ".join(f"{count} {status}" for status, count in waiting.items())
         yield f"The study is not complete: {counts}."

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import safetensors.numpy
 
+from eln_study.config.settings import FILTERS
 from eln_study.errors import InputError, suggest
 from eln_study.report.comparisons import Comparisons
 from eln_study.report.metrics import Metric, describe
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 _SCORES = ("miou", "dice", "teacher_", "test_", "iou/", "filter/", "confidence/", "mean/")
-_NO_DECODERS = ("threshold", "freematch", "softmatch", "entropy", "none", "oracle", "supervised")
+_NO_DECODERS = set(FILTERS) - {"eln", "secn"}
 _MADE_WITH = ("hardware", "threads", "precision", "version.")
 
 
