@@ -60,7 +60,7 @@ class Search(Section):
     replicates: Annotated[v.PositiveCount, Field(le=100)] = 1
     """Replicates of each point. Its score is their mean."""
     time_limit: Duration | None = None
-    """A run starts no further point after this long: seconds, or as 90min, 12h or 2d."""
+    """No new point once the search has trained this long in a run: seconds, 90min, 12h or 2d."""
 
 
 @dataclass(frozen=True)
