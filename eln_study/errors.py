@@ -37,3 +37,8 @@ def listed(items: Sequence[object], most: int = 8) -> str:
     if len(items) > most:
         lines.append(f"\n  ... and {len(items) - most} more")
     return "".join(lines)
+
+
+def headline(error: object, most: int = 200) -> str:
+    """What fits of a library's error into one of our messages."""
+    return str(error).strip().partition("\n")[0][:most]

@@ -1,7 +1,7 @@
 description: Does self-training gain more over the control on horses in a longer or a faster stage 2?
 recipe: small
 margin: 1
-replicates: 4
+replicates: 3
 set: {seed: 100, filter: none, steps: {pretrain: 400, eln: 300, semi: 600}, optim.semi_scale: 0.2}
 arms:
   control: {filter: supervised, augment.perturb_labeled: true}

@@ -108,4 +108,7 @@ def _place(state: TrialState) -> str:
         return f"waits for a shared {state.phase} phase"
     if state.scored is not None:
         return f"scoring {state.scored:.0%}"
-    return f"{state.phase} {state.step}/{state.trial.arm.settings.steps.of(state.phase)}"
+    settings = state.trial.arm.settings
+    if settings.runtime.compile and state.step == 0:
+        return f"compiles {state.phase}"
+    return f"{state.phase} {state.step}/{settings.steps.of(state.phase)}"

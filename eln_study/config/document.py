@@ -15,7 +15,7 @@ from ruamel.yaml import YAML, nodes
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from eln_study.config.text import read_text
-from eln_study.errors import InputError, suggest
+from eln_study.errors import InputError, headline, suggest
 
 MAX_BYTES = 128 * 1024
 MAX_VALUES = 100_000
@@ -121,7 +121,7 @@ def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:
         raise InputError(f"{reader.place(line)}: not valid YAML: {problem}.") from None
     except (YAMLError, AssertionError, ValueError) as error:
         line = text[: getattr(error, "position", 0)].count("\n")
-        problem = str(error).partition("\n")[0]
+        problem = headline(error)
         raise InputError(f"{reader.place(line)}: not valid YAML: {problem}.") from None
     except RecursionError:
         raise InputError(f"{source}: nested more than {MAX_DEPTH} deep.") from None

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eln_study.config.backbones import TIMM
-from eln_study.errors import InputError
+from eln_study.errors import InputError, headline
 
 _LOW_STRIDE = 4
 _IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
@@ -82,7 +82,7 @@ class TimmEncoder(nn.Module):
             if len(shapes) < 2 or any(len(shape) != 4 for shape in shapes):
                 raise ValueError("it has no two maps")
         except Exception as error:  # a model that is tied to one size can raise nearly anything
-            cause = str(error).partition("\n")[0]
+            cause = headline(error)
             raise InputError(
                 f"{backbone} gives no feature maps for images of any size ({cause}). Choose "
                 "another, such as timm/convnext_tiny or timm/vit_small_patch14_dinov2.",

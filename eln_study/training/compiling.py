@@ -14,6 +14,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from eln_study.errors import headline
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _OPTIONS: dict[str, Any] = {
@@ -47,7 +49,7 @@ class Compiler:
 
     def _give_up(self, error: Exception) -> None:
         self.active = False
-        cause = str(error).strip().partition("\n")[0][:200]
+        cause = headline(error)
         notice = f"training goes on without runtime.compile, which failed ({cause})."
         if "compiler" in cause.lower():
             notice += " Install a C++ compiler such as g++, or name one in CXX."

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from eln_study.errors import headline
+
 _USER = re.compile(r"(?<=://)[^\s/?#]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
 _QUERY = re.compile(r"(?i)\b(password|pwd|secret\w*|\w*token|access_key)=[^\s&'\"]+")
 
@@ -13,5 +15,5 @@ def redact(text: object) -> str:
 
 
 def first_line(error: object, most: int = 200) -> str:
-    """What fits of a library's error into one of our messages."""
-    return redact(error).partition("\n")[0][:most] or type(error).__name__
+    """The `headline` of an error that may hold a URI."""
+    return headline(redact(error), most) or type(error).__name__

@@ -179,3 +179,19 @@ def test_a_cluster_that_scales_up_to_gpus_which_do_not_work(tmp_path):
         assert errors.count("Training on the CPU, because") == 1
         ended(run("none", "runtime.gpus=0"))
         assert seen("none") == {"''"}
+
+
+def test_a_gpu_that_ray_finds_on_a_mac_is_not_counted():
+    script = """
+from eln_study.study.running.cluster import ray_session
+def as_on_a_mac():
+    from ray._private.accelerators import AppleGPUAcceleratorManager as Apple
+    import ray._private.accelerators as found
+    Apple.get_current_node_num_accelerators = staticmethod(lambda: 1)
+    assert found.get_accelerator_manager_for_resource("GPU") is Apple
+with ray_session(meanwhile=as_on_a_mac):
+    import ray
+    print(ray.cluster_resources().get("GPU", 0))
+"""
+    env = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    assert subprocess.check_output([sys.executable, "-c", script], env=env).strip() == b"0"

@@ -136,6 +136,9 @@ class Worker:
         """To the phase's end, or if `pausing` to its next evaluation."""
         settings, self._due = self.job.settings, 0.0
         try:
+            if settings.runtime.compile and trainer.step == 0:  # its first step can take minutes
+                self._update.phase, self._update.step = trainer.phase, 0
+                yield self._flush("training")
             while not trainer.done:
                 with self._timed():
                     trainer.train_step()
