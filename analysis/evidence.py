@@ -1,8 +1,8 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
-`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders` or
-`tuning`.
+`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders`,
+`tuning` or `dice STUDY`.
 """
 
 from __future__ import annotations
@@ -164,9 +164,24 @@ def tuning() -> Table:
     return _joined("tuning", "Change", cells)
 
 
+def dice(study: str) -> Table:
+    columns = {"Validation Dice": "dice", "Its RV": "dice/1", "Myocardium": "dice/2"}
+    columns |= {"LV": "dice/3", "Test Dice": "test_dice"}
+    results = runs(study)["acdc"]
+    cells = {
+        f"{arm} (n={_count(results, arm)})": {
+            title: _mean(results, arm, score)
+            for title, score in columns.items()
+            if results.shared_scores(arm, score)
+        }
+        for arm in results.compared
+    }
+    return _joined("dice", "Arm", cells)
+
+
 _SPECIAL: dict[str, Callable[..., Table]] = {
     build.__name__: build
-    for build in (auroc, claims, headline, seeds, filter_quality, decoders, tuning)
+    for build in (auroc, claims, headline, seeds, filter_quality, decoders, tuning, dice)
 }
 
 
