@@ -188,6 +188,7 @@ def as_on_a_mac():
     from ray._private.accelerators import AppleGPUAcceleratorManager as Apple
     import ray._private.accelerators as found
     Apple.get_current_node_num_accelerators = staticmethod(lambda: 1)
+    vars(found.get_accelerator_manager_for_resource).clear()  # what it found while importing
     assert found.get_accelerator_manager_for_resource("GPU") is Apple
 with ray_session(meanwhile=as_on_a_mac):
     import ray
