@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import compileall
 import json
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,8 @@ from eln_study.config.recipe import load_recipe
 from eln_study.config.settings import Settings
 from eln_study.data.generated import draw
 
-STUDIES = Path(__file__).parents[1] / "search_spaces"
+RELEASE, TODAY = "b6f6336", Path(__file__).resolve().parents[1]
+STUDIES = TODAY / "search_spaces"
 
 
 def settings_of(recipe: str, *given: str) -> Settings:
@@ -56,7 +60,24 @@ def spread(values: Sequence[float], spec: str = ".2f") -> str:
     return f"{statistics.median(values):{spec}} ({ends}, n={len(values)})"
 
 
-def run_study(study: Path | Sequence[Path], workspace: Path, *words: str) -> dict[str, Any]:
+@contextmanager
+def first_release() -> Iterator[Path]:
+    """A folder with that release's package and studies. It needs a git checkout."""
+    command = ["git", "archive", RELEASE, "eln_study", "search_spaces"]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(command, cwd=TODAY)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        compileall.compile_dir(folder, quiet=1)  # as an installation would
+        yield Path(folder)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_study(
+    study: Path | Sequence[Path], workspace: Path, *words: str, code: Path = TODAY
+) -> dict[str, Any]:
     """Its JSON output, with `wall` seconds and the `peak` bytes of all its processes together."""
     command = [
         sys.executable,
@@ -64,12 +85,12 @@ def run_study(study: Path | Sequence[Path], workspace: Path, *words: str) -> dic
         "eln_study.run",
         *map(str, [study] if isinstance(study, Path) else study),
         "--workspace",
-        str(workspace),
+        str(workspace.absolute()),
         "--json",
         *words,
     ]
     start, peak, ended = time.perf_counter(), [0], threading.Event()
-    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    process = psutil.Popen(command, cwd=code, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 
     def watch() -> None:
         while not ended.wait(5):

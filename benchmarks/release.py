@@ -12,17 +12,14 @@ import math
 import os
 import subprocess
 import sys
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import spread
+from benchmarks.measure import RELEASE, TODAY, first_release, spread
 from eln_study.config.settings import PHASES
 
-RELEASE, TODAY = "b6f6336", Path(__file__).parents[1]
 Round = dict[str, dict[str, Any]]
 """One turn's answer from each side."""
 
@@ -31,14 +28,12 @@ Round = dict[str, dict[str, Any]]
 def in_turns(work: str, sides: Mapping[str, Sequence[str]]) -> Iterator[Iterator[Round]]:
     """`sides` holds each side's recipe and settings. The one named `RELEASE` runs that code."""
     with ExitStack() as stack:
-        old = stack.enter_context(tempfile.TemporaryDirectory())
-        archive = subprocess.check_output(["git", "archive", RELEASE, "eln_study"], cwd=TODAY)
-        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
+        old = stack.enter_context(first_release())
         processes = {
             name: stack.enter_context(
                 subprocess.Popen(
                     [sys.executable, "-P", TODAY / "benchmarks" / "turns.py", work, *words],
-                    env=os.environ | {"PYTHONPATH": old if name == RELEASE else str(TODAY)},
+                    env=os.environ | {"PYTHONPATH": str(old if name == RELEASE else TODAY)},
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     bufsize=0,

@@ -8,14 +8,13 @@ callback. It evaluates only the student, and writes no checkpoints, filter score
 from __future__ import annotations
 
 import argparse
-import os
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 from benchmarks.baseline import check_covered
-from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
+from benchmarks.measure import STUDIES, cores, run_study, settings_of, spread, write_images
 from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
 from eln_study.study.planning.plan import Plan
@@ -87,7 +86,6 @@ def plain_round(plans: list[Plan], folder: Path) -> dict[str, float]:
 
 def figures(plain: dict[str, float], ours: dict[str, Any]) -> dict[str, float]:
     wall, work = ours["wall"], ours["seconds_trained"]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return {
         "baseline, s": plain["wall"],
         "product, s": wall,
@@ -96,7 +94,7 @@ def figures(plain: dict[str, float], ours: dict[str, Any]) -> dict[str, float]:
         "  from sharing": plain["work"] / plain["distinct"],
         "  from the step and data loading": plain["distinct"] / work,
         "  from actor reuse, logging and one start": plain["wall"] / plain["work"] / (wall / work),
-        "cores in training and evaluation, %": 100 * work / wall / (cores or 1),
+        "cores in training and evaluation, %": 100 * work / wall / cores(),
         "peak memory, GB": ours["peak"] / 1e9,
     }
 

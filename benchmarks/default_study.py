@@ -1,0 +1,45 @@
+"""The default study beside the first release's: `python -m benchmarks.default_study`.
+
+Each runs once, in a fresh workspace. The release's study has three replicates and no verdicts.
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import RELEASE, cores, first_release, run_study
+
+STUDY = Path("search_spaces/aux_decoders.yaml")
+
+
+def show(name: str, ran: dict[str, Any], reference: float) -> None:
+    wall = ran["wall"]
+    print(
+        f"{name}: {len(ran['trials'])} trials, {wall:.0f} s, ratio {wall / reference:.2f}, "
+        f"{ran['seconds_trained'] / wall / cores():.0%} of the cores in training and evaluation, "
+        f"peak {ran['peak'] / 1e9:.1f} GB",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--workspace", type=Path, help="a new folder, to keep the runs")
+    options = parser.parse_args()
+    if options.workspace and any(options.workspace.glob("*")):
+        parser.error("give a workspace that holds nothing")
+    with tempfile.TemporaryDirectory() as scratch, first_release() as old:
+        folder = options.workspace or Path(scratch)
+        reference = run_study(STUDY, folder / RELEASE, code=old)
+        show(RELEASE, reference, reference["wall"])
+        for seed in options.seeds:
+            ran = run_study(STUDY, folder / f"seed{seed}", "--set", f"seed={seed}")
+            show(f"seed {seed}", ran, reference["wall"])
+
+
+if __name__ == "__main__":
+    main()
