@@ -16,6 +16,7 @@ FILTER_SCORES = {
     "auroc": "AUROC",
 }
 _SEGMENTATION = {"miou": "mIoU", "dice": "Dice"}
+_BY_CLASS = {"iou": "IoU", "dice": "Dice"}
 _WHOSE = {
     "": "the student's at the last step",
     "test": "the student's at the last step, on the test split",
@@ -47,9 +48,9 @@ def describe(name: str, class_names: Sequence[str] = ()) -> Metric:
         title = f"{whose.capitalize()} {_SEGMENTATION[kind]}".strip()
         return Metric(title, f"{_WHOSE[whose]}, in percent", 2)
     group, _, part = name.partition("/")
-    if group == "iou" and part.isdecimal():
+    if group in _BY_CLASS and part.isdecimal():
         which = class_names[int(part)] if int(part) < len(class_names) else f"class {part}"
-        return Metric(f"IoU of {which}", f"{_WHOSE['']}, in percent", 2)
+        return Metric(f"{_BY_CLASS[group]} of {which}", f"{_WHOSE['']}, in percent", 2)
     if group in ("filter", "confidence") and part in FILTER_SCORES:
         title = FILTER_SCORES[part] + " of confidence" * (group == "confidence")
         return Metric(title, "a mean over the unlabelled images, for the final teacher, 0 to 1", 3)

@@ -8,6 +8,7 @@ from driving import Lab
 from support import run_json, write_study
 
 from eln_study.errors import InputError
+from eln_study.report.metrics import describe
 
 STUDY = """
 margin: 1
@@ -100,6 +101,7 @@ def test_a_folder_of_subset_lists_caps_the_budget(tmp_path):
         ("metric: mIoU", "Did you mean 'miou'"),
         ("metric: test_miou", "no test split"),
         ("metric: iou/5", "iou/0 to iou/4"),
+        ("metric: dice/0", "dice/1 to dice/4"),
         ("metric: filter/auroc\nset: {filter: supervised}", "needs a filter"),
         ("metric: filter/auroc\nsearch: {pruner: asha}\nspace: {tau: [1, 2]}", "Remove the pruner"),
         ("also_compare: [a, b]", "list of pairs"),
@@ -119,7 +121,9 @@ def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
     for state in lab.states:
         # A ratio that is undefined on every image has no mean, but a count of images skipped.
         given = {name.replace("/skipped", "") for name in state.scores}
-        assert {name for name in scores_of(state.trial) if "iou/" not in name} <= given
+        assert {
+            name for name in scores_of(state.trial) if not name.startswith(("iou/", "dice/"))
+        } <= given
 
 
 def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
@@ -136,3 +140,12 @@ def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
     assert first["difference"] == pytest.approx(sum(gaps) / 2)
     assert first["interval"][0] <= first["difference"] <= first["interval"][1]
     assert output["answer"].endswith(".")
+
+
+def test_a_study_can_judge_the_dice_of_one_class(tmp_path):
+    (lab := Lab(tmp_path)).run(
+        "metric: dice/1\nreplicates: 1\nset: {filter: supervised}\narms: {a: {}}"
+    )
+    assert 0 <= lab.states[0].scores["dice/1"] <= 100
+    shown = describe("dice/1", ["background", "horse"])
+    assert (shown.title, shown.spec) == ("Dice of horse", ".2f")

@@ -29,6 +29,9 @@ def check_metric(metric: Node, trials: Sequence[Trial], *, pruning: bool) -> Non
         hint = " It needs a filter, and masks for the unlabelled images."
     elif name.startswith("iou/"):
         hint = f" Classes go by number: iou/0 to iou/{trials[0].catalog.classes - 1}."
+    elif name.startswith("dice/"):
+        last = trials[0].catalog.classes - 1
+        hint = f" Classes go by number, without the background: dice/1 to dice/{last}."
     raise metric.error(f"no trial of this study gives the score '{name}'.{hint}")
 
 
@@ -45,4 +48,5 @@ def scores_of(trial: Trial) -> list[str]:
         decoders = [f"aux{k + 1}" for k in range(settings.eln.aux_decoders)]
         scores += [f"mean/{decoder}/accuracy" for decoder in ("main", *decoders)]
         scores += [f"mean/{decoder}/gate" for decoder in decoders]
-    return scores + [f"iou/{number}" for number in range(catalog.classes)]
+    scores += [f"iou/{number}" for number in range(catalog.classes)]
+    return scores + [f"dice/{number}" for number in range(1, catalog.classes)]
