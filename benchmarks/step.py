@@ -55,7 +55,7 @@ def baseline(
 
 
 def gflop(step: Callable[[], object]) -> float:
-    with FlopCounterMode(display=False) as counter:
+    with torch.compiler.set_stance("force_eager"), FlopCounterMode(display=False) as counter:
         step()
     return counter.get_total_flops() / 1e9
 
