@@ -19,7 +19,7 @@ from eln_study.study.running.cluster import loopback_environment, scratch_folder
 
 pytestmark = pytest.mark.slow
 FILTER = """\
-import multiprocessing, os, pathlib, signal, sys, warnings, torch
+import multiprocessing, os, pathlib, signal, sys, time, warnings, torch
 from eln_study import Filter, Selection
 
 class Mine(Filter):
@@ -51,6 +51,7 @@ class Mine(Filter):
             once.touch()
             (loader,) = multiprocessing.active_children()
             loader.kill()
+            time.sleep(60)  # torch raises from SIGCHLD: here, and not later in Ray's own code
         return Selection(p.labels > 0)
 
 if "STREAM" in os.environ:  # for the trials that start once a worker has imported this
