@@ -52,10 +52,6 @@ def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
         env / "bin/python", "-c", "import eln_study; print(eln_study.__file__)", cwd=empty
     )
     run(env / "bin/eln-study", "init", cwd=empty)
-    if source == "git":  # pip has built the same wheel, but from the committed files alone
-        planned = json.loads(run(env / "bin/eln-study", "run", *SMOKE, "--dry-run", cwd=empty))
-        assert planned["steps_planned"] > 0
-        return
     output = json.loads(run(env / "bin/eln-study", "run", *SMOKE, cwd=empty))
     assert [trial["status"] for trial in output["trials"]] == ["finished"] * 4
     assert "Table 5: mIoU" in run(env / "bin/eln-study", "paper", cwd=empty)

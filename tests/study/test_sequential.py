@@ -121,9 +121,7 @@ def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
     for state in lab.states:
         # A ratio that is undefined on every image has no mean, but a count of images skipped.
         given = {name.replace("/skipped", "") for name in state.scores}
-        assert {
-            name for name in scores_of(state.trial) if not name.startswith(("iou/", "dice/"))
-        } <= given
+        assert {name for name in scores_of(state.trial) if "iou/" not in name} <= given
 
 
 def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
