@@ -10,16 +10,18 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import RELEASE, cores, first_release, run_study
+from benchmarks.measure import RELEASE, first_release, run_study
+from eln_study.study.planning.machine import usable_cpus
 
 STUDY = Path("search_spaces/aux_decoders.yaml")
 
 
 def show(name: str, ran: dict[str, Any], reference: float) -> None:
     wall = ran["wall"]
+    busy = ran["seconds_trained"] / wall / usable_cpus()
     print(
         f"{name}: {len(ran['trials'])} trials, {wall:.0f} s, ratio {wall / reference:.2f}, "
-        f"{ran['seconds_trained'] / wall / cores():.0%} of the cores in training and evaluation, "
+        f"{busy:.0%} of the cores in training and evaluation, "
         f"peak {ran['peak'] / 1e9:.1f} GB",
         flush=True,
     )

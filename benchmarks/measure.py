@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import compileall
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -69,10 +68,6 @@ def first_release() -> Iterator[Path]:
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         compileall.compile_dir(folder, quiet=1)  # as an installation would
         yield Path(folder)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_study(

@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.baseline import check_covered
-from benchmarks.measure import STUDIES, cores, run_study, settings_of, spread, write_images
+from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
 from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
+from eln_study.study.planning.machine import usable_cpus
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.cluster import environment, ray_session
 from eln_study.workspace.connection import prepare_mlflow
@@ -94,7 +95,7 @@ def figures(plain: dict[str, float], ours: dict[str, Any]) -> dict[str, float]:
         "  from sharing": plain["work"] / plain["distinct"],
         "  from the step and data loading": plain["distinct"] / work,
         "  from actor reuse, logging and one start": plain["wall"] / plain["work"] / (wall / work),
-        "cores in training and evaluation, %": 100 * work / wall / cores(),
+        "cores in training and evaluation, %": 100 * work / wall / usable_cpus(),
         "peak memory, GB": ours["peak"] / 1e9,
     }
 
