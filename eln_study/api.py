@@ -36,6 +36,8 @@ def run_study(
     recipe: str | Path | None = None,
     set: Given = None,
     replicates: int | None = None,
+    metric: str | None = None,
+    margin: float | None = None,
     workspace: str | Path = ".",
     dry_run: bool = False,
     address: str | None = None,
@@ -55,6 +57,8 @@ def run_study(
         recipe=recipe,
         set=set,
         replicates=replicates,
+        metric=metric,
+        margin=margin,
         workspace=workspace,
         dry_run=dry_run,
         address=address,
@@ -71,6 +75,8 @@ def run_studies(
     recipe: str | Path | None = None,
     set: Given = None,
     replicates: int | None = None,
+    metric: str | None = None,
+    margin: float | None = None,
     workspace: str | Path = ".",
     dry_run: bool = False,
     address: str | None = None,
@@ -88,7 +94,7 @@ def run_studies(
     )
     with _one_at_a_time:
         files = [paths] if isinstance(paths, str | Path) else list(paths)
-        plans = make_plans(files, recipe, set, replicates, where=where)
+        plans = make_plans(files, recipe, set, replicates, None, where, metric, margin)
         notifiers = {plan: _notifier(plan.study.name if plans[1:] else "") for plan in plans}
         for plan, notify in notifiers.items():
             for notice in plan.notices:
@@ -194,14 +200,14 @@ def make_plans(
     replicates: int | None,
     on_scan: OnScan | None = None,
     where: Where | None = None,
+    metric: str | None = None,
+    margin: float | str | None = None,
 ) -> list[Plan]:
     """Every file is read before any data is, so that a slip in the last one shows at once."""
     if not paths:
         raise InputError("give at least one study file.")
-    studies = [
-        read_study(find_study(path), None if recipe is None else str(recipe), replicates)
-        for path in paths
-    ]
+    options = None if recipe is None else str(recipe), replicates, metric, margin
+    studies = [read_study(find_study(path), *options) for path in paths]
     names = [study.name for study in studies]
     for number, name in enumerate(names):
         if (first := names.index(name)) != number:

@@ -72,6 +72,12 @@ def run(
     replicates: Annotated[
         int | None, Option(metavar="N", help="A fixed number for each arm.")
     ] = None,
+    metric: Annotated[
+        str | None, Option(metavar="SCORE", help="Judge this score, such as dice or test_miou.")
+    ] = None,
+    margin: Annotated[
+        str | None, Option(metavar="GAP", help="The smallest gap that matters, in that score.")
+    ] = None,
     workspace: Folder = HERE,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the trials and their price; train nothing.")
@@ -97,7 +103,9 @@ def run(
     where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
     with json_channel(json) as channel:
         with terminal.counting("Checking files") as on_scan:
-            plans = make_plans(studies, recipe, assignments, replicates, on_scan, where)
+            plans = make_plans(
+                studies, recipe, assignments, replicates, on_scan, where, metric, margin
+            )
         own = {plan: terminal.about(plan.study.name) if plans[1:] else terminal for plan in plans}
         for plan in plans:
             for notice in plan.notices:

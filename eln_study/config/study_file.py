@@ -26,7 +26,8 @@ KEYS = {
     "set": "Settings for every arm. `--set` wins.",
     "replicates": "Of each arm, or of a search's confirmation: a number, or {min, max} to add them "
     f"until every comparison has a verdict. Default: {DEFAULT_REPLICATES}.",
-    "metric": "The final score that is judged, such as dice or filter/auroc. Default: miou.",
+    "metric": "The final score that is judged, such as dice or filter/auroc. `--metric` wins. "
+    "Default: miou.",
     "margin": "The smallest gap that matters, in the metric's unit. A smaller one is `same`.",
     "arms": "Named variants, each a set of overrides.",
     "space": "The values of each varied setting: a full grid, or the ranges of a search.",
@@ -34,6 +35,7 @@ KEYS = {
     "also_compare": "Further comparisons, as a list of [arm, baseline].",
     "search": "Search `space` with Optuna, in place of running all of it.",
 }
+_SHARES = ("filter/", "confidence/", "mean/")  # scores from 0 to 1; the others are in percent
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -94,8 +96,14 @@ class StudyFile:
     also_compare: list[tuple[Node, Node]]
 
 
-def read_study(path: Path, recipe: str | None = None, replicates: int | None = None) -> StudyFile:
-    """Read a study file. `recipe` and `replicates` come from the command line, and win."""
+def read_study(
+    path: Path,
+    recipe: str | None = None,
+    replicates: int | None = None,
+    metric: str | None = None,
+    margin: float | str | None = None,
+) -> StudyFile:
+    """Read a study file. The other arguments come from the command line, and win."""
     document = read_document(path)
     if document.value is None:
         raise InputError(f"{path}: the file is empty. Give it `space` or `arms`.")
@@ -104,14 +112,15 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
         if node.value is None and key not in ("description", "set"):
             raise node.error(f"'{key}' is empty. Indent its content under it, or remove it.")
     blank = Node(None, document.place, document.folder)
-    if recipe is not None:
-        entries["recipe"] = from_python(recipe, "--recipe")
-    if replicates is not None:
-        entries["replicates"] = from_python(replicates, "--replicates")
+    if metric is not None and margin is None and "margin" in entries:
+        _check_unit(
+            entries["margin"], entries["metric"].label() if "metric" in entries else "miou", metric
+        )
+    options = {"recipe": recipe, "replicates": replicates, "metric": metric, "margin": margin}
+    entries |= {k: from_python(one, f"--{k}") for k, one in options.items() if one is not None}
     loaded = load_recipe(entries.get("recipe") or from_python(DEFAULT_RECIPE, "--recipe"))
     count = entries.get("replicates") or from_python(DEFAULT_REPLICATES, document.place)
     fewest, most = _replicates(count)
-    margin = entries.get("margin")
     search, first = _search(entries["search"]) if "search" in entries else (None, [])
     arms = entries.get("arms", blank).mapping("'arms'")
     space = flatten(entries.get("space", blank), "'space'")
@@ -129,7 +138,7 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
         first=first,
         most_replicates=most,
         metric=entries.get("metric") or from_python("miou", document.place),
-        margin=_typed(v.Positive, "margin", margin) if margin else None,
+        margin=_typed(v.Positive, "margin", entries["margin"]) if "margin" in entries else None,
         also_compare=_pairs(entries["also_compare"]) if "also_compare" in entries else [],
     )
     if study.search:
@@ -142,6 +151,14 @@ def read_study(path: Path, recipe: str | None = None, replicates: int | None = N
 
 def read_count(name: str, node: Node) -> int:
     return int(_typed(v.PositiveCount, name, node))
+
+
+def _check_unit(margin: Node, own: str, given: object) -> None:
+    """A margin of 1 mIoU, read as one of AUROC, would call every gap `same`."""
+    if own.startswith(_SHARES) != str(given).startswith(_SHARES):
+        raise margin.error(
+            f"this margin is for {own}, and {given} has another unit. Give --margin too."
+        )
 
 
 def _typed(kind: Any, name: str, node: Node) -> Any:

@@ -144,7 +144,9 @@ def parsed(words):
 def check_run(options):
     """Every arm's settings, on the recipe that the page names. It reads no data."""
     for path in options["studies"]:
-        study = read_study(find_study(path), options["recipe"], options["replicates"])
+        study = read_study(
+            find_study(path), *map(options.get, ("recipe", "replicates", "metric", "margin"))
+        )
         given = parse_assignments(options["assignments"] or ())
         base = layer(study.recipe.overrides, study.overrides, given)
         if study.search:

@@ -7,6 +7,8 @@ import pytest
 from driving import Lab
 from support import run_json, write_study
 
+from eln_study import run_study
+from eln_study.api import make_plans
 from eln_study.errors import InputError
 from eln_study.report.metrics import describe
 
@@ -138,6 +140,41 @@ def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
     assert first["difference"] == pytest.approx(sum(gaps) / 2)
     assert first["interval"][0] <= first["difference"] <= first["interval"][1]
     assert output["answer"].endswith(".")
+
+
+def test_the_command_line_can_judge_a_study_by_another_score_without_training_again(tmp_path):
+    study = write_study(tmp_path, "margin: 1e6\nreplicates: 2\nspace: {beta: [0.5, 1]}")
+    fixed = "--set", "filter=none", "--metric", "teacher_dice"
+    wide, narrow = (run_json(study, tmp_path, *fixed, *more) for more in ([], ["--margin", "1e-9"]))
+    scores = [trial["scores"]["teacher_dice"] for trial in wide["trials"]]
+    (one,), (other,) = (
+        [c for c in output["comparisons"] if c["metric"] == "teacher_dice"]
+        for output in (wide, narrow)
+    )
+    assert one["difference"] == pytest.approx((sum(scores[2:]) - sum(scores[:2])) / 2)
+    assert one["verdict"] == "same" != other["verdict"]
+    assert (other["interval"], narrow["steps_trained"]) == (one["interval"], 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {"metric": "Dice"}, "--metric: .*Did you mean 'dice'"),
+        ("", {"margin": 0}, "--margin: margin is '0'"),
+        ("margin: 1", {"metric": "filter/auroc"}, r"study\.yaml:1: .*for miou.*--margin"),
+        ("margin: 0.02\nmetric: filter/f1", {"metric": "dice/1"}, "for filter/f1.*another unit"),
+    ],
+)
+def test_a_metric_or_margin_that_does_not_fit_is_refused(tmp_path, text, options, message):
+    study = write_study(tmp_path, f"{text}\nspace: {{tau: [1, 2]}}")
+    with pytest.raises(InputError, match=message):
+        run_study(study, recipe="smoke", workspace=tmp_path, **options)
+
+
+def test_a_score_in_another_unit_is_judged_at_the_margin_given_with_it(tmp_path):
+    study = write_study(tmp_path, "margin: 1\nspace: {tau: [1, 2]}")
+    (plan,) = make_plans([study], "smoke", None, 2, metric="filter/auroc", margin="2%")
+    assert (plan.metric, plan.study.margin) == ("filter/auroc", 0.02)
 
 
 def test_a_study_can_judge_the_dice_of_one_class(tmp_path):
