@@ -33,6 +33,7 @@ lint: .venv/installed-dev
 docs: .venv/installed
 	$(BIN)/python -m eln_study.config.reference
 	$(BIN)/python -m analysis.evidence
+	$(BIN)/python -m analysis.pictures
 
 seal: .venv/installed
 	$(BIN)/python tests/method.py

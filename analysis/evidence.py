@@ -1,8 +1,8 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
-`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders`,
-`tuning` or `dice STUDY`.
+`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders` or
+`dice STUDY`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from analysis.claims import CLAIMS, claims_table, gap_text
 from analysis.tables import KEEP_EVERYTHING, NOT_RUN
-from eln_study.report import Cell, Results, Table, read_results_csv, spread, summarize
+from eln_study.report import Cell, Results, Table, read_results_csv, spread
 
 TRIALS = Path(__file__).parent / "trials"
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
@@ -151,19 +151,6 @@ def decoders() -> Table:
     return Table("decoders", "", ["Data", "Decoder", "Gate open", "Accuracy"], rows)
 
 
-def tuning() -> Table:
-    cells: dict[str, dict[str, str]] = {}
-    for study in ("tune_learned", "tune_threshold"):
-        for data, results in runs(study).items():
-            found = {one.arm: one.comparison.difference for one in results.comparisons.main}
-            for arm in results.compared:
-                change, _, name = arm.partition(", filter=")
-                mean = summarize(results.scores(arm)).mean
-                text = f"{found[arm]:+.1f}" if arm in found else f"{mean:.1f}"
-                cells.setdefault(change, {})[f"{name or 'threshold'} on {_title(data)}"] = text
-    return _joined("tuning", "Change", cells)
-
-
 def dice(study: str) -> Table:
     columns = {"Validation Dice": "dice", "Its RV": "dice/1", "Myocardium": "dice/2"}
     columns |= {"LV": "dice/3", "Test Dice": "test_dice"}
@@ -181,7 +168,7 @@ def dice(study: str) -> Table:
 
 _SPECIAL: dict[str, Callable[..., Table]] = {
     build.__name__: build
-    for build in (auroc, claims, headline, seeds, filter_quality, decoders, tuning, dice)
+    for build in (auroc, claims, headline, seeds, filter_quality, decoders, dice)
 }
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import seaborn as sns
 
 from eln_study.inference import summarize
+from eln_study.report.comparisons import Judged
 from eln_study.report.drawing import (
     FILTER_TITLES,
     Plot,
@@ -48,14 +49,10 @@ def _legend(axis: Any) -> None:
     sns.move_legend(axis, "upper left", bbox_to_anchor=(1.01, 1), title=None, frameon=False)
 
 
-def differences(results: Results) -> Plot | None:
-    found = [one for one in results.comparisons.main if one.comparison.pairs]
-    shown, margin = found[:_MOST_ROWS], results.plan.margin
-    if not shown:
-        return None
-    figure, axis = canvas(1.0 + 0.42 * len(shown))
+def draw_differences(axis: Any, results: Results, shown: list[Judged], against: str) -> None:
+    """A row for each comparison. `against` is how a row names its baseline, with `{}` for it."""
     axis.axvline(0, color="black", linewidth=1)
-    if margin:
+    if margin := results.plan.margin:
         axis.axvspan(-margin, margin, color=_VERDICT_COLORS["same"], alpha=0.1, linewidth=0)
     names = []
     for row, (arm, baseline, score, one) in enumerate(shown):
@@ -65,13 +62,19 @@ def differences(results: Results) -> Plot | None:
         if one.interval:
             axis.hlines(row, *one.interval, color=color, linewidth=2)
         axis.plot(one.difference, row, "D", color=color)
-        against = f"\nagainst {_name(results, baseline)}" * bool(results.plan.also_compare)
-        names.append(_name(results, arm) + against)
+        names.append(_name(results, arm) + against.format(_name(results, baseline)))
     axis.set_yticks(range(len(shown)), names)
-    axis.set(
-        xlabel=f"{plain(results.metric().title)} minus the baseline's, on the same replicate",
-        ylim=(len(shown) - 0.4, -0.5),
-    )
+    axis.set_ylim(len(shown) - 0.4, -0.5)
+
+
+def differences(results: Results) -> Plot | None:
+    found = [one for one in results.comparisons.main if one.comparison.pairs]
+    shown, margin = found[:_MOST_ROWS], results.plan.margin
+    if not shown:
+        return None
+    figure, axis = canvas(1.0 + 0.42 * len(shown))
+    draw_differences(axis, results, shown, "\nagainst {}" * bool(results.plan.also_compare))
+    axis.set_xlabel(f"{plain(results.metric().title)} minus the baseline's, on the same replicate")
     caption = (
         "Dots are replicates; diamonds and bars are means and the intervals that the verdicts rest "
         "on. Green is better, red worse, blue the same and grey unresolved."

@@ -191,7 +191,7 @@ def test_the_schema_takes_the_shipped_studies_and_refuses_mistakes():
     for path in [
         *STUDIES.glob("*.yaml"),
         *ROOT.glob("examples/*.yaml"),
-        *ROOT.glob("analysis/tuning/*.yaml"),
+        *ROOT.glob("analysis/*/*.yaml"),
     ]:
         validator.validate(YAML(typ="safe").load(path))
     for wrong in (

@@ -3,9 +3,10 @@ import re
 from collections import defaultdict
 
 import pytest
+from PIL import Image
 from support import ROOT, STUDIES
 
-from analysis import evidence, tables
+from analysis import evidence, pictures, tables
 from analysis.claims import CLAIMS, claims_table, judge
 from eln_study.api import make_plan
 from eln_study.errors import InputError
@@ -19,6 +20,15 @@ from eln_study.report.results import TrialResult
 def test_the_tables_in_the_docs_come_from_the_committed_trials(page):
     text = (ROOT / page).read_text(encoding="utf-8")
     assert "<!-- table:" in text and evidence.filled(text) == text, "run `make docs`"
+
+
+@pytest.mark.parametrize("name", pictures.PICTURES)
+def test_the_pictures_in_the_docs_come_from_the_committed_trials(name, tmp_path):
+    pictures.draw(name, tmp_path)
+    with Image.open(ROOT / "docs" / name) as shown, Image.open(tmp_path / name) as drawn:
+        assert shown.info["Source"] == drawn.info["Source"], "run `make docs`"
+        assert shown.size == drawn.size
+    assert f"]({name})" in evidence.PAGE.read_text(encoding="utf-8")
 
 
 def test_the_filter_page_shows_the_example_that_the_tests_run():
@@ -139,5 +149,5 @@ def test_the_docs_tables_cope_with_whichever_studies_exist(tmp_path, monkeypatch
     own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
     assert f"{interval_text(own.comparison)}, n=4, better" in text("filters")
     assert "| supported |" in text("claims roses") and "keep everything" in text("filter_quality")
-    for name in ("tau", "headline", "seeds tau", "decoders", "tuning", "auroc losses"):
+    for name in ("tau", "headline", "seeds tau", "decoders", "auroc losses"):
         assert "no runs" in text(name)
