@@ -165,11 +165,12 @@ def scoring_filter(
     own, plain = FilterScores(), FilterScores()
     networks.seed("scoring")
     for _, items in _batches(source, samples):
-        judged = _judge(networks, items)
-        maps = (judged.trusted, judged.score, judged.confidence, judged.labels == judged.truth)
-        arrays = [part.cpu().numpy() for part in maps]
-        for image, counted in enumerate((judged.truth != VOID).cpu().numpy()):
-            kept, rank, confidence, right = (array[image][counted] for array in arrays)
+        labels, confidences, trusted, scores, truth = (
+            part.cpu().numpy() for part in _judge(networks, items)
+        )
+        maps = (trusted, scores, confidences, labels == truth)
+        for image, counted in enumerate(truth != VOID):
+            kept, rank, confidence, right = (one[image][counted] for one in maps)
             own.add(kept, rank, right)
             plain.add(surest(confidence, int(np.count_nonzero(kept))), confidence, right)
         yield tally.add(len(items))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,7 @@ def surest(confidence: Scores, count: int) -> Flags:
     """The `count` highest of a flat array; among equals, the first."""
     if not count:
         return np.zeros(len(confidence), bool)
-    bins = _bins(confidence, 1024)
+    bins = _binning(confidence, 1024)(confidence)
     from_top = np.bincount(bins)[::-1].cumsum()
     split = len(from_top) - 1 - np.searchsorted(from_top, count)
     chosen: Flags = bins > split
@@ -29,24 +31,25 @@ def auroc(score: Scores, right: Flags) -> float | None:
     pairs = len(wrong) * (len(score) - len(wrong))
     if not pairs:
         return None
-    bins = _bins(score, len(score))
-    wrongs, theirs = np.sort(score.take(wrong)), np.sort(bins.take(wrong).astype(np.int32))
+    bins_of, wrongs = _binning(score, len(score)), np.sort(score.take(wrong))
+    theirs = bins_of(wrongs)
     # For each bin, the wrong pixels in lower ones; or -1 if it holds one, and so cannot tell.
     widths = np.diff(theirs, prepend=0, append=len(score) + 1)
     table = np.arange(len(wrongs) + 1, dtype=np.int32).repeat(widths)
     table[theirs] = -1
-    beaten = table.take(bins)
+    beaten = table.take(bins_of(score))
     close = beaten < 0
     rights = np.sort(score.compress(close & right))
-    exact = sum(np.searchsorted(wrongs, rights, side).sum() for side in ("left", "right"))
-    return float(beaten.sum() + np.count_nonzero(close) + exact / 2) / pairs
+    below = np.searchsorted(wrongs, rights)
+    tied = wrongs.take(below, mode="clip") == rights
+    ties = np.searchsorted(wrongs, rights[tied], "right") - below[tied]
+    return float(beaten.sum() + np.count_nonzero(close) + below.sum() + ties.sum() / 2) / pairs
 
 
-def _bins(score: Scores, highest: int) -> NDArray[np.intp]:
-    """From 0 to `highest`, and never lower for a higher score."""
+def _binning(score: Scores, highest: int) -> Callable[[Scores], NDArray[np.intp]]:
+    """Bins for any of these scores: from 0 to `highest`, and never lower for a higher score."""
     low = score.min()
     span = float(score.max()) - float(low)
     if not 1e-20 < span < 1e20:
-        return np.zeros(len(score), np.intp)
-    bins: NDArray[np.intp] = ((score - low) * (0.999 * highest / span)).astype(np.intp)
-    return bins
+        return lambda some: np.zeros(len(some), np.intp)
+    return lambda some: ((some - low) * (0.999 * highest / span)).astype(np.intp)

@@ -59,18 +59,20 @@ class Step:
         self.mixed = autocast(self.settings, networks.device)
         self.fast = networks.compiler
         self.logged: Tensors = {}
-        self.learned = ["student"]
 
     def run(self) -> Tensors:
         networks = self.networks
         features, logits, main_loss = self._supervise()
-        if networks.filter is not None and networks.filter.learns():
+        learns = networks.filter is not None and networks.filter.learns()
+        if learns:
             self._teach_filter([logits, *self._constrain(features, main_loss)])
         del features, logits
-        if networks.teacher is not None:
-            self._self_train()
-        for name in self.learned:
-            networks.optimize(name, self.phase, self.step)
+        targets = None if networks.teacher is None else self._targets()
+        if learns:  # only now, as the filter judges the batch with the weights that it began with
+            networks.optimize("filter", self.phase, self.step)
+        if targets is not None:
+            self._self_train(targets)
+        networks.optimize("student", self.phase, self.step)
         if networks.teacher is not None:
             networks.update_teacher(self.step)
         return self.logged
@@ -130,19 +132,18 @@ class Step:
             (loss := loss / len(groups)).backward()
             self._log("loss/eln", loss)
             predicted += labels.chunk(len(group))
-        self.learned.append("filter")  # it steps at the end: it has yet to filter this batch
         counted = (truth != VOID).sum().clamp(min=1)
         for k, labels in enumerate(predicted):
             self._log(
                 f"aux{k}/accuracy" if k else "main/accuracy", (labels == truth).sum() / counted
             )
 
-    def _self_train(self) -> None:
-        """Eq. 11: the teacher labels the clean image, and the student learns on the perturbed."""
+    def _targets(self) -> Targets:
         taught, prediction = self._label()
-        labels, keep = self._filter(prediction)
-        del prediction
-        targets = Targets(taught, labels, keep, self.batch["inside"])
+        return Targets(taught, *self._filter(prediction), self.batch["inside"])
+
+    def _self_train(self, targets: Targets) -> None:
+        """Eq. 11: the teacher labels the clean image, and the student learns on the perturbed."""
         self._learn("perturbed", targets.following(self.batch.get("origin")))
         if self.settings.released.clean_view:
             self._learn("clean", targets)

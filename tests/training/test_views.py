@@ -98,7 +98,8 @@ def test_the_losses_get_the_targets_of_the_pixels_that_the_student_sees(monkeypa
         monkeypatch.setattr(losses, name, record)
     teacher = trainer.networks.teacher
     batch = {"clean": clean, "perturbed": view, "origin": origin, "inside": inside}
-    Step(trainer.networks, batch, "semi", 0)._self_train()
+    step = Step(trainer.networks, batch, "semi", 0)
+    step._self_train(step._targets())
 
     features = teacher.proj(teacher.decoder.trunk(teacher.encoder(clean)).permute(0, 2, 3, 1))
     _, got_labels, got_keep, counted = seen["pseudo_loss"]
