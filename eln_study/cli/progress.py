@@ -82,14 +82,14 @@ class Progress:
         plans, text = self.plans, f"{self._ended} of {self.total} trials done"
         if any(one.stopping for one in plans):
             return "Saving checkpoints and stopping"
-        if (spent := sum(one.seconds_trained for one in plans)) < 2:
+        if (spent := sum(one.seconds_paced for one in plans)) < 2:
             return text if any(one.steps_trained for one in plans) else f"{text}, starting workers"
         known = {key: cost for one in plans for key, cost in one.costs_left().items()}
         guessed = sum(
             self._unknown(one) * plan.probes[0].step_cost("semi") * plan.probes[0].keys[-1].steps
             for one, plan in plans.items()
         )
-        pace = spent / max(sum(one.cost_trained for one in plans), 1)
+        pace = spent / max(sum(one.cost_paced for one in plans), 1)
         left = duration((sum(known.values()) + guessed) * pace / max(1, len(self._running())))
         about, growing = "at most" if guessed else "about", any(p.looks for p in plans.values())
         return f"{text}, {about} {left} left" + " for these" * growing
@@ -108,7 +108,6 @@ def _place(state: TrialState) -> str:
         return f"waits for a shared {state.phase} phase"
     if state.scored is not None:
         return f"scoring {state.scored:.0%}"
-    settings = state.trial.arm.settings
-    if settings.runtime.compile and state.step == 0:
+    if state.compiling:
         return f"compiles {state.phase}"
-    return f"{state.phase} {state.step}/{settings.steps.of(state.phase)}"
+    return f"{state.phase} {state.step}/{state.trial.arm.settings.steps.of(state.phase)}"

@@ -53,6 +53,11 @@ class TrialState:
     def ended(self) -> bool:
         return self.status in ("finished", "pruned", "failed")
 
+    @property
+    def compiling(self) -> bool:
+        """Whether its next step may take minutes, which says nothing of the steps after it."""
+        return self.trial.arm.settings.runtime.compile and self.step == 0
+
     def write(self, text: str) -> None:
         self.log = bounded(self.log + redact(text))
 
@@ -87,7 +92,8 @@ class Dispatcher:
         self.running: list[TrialState] = []
         self.steps_trained = 0
         self.seconds_trained = 0.0
-        self.cost_trained = 0.0
+        self.cost_paced = self.seconds_paced = 0.0
+        """The work and the time that tell the pace: all but first steps that compile."""
         self.stopping = False
         self._queue: list[TrialState] = []
         self._news = False
@@ -137,7 +143,9 @@ class Dispatcher:
         keys, index = state.trial.keys, PHASES.index(update.phase)
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
-        self.cost_trained += update.trained * state.trial.step_cost(update.phase)
+        if not state.compiling:
+            self.seconds_paced += update.seconds
+            self.cost_paced += update.trained * state.trial.step_cost(update.phase)
         if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
             self.backlog.finish(key.phase for key in keys[:index])
         self.backlog.reach(keys[index].phase, update.step)
@@ -196,7 +204,7 @@ class Dispatcher:
         return [states[trial] for trial in in_order(states)]
 
     def costs_left(self) -> dict[Key, float]:
-        """Of each phase of the trials known so far, in the unit of `cost_trained`."""
+        """Of each phase of the trials known so far, in the unit of `cost_paced`."""
         costs = {}
         for trial in [state.trial for state in (*self.running, *self._queue)]:
             phases = {key.phase: phase for phase, key in zip(PHASES, trial.keys, strict=True)}
