@@ -41,7 +41,7 @@ def auroc(score: Scores, right: Flags) -> float | None:
     close = beaten < 0
     rights = np.sort(score.compress(close & right))
     below = np.searchsorted(wrongs, rights)
-    tied = wrongs.take(below, mode="clip") == rights
+    tied = ~(wrongs.take(below, mode="clip") > rights)  # not `==`, so that NaN ties with NaN
     ties = np.searchsorted(wrongs, rights[tied], "right") - below[tied]
     return float(beaten.sum() + np.count_nonzero(close) + below.sum() + ties.sum() / 2) / pairs
 

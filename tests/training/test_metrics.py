@@ -46,6 +46,10 @@ def test_the_surest_pixels_are_those_of_a_stable_sort(count):
     assert np.flatnonzero(ranking.surest(confidence, count)).tolist() == sorted(expected)
 
 
+def test_scores_that_are_no_numbers_rank_nothing():
+    assert ranking.auroc(np.full(6, np.nan, np.float32), np.arange(6) < 4) == 0.5
+
+
 @pytest.mark.parametrize("odd", [0.5, 1e30, 1e-30, -np.inf])
 @pytest.mark.parametrize("levels", [1, 3, 50, 10**6])
 def test_auroc_counts_every_pair(levels, odd):
