@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from analysis.evidence import DATA, PAGE, runs
-from eln_study.report import Results, theme
-from eln_study.report.drawing import canvas
-from eln_study.report.figures import draw_differences
+from eln_study.report import Results, canvas, draw_differences, theme
 
 _COLUMNS = 3
 

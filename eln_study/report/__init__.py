@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from eln_study.report.csv_file import read_results_csv as read_results_csv
     from eln_study.report.drawing import FILTER_TITLES as FILTER_TITLES
+    from eln_study.report.drawing import canvas as canvas
     from eln_study.report.drawing import filter_panels as filter_panels
     from eln_study.report.drawing import painted as painted
     from eln_study.report.drawing import sheet as sheet
     from eln_study.report.drawing import theme as theme
+    from eln_study.report.figures import draw_differences as draw_differences
     from eln_study.report.results import Results as Results
     from eln_study.report.sentence import answer as answer
     from eln_study.report.statistics import Comparison as Comparison
@@ -31,7 +33,8 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "csv_file": ("read_results_csv",),
-    "drawing": ("FILTER_TITLES", "filter_panels", "painted", "sheet", "theme"),
+    "drawing": ("FILTER_TITLES", "canvas", "filter_panels", "painted", "sheet", "theme"),
+    "figures": ("draw_differences",),
     "results": ("Results",),
     "sentence": ("answer",),
     "statistics": ("Comparison", "compare", "summarize"),
