@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,36 +35,38 @@ PICTURES = {
 }
 
 
-def _found(name: str) -> dict[str, Results]:
-    """By title, for the panels whose studies have run."""
-    panels = {title: runs(study).get(data) for study, data, title in PICTURES[name]}
-    return {title: results for title, results in panels.items() if results}
+def _by_title(name: str) -> dict[str, Results]:
+    return {title: runs(study)[data] for study, data, title in PICTURES[name]}
+
+
+def _value(results: Results, arm: str) -> str:
+    """The panel's title names the setting, so its value is enough."""
+    return results.label(arm).rpartition("=")[2]
 
 
 def digest(name: str) -> str:
     """Of what a picture shows. Its bytes differ between machines, so they cannot tell it is old."""
     shown = [
         (title, arm, baseline, one.pairs, one.verdict, f"{one.difference or 0:.2f}")
-        for title, results in _found(name).items()
+        for title, results in _by_title(name).items()
         for arm, baseline, _, one in results.comparisons.main
     ]
     return hashlib.sha256(repr(shown).encode()).hexdigest()
 
 
 def draw(name: str, folder: Path) -> None:
-    found = _found(name)
-    columns, rows = min(len(found), _COLUMNS), math.ceil(len(found) / _COLUMNS)
-    most = max(len(results.comparisons.main) for results in found.values())
+    panels = _by_title(name)
+    rows = len(panels) // _COLUMNS
+    most = max(len(results.comparisons.main) for results in panels.values())
     with theme():
-        figure, axes = canvas(rows * (0.9 + 0.32 * most), rows, columns, 4 * columns, squeeze=False)
-        for axis, (title, results) in zip(axes.flat, found.items(), strict=False):
-            draw_differences(axis, results, results.comparisons.main, " − {}")
-            # The title names the setting, so its values are enough.
-            labels = [label.get_text().split(" − ") for label in axis.get_yticklabels()]
-            axis.set_yticklabels(" − ".join(a.rpartition("=")[2] for a in pair) for pair in labels)
+        figure, axes = canvas(rows * (0.9 + 0.32 * most), rows, _COLUMNS, 4 * _COLUMNS)
+        for axis, (title, results) in zip(axes.flat, panels.items(), strict=True):
+            shown = results.comparisons.main
+            names = [
+                f"{_value(results, one.arm)} − {_value(results, one.baseline)}" for one in shown
+            ]
+            draw_differences(axis, results, shown, names)
             axis.set(title=title, xlabel=f"Difference in {results.metric().title}")
-        for axis in axes.flat[len(found) :]:
-            axis.set_axis_off()
         figure.savefig(folder / name, dpi=100, metadata={"Source": digest(name)})
 
 

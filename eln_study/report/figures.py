@@ -49,12 +49,11 @@ def _legend(axis: Any) -> None:
     sns.move_legend(axis, "upper left", bbox_to_anchor=(1.01, 1), title=None, frameon=False)
 
 
-def draw_differences(axis: Any, results: Results, shown: list[Judged], against: str) -> None:
-    """A row for each comparison. `against` is how a row names its baseline, with `{}` for it."""
+def draw_differences(axis: Any, results: Results, shown: list[Judged], names: list[str]) -> None:
+    """A named row for each comparison: its replicates, its mean and its interval."""
     axis.axvline(0, color="black", linewidth=1)
     if margin := results.plan.margin:
         axis.axvspan(-margin, margin, color=_VERDICT_COLORS["same"], alpha=0.1, linewidth=0)
-    names = []
     for row, (arm, baseline, score, one) in enumerate(shown):
         own, other = results.scores(arm, score), results.scores(baseline, score)
         gaps, color = [own[r] - other[r] for r in one.replicates], _VERDICT_COLORS[one.verdict]
@@ -62,7 +61,6 @@ def draw_differences(axis: Any, results: Results, shown: list[Judged], against: 
         if one.interval:
             axis.hlines(row, *one.interval, color=color, linewidth=2)
         axis.plot(one.difference, row, "D", color=color)
-        names.append(_name(results, arm) + against.format(_name(results, baseline)))
     axis.set_yticks(range(len(shown)), names)
     axis.set_ylim(len(shown) - 0.4, -0.5)
 
@@ -73,7 +71,12 @@ def differences(results: Results) -> Plot | None:
     if not shown:
         return None
     figure, axis = canvas(1.0 + 0.42 * len(shown))
-    draw_differences(axis, results, shown, "\nagainst {}" * bool(results.plan.also_compare))
+    names = [
+        _name(results, one.arm)
+        + f"\nagainst {_name(results, one.baseline)}" * bool(results.plan.also_compare)
+        for one in shown
+    ]
+    draw_differences(axis, results, shown, names)
     axis.set_xlabel(f"{plain(results.metric().title)} minus the baseline's, on the same replicate")
     caption = (
         "Dots are replicates; diamonds and bars are means and the intervals that the verdicts rest "
