@@ -139,11 +139,12 @@ class Step:
             )
 
     def _targets(self) -> Targets:
+        """The teacher labels the clean images, and the filter judges those labels."""
         taught, prediction = self._label()
         return Targets(taught, *self._filter(prediction), self.batch["inside"])
 
     def _self_train(self, targets: Targets) -> None:
-        """Eq. 11: the teacher labels the clean image, and the student learns on the perturbed."""
+        """Eq. 11: the student learns on the perturbed images."""
         self._learn("perturbed", targets.following(self.batch.get("origin")))
         if self.settings.released.clean_view:
             self._learn("clean", targets)
