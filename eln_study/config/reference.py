@@ -65,6 +65,8 @@ def study_schema() -> dict[str, Any]:
         value = {"type": "object"} if key == "filter_options" else _lenient(_strict(field))
         if key == "filter":
             value = {"anyOf": [{"enum": list(FILTERS)}, {"type": "string", "pattern": ":"}]}
+        if key == "released.reset_student_every":
+            value["anyOf"].append({"const": "auto"})
         definitions[key] = value | {"description": field.description}
         values = {"type": "array", "items": _ref(key), "minItems": 1}
         forms = [values, _object({"values": values, "value": _ref(key)}), _ref("range")]

@@ -11,7 +11,14 @@ import functools
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    JsonValue,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic.fields import FieldInfo
 
 from eln_study.config import values as v
@@ -167,7 +174,7 @@ class Released(Section):
     clean_view: v.Switch = False
     """The student also trains on the unperturbed unlabelled image."""
     reset_student_every: v.Count = 0
-    """Overwrite the student with the teacher at this interval (released: 266). 0: never."""
+    """Overwrite the student with the teacher at this interval. 0: never. `auto`: 266 at `beta` 0.995, as released, and shorter for a faster teacher."""  # noqa: E501
     pooled_contra: v.Switch = False
     """Contra pools pairs per class over 8 windows, with the teacher's anchors."""
     eln_logits: v.Switch = False
@@ -249,6 +256,15 @@ class Settings(Section):
                 f"should be one of {choices}, or module:Class.{suggest(name, FILTERS)}"
             )
         return name
+
+    @field_validator("released", mode="before")
+    @classmethod
+    def _reset_interval(cls, given: Any, info: ValidationInfo) -> Any:
+        """A reset undoes the steps that the teacher lags behind, so `auto` scales with that lag."""
+        if not isinstance(given, dict) or given.get("reset_student_every") != "auto":
+            return given
+        pace = 1 - info.data.get("beta", 1)  # a bad beta has its own error
+        return given | {"reset_student_every": round(266 * (1 - 0.995) / pace) if pace else 0}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

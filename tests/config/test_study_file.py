@@ -150,6 +150,31 @@ def test_layers_and_the_notice_when_an_arm_wins(tmp_path):
     assert any("win over --set tau" in notice for notice in plan.notices)
 
 
+@pytest.mark.parametrize(("beta", "steps"), [(0.995, 266), (0.99, 133), (0, 1), (1, 0)])
+def test_an_automatic_reset_follows_the_teachers_lag(tmp_path, beta, steps):
+    plan = plan_of(tmp_path, "arms: {a: {released.reset_student_every: auto}}", f"beta={beta}")
+    assert plan.settings.released.reset_student_every == steps
+
+
+@pytest.mark.parametrize(
+    ("arm", "told"),
+    [
+        ("steps.semi: 8", True),
+        ("steps.semi: 9", False),
+        ("steps.semi: 8, filter: supervised", False),
+    ],
+)
+def test_a_reset_that_never_comes_is_noticed(tmp_path, arm, told):
+    plan = plan_of(tmp_path, f"arms: {{a: {{released.reset_student_every: 9, {arm}}}}}")
+    assert any("never reset" in notice for notice in plan.notices) == told
+
+
+def test_the_shipped_reset_takes_place_on_the_default_recipe():
+    plan = make_plan(STUDIES / "released_code.yaml", None, [], None)
+    intervals = {arm.settings.released.reset_student_every for arm in plan.arms}
+    assert intervals == {0, 133} and not plan.notices
+
+
 def test_paths_are_relative_to_where_they_were_written(tmp_path, monkeypatch):
     (tmp_path / "studies").mkdir()
     (tmp_path / "mine.yaml").write_text("extends: smoke\ndata.sbd: 007")

@@ -111,6 +111,11 @@ class Plan:
             keys = adoption.locate(basis, self.metric) if adoption else basis.keys
         for notice in (*catalog.notices, *subset.notices):
             self._notice(notice)
+        if not settings.supervised and settings.released.reset_student_every > settings.steps.semi:
+            self._notice(
+                "The student is never reset where released.reset_student_every is above "
+                f"steps.semi ({settings.steps.semi}). Shorten the interval, or lengthen the phase."
+            )
         marks = []
         if settings.precision == "auto":
             before = adoption.meaning_of_auto(basis) if adoption else "float32"
