@@ -82,15 +82,15 @@ class Progress:
         plans, text = self.plans, f"{self._ended} of {self.total} trials done"
         if any(one.stopping for one in plans):
             return "Saving checkpoints and stopping"
-        if (spent := sum(one.seconds_paced for one in plans)) < 2:
+        if not (pace := next(iter(plans)).backlog.pace).known:
             return text if any(one.steps_trained for one in plans) else f"{text}, starting workers"
-        known = {key: cost for one in plans for key, cost in one.costs_left().items()}
-        guessed = sum(
-            self._unknown(one) * plan.probes[0].step_cost("semi") * plan.probes[0].keys[-1].steps
-            for one, plan in plans.items()
-        )
-        pace = spent / max(sum(one.cost_paced for one in plans), 1)
-        left = duration((sum(known.values()) + guessed) * pace / max(1, len(self._running())))
+        known = {key: seconds for one in plans for key, seconds in one.seconds_left().items()}
+        guessed = 0.0
+        for one, plan in plans.items():
+            like = plan.probes[0]
+            each = pace.to_train(like, "semi", like.keys[-1].steps) + pace.to_score(like)
+            guessed += self._unknown(one) * each
+        left = duration((sum(known.values()) + guessed) / max(1, len(self._running())))
         about, growing = "at most" if guessed else "about", any(p.looks for p in plans.values())
         return f"{text}, {about} {left} left" + " for these" * growing
 

@@ -10,8 +10,6 @@ from eln_study import InputError
 from eln_study.api import make_plans
 from eln_study.study.preview import preview, together
 from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
-from eln_study.study.running.job import Update
 from eln_study.study.running.queue import Queue
 from eln_study.study.search import proposer
 
@@ -117,16 +115,3 @@ def test_studies_together_cost_what_one_study_of_all_their_arms_would(lab):
 def test_two_studies_of_one_name_are_refused(lab):
     with pytest.raises(InputError, match=r"a\.yaml and .*b\.yaml are both the study 'a'"):
         plans_of(lab, a="replicates: 1", b="name: a")
-
-
-@pytest.mark.parametrize(("compiled", "paced"), [(True, 2), (False, 102)])
-def test_the_time_left_is_not_reckoned_from_a_step_that_compiles(tmp_path, compiled, paced):
-    lab = Lab(tmp_path)
-    dispatcher = Dispatcher(lab.store, print)
-    plan = lab.plan("replicates: 1\narms: {a: {}}", f"runtime.compile={compiled}")
-    attach(plan, lab.where, dispatcher)
-    state, _ = dispatcher.take()
-    dispatcher.update(state, Update("training", "pretrain", 1, trained=1, seconds=100))
-    dispatcher.update(state, Update("training", "pretrain", 2, trained=1, seconds=2))
-    assert (dispatcher.seconds_trained, dispatcher.seconds_paced) == (102, paced)
-    assert dispatcher.cost_paced == (2 - compiled) * state.trial.step_cost("pretrain")

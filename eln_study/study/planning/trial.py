@@ -67,6 +67,16 @@ class Trial:
         """Those of `files`, and those of its own filter's modules."""
         return self.files | (self.own.hashes if self.own else {})
 
+    @cached_property
+    def images_scored(self) -> int:
+        """After its last step: by the student, and then by the teacher and the filter."""
+        catalog = self.catalog
+        images = len(catalog.val) + len(catalog.test)
+        if self.arm.settings.supervised:
+            return images
+        hidden = sum(position < len(catalog.train) for position in self.subset.unlabeled)
+        return images + len(catalog.val) + hidden
+
     def step_cost(self, phase: Phase) -> float:
         """Roughly, in pretraining steps. It orders the trials and scales the time left."""
         settings, cost = self.arm.settings, 1.0

@@ -6,12 +6,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from eln_study.study.planning.trial import Trial
+from eln_study.study.running.pace import Pace
 from eln_study.workspace.store import Key
 
 
 class Backlog:
     def __init__(self) -> None:
         self.running: set[Trial] = set()
+        self.pace = Pace()
         self._starts: dict[Trial, dict[Key, int]] = {}
         self._wanted: dict[str, Counter[Key]] = defaultdict(Counter)  # by lineage
         self._done: set[Key] = set()

@@ -92,8 +92,6 @@ class Dispatcher:
         self.running: list[TrialState] = []
         self.steps_trained = 0
         self.seconds_trained = 0.0
-        self.cost_paced = self.seconds_paced = 0.0
-        """The work and the time that tell the pace: all but first steps that compile."""
         self.stopping = False
         self._queue: list[TrialState] = []
         self._news = False
@@ -144,8 +142,7 @@ class Dispatcher:
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
         if not state.compiling:
-            self.seconds_paced += update.seconds
-            self.cost_paced += update.trained * state.trial.step_cost(update.phase)
+            self.backlog.pace.note(state.trial, update, state.scored or 0.0)
         if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
             self.backlog.finish(key.phase for key in keys[:index])
         self.backlog.reach(keys[index].phase, update.step)
@@ -203,14 +200,18 @@ class Dispatcher:
         states = {state.trial: state for state in self.states}
         return [states[trial] for trial in in_order(states)]
 
-    def costs_left(self) -> dict[Key, float]:
-        """Of each phase of the trials known so far, in the unit of `cost_paced`."""
-        costs = {}
-        for trial in [state.trial for state in (*self.running, *self._queue)]:
+    def seconds_left(self) -> dict[Key, float]:
+        """Of one worker, for each phase of the trials known so far. `semi` includes its scoring."""
+        seconds: dict[Key, float] = {}
+        pace = self.backlog.pace
+        for state in (*self._queue, *self.running):
+            trial = state.trial
             phases = {key.phase: phase for phase, key in zip(PHASES, trial.keys, strict=True)}
             for key, steps in self.backlog.steps_left(trial).items():
-                costs[key] = steps * trial.step_cost(phases[key])
-        return costs
+                seconds[key] = pace.to_train(trial, phases[key], steps)
+                if phases[key] == "semi":
+                    seconds[key] += pace.to_score(trial, 1 - (state.scored or 0.0))
+        return seconds
 
     def _choose(self, may_wait: bool) -> TrialState | None:
         hopeful = (state for state in self._queue if not self._futility.holds(state))

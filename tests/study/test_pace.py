@@ -1,0 +1,60 @@
+"""The time left, from made-up reports of a worker."""
+
+from dataclasses import replace
+
+import pytest
+from driving import Lab
+
+from eln_study.study.runner import attach
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.job import Update
+from eln_study.training.trainer import Trainer
+
+SUPERVISED = ("filter=supervised", "steps={pretrain: 10, eln: 0, semi: 20}")
+
+
+def started(folder, *given, replicates=1):
+    lab = Lab(folder)
+    dispatcher = Dispatcher(lab.store, print)
+    attach(lab.plan(f"replicates: {replicates}\narms: {{a: {{}}}}", *given), lab.where, dispatcher)
+    return dispatcher, dispatcher.take()[0]
+
+
+def left(dispatcher):
+    return sum(dispatcher.seconds_left().values())
+
+
+@pytest.mark.parametrize(("compiled", "step"), [(True, 2), (False, 51)])
+def test_a_step_that_compiles_does_not_set_the_pace(tmp_path, compiled, step):
+    dispatcher, state = started(tmp_path, *SUPERVISED, f"runtime.compile={compiled}")
+    dispatcher.update(state, Update("training", "pretrain", 1, trained=1, seconds=100))
+    assert dispatcher.backlog.pace.known != compiled
+    dispatcher.update(state, Update("training", "pretrain", 2, trained=1, seconds=2))
+    assert dispatcher.seconds_trained == 102
+    assert left(dispatcher) == pytest.approx((8 + 20 + 1) * step)  # two images are one batch
+
+
+def test_each_trials_scoring_counts_and_does_not_slow_the_pace_of_steps(tmp_path):
+    dispatcher, state = started(tmp_path, *SUPERVISED, replicates=3)
+    dispatcher.update(state, Update("training", "pretrain", 10, trained=10, seconds=10))
+    dispatcher.update(state, Update("training", "semi", 20, trained=20, seconds=20))
+    for share in (0.25, 0.5):
+        dispatcher.update(state, Update("training", "semi", 20, seconds=25, scored=share))
+        assert left(dispatcher) == pytest.approx(100 * (1 - share) + 2 * (30 + 100))
+
+
+@pytest.mark.parametrize("chosen", ["supervised", "threshold"])
+def test_the_images_to_score_are_those_that_a_trainer_scores(tmp_path, monkeypatch, chosen):
+    trial = started(tmp_path, f"filter={chosen}")[1].trial
+    catalog = trial.catalog
+    catalog = replace(catalog, test=catalog.val[:1], extra=(replace(catalog.val[0], mask=None),))
+    subset = replace(trial.subset, unlabeled=(*trial.subset.unlabeled, len(catalog.train)))
+    trial = replace(trial, basis=replace(trial.basis, catalog=catalog, subset=subset))
+    trainer, loaded = Trainer(trial.arm.settings, catalog, subset), []
+    trainer.begin("semi")
+    load = trainer.source.load
+    monkeypatch.setattr(
+        trainer.source, "load", lambda sample: loaded.append(sample) or load(sample)
+    )
+    trainer.scores()
+    assert trial.images_scored == len(loaded) == {"supervised": 3, "threshold": 11}[chosen]
