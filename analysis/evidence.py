@@ -130,7 +130,8 @@ def seeds(study: str) -> Table:
 def filter_quality(study: str = "filters") -> Table:
     scores = [f"filter/{name}" for name in ("kept", "precision", "recall", "f1", "auroc")]
     scores.append("confidence/auroc")
-    arms = {"eln": "eln", "secn": "secn", "threshold": "threshold", "none": KEEP_EVERYTHING.lower()}
+    filters = ("eln", "secn", "threshold", "freematch", "softmatch", "entropy")
+    arms = {name: name for name in filters} | {"none": KEEP_EVERYTHING.lower()}
     rows: list[list[Cell]] = [
         [_title(data), name, *(_mean(results, arm, score) for score in scores)]
         for data, results in runs(study).items()
