@@ -62,7 +62,9 @@ def study_schema() -> dict[str, Any]:
     fields = setting_fields()
     definitions: dict[str, Any] = {}
     for key, field in fields.items():
-        value = {"type": "object"} if key == "filter_options" else _lenient(_strict(field))
+        value: dict[str, Any] = (
+            {"type": "object"} if key == "filter_options" else _lenient(_strict(field))
+        )
         if key == "filter":
             value = {"anyOf": [{"enum": list(FILTERS)}, {"type": "string", "pattern": ":"}]}
         if key == "released.reset_student_every":
