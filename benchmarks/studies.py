@@ -126,8 +126,8 @@ def main() -> None:
             if ran != [(t.arm.name, t.replicate) for plan in plans for t in plan.trials]:
                 raise SystemExit("The baseline and the product have run different trials.")
             rounds.append(figures(plain, ours | {"estimated": estimated}))
-            walls = f"baseline {plain['wall']:.0f} s, product {ours['wall']:.0f} s"
-            print(f"round {number}: {len(ran)} trials, {walls}", flush=True)
+            own = "; ".join(f"{name.strip()}: {value:.2f}" for name, value in rounds[-1].items())
+            print(f"round {number}, {len(ran)} trials: {own}", flush=True)
     for figure in rounds[0]:
         print(f"{figure}: {spread([one[figure] for one in rounds])}")
 
