@@ -29,8 +29,9 @@ _MOST_VARIANTS = 1024  # beyond torch's own limit, a trial's rounding would hang
 class Compiler:
     """`compiler(function)` is the function to call."""
 
-    def __init__(self, wanted: bool) -> None:
-        self.active = wanted
+    def __init__(self, wanted: bool, device: torch.device) -> None:
+        self.active = wanted and device.type != "meta"
+        self.on_cpu = device.type == "cpu"
         self.notices: list[str] = []
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
@@ -38,7 +39,7 @@ class Compiler:
             return function
 
         def attempt(*given: P.args, **named: P.kwargs) -> T:
-            compiled: Callable[P, T] = _compiled(function)
+            compiled: Callable[P, T] = _compiled(function, self.on_cpu)
             try:
                 return compiled(*given, **named)
             except torch._dynamo.exc.TorchDynamoException as error:
@@ -57,11 +58,13 @@ class Compiler:
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
     # torch's own place for the cache is under /tmp, which a restart or a job's end empties.
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(Path(home, "eln-study", "compiled")))
     from torch._dynamo import config
 
     config.recompile_limit = config.accumulated_recompile_limit = _MOST_VARIANTS
-    return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
+    # Small kernels are called faster from C++. For a GPU, that would need the CUDA toolkit.
+    options = _OPTIONS | {"cpp_wrapper": on_cpu}
+    return torch.compile(function, fullgraph=True, dynamic=False, options=options)

@@ -30,7 +30,7 @@ class Networks:
         self.settings, self.classes, self.streams, self.device = settings, classes, streams, device
         self.modules: dict[str, nn.Module] = {}
         self.optimizers: dict[str, AdamW] = {}
-        self.compiler = Compiler(settings.runtime.compile and device.type != "meta")
+        self.compiler = Compiler(settings.runtime.compile, device)
         self.aux: list[Decoder] = []
         self.filter: Filter | None = None
         self.teacher: Segmenter | None = None
