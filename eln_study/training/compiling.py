@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "compile_threads": 1,  # a trial stays within the CPUs that it was given
     "size_asserts": False,
 }
+_CACHE = "TORCHINDUCTOR_CACHE_DIR"
 _MOST_VARIANTS = 1024  # beyond torch's own limit, a trial's rounding would hang on those before it
 
 
@@ -59,12 +60,20 @@ class Compiler:
 
 @functools.cache
 def _compiled(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
-    # torch's own place for the cache is under /tmp, which a restart or a job's end empties.
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(Path(home, "eln-study", "compiled")))
     from torch._dynamo import config
 
+    _keep_cache()
     config.recompile_limit = config.accumulated_recompile_limit = _MOST_VARIANTS
     # Small kernels are called faster from C++. For a GPU, that would need the CUDA toolkit.
     options = _OPTIONS | {"cpp_wrapper": on_cpu}
     return torch.compile(function, fullgraph=True, dynamic=False, options=options)
+
+
+def _keep_cache() -> None:
+    """torch's own place for the cache is under /tmp, which a restart or a job's end empties."""
+    from torch._inductor.runtime.cache_dir_utils import default_cache_dir
+
+    # Importing the compiler, as torchvision does, writes that place into the variable.
+    if os.environ.get(_CACHE, "") in ("", os.path.abspath(default_cache_dir())):
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        os.environ[_CACHE] = str(Path(home, "eln-study", "compiled"))

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 2}, "eln.alpha_scale": 1e-3, "loss.dice": 1}
 SCRIPT = """
 import copy, json
+import torchvision  # as a ResNet does; it sets torch's own place for the cache
 from support import same_weights, train, trainer_of
 changes = {"steps.pretrain": 3, "log.every": 1, "optim.lr": 1e-4}
 plain = train(trainer_of(changes), "pretrain")
@@ -41,6 +42,12 @@ def test_a_compiled_step_has_the_same_losses_resumes_exactly_and_is_kept(tmp_pat
     (plain, compiled), resumes, notices = pretrain(tmp_path)
     assert compiled == pytest.approx(plain, rel=2e-3) and resumes and not notices
     assert list((tmp_path / "eln-study" / "compiled").rglob("*.so"))
+
+
+def test_the_users_own_place_for_the_cache_stands(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    compiling._keep_cache()
+    assert os.environ["TORCHINDUCTOR_CACHE_DIR"] == str(tmp_path)
 
 
 def test_without_a_compiler_training_goes_on_and_says_so(tmp_path):
