@@ -36,9 +36,16 @@ def to_unit(images: NDArray[np.uint8]) -> Tensor:
 
 
 def normalize(images: Tensor) -> Tensor:
-    mean, std = torch.tensor([MEAN, STD]).to(images.device, non_blocking=True).view(2, 3, 1, 1)
-    normal: Tensor = (images - mean) / std
-    return normal.contiguous(memory_format=torch.channels_last)
+    """(B, 3, H, W), channels last in memory."""
+    mean, std = _statistics(images.shape[-1], images.device)
+    return (images.contiguous(memory_format=torch.channels_last) - mean).div_(std)
+
+
+@functools.lru_cache(maxsize=64)
+def _statistics(width: int, device: torch.device) -> tuple[Tensor, ...]:
+    """For a whole row of pixels, as torch is slow over runs of three values."""
+    rows = torch.tensor([MEAN, STD], device=device)[:, None, None].repeat(1, 1, width, 1)
+    return rows.permute(0, 3, 1, 2).chunk(2)
 
 
 def unpack(batch: Tensors, device: torch.device | str = "cpu") -> Tensors:
@@ -53,8 +60,8 @@ def unpack(batch: Tensors, device: torch.device | str = "cpu") -> Tensors:
 
 
 @functools.lru_cache(maxsize=8)
-def _order(seed: int, count: int) -> NDArray[np.int64]:
-    return np.random.default_rng(seed).permutation(count)
+def _order(streams: Streams, name: tuple[str | int, ...], count: int) -> NDArray[np.int64]:
+    return np.random.default_rng(streams(*name)).permutation(count)
 
 
 class Batches:
@@ -114,7 +121,7 @@ class Batches:
         self, stream: str, samples: Sequence[Sample], count: int, step: int, with_masks: bool
     ) -> tuple[Bytes, Tensor, Tensor]:
         height, width = self.settings.data.crop
-        images = np.full((count, height, width, 3), _PADDING)
+        images = np.tile(np.tile(_PADDING, (width, 1)), (count, height, 1, 1))
         masks = np.full((count, height, width), VOID, np.uint8)
         inside = np.zeros((count, height, width), bool)
         augment, rng = self.settings.augment, self._rng(stream, self.phase, "crop", step)
@@ -122,7 +129,7 @@ class Batches:
         warps = warps and bool(augment.labeled_zoom > 1 or augment.labeled_rotation)
         for slot in range(count):
             epoch, place = divmod(step * count + slot, len(samples))
-            order = _order(self.streams(stream, self.phase, "order", epoch), len(samples))
+            order = _order(self.streams, (stream, self.phase, "order", epoch), len(samples))
             item = self.source.load(samples[order[place]])
             rows, columns = min(height, item.image.shape[0]), min(width, item.image.shape[1])
             top = rng.integers(item.image.shape[0] - rows + 1)
@@ -132,13 +139,20 @@ class Batches:
             if warps:
                 own = self._rng(stream, self.phase, "warp", step, slot)
                 image, mask = _warped(item, window, (height, width), augment, own)
-                images[slot], masks[slot] = image[:, ::direction], mask[:, ::direction]
+                _paste(images[slot], image[:, ::direction])
+                masks[slot] = mask[:, ::direction]
                 continue
-            images[slot, :rows, :columns] = item.image[window][:, ::direction]
+            _paste(images[slot, :rows, :columns], item.image[window][:, ::direction])
             inside[slot, :rows, :columns] = True
             if with_masks:
                 masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
         return images, torch.from_numpy(masks), torch.from_numpy(inside)
+
+
+def _paste(place: Bytes, image: Bytes) -> None:
+    """By channel, which for a flipped image is several times as fast."""
+    for channel in range(3):
+        place[..., channel] = image[..., channel]
 
 
 def _warped(

@@ -15,14 +15,16 @@ _SECTORS = np.array([5, 3, 1], np.float32)[:, None, None]
 
 def recolor(images: Tensor, jitter: Jitter, grayscale: float, rng: np.random.Generator) -> Tensor:
     """The paper's operator A: colour jitter in random order, then perhaps grey, per image."""
-    perturbed = np.empty(images.shape, np.float32)
+    perturbed = torch.empty_like(images, memory_format=torch.channels_last)
     for slot, image in enumerate(np.ascontiguousarray(images.numpy())):
         amounts = rng.uniform(-1, 1, 4) * jitter + (1, 1, 1, 0)
         for kind in rng.permutation(4):
             if jitter[kind]:
                 image = _JITTERS[kind](image, float(amounts[kind]))
-        perturbed[slot] = _grey(image) if rng.uniform() < grayscale else image
-    return torch.from_numpy(perturbed)
+        planes = [_grey(image)] * 3 if rng.uniform() < grayscale else image
+        for channel, plane in zip(perturbed.numpy()[slot], planes, strict=True):
+            channel[:] = plane  # several times as fast as all three at once
+    return perturbed
 
 
 def _grey(image: Floats) -> Floats:

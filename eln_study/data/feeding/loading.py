@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 
 from torch.utils.data import DataLoader, Dataset
 
@@ -13,6 +15,7 @@ from eln_study.data.feeding.batches import Batches, Tensors
 
 Position = tuple[Phase, int]
 _AHEAD = 2  # batches for each loader
+_RUN_PIXELS = 2**17  # small batches take half the time in a run, as a step empties the CPU's caches
 
 
 class Feed:
@@ -60,7 +63,11 @@ class _Packed(Dataset[Tensors]):
     def stream(self, start: Position, loaders: int, pin: bool) -> Generator[Tensors, None, None]:
         positions = self.positions(start)
         if not loaders:
-            yield from (self._load(position, pin) for position in positions)
+            settings = self.batches[start[0]].settings
+            images = settings.batch.labeled + settings.batch.unlabeled
+            count = max(1, _RUN_PIXELS // (images * math.prod(settings.data.crop)))
+            while run := [self._load(position, pin) for position in islice(positions, count)]:
+                yield from run
         elif self.batches[start[0]].source.in_memory():
             yield from self._from_threads(positions, loaders, pin)
         else:

@@ -52,23 +52,23 @@ def _move(
 ) -> tuple[Tensor, Tensor]:
     images, origin = images.clone(), origin.clone()
     height, width = origin.shape[1:]
-    sides = torch.tensor([width, height])
-    across, down = (torch.arange(side) + (1 - side) / 2 for side in (width, height))
+    sides = np.array([width, height], np.float32)
+    across, down = (np.arange(side, dtype=np.float32) + (1 - side) / 2 for side in (width, height))
     for slot in range(len(images)):
-        warp = torch.tensor(draw_warp(augment.move_zoom, augment.move_rotation, rng)).float()
-        shift = torch.tensor(rng.uniform(-1, 1, 2) * augment.move_shift).float() * sides
+        warp = draw_warp(augment.move_zoom, augment.move_rotation, rng).astype(np.float32)
+        shift = (rng.uniform(-1, 1, 2) * augment.move_shift).astype(np.float32) * sides
         direction = -1 if rng.uniform() < augment.flip else 1
         if rng.uniform() >= augment.move:  # drawn last, so that the chance shifts no other draw
             continue
-        # (H, W, 2): the x and y that each pixel of the view shows, from the image's corner.
-        points = direction * across[:, None] * warp[:, 0] + down[:, None, None] * warp[:, 1]
-        points += sides / 2 + shift
-        x, y = points.floor().int().unbind(2)
+        # (2, H, W): the x and y that each pixel of the view shows, from the image's corner.
+        points = direction * across * warp[:, :1, None] + down[:, None] * warp[:, 1:, None]
+        points += (sides / 2 + shift)[:, None, None]
+        x, y = np.floor(points).astype(np.int32)
         inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-        origin[slot] = torch.where(inside, (slot * height + y) * width + x, OUTSIDE)
-        grid = (2 * points / sides - 1)[None]
+        origin.numpy()[slot] = np.where(inside, (slot * height + y) * width + x, OUTSIDE)
+        grid = torch.from_numpy(2 * points / sides[:, None, None] - 1).permute(1, 2, 0)[None]
         moved = F.grid_sample(images[slot, None], grid, padding_mode="border", align_corners=False)
-        images[slot] = moved[0] * inside  # zero is the colour of padding
+        images.numpy()[slot] = moved.numpy()[0] * inside  # zero is the colour of padding
     return images, origin
 
 
@@ -76,6 +76,7 @@ def _cutmix(
     images: Tensor, origin: Tensor, augment: Augment, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     mixed, mixed_origin = images.clone(), origin.clone()
+    pairs = (mixed.numpy(), images.numpy()), (mixed_origin.numpy(), origin.numpy())
     count, height, width = origin.shape
     for slot in range(count):
         other = (slot + rng.integers(1, count)) % count
@@ -85,5 +86,6 @@ def _cutmix(
         top, left = rng.integers(height - rows + 1), rng.integers(width - columns + 1)
         if rng.uniform() < augment.cutmix:
             box = np.s_[..., top : top + rows, left : left + columns]
-            mixed[slot][box], mixed_origin[slot][box] = images[other][box], origin[other][box]
+            for new, old in pairs:
+                new[slot][box] = old[other][box]
     return mixed, mixed_origin
