@@ -22,10 +22,16 @@ from eln_study.data.catalog import Sample
 from eln_study.data.feeding.batches import MEAN, STD, Tensors
 from eln_study.models.deeplab import Decoder
 from eln_study.models.encoders import Encoder, Features
-from eln_study.models.layers import AtrousConv, Norm
+from eln_study.models.layers import AtrousConv, Conv, Norm, Relu, Unit
 from eln_study.training import losses, metrics
 
-_PLAIN: dict[type, type] = {AtrousConv: nn.Conv2d, Norm: nn.BatchNorm2d}
+_PLAIN: dict[type, type] = {
+    AtrousConv: nn.Conv2d,
+    Conv: nn.Conv2d,
+    Norm: nn.BatchNorm2d,
+    Relu: nn.ReLU,
+    Unit: nn.Sequential,
+}
 
 
 def resize(x: Tensor, size: Sequence[int]) -> Tensor:
@@ -41,7 +47,9 @@ class Head(nn.Module):
         super().__init__()
         self.decoder, width = Decoder(encoder, network, outputs), network.channels
         for layer in (*encoder.modules(), *self.decoder.modules()):
-            layer.__class__ = _PLAIN.get(type(layer), type(layer))
+            # A strided 1x1 convolution keeps its way round a fault of oneDNN's.
+            if not (isinstance(layer, Conv) and layer.kernel_size < layer.stride):
+                layer.__class__ = _PLAIN.get(type(layer), type(layer))
         self.proj: nn.Module = nn.Identity()
         if embedding:
             self.proj = nn.Sequential(
@@ -49,7 +57,8 @@ class Head(nn.Module):
             )
 
     def forward(self, features: Features, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        high = resize(self.decoder.aspp(features.high), features.low.shape[-2:])
+        aspp = self.decoder.aspp
+        high = resize(aspp.merge(aspp.apart(features.high)), features.low.shape[-2:])
         trunk = self.decoder.fuse(torch.cat([high, self.decoder.low(features.low)], dim=1))
         return resize(self.decoder.seg(trunk), size), self.proj(trunk)
 

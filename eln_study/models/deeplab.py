@@ -2,40 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from eln_study.config.settings import Model, Network
+from eln_study.models.aspp import Aspp
 from eln_study.models.encoders import Encoder, Features
-from eln_study.models.layers import AtrousConv, Norm
+from eln_study.models.layers import Conv, Relu, Unit
 from eln_study.models.resizing import conv_of_enlarged, resize
-
-
-def _unit(conv: nn.Conv2d, dropout: float = 0.0) -> nn.Sequential:
-    layers = [conv, Norm(conv.out_channels), nn.ReLU(inplace=True)]
-    return nn.Sequential(*layers, *([nn.Dropout(dropout)] if dropout else []))
-
-
-def _conv(inputs: int, outputs: int, kernel: int) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
-
-
-class Aspp(nn.Module):
-    def __init__(self, inputs: int, network: Network) -> None:
-        super().__init__()
-        width = network.channels
-        convs = [_conv(inputs, width, 1), *(AtrousConv(inputs, width, r) for r in network.rates)]
-        self.branches = nn.ModuleList(_unit(conv) for conv in convs)
-        self.pooled = _unit(_conv(inputs, width, 1))
-        self.merge = _unit(_conv(width * (len(convs) + 1), width, 1), network.dropout[0])
-
-    def forward(self, x: Tensor) -> Tensor:
-        parts = [branch(x) for branch in self.branches]
-        pooled = torch.empty_like(parts[0]).copy_(self.pooled(x.mean((2, 3), keepdim=True)))
-        merged: Tensor = self.merge(torch.cat([*parts, pooled], dim=1))
-        return merged
 
 
 class Decoder(nn.Module):
@@ -45,23 +22,21 @@ class Decoder(nn.Module):
         super().__init__()
         width = network.channels
         self.aspp = Aspp(encoder.high_channels, network)
-        self.low = _unit(_conv(encoder.low_channels, network.low_channels, 1))
+        self.low = Unit(Conv(encoder.low_channels, network.low_channels, 1))
         self.fuse = nn.Sequential(
-            _unit(_conv(width + network.low_channels, width, 3), network.dropout[1]),
-            _unit(_conv(width, width, 3), network.dropout[2]),
+            Unit(Conv(width + network.low_channels, width, 3), network.dropout[1]),
+            Unit(Conv(width, width, 3), network.dropout[2]),
         )
         self.seg = nn.Sequential(
-            nn.Conv2d(width, width, 1), nn.ReLU(inplace=True), nn.Conv2d(width, outputs, 1)
+            Conv(width, width, 1, bias=True), Relu(), Conv(width, outputs, 1, bias=True)
         )
 
     def trunk(self, features: Features) -> Tensor:
         """What the heads read: (B, channels, h, w), at the size of the low-level features."""
-        first, second = self.fuse.children()
-        conv, *rest = first.children()
+        first, second = cast(Iterable[Unit], self.fuse)
+        weight = first.parts()[0].weight
         high, low = self.aspp(features.high), self.low(features.low)
-        fused = conv_of_enlarged(high, low, conv.get_parameter("weight"))
-        for layer in (*rest, second):
-            fused = layer(fused)
+        fused: Tensor = second(first.finish(conv_of_enlarged(high, low, weight)))
         return fused
 
     def logits(self, trunk: Tensor, size: Sequence[int]) -> Tensor:

@@ -5,15 +5,14 @@ from __future__ import annotations
 from contextlib import nullcontext
 from typing import NamedTuple
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
 from eln_study.models.buffers import buffers_kept
-from eln_study.models.layers import Block, Norm
+from eln_study.models.layers import Block, Conv, Norm, Unit, relu
+from eln_study.models.resizing import resize
 from eln_study.models.timm_encoder import TimmEncoder
 
 _MULTI_GRID = (2, 4, 8)
@@ -45,7 +44,7 @@ class Encoder(nn.Module):
             return
         if network.backbone == "narrow":
             width = network.width
-            self.conv1 = nn.Conv2d(inputs, width, 3, stride=2, padding=1, bias=False)
+            self.conv1: nn.Conv2d = Conv(inputs, width, 3, stride=2)
             self.bn1: nn.Module = Norm(width)
             self.pool: nn.Module = nn.Identity()
             stages = [_stage(width, width), _stage(width, 2 * width), _stage(2 * width, 4 * width)]
@@ -77,7 +76,7 @@ class Encoder(nn.Module):
     def forward(self, images: Tensor) -> Features:
         if self.timm is not None:
             return Features(*self.timm(images))
-        x = self.pool(torch.relu_(self.bn1(self.conv1(images))))
+        x = self.pool(relu(self.bn1(self.conv1(images))))
         low = x = self._run(self.stages[0], x)
         skips = []
         for stage in self.stages[1:]:
@@ -98,15 +97,11 @@ class Rise(nn.Module):
 
     def __init__(self, coarse: int, fine: int) -> None:
         super().__init__()
-        self.reduce = nn.Sequential(nn.Conv2d(coarse, fine, 1, bias=False), Norm(fine))
-        self.mix = nn.Sequential(
-            nn.Conv2d(fine, fine, 3, padding=1, bias=False),
-            Norm(fine),
-            nn.ReLU(inplace=True),
-        )
+        self.reduce = nn.Sequential(Conv(coarse, fine, 1), Norm(fine))
+        self.mix = Unit(Conv(fine, fine, 3))
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
-        enlarged = F.interpolate(self.reduce(coarse), fine.shape[-2:], mode="bilinear")
+        enlarged = resize(self.reduce(coarse), fine.shape[-2:])
         mixed: Tensor = self.mix(fine + enlarged)
         return mixed
 

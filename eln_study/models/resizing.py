@@ -9,19 +9,34 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.models.constants import constant
+from eln_study.models.layers import convolve, plain_cpu
 
 _LONGEST_SIDE = 128  # beyond it, a product's zeros cost more than torch's slow kernel
+_MOST_CHANNELS = 64  # of a map with channels last
 
 
 def resize(x: Tensor, size: Sequence[int]) -> Tensor:
     """(B, C, h, w) to (B, C, *size)."""
-    small = x.is_cpu and max(*size, *x.shape[-2:]) <= _LONGEST_SIDE
-    if not (small and x.is_contiguous() and x.dtype == torch.float32):
+    images, channels, rows, columns = x.shape
+    planes = x.is_contiguous()
+    small = x.is_cpu and x.dtype == torch.float32 and max(*size, rows, columns) <= _LONGEST_SIDE
+    narrow = channels <= _MOST_CHANNELS and (plain_cpu(x) or torch.compiler.is_compiling())
+    if not (small and (planes or narrow)):
         return F.interpolate(x, size=tuple(size), mode="bilinear", align_corners=False)
-    down = _weights(x.shape[-2], size[0], 1, x.dtype, x.device)
-    across = _weights(x.shape[-1], size[1], 1, x.dtype, x.device)
+    down = _weights(rows, size[0], 1, x.dtype, x.device)
+    across = _weights(columns, size[1], 1, x.dtype, x.device)
     with torch.autocast("cpu", enabled=False):
-        return down @ (x @ across.T)
+        if planes:
+            wide = x.view(-1, columns).mm(across.T).view(-1, rows, size[1])
+            return _times(down, wide).view(images, channels, *size)
+        wide = _times(across, x.permute(0, 2, 3, 1).reshape(-1, columns, channels))
+        whole = _times(down, wide.view(images, rows, -1))
+        return whole.view(images, *size, channels).permute(0, 3, 1, 2)
+
+
+def _times(matrix: Tensor, stack: Tensor) -> Tensor:
+    """`matrix @ stack`, without the copies that it makes."""
+    return matrix.expand(stack.shape[0], -1, -1).bmm(stack)
 
 
 def conv_of_enlarged(coarse: Tensor, fine: Tensor, weight: Tensor) -> Tensor:
@@ -35,17 +50,17 @@ def conv_of_enlarged(coarse: Tensor, fine: Tensor, weight: Tensor) -> Tensor:
     apart = 9 * rows * columns * (inputs + width) + 3 * rows * height * width
     if 2 * apart > 9 * height * width * inputs:
         joined = torch.cat([resize(coarse, (height, width)), fine], dim=1)
-        return F.conv2d(joined, weight, padding=1)
+        return convolve(joined, weight)
     of_coarse, of_fine = weight.split([inputs, fine.shape[1]], dim=1)
     pixels = coarse.permute(0, 2, 3, 1).reshape(-1, inputs)
     taps = pixels @ of_coarse.permute(2, 3, 0, 1).reshape(-1, inputs).T
     taps = taps.view(images * rows, columns, 3, 3 * outputs).transpose(1, 2)
-    across = _weights(columns, width, 3, taps.dtype, taps.device).expand(images * rows * 3, -1, -1)
-    wide = across.bmm(taps.reshape(-1, columns * 3, outputs))
-    down = _weights(rows, height, 3, wide.dtype, wide.device).expand(images, -1, -1)
-    whole = down.bmm(wide.view(images, rows * 3, width * outputs))
+    across = _weights(columns, width, 3, taps.dtype, taps.device)
+    wide = _times(across, taps.reshape(-1, columns * 3, outputs))
+    down = _weights(rows, height, 3, wide.dtype, wide.device)
+    whole = _times(down, wide.view(images, rows * 3, width * outputs))
     enlarged = whole.view(images, height, width, outputs).permute(0, 3, 1, 2)
-    return F.conv2d(fine, of_fine, padding=1).add_(enlarged)
+    return convolve(fine, of_fine).add_(enlarged)
 
 
 @constant

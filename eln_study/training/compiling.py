@@ -9,12 +9,14 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from eln_study.errors import headline
+from eln_study.models import kernels
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,6 +35,7 @@ class Compiler:
     def __init__(self, wanted: bool, device: torch.device) -> None:
         self.active = wanted and device.type != "meta"
         self.on_cpu = device.type == "cpu"
+        self.own_kernels = self.on_cpu and torch.get_num_threads() == 1
         self.notices: list[str] = []
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
@@ -41,13 +44,23 @@ class Compiler:
 
         def attempt(*given: P.args, **named: P.kwargs) -> T:
             compiled: Callable[P, T] = _compiled(function, self.on_cpu)
-            try:
-                return compiled(*given, **named)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                self._give_up(error)  # a whole graph is compiled before any of it runs
+            if self._ready():
+                try:
+                    with kernels.offered() if self.own_kernels else nullcontext():
+                        return compiled(*given, **named)
+                except torch._dynamo.exc.TorchDynamoException as error:
+                    self._give_up(error)  # a whole graph is compiled before any of it runs
             return function(*given, **named)
 
         return attempt
+
+    def _ready(self) -> bool:
+        try:
+            if self.own_kernels:
+                kernels.load()
+        except (RuntimeError, OSError) as error:
+            self._give_up(error)
+        return self.active
 
     def _give_up(self, error: Exception) -> None:
         self.active = False

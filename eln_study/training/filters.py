@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -57,11 +58,21 @@ class NetworkFilter(Filter):
         super().__init__(classes)
         self.network = DeepLab(settings.eln, 3 + classes + 1, outputs, dilate=False)
         self.reads_logits = settings.released.eln_logits
+        self._layers = list(self.network.modules()) if settings.eln.backbone == "narrow" else []
+
+    def train(self, mode: bool = True) -> Self:
+        """Each step of stage 2 switches twice, and torch's way takes a millisecond over that."""
+        if not self._layers:  # other encoders may do more when they switch
+            return super().train(mode)
+        for layer in (self, *self._layers):
+            vars(layer)["training"] = mode
+        return self
 
     def forward(self, prediction: Prediction) -> Tensor:
         scores = prediction.logits if self.reads_logits else prediction.probabilities
-        inputs = torch.cat([prediction.images, scores, prediction.entropy[:, None]], dim=1)
-        outputs: Tensor = self.network(inputs)
+        parts = prediction.images, scores, prediction.entropy[:, None]
+        inputs = torch.cat([part.permute(0, 2, 3, 1) for part in parts], dim=3)  # channels last
+        outputs: Tensor = self.network(inputs.permute(0, 3, 1, 2))
         return outputs
 
 

@@ -68,8 +68,9 @@ def dice_loss(logits: Tensor, labels: Tensor, keep: Tensor) -> Tensor:
     1 - 2 sum(p y) / (sum(p) + sum(y)) over the kept pixels of the whole batch, averaged over the
     classes that their labels hold.
     """
-    classes = torch.arange(logits.shape[1], device=labels.device)[:, None, None]
-    member, predicted = labels[:, None] == classes, logits.softmax(dim=1) * keep[:, None]
+    classes = torch.arange(logits.shape[1], device=labels.device).to(logits)[:, None, None]
+    member = 1 - (labels.to(logits)[:, None] - classes).abs().sign()  # faster than a comparison
+    predicted = logits.softmax(dim=1) * keep[:, None]
     overlap, true = (predicted * member).sum((0, 2, 3)), (member * keep[:, None]).sum((0, 2, 3))
     per_class = 1 - 2 * overlap / _or_one(predicted.sum((0, 2, 3)) + true)
     return (per_class * (true > 0)).sum() / _or_one((true > 0).sum())
@@ -89,13 +90,14 @@ def contra_loss(
 
     def terms(anchors: Tensor, own_labels: Tensor) -> Tensor:
         similarity = anchors @ keys.T
-        positive = (1 - (own_labels[:, None] - labels).abs()).clamp(min=0) * weights
-        negative = weights - positive
+        negative = (own_labels[:, None] - labels).abs_().sign_().mul_(weights)
+        positive = weights - negative
         # Sums are taken relative to their largest term, so that no tau overflows.
-        nearest = (similarity.detach() - 2 / tau * (1 - negative.sign())).amax(1, keepdim=True)
+        nearest = negative.sign().sub_(1).mul_(2 / tau).add_(similarity.detach()).amax(1, True)
         total = ((similarity - nearest).clamp(max=0).exp() * negative).sum(1, keepdim=True)
-        pairs = _softplus(nearest + _or_one(total).log() - similarity)  # -log(d / (d + negatives))
-        return (pairs * positive).sum(1) * (total[:, 0] > 0) / _or_one(positive.sum(1))
+        # log(d / (d + negatives))
+        pairs = F.logsigmoid(similarity - (nearest + _or_one(total).log()))
+        return -(pairs * positive).sum(1) * (total[:, 0] > 0) / _or_one(positive.sum(1))
 
     rows = max(1, PAIRS_PER_CHUNK // max(1, len(keys)))
     if rows >= len(anchors):
@@ -126,12 +128,6 @@ def pooled_contra_loss(
     present = member.any(1)
     per_class = (log_p_and_n - log_p) / sizes.clamp(min=1) * present
     return per_class.sum() / present.sum().clamp(min=1)
-
-
-def _softplus(x: Tensor) -> Tensor:
-    """On a CPU, `F.softplus` takes several times as long."""
-    high = x.detach().clamp(min=0)
-    return high + ((-high).exp() + (x - high).exp()).log()
 
 
 def _weighed(exponents: Tensor, keep: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from eln_study.models.constants import constant
+
 _WINDOWS, _WINDOW_SIDE = 8, 32
 
 
@@ -18,6 +20,7 @@ def at_features(values: Tensor, trunk: Tensor) -> Tensor:
     return values[:, rows[:, None], columns].flatten()
 
 
+@constant
 def _nearest(side: int, cells: int, device: torch.device) -> Tensor:
     places = torch.arange(side, dtype=torch.float32, device=device)
     return F.interpolate(places[None, None], cells, mode="nearest-exact")[0, 0].long()

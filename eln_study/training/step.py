@@ -25,6 +25,7 @@ from eln_study.training.pixels import at_features, feature_origin, sample, windo
 from eln_study.training.selection import Filter, Prediction, Selection, select
 
 F = TypeVar("F", bound=Callable[..., Any])
+Aim = tuple[Tensor, Tensor]  # labels, and where they count
 
 
 class Targets(NamedTuple):
@@ -86,19 +87,20 @@ class Step:
         return cast(F, self.fast(function)) if built_in else function
 
     def _log(self, name: str, value: Tensor) -> None:
-        self.logged[name] = self.logged.get(name, 0) + value.detach().float()
+        value = value.detach().float()
+        self.logged[name] = self.logged[name] + value if name in self.logged else value
 
     def _supervise(self) -> tuple[Features, Tensor, Tensor]:
         """Eq. 2. Returns the features, the logits and each image's loss, all detached."""
         student, images, truth = self.networks.student, self.batch["images"], self.batch["truth"]
         self._seed("dropout", "labeled")
+        aim = self._for_dice(truth, truth != VOID)
         with self.mixed:
-            features, _, logits = self.fast(_forward)(student, images, False)
-        per_image = self.fast(losses.cross_entropy)(logits, truth)
+            features, logits, per_image, dice = self.fast(_labeled)(student, images, truth, aim)
         loss = per_image.mean()
-        self._with_dice(loss, "sup", logits, truth, truth != VOID).backward()
+        self._with_dice(loss, "sup", dice).backward()
         self._log("loss/sup", loss)
-        return features, logits.detach(), per_image.detach()
+        return features, logits, per_image.detach()
 
     def _constrain(self, features: Features, main_loss: Tensor) -> list[Tensor]:
         """Eq. 3. Returns each auxiliary decoder's logits, detached."""
@@ -155,7 +157,7 @@ class Step:
         assert teacher is not None
         self._seed("selection")
         with torch.no_grad(), self.mixed:
-            _, trunk, logits = self.fast(_forward)(teacher, clean, False)
+            _, trunk, logits = self.fast(_forward)(teacher, clean)
         return trunk, Prediction(clean, logits, self.batch.get("hidden"), ~self.batch["inside"])
 
     def _filter(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
@@ -180,31 +182,31 @@ class Step:
         student, weights = self.networks.student, self.settings.loss
         taught, labels, keep, inside, origin = targets
         self._seed("dropout", view)
-        with self.mixed:
-            images = self.batch[view]
-            if weights.pseudo:
-                _, trunk, logits = self.fast(_forward)(student, images, bool(weights.contra))
-            else:
-                trunk, logits = self.fast(_trunk)(student, images), None
-        total = trunk.new_zeros((), dtype=torch.float32)
-        if logits is not None:
+        images, total = self.batch[view], keep.new_zeros((), dtype=torch.float32)
+        if weights.pseudo:
             counted = keep if self.settings.released.pseudo_over_kept else inside
-            loss = self.fast(losses.pseudo_loss)(logits, labels, keep, counted)
+            given = labels, keep, counted, self._for_dice(labels, keep), bool(weights.contra)
+            with self.mixed:
+                trunk, loss, dice = self.fast(_unlabeled)(student, images, *given)
             self._log("loss/pseudo", loss)
-            total = total + weights.pseudo * self._with_dice(loss, "pseudo", logits, labels, keep)
+            total = total + weights.pseudo * self._with_dice(loss, "pseudo", dice)
+        else:
+            with self.mixed:
+                trunk = self.fast(_trunk)(student, images)
         if weights.contra:
             loss = self.contrast(trunk, taught, labels, keep, origin)
             self._log("loss/contra", loss)
             total = total + weights.contra * loss
-        del trunk, logits
+        del trunk
         total.backward()
 
-    def _with_dice(
-        self, loss: Tensor, name: str, logits: Tensor, labels: Tensor, keep: Tensor
-    ) -> Tensor:
-        if not self.settings.loss.dice:
+    def _for_dice(self, labels: Tensor, keep: Tensor) -> Aim | None:
+        """As floats: compiled for a CPU, converting them again for each class is slow."""
+        return (labels.float(), keep.float()) if self.settings.loss.dice else None
+
+    def _with_dice(self, loss: Tensor, name: str, dice: Tensor | None) -> Tensor:
+        if dice is None:
             return loss
-        dice = self.fast(losses.dice_loss)(logits, labels, keep)
         self._log(f"loss/{name}_dice", dice)
         return loss + self.settings.loss.dice * dice
 
@@ -241,12 +243,39 @@ class Step:
         return torch.stack(terms).mean()
 
 
-def _forward(network: Segmenter, images: Tensor, contrast: bool) -> tuple[Features, Tensor, Tensor]:
-    """The features, the trunk and the logits. The trunk has a gradient only for `contrast`."""
+def _forward(network: Segmenter, images: Tensor) -> tuple[Features, Tensor, Tensor]:
+    """The features, detached; the trunk; and the logits."""
     features = network.encoder(images)
     trunk = network.decoder.trunk(features)
-    logits = network.decoder.logits(trunk, images.shape[-2:])
-    return features.detach(), trunk if contrast else trunk.detach(), logits
+    return features.detach(), trunk, network.decoder.logits(trunk, images.shape[-2:])
+
+
+def _labeled(
+    network: Segmenter, images: Tensor, truth: Tensor, aim: Aim | None
+) -> tuple[Features, Tensor, Tensor, Tensor | None]:
+    """The features and the logits, detached; each image's loss; and Dice."""
+    features, _, logits = _forward(network, images)
+    per_image = losses.cross_entropy(logits, truth)
+    return features, logits.detach(), per_image, _dice(logits, aim)
+
+
+def _unlabeled(
+    network: Segmenter,
+    images: Tensor,
+    labels: Tensor,
+    keep: Tensor,
+    counted: Tensor,
+    aim: Aim | None,
+    contrast: bool,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The trunk, which has a gradient only for `contrast`; Eq. 9; and Dice."""
+    _, trunk, logits = _forward(network, images)
+    loss = losses.pseudo_loss(logits, labels, keep, counted)
+    return trunk if contrast else trunk.detach(), loss, _dice(logits, aim)
+
+
+def _dice(logits: Tensor, aim: Aim | None) -> Tensor | None:
+    return None if aim is None else losses.dice_loss(logits, *aim)
 
 
 def _trunk(network: Segmenter, images: Tensor) -> Tensor:

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from support import settings_of
+from torch.utils.flop_counter import FlopCounterMode
 from torchvision.models.resnet import BasicBlock
 from torchvision.transforms.v2 import functional as TF
 
 from eln_study.data.feeding.colors import recolor
-from eln_study.models.layers import AtrousConv, Block, Shortcut
+from eln_study.models.aspp import Aspp
+from eln_study.models.layers import AtrousConv, Block, Conv
 from eln_study.models.resizing import conv_of_enlarged, resize
 from eln_study.training.adamw import AdamW
 
@@ -40,12 +43,41 @@ def test_atrous_convolution(size, rate):
     assert_same(conv(x), F.conv2d(x, conv.weight, padding=rate, dilation=rate), x, conv.weight)
 
 
-@pytest.mark.parametrize("channels", [2, 4, 7, 8])
-def test_a_shortcut_is_a_strided_convolution(channels):
-    conv = Shortcut(channels, 8).to(memory_format=torch.channels_last)
-    x = torch.randn(12, channels, 11, 12).contiguous(memory_format=torch.channels_last)
-    plain = F.conv2d(x.double(), conv.weight.double(), stride=2).float()
-    assert_same(conv(x), plain, conv.weight, rtol=1e-4, atol=1e-3)
+@pytest.mark.parametrize(("side", "stride"), [(1, 1), (1, 2), (3, 1), (3, 2)])
+@pytest.mark.parametrize("shape", [(12, 2, 11, 12), (12, 7, 11, 12), (3, 8, 1, 2), (12, 7, 63, 64)])
+def test_a_convolution_of_a_small_or_a_large_map(shape, side, stride):
+    conv = Conv(shape[1], 8, side, stride, bias=True).to(memory_format=torch.channels_last)
+    x = torch.randn(shape).contiguous(memory_format=torch.channels_last).requires_grad_()
+    plain = F.conv2d(x.double(), conv.weight.double(), conv.bias.double(), stride, side // 2)
+    assert_same(conv(x), plain.float(), x, conv.weight, conv.bias, rtol=1e-3, atol=1e-2)
+
+
+def test_a_small_convolution_is_counted():
+    with FlopCounterMode(display=False) as counter:
+        Conv(2, 5, 3)(torch.ones(1, 2, 4, 4))
+    assert counter.get_total_flops() == 2 * (2 * 9) * (5 * 16)
+
+
+@pytest.mark.parametrize("rates", [[1, 2, 3], [2, 6], []])
+@pytest.mark.parametrize("size", [(4, 4), (2, 5), (5, 3), (1, 1)])
+def test_the_branches_of_aspp_give_together_what_they_give_apart(size, rates):
+    network = settings_of({}).model.model_copy(update={"rates": rates})
+    ours = Aspp(5, network).double()
+    for parameter in ours.parameters():
+        torch.nn.init.normal_(parameter)
+    plain, x = copy.deepcopy(ours), random(3, 5, *size)
+    for training in (True, True, False):
+        outputs = ours.train(training).together(x), plain.train(training).apart(x)
+        torch.testing.assert_close(*outputs)
+        torch.testing.assert_close(ours.state_dict(), plain.state_dict())
+        pull = torch.randn_like(outputs[0])
+        gradients = (
+            torch.autograd.grad(
+                y, [x, *aspp.branches.parameters(), *aspp.pooled.parameters()], pull
+            )
+            for y, aspp in zip(outputs, (ours, plain), strict=True)
+        )
+        torch.testing.assert_close(*gradients)
 
 
 @pytest.mark.parametrize("outputs", [4, 8])
@@ -62,8 +94,9 @@ def test_a_block_is_torchvisions(outputs):
 
 
 @pytest.mark.parametrize("size", [(32, 32), (7, 45), (5, 3), (16, 9), (130, 20)])
-def test_resizing(size):
-    x = random(2, 3, 16, 9, dtype=torch.float32)
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_resizing(size, layout):
+    x = random(2, 3, 16, 9, dtype=torch.float32).contiguous(memory_format=layout)
     assert_same(resize(x, size), F.interpolate(x, size, mode="bilinear"), x, rtol=1e-4, atol=1e-4)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import ast
 import functools
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,8 @@ class Code:
     @classmethod
     def read(cls, package: Path = PACKAGE) -> Code:
         # An editor's lock and swap files are no modules, and may be gone by now.
-        paths = [path for path in package.rglob("*.py") if path.stem.isidentifier()]
+        sources = (*package.rglob("*.py"), *package.rglob("*.cpp"))
+        paths = [path for path in sources if path.stem.isidentifier()]
         paths.append(package / SEAL)
         return cls({path.relative_to(package).as_posix(): path.read_bytes() for path in paths})
 
@@ -57,6 +59,8 @@ class Code:
 
 @functools.lru_cache(maxsize=256)
 def _hash(source: bytes, name: str) -> str:
+    if name.endswith(".cpp"):
+        return digest(re.sub(r"//.*", "", source.decode(errors="replace")).split())
     try:
         return digest(_spell(ast.parse(source).body))
     except SyntaxError as error:

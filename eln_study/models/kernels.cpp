@@ -1,0 +1,236 @@
+// Convolutions of narrow networks: float32, one thread, a square kernel of odd side, padded so that
+// stride 1 keeps the size. Maps are (B, H, W, C) and weights (O, side, side, C).
+//
+// A map is a matrix with a row for each pixel. Each pass is then a matrix product whose rows are
+// looked up in a table, which is made once for each shape. No patch is ever copied.
+
+#include <ATen/EmptyTensor.h>
+#include <ATen/core/Tensor.h>
+#include <torch/library.h>
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+#include <map>
+#include <vector>
+
+namespace {
+
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+#endif
+
+using at::Tensor;
+using Int = int64_t;
+typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
+constexpr int ABSENT = -1, SPARE_ROWS = 8, CHUNK = 96;
+
+struct Shape {
+  Int images, height, width, side, stride, rate;
+  Int rows() const { return (height - 1) / stride + 1; }
+  Int columns() const { return (width - 1) / stride + 1; }
+  Int taps() const { return side * side; }
+};
+
+// Entry n makes row `targets[n]`, and its tap t reads row `sources[n * taps + t]`.
+struct Table {
+  std::vector<int> targets, sources;
+};
+
+Table make_table(const Shape& s, bool backward) {
+  const Int height = backward ? s.height : s.rows(), width = backward ? s.width : s.columns();
+  const Int high = backward ? s.rows() : s.height, wide = backward ? s.columns() : s.width;
+  auto seen = [&](Int place, Int tap, Int end) -> Int {
+    const Int shift = (tap - s.side / 2) * s.rate;
+    if (backward && (place - shift) % s.stride) return ABSENT;
+    const Int at = backward ? (place - shift) / s.stride : place * s.stride + shift;
+    return at >= 0 && at < end ? at : ABSENT;
+  };
+  // Backward, a stride leaves most taps absent. Pixels that lack the same ones go together.
+  const Int step = backward ? s.stride : 1;
+  Table table;
+  for (Int start = 0; start < step * step; ++start)
+    for (Int image = 0; image < s.images; ++image)
+      for (Int y = start / step; y < height; y += step)
+        for (Int x = start % step; x < width; x += step) {
+          table.targets.push_back((image * height + y) * width + x);
+          for (Int tap = 0; tap < s.taps(); ++tap) {
+            const Int v = seen(y, tap / s.side, high), u = seen(x, tap % s.side, wide);
+            table.sources.push_back(v < 0 || u < 0 ? ABSENT : (image * high + v) * wide + u);
+          }
+        }
+  table.sources.resize(table.sources.size() + SPARE_ROWS * s.taps(), ABSENT);
+  return table;
+}
+
+const Table& table_of(const Shape& s, bool backward) {
+  thread_local std::map<std::array<Int, 7>, Table> known;
+  Table& table = known[{s.images, s.height, s.width, s.side, s.stride, s.rate, backward}];
+  if (table.sources.empty()) table = make_table(s, backward);
+  return table;
+}
+
+Tensor empty(at::IntArrayRef sizes) { return at::detail::empty_cpu(sizes, at::kFloat); }
+
+// Channels are worked on in panels of two vectors, or of one if that holds them all.
+Int panel_for(Int channels) { return channels > LANES ? 2 * LANES : LANES; }
+Int padded(Int channels) { return (channels + panel_for(channels) - 1) & -panel_for(channels); }
+
+float* zeros(Int count) {
+  struct alignas(64) Line { float values[16]; };
+  thread_local std::vector<Line> space;
+  space.assign(count / 16 + 1, Line{});
+  return reinterpret_cast<float*>(space.data());
+}
+
+// One panel of `out`, ROWS rows at a time, with all their sums in registers.
+template <int ROWS, int VECTORS>
+void multiply(const Table& table, Int taps, const float* in, Int depth, const float* weights,
+              const float* nothing, float* out, Int width, Int count) {
+  const Int total = table.targets.size();
+  for (Int first = 0; first < total; first += ROWS) {
+    Vector sums[ROWS][VECTORS] = {};
+    for (Int tap = 0; tap < taps; ++tap) {
+      const float* rows[ROWS];
+      int all = ABSENT;
+      for (int r = 0; r < ROWS; ++r) {
+        const int source = table.sources[(first + r) * taps + tap];
+        rows[r] = source == ABSENT ? nothing : in + source * depth;
+        all &= source;
+      }
+      if (all == ABSENT) continue;
+      const Vector* w = reinterpret_cast<const Vector*>(weights) + tap * depth * VECTORS;
+      for (Int c = 0; c < depth; ++c, w += VECTORS)
+        for (int r = 0; r < ROWS; ++r)
+          for (int v = 0; v < VECTORS; ++v) sums[r][v] += rows[r][c] * w[v];
+    }
+#pragma GCC unroll 8
+    for (int r = 0; r < ROWS; ++r) {
+      if (first + r >= total) break;
+      float* row = out + table.targets[first + r] * width;
+      Vector part[VECTORS];
+      Vector* to = count == VECTORS * LANES ? reinterpret_cast<Vector*>(row) : part;
+      for (int v = 0; v < VECTORS; ++v) to[v] = sums[r][v];
+      if (to == part) std::memcpy(row, part, count * sizeof(float));
+    }
+  }
+}
+
+// The forward pass, or the one back to the inputs, which swaps the weights' two kinds of channel.
+Tensor gather(const Tensor& map, const Tensor& weight, const Shape& s, bool backward) {
+  const Int taps = s.taps(), inputs = weight.size(3), depth = map.size(3);
+  const Int width = backward ? inputs : weight.size(0), panel = panel_for(width);
+  TORCH_CHECK(depth == weight.size(backward ? 0 : 3), "the weights do not fit the map");
+  const Int along = backward ? taps * inputs : 1, across = backward ? 1 : taps * inputs;
+  Tensor out = empty(
+      {s.images, backward ? s.height : s.rows(), backward ? s.width : s.columns(), width});
+  const Table& table = table_of(s, backward);
+  const float* weights = weight.const_data_ptr<float>();
+  float* packed = zeros((taps * panel + 1) * depth);
+  for (Int first = 0; first < width; first += panel) {
+    const Int count = std::min(panel, width - first);
+    for (Int tap = 0; tap < taps; ++tap)
+      for (Int c = 0; c < depth; ++c) {
+        const float* from = weights + tap * inputs + c * along;
+        float* to = packed + (tap * depth + c) * panel;
+        for (Int o = 0; o < count; ++o) to[o] = from[(first + o) * across];
+      }
+    (panel == LANES ? multiply<8, 1> : multiply<6, 2>)(
+        table, taps, map.const_data_ptr<float>(), depth, packed, packed + taps * depth * panel,
+        out.mutable_data_ptr<float>() + first, width, count);
+  }
+  return out;
+}
+
+// sums[c][o] += in[n][c] * pull[n][o] over `count` pairs of rows, for the channels from `c` on.
+template <int ROWS, int VECTORS>
+void accumulate(const float* const* in, const float* const* pull, Int count, Int c, Int depth,
+                Int width, float* sums) {
+  for (; c + ROWS <= depth; c += ROWS)
+    for (Int o = 0; o < width; o += VECTORS * LANES) {
+      Vector part[ROWS][VECTORS] = {};
+      for (Int n = 0; n < count; ++n)
+        for (int r = 0; r < ROWS; ++r)
+          for (int v = 0; v < VECTORS; ++v)
+            part[r][v] += in[n][c + r] * reinterpret_cast<const Vector*>(pull[n] + o)[v];
+      for (int r = 0; r < ROWS; ++r)
+        for (int v = 0; v < VECTORS; ++v)
+          reinterpret_cast<Vector*>(sums + (c + r) * width + o)[v] += part[r][v];
+    }
+  if constexpr (ROWS > 1)
+    accumulate<std::min(ROWS - 1, 4), VECTORS>(in, pull, count, c, depth, width, sums);
+}
+
+void check(const Tensor& a, const Tensor& b) {
+  TORCH_CHECK(a.dim() == 4 && b.dim() == 4 && a.is_contiguous() && b.is_contiguous(),
+              "expected contiguous tensors of four dimensions");
+}
+
+void check(const Tensor& pull, const Shape& s) {
+  TORCH_CHECK(pull.size(0) == s.images && pull.size(1) == s.rows() && pull.size(2) == s.columns(),
+              "the gradient does not fit the map");
+}
+
+Tensor conv(const Tensor& x, const Tensor& weight, Int stride, Int rate) {
+  check(x, weight);
+  return gather(x, weight, {x.size(0), x.size(1), x.size(2), weight.size(1), stride, rate}, false);
+}
+
+Tensor to_inputs(const Tensor& pull, const Tensor& weight, Int height, Int width, Int stride,
+                 Int rate) {
+  check(pull, weight);
+  const Shape s{pull.size(0), height, width, weight.size(1), stride, rate};
+  check(pull, s);
+  return gather(pull, weight, s, true);
+}
+
+Tensor to_weights(const Tensor& pull, const Tensor& x, Int side, Int stride, Int rate) {
+  check(pull, x);
+  const Shape s{x.size(0), x.size(1), x.size(2), side, stride, rate};
+  check(pull, s);
+  const Table& table = table_of(s, false);
+  const Int taps = s.taps(), depth = x.size(3), outputs = pull.size(3), width = padded(outputs);
+  const Int total = table.targets.size();
+  const float* map = x.const_data_ptr<float>();
+  float* sums = zeros((taps * depth + CHUNK) * width);
+  float* widened = sums + taps * depth * width;
+  for (Int first = 0; first < total; first += CHUNK) {  // a chunk's rows stay in the cache
+    const Int rows = std::min<Int>(CHUNK, total - first);
+    const float* chunk = pull.const_data_ptr<float>() + first * outputs;
+    if (width != outputs) {
+      for (Int n = 0; n < rows; ++n) std::copy_n(chunk + n * outputs, outputs, widened + n * width);
+      chunk = widened;
+    }
+    for (Int tap = 0; tap < taps; ++tap) {
+      const float *in[CHUNK], *pulls[CHUNK];
+      Int count = 0;
+      for (Int n = 0; n < rows; ++n)
+        if (const int source = table.sources[(first + n) * taps + tap]; source != ABSENT)
+          in[count] = map + source * depth, pulls[count++] = chunk + n * width;
+      (width == LANES ? accumulate<8, 1> : accumulate<4, 2>)(
+          in, pulls, count, 0, depth, width, sums + tap * depth * width);
+    }
+  }
+  Tensor out = empty({outputs, side, side, depth});
+  float* to = out.mutable_data_ptr<float>();
+  for (Int first = 0; first < taps * depth; first += 16)
+    for (Int o = 0; o < outputs; ++o)
+      for (Int k = first; k < std::min(first + 16, taps * depth); ++k)
+        to[o * taps * depth + k] = sums[k * width + o];
+  return out;
+}
+
+}  // namespace
+
+TORCH_LIBRARY_IMPL(eln_study, CPU, library) {
+  library.impl("conv", conv);
+  library.impl("to_inputs", to_inputs);
+  library.impl("to_weights", to_weights);
+}
