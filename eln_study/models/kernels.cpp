@@ -30,7 +30,7 @@ using at::Tensor;
 using Int = int64_t;
 typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
-constexpr int ABSENT = -1, SPARE_ROWS = 8, CHUNK = 96;
+constexpr int ABSENT = -1, SPARE_ROWS = 8, CHUNK = 128;
 
 struct Shape {
   Int images, height, width, side, stride, rate;
@@ -90,6 +90,33 @@ float* zeros(Int count) {
   return reinterpret_cast<float*>(space.data());
 }
 
+void copy(const float* from, Int count, float* to) {
+  if (count == 2 * LANES) std::memcpy(to, from, 2 * sizeof(Vector));  // needs no call
+  else std::memcpy(to, from, count * sizeof(float));
+}
+
+// `from` has `rows` x `columns` values. A step is the distance between two rows.
+void transpose(const float* from, Int from_step, Int rows, Int columns, float* to, Int to_step) {
+  typedef float Four __attribute__((vector_size(16), aligned(4), may_alias));
+  const Int tall = rows & -4, wide = columns & -4;
+  for (Int start = 0; start < wide; start += 16)
+    for (Int r = 0; r < tall; r += 4)
+      for (Int c = start; c < std::min(start + 16, wide); c += 4) {
+        Four in[4];
+        for (int k = 0; k < 4; ++k) in[k] = *(const Four*)(from + (r + k) * from_step + c);
+        const Four a{in[0][0], in[1][0], in[0][1], in[1][1]};
+        const Four b{in[2][0], in[3][0], in[2][1], in[3][1]};
+        const Four y{in[0][2], in[1][2], in[0][3], in[1][3]};
+        const Four z{in[2][2], in[3][2], in[2][3], in[3][3]};
+        const Four out[4] = {{a[0], a[1], b[0], b[1]}, {a[2], a[3], b[2], b[3]},
+                             {y[0], y[1], z[0], z[1]}, {y[2], y[3], z[2], z[3]}};
+        for (int k = 0; k < 4; ++k) *(Four*)(to + (c + k) * to_step + r) = out[k];
+      }
+  for (Int r = 0; r < rows; ++r)
+    for (Int c = r < tall ? wide : 0; c < columns; ++c)
+      to[c * to_step + r] = from[r * from_step + c];
+}
+
 // One panel of `out`, ROWS rows at a time, with all their sums in registers.
 template <int ROWS, int VECTORS>
 void multiply(const Table& table, Int taps, const float* in, Int depth, const float* weights,
@@ -128,7 +155,6 @@ Tensor gather(const Tensor& map, const Tensor& weight, const Shape& s, bool back
   const Int taps = s.taps(), inputs = weight.size(3), depth = map.size(3);
   const Int width = backward ? inputs : weight.size(0), panel = panel_for(width);
   TORCH_CHECK(depth == weight.size(backward ? 0 : 3), "the weights do not fit the map");
-  const Int along = backward ? taps * inputs : 1, across = backward ? 1 : taps * inputs;
   Tensor out = empty(
       {s.images, backward ? s.height : s.rows(), backward ? s.width : s.columns(), width});
   const Table& table = table_of(s, backward);
@@ -136,12 +162,13 @@ Tensor gather(const Tensor& map, const Tensor& weight, const Shape& s, bool back
   float* packed = zeros((taps * panel + 1) * depth);
   for (Int first = 0; first < width; first += panel) {
     const Int count = std::min(panel, width - first);
-    for (Int tap = 0; tap < taps; ++tap)
-      for (Int c = 0; c < depth; ++c) {
-        const float* from = weights + tap * inputs + c * along;
-        float* to = packed + (tap * depth + c) * panel;
-        for (Int o = 0; o < count; ++o) to[o] = from[(first + o) * across];
-      }
+    if (backward)
+      for (Int c = 0; c < depth; ++c)
+        for (Int tap = 0; tap < taps; ++tap)
+          copy(weights + (c * taps + tap) * inputs + first, count,
+               packed + (tap * depth + c) * panel);
+    else
+      transpose(weights + first * taps * depth, taps * depth, count, taps * depth, packed, panel);
     (panel == LANES ? multiply<8, 1> : multiply<6, 2>)(
         table, taps, map.const_data_ptr<float>(), depth, packed, packed + taps * depth * panel,
         out.mutable_data_ptr<float>() + first, width, count);
@@ -201,8 +228,9 @@ Tensor to_weights(const Tensor& pull, const Tensor& x, Int side, Int stride, Int
   const float* map = x.const_data_ptr<float>();
   float* sums = zeros((taps * depth + CHUNK) * width);
   float* widened = sums + taps * depth * width;
-  for (Int first = 0; first < total; first += CHUNK) {  // a chunk's rows stay in the cache
-    const Int rows = std::min<Int>(CHUNK, total - first);
+  const Int chunks = total / CHUNK + 1, each = (total + chunks - 1) / chunks;
+  for (Int first = 0; first < total; first += each) {  // a chunk's rows stay in the cache
+    const Int rows = std::min(each, total - first);
     const float* chunk = pull.const_data_ptr<float>() + first * outputs;
     if (width != outputs) {
       for (Int n = 0; n < rows; ++n) std::copy_n(chunk + n * outputs, outputs, widened + n * width);
@@ -219,11 +247,7 @@ Tensor to_weights(const Tensor& pull, const Tensor& x, Int side, Int stride, Int
     }
   }
   Tensor out = empty({outputs, side, side, depth});
-  float* to = out.mutable_data_ptr<float>();
-  for (Int first = 0; first < taps * depth; first += 16)
-    for (Int o = 0; o < outputs; ++o)
-      for (Int k = first; k < std::min(first + 16, taps * depth); ++k)
-        to[o * taps * depth + k] = sums[k * width + o];
+  transpose(sums, width, taps * depth, outputs, out.mutable_data_ptr<float>(), taps * depth);
   return out;
 }
 

@@ -1,6 +1,7 @@
 """The convolutions of `kernels.cpp` as operators that `torch.compile` can call and differentiate.
 
-oneDNN plans each call anew, which at CPU size takes longer than the arithmetic.
+oneDNN plans each call anew, which at CPU size takes longer than the arithmetic. The compiler's cache
+knows an operator by its name alone: one whose gradient or shapes change needs a new name.
 """
 
 from __future__ import annotations
