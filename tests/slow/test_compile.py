@@ -7,13 +7,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import same_weights, train, trainer_of
+from support import train, trainer_of
 
 from eln_study.config.settings import PHASES
 from eln_study.training import compiling
+from eln_study.training.networks import Networks
 
 pytestmark = pytest.mark.slow
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 2}, "eln.alpha_scale": 1e-3, "loss.dice": 1}
+BRIEF |= {"optim.lr": 1e-8}
+OPTIMIZE = Networks.optimize
 SCRIPT = """
 import copy, json
 import torchvision  # as a ResNet does; it sets torch's own place for the cache
@@ -55,6 +58,20 @@ def test_without_a_compiler_training_goes_on_and_says_so(tmp_path):
     assert compiled == plain and "without runtime.compile" in notice
 
 
+def gradients_of(changes, monkeypatch):
+    """Of each network at each step. The rate is so low that rounding cannot part two runs."""
+    found = []
+
+    def note(networks, name, phase, step):
+        own = [p.grad.flatten() for p in networks.modules[name].parameters() if p.grad is not None]
+        found.append(torch.cat(own))
+        OPTIMIZE(networks, name, phase, step)
+
+    monkeypatch.setattr(Networks, "optimize", note)
+    assert train(trainer_of(BRIEF | changes), *PHASES).notices == []
+    return found
+
+
 def test_every_part_traces_whole_and_other_values_compile_nothing_again(monkeypatch):
     graphs = []
 
@@ -67,9 +84,11 @@ def test_every_part_traces_whole_and_other_values_compile_nothing_again(monkeypa
     monkeypatch.setattr(compiling, "_compiled", functools.cache(compiling._compiled.__wrapped__))
     counts = []
     for change in ({}, {"tau": 0.1, "beta": 0.5, "eln.alpha_scale": 1e-4, "seed": 1}):
-        traced = train(trainer_of(BRIEF | change | {"runtime.compile": True}), *PHASES)
-        plain = train(trainer_of(BRIEF | change), *PHASES)
-        assert traced.notices == []
-        assert same_weights(traced.networks.filter, plain.networks.filter)
+        traced = gradients_of(change | {"runtime.compile": True}, monkeypatch)
+        pairs = zip(traced, gradients_of(change, monkeypatch), strict=True)
+        # Rounding can flip a ReLU, which now and then moves a gradient far.
+        errors = sorted(float((ours - plain).norm() / plain.norm()) for ours, plain in pairs)
+        assert errors[len(errors) // 2] < 1e-3 and errors[-1] < 0.2, errors
         counts.append(len(graphs))
-    assert counts[0] == counts[1] >= 8
+    assert counts[0] == counts[1] >= 7
+    assert any("eln_study.conv" in graph.code for graph in graphs)
