@@ -1,8 +1,8 @@
-// Convolutions of narrow networks: float32, one thread, a square kernel of odd side, padded so that
+// Convolutions of narrow networks: float32, one thread, a kernel of 1x1 or 3x3, padded so that
 // stride 1 keeps the size. Maps are (B, H, W, C) and weights (O, side, side, C).
 //
 // A map is a matrix with a row for each pixel. Each pass is then a matrix product whose rows are
-// looked up in a table, which is made once for each shape. No patch is ever copied.
+// read where they lie: no patch is ever copied.
 
 #include <ATen/EmptyTensor.h>
 #include <ATen/core/Tensor.h>
@@ -44,6 +44,10 @@ struct Table {
   std::vector<int> targets, sources;
 };
 
+void append(std::vector<int>& to, const std::vector<int>& more) {
+  to.insert(to.end(), more.begin(), more.end());
+}
+
 Table make_table(const Shape& s, bool backward) {
   const Int height = backward ? s.height : s.rows(), width = backward ? s.width : s.columns();
   const Int high = backward ? s.rows() : s.height, wide = backward ? s.columns() : s.width;
@@ -53,19 +57,23 @@ Table make_table(const Shape& s, bool backward) {
     const Int at = backward ? (place - shift) / s.stride : place * s.stride + shift;
     return at >= 0 && at < end ? at : ABSENT;
   };
-  // Backward, a stride leaves most taps absent. Pixels that lack the same ones go together.
-  const Int step = backward ? s.stride : 1;
+  // Pixels that lack the same taps go together, so that those taps can be skipped.
+  std::map<Int, Table> groups;
+  std::vector<int> sources(s.taps());
+  for (Int pixel = 0; pixel < s.images * height * width; ++pixel) {
+    const Int image = pixel / width / height, y = pixel / width % height, x = pixel % width;
+    Int lacks = 0;
+    for (Int tap = 0; tap < s.taps(); ++tap) {
+      const Int v = seen(y, tap / s.side, high), u = seen(x, tap % s.side, wide);
+      sources[tap] = v < 0 || u < 0 ? ABSENT : (image * high + v) * wide + u;
+      lacks = 2 * lacks + (sources[tap] == ABSENT);
+    }
+    groups[lacks].targets.push_back(pixel);
+    append(groups[lacks].sources, sources);
+  }
   Table table;
-  for (Int start = 0; start < step * step; ++start)
-    for (Int image = 0; image < s.images; ++image)
-      for (Int y = start / step; y < height; y += step)
-        for (Int x = start % step; x < width; x += step) {
-          table.targets.push_back((image * height + y) * width + x);
-          for (Int tap = 0; tap < s.taps(); ++tap) {
-            const Int v = seen(y, tap / s.side, high), u = seen(x, tap % s.side, wide);
-            table.sources.push_back(v < 0 || u < 0 ? ABSENT : (image * high + v) * wide + u);
-          }
-        }
+  for (const auto& [_, group] : groups)
+    append(table.targets, group.targets), append(table.sources, group.sources);
   table.sources.resize(table.sources.size() + SPARE_ROWS * s.taps(), ABSENT);
   return table;
 }
@@ -176,23 +184,31 @@ Tensor gather(const Tensor& map, const Tensor& weight, const Shape& s, bool back
   return out;
 }
 
-// sums[c][o] += in[n][c] * pull[n][o] over `count` pairs of rows, for the channels from `c` on.
+// The start of some neighbouring pixels of the gradient, and of those that one tap read for them.
+struct Run {
+  const float *in, *pull;
+};
+
+// sums[c][o] += in[c] * pull[o] over runs of `length` pixels, for the channels from `c` on.
 template <int ROWS, int VECTORS>
-void accumulate(const float* const* in, const float* const* pull, Int count, Int c, Int depth,
-                Int width, float* sums) {
+void accumulate(const std::vector<Run>& runs, Int length, Int stride, Int c, Int depth, Int width,
+                float* sums) {
   for (; c + ROWS <= depth; c += ROWS)
     for (Int o = 0; o < width; o += VECTORS * LANES) {
       Vector part[ROWS][VECTORS] = {};
-      for (Int n = 0; n < count; ++n)
-        for (int r = 0; r < ROWS; ++r)
-          for (int v = 0; v < VECTORS; ++v)
-            part[r][v] += in[n][c + r] * reinterpret_cast<const Vector*>(pull[n] + o)[v];
+      for (const Run& run : runs) {
+        const float *in = run.in + c, *pull = run.pull + o;
+        for (Int n = 0; n < length; ++n, in += stride * depth, pull += width)
+          for (int r = 0; r < ROWS; ++r)
+            for (int v = 0; v < VECTORS; ++v)
+              part[r][v] += in[r] * reinterpret_cast<const Vector*>(pull)[v];
+      }
       for (int r = 0; r < ROWS; ++r)
         for (int v = 0; v < VECTORS; ++v)
           reinterpret_cast<Vector*>(sums + (c + r) * width + o)[v] += part[r][v];
     }
   if constexpr (ROWS > 1)
-    accumulate<std::min(ROWS - 1, 4), VECTORS>(in, pull, count, c, depth, width, sums);
+    accumulate<std::min(ROWS - 1, 4), VECTORS>(runs, length, stride, c, depth, width, sums);
 }
 
 void check(const Tensor& a, const Tensor& b) {
@@ -222,28 +238,35 @@ Tensor to_weights(const Tensor& pull, const Tensor& x, Int side, Int stride, Int
   check(pull, x);
   const Shape s{x.size(0), x.size(1), x.size(2), side, stride, rate};
   check(pull, s);
-  const Table& table = table_of(s, false);
   const Int taps = s.taps(), depth = x.size(3), outputs = pull.size(3), width = padded(outputs);
-  const Int total = table.targets.size();
-  const float* map = x.const_data_ptr<float>();
-  float* sums = zeros((taps * depth + CHUNK) * width);
+  const Int lines = s.images * s.rows(), columns = s.columns(), each = CHUNK / columns + 1;
+  float* sums = zeros((taps * depth + each * columns) * width);
   float* widened = sums + taps * depth * width;
-  const Int chunks = total / CHUNK + 1, each = (total + chunks - 1) / chunks;
-  for (Int first = 0; first < total; first += each) {  // a chunk's rows stay in the cache
-    const Int rows = std::min(each, total - first);
-    const float* chunk = pull.const_data_ptr<float>() + first * outputs;
+  const float* map = x.const_data_ptr<float>();
+  std::vector<Run> runs;
+  for (Int first = 0; first < lines; first += each) {  // a chunk's lines stay in the cache
+    const Int count = std::min(each, lines - first);
+    const float* chunk = pull.const_data_ptr<float>() + first * columns * outputs;
     if (width != outputs) {
-      for (Int n = 0; n < rows; ++n) std::copy_n(chunk + n * outputs, outputs, widened + n * width);
+      for (Int n = 0; n < count * columns; ++n)
+        copy(chunk + n * outputs, outputs, widened + n * width);
       chunk = widened;
     }
     for (Int tap = 0; tap < taps; ++tap) {
-      const float *in[CHUNK], *pulls[CHUNK];
-      Int count = 0;
-      for (Int n = 0; n < rows; ++n)
-        if (const int source = table.sources[(first + n) * taps + tap]; source != ABSENT)
-          in[count] = map + source * depth, pulls[count++] = chunk + n * width;
+      const Int down = (tap / side - side / 2) * rate, across = (tap % side - side / 2) * rate;
+      Int left = 0, right = columns;
+      while (left < right && left * stride + across < 0) ++left;
+      while (left < right && (right - 1) * stride + across >= s.width) --right;
+      runs.clear();
+      for (Int n = 0, image = first / s.rows(), row = first % s.rows(); n < count; ++n) {
+        if (const Int y = row * stride + down; y >= 0 && y < s.height && left < right) {
+          const Int pixel = (image * s.height + y) * s.width + left * stride + across;
+          runs.push_back({map + pixel * depth, chunk + (n * columns + left) * width});
+        }
+        if (++row == s.rows()) row = 0, ++image;
+      }
       (width == LANES ? accumulate<8, 1> : accumulate<4, 2>)(
-          in, pulls, count, 0, depth, width, sums + tap * depth * width);
+          runs, right - left, stride, 0, depth, width, sums + tap * depth * width);
     }
   }
   Tensor out = empty({outputs, side, side, depth});

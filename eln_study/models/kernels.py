@@ -1,7 +1,6 @@
 """The convolutions of `kernels.cpp` as operators that `torch.compile` can call and differentiate.
 
-oneDNN plans each call anew, which at CPU size takes longer than the arithmetic. The compiler's cache
-knows an operator by its name alone: one whose gradient or shapes change needs a new name.
+oneDNN plans each call anew, which at CPU size takes longer than the arithmetic.
 """
 
 from __future__ import annotations
@@ -43,7 +42,7 @@ def conv(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, stride: int = 1, rate: int = 1
 ) -> Tensor:
     """`F.conv2d` with the padding that keeps the size at stride 1."""
-    y: Tensor = torch.ops.eln_study.conv(_last(x), _last(weight), stride, rate)
+    y: Tensor = _Conv.apply(_last(x), _last(weight), stride, rate)
     return (y if bias is None else y + bias).permute(0, 3, 1, 2)
 
 
@@ -71,7 +70,6 @@ def load(*flags: str) -> None:
         schema = f"({arguments}, int stride, int rate) -> Tensor"
         torch.library.define(f"eln_study::{name}", schema, tags=torch.Tag.needs_contiguous_strides)
         torch.library.register_fake(f"eln_study::{name}", fake)
-    torch.library.register_autograd("eln_study::conv", _backward, setup_context=_remember)
 
 
 def _output(x: Tensor, weight: Tensor, stride: int, rate: int) -> Tensor:
@@ -87,12 +85,18 @@ def _like_weights(pull: Tensor, x: Tensor, side: int, *_: int) -> Tensor:
     return pull.new_empty(pull.shape[3], side, side, x.shape[3])
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.spacing = inputs[2:]
+class _Conv(torch.autograd.Function):
+    """This is compiled away. A gradient registered with the operator would run Python each call."""
 
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, stride: int, rate: int) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        ctx.spacing = stride, rate
+        y: Tensor = torch.ops.eln_study.conv(x, weight, stride, rate)
+        return y
 
-def _backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-    (x, weight), ops, pull = ctx.saved_tensors, torch.ops.eln_study, pull.contiguous()
-    to_x = ops.to_inputs(pull, weight, *x.shape[1:3], *ctx.spacing)
-    return to_x, ops.to_weights(pull, x, weight.shape[1], *ctx.spacing), None, None
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight), ops, pull = ctx.saved_tensors, torch.ops.eln_study, pull.contiguous()
+        to_x = ops.to_inputs(pull, weight, *x.shape[1:3], *ctx.spacing)
+        return to_x, ops.to_weights(pull, x, weight.shape[1], *ctx.spacing), None, None
