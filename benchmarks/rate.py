@@ -1,6 +1,7 @@
 """A recipe's stage 2 step beside the rate of matrix products: `python -m benchmarks.rate`.
 
 One thread, float32, generated images at the recipe's size. A step includes making its batch.
+Its work is that of its convolutions, counted as if each were computed directly.
 """
 
 from __future__ import annotations
@@ -8,12 +9,12 @@ from __future__ import annotations
 import argparse
 
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.measure import seconds, settings_of, spread
-from benchmarks.step import gflop
 from benchmarks.turns import trainer_of
 
-SIDE, STEPS, ROUNDS = 2048, 5, 15
+SIDE, STEPS, ROUNDS = 2048, 5, 45
 
 
 def main() -> None:
@@ -27,7 +28,11 @@ def main() -> None:
     ungrouped = "data={group: null, volume: null}"
     trainer = trainer_of(settings_of(given.recipe, data, ungrouped, *given.set))
     trainer.begin("semi")
-    work, square = gflop(trainer.train_step), torch.randn(SIDE, SIDE)
+    with torch.compiler.set_stance("force_eager"), FlopCounterMode(display=False) as counter:
+        trainer.train_step()
+    counts = counter.get_flop_counts()["Global"]
+    work = sum(count for op, count in counts.items() if "convolution" in str(op)) / 1e9
+    square = torch.randn(SIDE, SIDE)
     steps, products = [], []
     for _ in range(ROUNDS + 1):
         steps.append(STEPS * work / seconds(lambda: [trainer.train_step() for _ in range(STEPS)]))

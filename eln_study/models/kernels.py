@@ -1,4 +1,4 @@
-"""The convolutions of `kernels.cpp` as operators that `torch.compile` can call and differentiate.
+"""The convolutions in `cpp/` as operators that `torch.compile` can call and differentiate.
 
 oneDNN plans each call anew, which at CPU size takes longer than the arithmetic.
 """
@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_SOURCE = Path(__file__).with_suffix(".cpp")
+_FOLDER, _PARTS = Path(__file__).with_name("cpp"), ("common", "taps", "tiles", "operators")
 _MOST_CHANNELS = 128  # beyond it, planning is a small part of oneDNN's time
 _TARGETS = {"AVX2": "haswell", "AVX512": "skylake-avx512"}
 _offered = False
@@ -61,7 +61,8 @@ def load(*flags: str) -> None:
     # The flags name the build in a cache that several kinds of machine may share.
     kind = torch.backends.cpu.get_cpu_capability()
     target = f"-march={_TARGETS[kind]}" if kind in _TARGETS else f"-DFOR_{kind.replace(' ', '_')}"
-    Cache.load(_SOURCE.read_text(), extra_flags=("-ffp-contract=fast", target, *flags))
+    source = "".join((_FOLDER / f"{part}.cpp").read_text() for part in _PARTS)
+    Cache.load(source, extra_flags=("-ffp-contract=fast", target, *flags))
     for name, arguments, fake in (
         ("conv", "Tensor x, Tensor weight", _output),
         ("to_inputs", "Tensor pull, Tensor weight, int height, int width", _like_inputs),

@@ -21,8 +21,13 @@ def test_all_three_passes_at_each_width_of_vector(lanes):
 
 def compare(rng):
     side, stride, rate = rng.choice((1, 3)), rng.choice((1, 1, 2)), rng.choice((1, 1, 2, 6))
-    size = rng.randint(1, 3), rng.choice(CHANNELS), rng.randint(1, 13), rng.randint(1, 13)
-    x, weight = torch.randn(size), torch.randn(rng.choice(CHANNELS), size[1], side, side)
+    inputs, outputs = rng.choices(CHANNELS, k=2)
+    size = rng.randint(1, 13), rng.randint(1, 13)
+    if rng.random() < 0.25:  # what goes by Winograd's tiles
+        side, stride, rate, size = 3, 1, 1, (size[0] + 7, size[1] + 7)
+        inputs, outputs = rng.choices((16, 24, 32, 48, 64), k=2)
+    x = torch.randn(rng.randint(1, 3), inputs, *size)
+    weight = torch.randn(outputs, inputs, side, side)
     given = [tensor.requires_grad_() for tensor in (x, weight, torch.randn(len(weight)))]
     ours = kernels.conv(*given, stride, rate)
     plain = F.conv2d(*(t.double() for t in given), stride, side // 2 * rate, rate).float()

@@ -82,7 +82,7 @@ def test_the_hashed_code_holds_all_that_a_worker_computes_with():
     assert len(decoding) > 3 and all(
         map(counts, [*decoding, "config/settings.py", "models/deeplab.py"])
     )
-    assert counts("models/kernels.cpp") and not counts("models/kernels.cpp", b"// Words.")
+    assert counts("models/cpp/taps.cpp") and not counts("models/cpp/taps.cpp", b"// Words.")
     assert not counts("report/page.py") and not counts(
         "training/step.py", b'\n"""Words."""  # more'
     )
