@@ -14,6 +14,10 @@
 #include <map>
 #include <vector>
 
+#ifdef __clang__
+#pragma clang fp contract(fast)
+#endif
+
 namespace {
 
 #ifndef LANES
@@ -25,6 +29,9 @@ namespace {
 #define LANES 4
 #endif
 #endif
+
+// A loop that is written out, so that what it indexes can stay in registers.
+#define EACH(k, count) _Pragma("GCC unroll 8") for (int k = 0; k < count; ++k)
 
 using at::Tensor;
 using Int = int64_t;
@@ -78,12 +85,12 @@ void transpose(const float* from, Int from_step, Int rows, Int columns, float* t
     for (Int r = 0; r < tall; r += 4)
       for (Int c = start; c < std::min(start + 16, wide); c += 4) {
         Four in[4];
-        for (int k = 0; k < 4; ++k) in[k] = *(const Four*)(from + (r + k) * from_step + c);
+        EACH(k, 4) in[k] = *(const Four*)(from + (r + k) * from_step + c);
         const Four a = PICK(in[0], in[1], 0, 4, 1, 5), b = PICK(in[2], in[3], 0, 4, 1, 5);
         const Four y = PICK(in[0], in[1], 2, 6, 3, 7), z = PICK(in[2], in[3], 2, 6, 3, 7);
         const Four out[4] = {PICK(a, b, 0, 1, 4, 5), PICK(a, b, 2, 3, 6, 7),
                              PICK(y, z, 0, 1, 4, 5), PICK(y, z, 2, 3, 6, 7)};
-        for (int k = 0; k < 4; ++k) *(Four*)(to + (c + k) * to_step + r) = out[k];
+        EACH(k, 4) *(Four*)(to + (c + k) * to_step + r) = out[k];
       }
   for (Int r = 0; r < rows; ++r)
     for (Int c = r < tall ? wide : 0; c < columns; ++c)
@@ -113,16 +120,16 @@ void accumulate(const std::vector<Run>& runs, Int length, Int stride, Int c, Int
                 float* sums) {
   for (; c + ROWS <= depth; c += ROWS)
     for (Int o = 0; o < width; o += VECTORS * LANES) {
-      Vector part[ROWS][VECTORS] = {};
+      Value part[ROWS][VECTORS] = {};
       for (const Run& run : runs) {
         const float *in = run.in + c, *pull = run.pull + o;
         for (Int n = 0; n < length; ++n, in += stride * depth, pull += width)
-          for (int r = 0; r < ROWS; ++r)
-            for (int v = 0; v < VECTORS; ++v)
+          EACH(r, ROWS)
+            EACH(v, VECTORS)
               part[r][v] += in[r] * reinterpret_cast<const Vector*>(pull)[v];
       }
-      for (int r = 0; r < ROWS; ++r)
-        for (int v = 0; v < VECTORS; ++v)
+      EACH(r, ROWS)
+        EACH(v, VECTORS)
           reinterpret_cast<Vector*>(sums + (c + r) * width + o)[v] += part[r][v];
     }
   if constexpr (ROWS > 1)

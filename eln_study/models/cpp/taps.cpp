@@ -52,11 +52,11 @@ void multiply(const Table& table, Int taps, const float* in, Int depth, const fl
               const float* nothing, float* out, Int width, Int count) {
   const Int total = table.targets.size();
   for (Int first = 0; first < total; first += ROWS) {
-    Vector sums[ROWS][VECTORS] = {};
+    Value sums[ROWS][VECTORS] = {};
     for (Int tap = 0; tap < taps; ++tap) {
       const float* rows[ROWS];
       int all = ABSENT;
-      for (int r = 0; r < ROWS; ++r) {
+      EACH(r, ROWS) {
         const int source = table.sources[(first + r) * taps + tap];
         rows[r] = source == ABSENT ? nothing : in + source * depth;
         all &= source;
@@ -64,16 +64,15 @@ void multiply(const Table& table, Int taps, const float* in, Int depth, const fl
       if (all == ABSENT) continue;
       const Vector* w = reinterpret_cast<const Vector*>(weights) + tap * depth * VECTORS;
       for (Int c = 0; c < depth; ++c, w += VECTORS)
-        for (int r = 0; r < ROWS; ++r)
-          for (int v = 0; v < VECTORS; ++v) sums[r][v] += rows[r][c] * w[v];
+        EACH(r, ROWS)
+          EACH(v, VECTORS) sums[r][v] += rows[r][c] * w[v];
     }
-#pragma GCC unroll 8
-    for (int r = 0; r < ROWS; ++r) {
+    EACH(r, ROWS) {
       if (first + r >= total) break;
       float* row = out + table.targets[first + r] * width;
       Vector part[VECTORS];
       Vector* to = count == VECTORS * LANES ? reinterpret_cast<Vector*>(row) : part;
-      for (int v = 0; v < VECTORS; ++v) to[v] = sums[r][v];
+      EACH(v, VECTORS) to[v] = sums[r][v];
       if (to == part) std::memcpy(row, part, count * sizeof(float));
     }
   }

@@ -31,16 +31,14 @@ inline void both_ways(Rule rule, Int count, From from, To to) {
   for (Int c = 0; c < count; c += LANES) {
     Values<OUT> half[IN];
     Values<IN> line;
-#pragma GCC unroll 4
-    for (int i = 0; i < IN; ++i) {
-      for (int j = 0; j < IN; ++j) line[j] = *reinterpret_cast<const Vector*>(from(i * IN + j) + c);
+    EACH(i, IN) {
+      EACH(j, IN) line[j] = *reinterpret_cast<const Vector*>(from(i * IN + j) + c);
       half[i] = rule(line);
     }
-#pragma GCC unroll 4
-    for (int j = 0; j < OUT; ++j) {
-      for (int i = 0; i < IN; ++i) line[i] = half[i][j];
+    EACH(j, OUT) {
+      EACH(i, IN) line[i] = half[i][j];
       const Values<OUT> whole = rule(line);
-      for (int i = 0; i < OUT; ++i) *reinterpret_cast<Vector*>(to(i * OUT + j) + c) = whole[i];
+      EACH(i, OUT) *reinterpret_cast<Vector*>(to(i * OUT + j) + c) = whole[i];
     }
   }
 }
@@ -107,15 +105,14 @@ void gather_by_tiles(const float* map, Int depth, const Tensor& weight, const Sh
     const Vector* w = reinterpret_cast<const Vector*>(weights);
     for (Int first = 0; first < width; first += PANEL) {
       for (int term = 0; term < TERMS; ++term) {
-        Vector sums[ROWS][VECTORS] = {};
+        Value sums[ROWS][VECTORS] = {};
         const float* in = inputs + term * in_step;
         for (Int c = 0; c < depth; ++c, w += VECTORS)
-          for (int r = 0; r < ROWS; ++r)
-            for (int v = 0; v < VECTORS; ++v) sums[r][v] += in[r * depth + c] * w[v];
+          EACH(r, ROWS)
+            EACH(v, VECTORS) sums[r][v] += in[r * depth + c] * w[v];
         Vector* to = reinterpret_cast<Vector*>(products + term * out_step);
-#pragma GCC unroll 8
-        for (int r = 0; r < ROWS; ++r)
-          for (int v = 0; v < VECTORS; ++v) to[r * VECTORS + v] = sums[r][v];
+        EACH(r, ROWS)
+          EACH(v, VECTORS) to[r * VECTORS + v] = sums[r][v];
       }
       for (Int n = 0; n < tiles; ++n)
         both_ways<4, 2>(fold_outputs, PANEL, every(products + n * PANEL, out_step),
