@@ -58,11 +58,13 @@ class NetworkFilter(Filter):
         super().__init__(classes)
         self.network = DeepLab(settings.eln, 3 + classes + 1, outputs, dilate=False)
         self.reads_logits = settings.released.eln_logits
-        self._layers = list(self.network.modules()) if settings.eln.backbone == "narrow" else []
+        # A user's subclass may add layers, and other encoders may do more when they switch.
+        known = type(self) in (Eln, Secn) and settings.eln.backbone == "narrow"
+        self._layers = list(self.network.modules()) if known else []
 
     def train(self, mode: bool = True) -> Self:
         """Each step of stage 2 switches twice, and torch's way takes a millisecond over that."""
-        if not self._layers:  # other encoders may do more when they switch
+        if not self._layers:
             return super().train(mode)
         for layer in (self, *self._layers):
             vars(layer)["training"] = mode

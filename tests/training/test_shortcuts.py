@@ -18,6 +18,7 @@ from eln_study.models.aspp import Aspp
 from eln_study.models.layers import AtrousConv, Block, Conv
 from eln_study.models.resizing import conv_of_enlarged, resize
 from eln_study.training.adamw import AdamW
+from eln_study.training.filters import Eln, Secn
 
 
 @pytest.fixture(autouse=True)
@@ -114,6 +115,19 @@ def test_what_inference_mode_made_first_can_be_trained_with():
     x = torch.ones(1, 1, 3, 3, requires_grad=True)
     resize(x, (11, 11)).sum().backward()
     assert x.grad.sum().item() == pytest.approx(121)
+
+
+class Extended(Eln):
+    def __init__(self, classes, settings):
+        super().__init__(classes, settings)
+        self.added = torch.nn.Dropout()
+
+
+@pytest.mark.parametrize("kind", [Eln, Secn, Extended])
+def test_every_layer_of_a_filter_switches_its_mode(kind):
+    chooser = kind(3, settings_of())
+    for training in (False, True):
+        assert {layer.training for layer in chooser.train(training).modules()} == {training}
 
 
 def test_adamw_is_torchs():
