@@ -9,9 +9,9 @@ from __future__ import annotations
 import argparse
 
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.measure import seconds, settings_of, spread
+from benchmarks.step import gflop
 from benchmarks.turns import trainer_of
 
 SIDE, STEPS, ROUNDS = 2048, 5, 45
@@ -28,11 +28,7 @@ def main() -> None:
     ungrouped = "data={group: null, volume: null}"
     trainer = trainer_of(settings_of(given.recipe, data, ungrouped, *given.set))
     trainer.begin("semi")
-    with torch.compiler.set_stance("force_eager"), FlopCounterMode(display=False) as counter:
-        trainer.train_step()
-    counts = counter.get_flop_counts()["Global"]
-    work = sum(count for op, count in counts.items() if "convolution" in str(op)) / 1e9
-    square = torch.randn(SIDE, SIDE)
+    work, square = gflop(trainer.train_step, only="convolution"), torch.randn(SIDE, SIDE)
     steps, products = [], []
     for _ in range(ROUNDS + 1):
         steps.append(STEPS * work / seconds(lambda: [trainer.train_step() for _ in range(STEPS)]))

@@ -54,10 +54,12 @@ def baseline(
     return lambda: plain.step(batch, phase)
 
 
-def gflop(step: Callable[[], object]) -> float:
+def gflop(step: Callable[[], object], only: str = "") -> float:
+    """Of the operators whose name holds `only`."""
     with torch.compiler.set_stance("force_eager"), FlopCounterMode(display=False) as counter:
         step()
-    return counter.get_total_flops() / 1e9
+    counts = counter.get_flop_counts()["Global"]
+    return sum(count for operator, count in counts.items() if only in str(operator)) / 1e9
 
 
 def main() -> None:
