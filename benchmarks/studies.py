@@ -1,8 +1,11 @@
 """aux_decoders, filters and tau under plain Ray Tune, then as one command in a fresh workspace.
 
-`python -m benchmarks.studies --rounds N` runs the two in turn, N times. The baseline runs one study
-after another, starts a new actor for each trial, shares nothing and logs with Ray's stock MLflow
-callback. It evaluates only the student, and writes no checkpoints, filter scores or report.
+`python -m benchmarks.studies`. The baseline runs one study after another, starts a new actor for
+each trial, shares nothing and logs with Ray's stock MLflow callback. It evaluates only the student,
+and writes no checkpoints, filter scores or report.
+
+A machine's speed drifts over the half hour that the baseline takes. So in a round the product runs
+all three studies after each one of the baseline's, and each of those runs is set against their sum.
 """
 
 from __future__ import annotations
@@ -74,18 +77,35 @@ def plain_study(plan: Plan, folder: Path) -> list[dict[str, float]]:
         ]
 
 
-def plain_round(plans: list[Plan], folder: Path) -> dict[str, float]:
-    """Seconds: by the clock, in training, and in the training that the product does not share."""
-    start, work, distinct = time.perf_counter(), 0.0, {}
+def one_round(
+    plans: list[Plan], folder: Path, workspace: Path, words: tuple[str, ...]
+) -> list[dict[str, float]]:
+    wall, work, distinct, ours = 0.0, 0.0, {}, []
     for plan in plans:
+        start = time.perf_counter()
         for trial, times in zip(plan.trials, plain_study(plan, folder), strict=True):
             for phase, key in zip(PHASES, trial.keys, strict=True):
                 work += times[phase]
                 distinct.setdefault(key, times[phase])
-    return {"wall": time.perf_counter() - start, "work": work, "distinct": sum(distinct.values())}
+        wall += (took := time.perf_counter() - start)
+        ours.append(product(plans, workspace / f"after_{plan.study.name}", words))
+        said = f"baseline, {plan.study.name}: {took:.0f} s; product, all: {ours[-1]['wall']:.0f} s"
+        print(said, flush=True)
+    plain = {"wall": wall, "work": work, "distinct": sum(distinct.values())}
+    return [figures(plain, one) for one in ours]
+
+
+def product(plans: list[Plan], workspace: Path, words: tuple[str, ...]) -> dict[str, Any]:
+    estimated = run_study(FILES, workspace, *words, "--dry-run")["seconds_estimated"]
+    ours = run_study(FILES, workspace, *words)
+    ran = [(t["arm"], t["replicate"]) for one in ours["studies"] for t in one["trials"]]
+    if ran != [(t.arm.name, t.replicate) for plan in plans for t in plan.trials]:
+        raise SystemExit("The baseline and the product have run different trials.")
+    return ours | {"estimated": estimated}
 
 
 def figures(plain: dict[str, float], ours: dict[str, Any]) -> dict[str, float]:
+    """`plain` has seconds: by the clock, in training, and in what the product cannot share."""
     wall, work = ours["wall"], ours["seconds_trained"]
     return {
         "baseline, s": plain["wall"],
@@ -110,7 +130,7 @@ def main() -> None:
     if options.rounds < 1 or (options.workspace and any(options.workspace.glob("*"))):
         parser.error("give at least one round, and a workspace that holds nothing")
     words = ("--recipe", options.recipe, "--replicates", str(options.replicates))
-    rounds = []
+    runs = []
     with tempfile.TemporaryDirectory() as name:
         data = write_images(settings_of(options.recipe).data.generated, Path(name, "data"))
         plans = make_plans(FILES, options.recipe, [f"data.root={data}"], options.replicates)
@@ -119,17 +139,9 @@ def main() -> None:
         for number in range(1, options.rounds + 1):
             (folder := Path(name, f"round{number}")).mkdir()
             workspace = (options.workspace or Path(name)) / folder.name
-            plain = plain_round(plans, folder)
-            estimated = run_study(FILES, workspace, *words, "--dry-run")["seconds_estimated"]
-            ours = run_study(FILES, workspace, *words)
-            ran = [(t["arm"], t["replicate"]) for one in ours["studies"] for t in one["trials"]]
-            if ran != [(t.arm.name, t.replicate) for plan in plans for t in plan.trials]:
-                raise SystemExit("The baseline and the product have run different trials.")
-            rounds.append(figures(plain, ours | {"estimated": estimated}))
-            own = "; ".join(f"{name.strip()}: {value:.2f}" for name, value in rounds[-1].items())
-            print(f"round {number}, {len(ran)} trials: {own}", flush=True)
-    for figure in rounds[0]:
-        print(f"{figure}: {spread([one[figure] for one in rounds])}")
+            runs += one_round(plans, folder, workspace, words)
+    for figure in runs[0]:
+        print(f"{figure}: {spread([one[figure] for one in runs])}")
 
 
 if __name__ == "__main__":
