@@ -19,7 +19,7 @@ from torchvision.transforms import v2
 
 from eln_study.config.settings import Network, Phase, Settings
 from eln_study.data.catalog import Sample
-from eln_study.data.feeding.batches import MEAN, STD, Tensors
+from eln_study.data.loading.batches import MEAN, STD, Tensors
 from eln_study.models.deeplab import Decoder
 from eln_study.models.encoders import Encoder, Features
 from eln_study.models.layers import AtrousConv, Conv, Norm, Relu, Unit

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import RELEASE, first_release, run_study
-from eln_study.study.planning.machine import usable_cpus
+from eln_study.study.hardware.machine import usable_cpus
 
 STUDY = Path("search_spaces/aux_decoders.yaml")
 

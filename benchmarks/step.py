@@ -15,7 +15,7 @@ from benchmarks.baseline import Baseline
 from benchmarks.measure import seconds, settings_of, spread
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
-from eln_study.data.feeding.batches import Tensors
+from eln_study.data.loading.batches import Tensors
 from eln_study.training.networks import Networks
 from eln_study.training.step import Step
 

@@ -20,7 +20,7 @@ from benchmarks.baseline import check_covered
 from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
 from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
-from eln_study.study.planning.machine import usable_cpus
+from eln_study.study.hardware.machine import usable_cpus
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.cluster import environment, ray_session
 from eln_study.workspace.connection import prepare_mlflow

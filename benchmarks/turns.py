@@ -23,7 +23,7 @@ from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, VOID, Settings
-from eln_study.data.checks import open_data
+from eln_study.data.ingest.checks import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.training import evaluation
 from eln_study.training.networks import Networks

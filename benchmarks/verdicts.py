@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eln_study.inference import Rule
 from eln_study.report import Cell, Table
+from eln_study.statistics import Rule
 
 Values = NDArray[np.float64]
 QUIET = (0.2, 0.25, 0.3)

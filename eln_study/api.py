@@ -20,7 +20,7 @@ from eln_study.workspace.folder import Workspace
 if TYPE_CHECKING:
     import pandas as pd
 
-    from eln_study.data.scan import OnScan
+    from eln_study.data.ingest.scan import OnScan
     from eln_study.report.results import Results
     from eln_study.study.planning.plan import Plan
 

@@ -13,8 +13,8 @@ from eln_study.config.data_settings import Data
 from eln_study.config.document import from_python
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
-from eln_study.data.checks import open_data
-from eln_study.data.feeding.source import Source
+from eln_study.data.ingest.checks import open_data
+from eln_study.data.loading.source import Source
 
 SMALL = load_recipe(from_python("small", "test")).overrides
 NAMES = ("background", "leaf", "stem")

@@ -17,7 +17,7 @@ import torch
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
-from eln_study.data.checks import open_data
+from eln_study.data.ingest.checks import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.training.trainer import Trainer
 
@@ -101,7 +101,7 @@ def differences(found, recorded):
 
 
 def seal(new_method):
-    from eln_study.study.planning.code import PACKAGE, SEAL, Code
+    from eln_study.study.keys.code import PACKAGE, SEAL, Code
 
     record, code = json.loads(RECORD.read_text()), Code.read()
     if new_method:

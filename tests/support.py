@@ -18,8 +18,8 @@ from eln_study.config.document import from_python
 from eln_study.config.overrides import flatten, layer, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
-from eln_study.data.checks import open_data
 from eln_study.data.generated import draw
+from eln_study.data.ingest.checks import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace

@@ -16,11 +16,11 @@ from eln_study.config.overrides import Overrides, located, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.checks import open_data
 from eln_study.data.classes import overlay, palette
 from eln_study.data.decode.masks import NO_DATA
-from eln_study.data.feeding.source import Source, scale_mask
-from eln_study.data.meaning.census import color_text
+from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.meaning.census import color_text
+from eln_study.data.loading.source import Source, scale_mask
 from eln_study.data.subsets import choose_subset
 from eln_study.report.table import Cell, Table, number
 

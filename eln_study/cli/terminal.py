@@ -18,7 +18,7 @@ from rich.text import Text
 from eln_study.cli.pipes import text_output
 
 if TYPE_CHECKING:
-    from eln_study.data.scan import OnScan
+    from eln_study.data.ingest.scan import OnScan
     from eln_study.report.table import Table
 
 _STYLES = {"better": "bold green", "worse": "bold red"}

@@ -13,7 +13,7 @@ from rich.filesize import decimal
 from eln_study.cli.terminal import Terminal
 from eln_study.report.results import Results, read_results, revisions, study_names
 from eln_study.report.table import Cell, Number, Table, number
-from eln_study.study.planning.keys import depends_on_length
+from eln_study.study.keys.phases import depends_on_length
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import disk_use
 from eln_study.workspace.records import Status

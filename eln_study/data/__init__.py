@@ -1,1 +1,1 @@
-"""Finding, checking, splitting and loading images. Only `batches` imports torch."""
+"""Images and masks: `ingest` finds and checks them, `decode` reads them, `loading` batches them."""

@@ -12,11 +12,11 @@ from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 
 from eln_study.config.settings import Evaluation, Model
-from eln_study.data.feeding.batches import normalize, to_unit
-from eln_study.data.feeding.source import Bytes, scale_image
+from eln_study.data.loading.batches import normalize, to_unit
+from eln_study.data.loading.source import Bytes, scale_image
 from eln_study.errors import InputError
 from eln_study.models.deeplab import Segmenter
-from eln_study.training.inference import segment
+from eln_study.training.prediction import segment
 from eln_study.workspace.secrets import first_line
 from eln_study.workspace.store import Arrays
 

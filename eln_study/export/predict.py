@@ -13,8 +13,8 @@ from eln_study.data.catalog import Decoding
 from eln_study.data.classes import overlay, palette
 from eln_study.data.decode import DecodeError, open_image
 from eln_study.data.decode.images import rgb
-from eln_study.data.finding import foreign, tree
-from eln_study.data.inspection import DARK, slice_name
+from eln_study.data.ingest.finding import foreign, tree
+from eln_study.data.ingest.inspection import DARK, slice_name
 from eln_study.errors import InputError, listed
 from eln_study.export.model import Predictor
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from eln_study.inference import Comparison, Rule, judge
+from eln_study.statistics import Comparison, Rule, judge
 
 if TYPE_CHECKING:
     from eln_study.report.results import Results

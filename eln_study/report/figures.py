@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
-from eln_study.inference import summarize
 from eln_study.report.comparisons import Judged
 from eln_study.report.drawing import (
     FILTER_TITLES,
@@ -21,6 +20,7 @@ from eln_study.report.drawing import (
 )
 from eln_study.report.results import Results, TrialResult
 from eln_study.report.wording import shared_note
+from eln_study.statistics import summarize
 
 _MOST_ARMS, _MOST_CURVES, _MOST_ROWS, _MOST_COLUMNS = 12, 10, 30, 6
 _VERDICT_COLORS = {

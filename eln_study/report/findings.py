@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.inference import summarize
 from eln_study.report.comparisons import ENDED
 from eln_study.report.results import Results
 from eln_study.report.sentence import answer as answer
 from eln_study.report.wording import interval_text, listed, named
+from eln_study.statistics import summarize
 
 RARE = 0.01
 HEADROOM = 1.0

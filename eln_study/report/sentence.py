@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 
-from eln_study.inference import summarize
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
 from eln_study.report.wording import listed, named
+from eln_study.statistics import summarize
 
 _VERDICTS = {
     "better": ("better", "than"),

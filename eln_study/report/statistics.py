@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
-from eln_study.inference import Comparison, Rule, Scores, judge, summarize
-from eln_study.inference.power import replicates_needed
+from eln_study.statistics import Comparison, Rule, Scores, judge, summarize
+from eln_study.statistics.power import replicates_needed
 
 __all__ = ["Comparison", "compare", "holm", "paired", "replicates_needed", "summarize"]
 

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from eln_study.inference import Comparison, summarize
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
 from eln_study.report.details import decoder_table, filter_table
 from eln_study.report.metrics import Metric
@@ -22,6 +21,7 @@ from eln_study.report.wording import (
     value_text,
     verdict_text,
 )
+from eln_study.statistics import Comparison, summarize
 
 _ALPHA_KEYS = {"eln.aux_decoders", "eln.alphas", "eln.alpha_scale"}
 Columns = dict[str, list[Cell]]

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from eln_study.inference import Comparison, Scores, summarize
 from eln_study.report.results import Results
 from eln_study.report.table import MISSING
+from eln_study.statistics import Comparison, Scores, summarize
 
 _MOST_LISTED = 5
 

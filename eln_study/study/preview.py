@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from eln_study.config.settings import PHASES
+from eln_study.study.keys.reads import first_reader
 from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.reads import first_reader
-from eln_study.study.planning.work import Tree
+from eln_study.study.pricing.work import Tree
 from eln_study.study.runner import attach
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.sequential import Replicates

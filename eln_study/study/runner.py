@@ -14,9 +14,9 @@ from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from eln_study.errors import InputError
+from eln_study.study.hardware.resources import check_weights
 from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.resources import check_weights
 from eln_study.study.running.cluster import check_address, is_running, ray_session
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.logs import Logs

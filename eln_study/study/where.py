@@ -40,7 +40,7 @@ class Where:
             raise InputError(f"--storage: cannot read {store.storage}: {redact(error)}") from None
 
     def _auto_precision(self, settings: Settings) -> str:
-        from eln_study.study.planning import precision
+        from eln_study.study.hardware import precision
         from eln_study.study.running import cluster
 
         if self.address or cluster.is_running():

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Sample
-from eln_study.data.feeding.batches import normalize, to_unit
-from eln_study.data.feeding.source import Bytes, Item, Source, scale_image, scale_mask
+from eln_study.data.loading.batches import normalize, to_unit
+from eln_study.data.loading.source import Bytes, Item, Source, scale_image, scale_mask
 from eln_study.models.buffers import buffers_kept
 from eln_study.models.deeplab import Segmenter
 from eln_study.training.devices import autocast
 from eln_study.training.filters import Oracle
-from eln_study.training.inference import segment, sliding_windows, whole_logits
 from eln_study.training.metrics import DiceScores, FilterScores, confusion
 from eln_study.training.networks import Networks
+from eln_study.training.prediction import segment, sliding_windows, whole_logits
 from eln_study.training.ranking import surest
 from eln_study.training.selection import Prediction, select
 

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from eln_study.config.settings import VOID, Phase
-from eln_study.data.feeding.batches import Tensors, unpack
-from eln_study.data.feeding.views import follow
+from eln_study.data.loading.batches import Tensors, unpack
+from eln_study.data.loading.views import follow
 from eln_study.models.deeplab import Decoder, Segmenter
 from eln_study.models.encoders import Features
 from eln_study.training import losses

@@ -13,9 +13,9 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.curves import Row
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.feeding.batches import Batches, Tensors
-from eln_study.data.feeding.loading import Feed
-from eln_study.data.feeding.source import Bytes, Source
+from eln_study.data.loading.batches import Batches, Tensors
+from eln_study.data.loading.feed import Feed
+from eln_study.data.loading.source import Bytes, Source
 from eln_study.training import evaluation
 from eln_study.training.devices import choose_device
 from eln_study.training.metrics import DiceScores, class_iou, mean_iou

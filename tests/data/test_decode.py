@@ -10,7 +10,7 @@ from eln_study.config.data_settings import Data
 from eln_study.data import decode
 from eln_study.data.catalog import Coding
 from eln_study.data.classes import palette
-from eln_study.data.feeding.source import Source, scale_mask
+from eln_study.data.loading.source import Source, scale_mask
 from eln_study.errors import InputError
 
 

@@ -33,7 +33,7 @@ from pycocotools import mask as rle
 from pycocotools.coco import COCO
 
 from eln_study.data.decode import DecodeError, shapes
-from eln_study.data.layouts import coco as coco_layout
+from eln_study.data.ingest.layouts import coco as coco_layout
 from eln_study.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pycocotools")

@@ -13,8 +13,8 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_mask
-from eln_study.data.finding.lists import select
-from eln_study.data.layouts import list_files
+from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.layouts import list_files
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 

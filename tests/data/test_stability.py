@@ -13,9 +13,10 @@ from support import PUBLIC, catalog_of, needs_public_data, trainer_of
 
 from eln_study.config.data_settings import Data
 from eln_study.config.settings import PHASES
-from eln_study.data import decode, scan
+from eln_study.data import decode
 from eln_study.data.decode import DecodeError, content
-from eln_study.data.feeding import source
+from eln_study.data.ingest import scan
+from eln_study.data.loading import source
 
 
 @pytest.mark.parametrize(
@@ -153,7 +154,7 @@ def test_reading_data_needs_no_torch(tmp_path):
     put(plain(tmp_path) / "masks/train/s0.png", deep)
     script = (
         "import sys; from eln_study.config.settings import Settings; "
-        "from eln_study.data.checks import open_data; "
+        "from eln_study.data.ingest.checks import open_data; "
         "open_data(Settings(data={'root': sys.argv[1]})); sys.exit('torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)

@@ -10,12 +10,12 @@ import pytest
 from support import plan_of
 
 from eln_study import InputError
-from eln_study.inference import Rule, judge
 from eln_study.report import figures, findings, read_results_csv, summary
 from eln_study.report.comparisons import as_json
 from eln_study.report.csv_file import results_csv
 from eln_study.report.page import write_report
 from eln_study.report.results import Results, TrialResult
+from eln_study.statistics import Rule, judge
 from eln_study.workspace.records import ArmRecord, TrialRecord
 
 ARMS = "arms: {threshold: {filter: threshold}, eln: {}, '=secn': {filter: secn}, none: {filter: none}}\n"

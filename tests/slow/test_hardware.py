@@ -55,7 +55,7 @@ class Mine(Filter):
         return Selection(p.labels > 0)
 
 if "STREAM" in os.environ:  # for the trials that start once a worker has imported this
-    from eln_study.data.feeding import source
+    from eln_study.data.loading import source
     source.Source.in_memory = lambda _: False
 """
 NODES = """

@@ -9,9 +9,10 @@ from driving import Lab
 from support import plan_of, settings_of
 
 from eln_study.errors import InputError
-from eln_study.study.planning import estimate, machine, precision
-from eln_study.study.planning.machine import Node, usable_cpus
-from eln_study.study.planning.resources import gpu_bytes, share_of
+from eln_study.study.hardware import machine, precision
+from eln_study.study.hardware.machine import Node, usable_cpus
+from eln_study.study.hardware.resources import gpu_bytes, share_of
+from eln_study.study.pricing import estimate
 from eln_study.study.running.versions import made_with
 from eln_study.training.gpus import Card, try_card
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from eln_study.config.settings import Settings
-from eln_study.study.planning.code import Code
+from eln_study.study.keys.code import Code
 from eln_study.training import losses, networks
 
 RECORD = json.loads(method.RECORD.read_text())

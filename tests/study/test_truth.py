@@ -11,8 +11,8 @@ import torch
 from driving import Lab
 from support import plain_data, save, start, write_study
 
-from eln_study.study.planning import precision
-from eln_study.study.planning.code import PACKAGE, Code
+from eln_study.study.hardware import precision
+from eln_study.study.keys.code import PACKAGE, Code
 from eln_study.study.running import worker
 from eln_study.study.running.job import Job
 from eln_study.workspace.storage import Folder, Lease
@@ -78,7 +78,7 @@ def test_the_hashed_code_holds_all_that_a_worker_computes_with():
     def counts(name, more=b"\nX = 1"):
         return Code(code.files | {name: code.files[name] + more}).hash != code.hash
 
-    decoding = [name for name in code.files if name.startswith(("data/decode", "data/feeding"))]
+    decoding = [name for name in code.files if name.startswith(("data/decode", "data/loading"))]
     assert len(decoding) > 3 and all(
         map(counts, [*decoding, "config/settings.py", "models/deeplab.py"])
     )

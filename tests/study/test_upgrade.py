@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, cli, connect
 
 from eln_study.api import load_results, make_plan
-from eln_study.study.planning import precision
+from eln_study.study.hardware import precision
 from eln_study.study.preview import preview
 from eln_study.study.where import Where
 from eln_study.workspace.folder import Workspace

@@ -12,8 +12,8 @@ from torch import nn
 from eln_study.config.settings import Evaluation
 from eln_study.data.decode import read_image
 from eln_study.export.model import Predictor, model_bytes
-from eln_study.training.inference import segment, sliding_windows, whole_logits
 from eln_study.training.metrics import DiceScores, confusion
+from eln_study.training.prediction import segment, sliding_windows, whole_logits
 
 
 def scipy_dice(volumes):

@@ -13,7 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from torchvision.models.resnet import BasicBlock
 from torchvision.transforms.v2 import functional as TF
 
-from eln_study.data.feeding.colors import recolor
+from eln_study.data.loading.colors import recolor
 from eln_study.models.aspp import Aspp
 from eln_study.models.layers import AtrousConv, Block, Conv
 from eln_study.models.resizing import conv_of_enlarged, resize

@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from support import same_weights, settings_of, train, trainer_of
 
 from eln_study.config.settings import PHASES, Network
-from eln_study.data.feeding.batches import normalize
+from eln_study.data.loading.batches import normalize
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.models.encoders import Encoder

@@ -9,8 +9,8 @@ from PIL import Image
 from support import plain_data, same_weights, save, train, trainer_of
 
 from eln_study.config.settings import PHASES
-from eln_study.data.feeding.source import Source
-from eln_study.study.planning.estimate import step_seconds
+from eln_study.data.loading.source import Source
+from eln_study.study.pricing.estimate import step_seconds
 from eln_study.training import losses
 from eln_study.training.filters import Eln, KeepAll, Prediction, Selection
 from eln_study.training.networks import Networks

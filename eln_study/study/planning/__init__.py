@@ -1,1 +1,1 @@
-"""What a study comes to: its trials, keys and price. It knows neither Ray nor MLflow."""
+"""What a study comes to: its arms and trials. It knows neither Ray nor MLflow."""

@@ -11,8 +11,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from eln_study.study.planning.keys import Determinants, logging_of
-from eln_study.study.planning.precision import on_gpu_model
+from eln_study.study.hardware.precision import on_gpu_model
+from eln_study.study.keys.phases import Determinants, logging_of
 from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key, PhaseStore

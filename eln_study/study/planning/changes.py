@@ -10,7 +10,7 @@ from typing import Any
 from eln_study.config.recipe import RECIPE_FOLDER
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.study.planning.trial import Trial
-from eln_study.study.planning.work import missing
+from eln_study.study.pricing.work import missing
 from eln_study.workspace.records import ArmRecord, PlanRecord, TrialRecord
 from eln_study.workspace.store import Key, PhaseStore
 

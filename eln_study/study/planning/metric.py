@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from eln_study.config.document import Node
 from eln_study.errors import suggest
-from eln_study.study.planning.reads import learns
+from eln_study.study.keys.reads import learns
 from eln_study.study.planning.trial import Trial
 
 _RATIOS = ("precision", "recall", "f1")

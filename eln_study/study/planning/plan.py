@@ -13,16 +13,16 @@ from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import FILTERS, Settings
 from eln_study.config.study_file import StudyFile
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.checks import open_data
-from eln_study.data.scan import OnScan
+from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
-from eln_study.study.planning.code import Code
-from eln_study.study.planning.inputs import Pinned
-from eln_study.study.planning.keys import Determinants, Images
+from eln_study.plugins.inputs import Pinned
+from eln_study.plugins.own_filter import OwnFilter, load_own_filter
+from eln_study.study.hardware.precision import wants_cpu
+from eln_study.study.keys.code import Code
+from eln_study.study.keys.phases import Determinants, Images
 from eln_study.study.planning.metric import check_metric
-from eln_study.study.planning.own_filter import OwnFilter, load_own_filter
-from eln_study.study.planning.precision import wants_cpu
 from eln_study.study.planning.record import record
 from eln_study.study.planning.site import Site
 from eln_study.study.planning.space import Space

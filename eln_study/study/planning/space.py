@@ -11,7 +11,7 @@ from eln_study.config.document import Node, from_python
 from eln_study.config.overrides import Overrides, flatten, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range, StudyFile
-from eln_study.study.planning.reads import chooses_data
+from eln_study.study.keys.reads import chooses_data
 
 Point = dict[str, Any]
 """A value for each setting of the space. Optuna stores only scalars, so a list stands as text."""

@@ -9,9 +9,9 @@ from eln_study.config.arms import Arm
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Phase
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.study.planning.keys import Determinants, logging_of
-from eln_study.study.planning.own_filter import OwnFilter
-from eln_study.study.planning.reads import WEIGHTS, is_file, learns, stated_settings
+from eln_study.plugins.own_filter import OwnFilter
+from eln_study.study.keys.phases import Determinants, logging_of
+from eln_study.study.keys.reads import WEIGHTS, is_file, learns, stated_settings
 from eln_study.workspace.records import Role
 from eln_study.workspace.store import Key
 

@@ -23,8 +23,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from eln_study.errors import InputError
-from eln_study.study.planning.code import Code
-from eln_study.study.planning.machine import Node, shows_gpu, usable_cpus
+from eln_study.study.hardware.machine import Node, shows_gpu, usable_cpus
+from eln_study.study.keys.code import Code
 from eln_study.study.running import watchdog
 from eln_study.study.running.nodes import survey
 from eln_study.workspace.secrets import redact

@@ -13,7 +13,7 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.curves import Row
 from eln_study.study.planning.record import in_order
 from eln_study.study.planning.trial import Trial
-from eln_study.study.planning.work import missing
+from eln_study.study.pricing.work import missing
 from eln_study.study.running.backlog import Backlog
 from eln_study.study.running.futility import Futility
 from eln_study.study.running.job import Job, Update

@@ -9,7 +9,7 @@ from typing import Literal
 
 from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError
-from eln_study.study.planning.blame import blame
+from eln_study.plugins.blame import blame
 from eln_study.workspace.secrets import first_line
 
 _LESS = "Lower batch.labeled, batch.unlabeled or --parallel, or set runtime.recompute or eln.slices"

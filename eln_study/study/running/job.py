@@ -8,7 +8,7 @@ from typing import Literal
 from eln_study.config.settings import Phase, Settings
 from eln_study.curves import Row
 from eln_study.data.catalog import Subset
-from eln_study.study.planning.own_filter import OwnFilter
+from eln_study.plugins.own_filter import OwnFilter
 from eln_study.study.planning.trial import Trial
 from eln_study.workspace.store import Key
 

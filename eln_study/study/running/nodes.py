@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from eln_study.study.planning.machine import TRY_SECONDS, Node, read_cards, try_arguments
+from eln_study.study.hardware.machine import TRY_SECONDS, Node, read_cards, try_arguments
 from eln_study.training.gpus import Card
 
 _MODEL = "accelerator_type:"

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from eln_study.config.arms import Arm
-from eln_study.inference import Rule, judge
+from eln_study.statistics import Rule, judge
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
 from eln_study.study.running.dispatch import TrialState

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Mapping
 
 from eln_study.config.overrides import located
-from eln_study.study.planning.machine import this_machine
+from eln_study.study.hardware.machine import this_machine
+from eln_study.study.hardware.precision import wants_cpu
+from eln_study.study.hardware.resources import Share, amount, gpu_bytes, share_of
 from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.precision import wants_cpu
-from eln_study.study.planning.resources import Share, amount, gpu_bytes, share_of
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.nodes import survey
 

@@ -14,8 +14,8 @@ from typing import Any
 from ray import tune
 
 from eln_study.data.catalog import Catalog
-from eln_study.study.planning.code import Code
-from eln_study.study.planning.resources import Share
+from eln_study.study.hardware.resources import Share
+from eln_study.study.keys.code import Code
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.output import Output
 from eln_study.training.gpus import try_card

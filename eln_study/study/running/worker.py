@@ -16,7 +16,7 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.curves import Row
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
-from eln_study.study.planning.inputs import Watch
+from eln_study.plugins.inputs import Watch
 from eln_study.study.running.faults import describe
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.versions import made_with

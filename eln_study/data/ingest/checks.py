@@ -1,0 +1,174 @@
+"""From settings to a checked `Catalog`. Every refusal of data comes before any training."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from eln_study.config.data_settings import Data
+from eln_study.config.seeds import digest
+from eln_study.config.settings import Settings
+from eln_study.data.catalog import Catalog, Coding, Decoding, Sample
+from eln_study.data.decode import content
+from eln_study.data.decode.masks import COLOR_MASK
+from eln_study.data.generated import generated_catalog
+from eln_study.data.ingest import inspection
+from eln_study.data.ingest.completeness import check_complete
+from eln_study.data.ingest.finding.account import Account
+from eln_study.data.ingest.finding.legends import colors_among
+from eln_study.data.ingest.finding.listing import TITLES, Listing
+from eln_study.data.ingest.finding.words import Split
+from eln_study.data.ingest.groups import units, with_groups
+from eln_study.data.ingest.labelling import label
+from eln_study.data.ingest.layouts import list_files
+from eln_study.data.ingest.meaning.census import Census
+from eln_study.data.ingest.scan import OnScan, Scanned, scan
+from eln_study.data.ingest.splitting import PLACE, Seen, Splits, check_leaks, hold_out
+from eln_study.errors import InputError, listed
+
+_MOST_NAMES = 20
+
+
+def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
+    data = settings.data
+    if data.generated.train and not (data.root or data.images or data.masks):
+        return _generated(data)
+    try:
+        listing = list_files(data)
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}.", *PLACE) from None
+    check_complete(listing, data)
+    scanned, decoding, coding = _scan(listing, data, on_scan)
+    splits = _as_slices(listing, scanned, data)
+    if not splits["val"]:
+        hold_out(splits, listing, settings)
+    check_leaks(splits, listing, settings)
+
+    masks = ((str(s.sample.mask), s.mask) for split in splits.values() for s in split if s.mask)
+    labels = label(Census(masks, coding.by_color), listing, data)
+    coding, names = replace(coding, ids=labels.ids), labels.class_names
+    pixels = {n: _pixels(split, coding) for n, split in splits.items() if split and split[0].mask}
+    samples = {n: tuple(_with_content(s, coding) for s in split) for n, split in splits.items()}
+    account = Account(listing, samples, from_root=not data.images)
+    return Catalog(
+        name=Path(data.root or os.path.commonpath([s.image for s in listing.samples])).name,
+        fingerprint=_fingerprint(splits, coding, len(names)),
+        class_names=names,
+        train=samples["train"],
+        extra=samples["unlabeled"],
+        val=samples["val"],
+        test=samples["test"],
+        coding=coding,
+        notices=(
+            *listing.notices,
+            *labels.notices,
+            *inspection.notices(scanned, decoding, upright_labels=listing.layout == "labelme"),
+            *_check_classes(splits, pixels, names),
+            *account.notices(),
+        ),
+        pixels={str(split): own for split, own in pixels.items()},
+        decoding=decoding,
+        layout=listing.layout,
+        taken=account.taken(),
+        unused=account.unused(),
+    )
+
+
+def _generated(data: Data) -> Catalog:
+    applies = {"generated", "labeled", "labeled_list", "unlabeled_list", "size", "resize", "crop"}
+    for name in data.model_dump(exclude_defaults=True, exclude=applies):
+        message = f"data.{name} describes files, but this data is generated. Set data.root too."
+        raise InputError(message, f"data.{name}")
+    return generated_catalog(data.generated)
+
+
+def _scan(
+    listing: Listing, data: Data, on_scan: OnScan | None
+) -> tuple[list[Scanned], Decoding, Coding]:
+    """Scans again where the first look shows colour masks, or 12 bits in 16-bit files."""
+    samples = listing.samples
+    if listing.layout != "hdf5" and (
+        same := [s.image for s in samples if s.image == s.mask and not s.shapes]
+    ):
+        message = "these files are both image and mask. Set data.mask_suffix, or narrow the globs."
+        raise InputError(message + listed(same), *PLACE)
+    if data.colors and listing.layout in ("coco", "yolo", "labelme"):
+        raise InputError("the masks are outlines, which have no colours.", "data.colors")
+    listing.colors = Path(data.colors) if data.colors else listing.colors
+    decoding = Decoding(data.bands, data.intensity, data.exif)
+    by_color = bool(listing.colors)
+    coding = Coding({}, by_color, bool(data.binary) and not by_color, data.exif)
+    scanned = scan(samples, decoding, coding, on_scan)
+    if any(mask.error.startswith(COLOR_MASK) for one in scanned for mask in one.masks):
+        listing.colors = colors_among([f for tree in listing.trees for f in tree.files], listing)
+        if listing.colors:
+            listing.notice(f"The masks are in colour, and are read with {listing.colors}.")
+            scanned = scan(samples, decoding, coding := replace(coding, by_color=True), on_scan)
+    inspection.check_files(scanned)
+    decoding, notices = inspection.with_depth(decoding, scanned)
+    listing.notices += notices
+    return scan(samples, decoding, coding, on_scan) if notices else scanned, decoding, coding
+
+
+def _as_slices(listing: Listing, scanned: Sequence[Scanned], data: Data) -> Splits:
+    by_sample = {one.sample: one for one in scanned}
+    splits: Splits = {}
+    for split in TITLES:
+        seen = [
+            s for own in listing.splits.get(split, []) for s in inspection.slices(by_sample[own])
+        ]
+        samples = with_groups([one.sample for one in seen], data)
+        splits[split] = [one._replace(sample=own) for one, own in zip(seen, samples, strict=True)]
+    return splits
+
+
+def _with_content(seen: Seen, coding: Coding) -> Sample:
+    sample, image, mask = seen
+    meant = mask and content.with_meaning(mask.content, (coding.ids[v] for v in mask.values))
+    return replace(sample, content=image.content, mask_content=meant or "")
+
+
+def _fingerprint(splits: Splits, coding: Coding, classes: int) -> str:
+    contents = [
+        [(seen.image.content, seen.mask and seen.mask.content) for seen in split]
+        for split in splits.values()
+    ]
+    # Volumes decide what Dice is computed over. Data without any keeps its fingerprint.
+    scored = [seen.sample.volume for seen in (*splits["val"], *splits["test"])]
+    volumes = [units([(volume,) for volume in scored])] if any(scored) else []
+    return digest(contents, list(coding.ids.items()), classes, *volumes)
+
+
+def _pixels(split: Sequence[Seen], coding: Coding) -> dict[int, int]:
+    pixels: Counter[int] = Counter()
+    for mask in (seen.mask for seen in split if seen.mask):
+        for value, count in zip(mask.values, mask.counts, strict=True):
+            pixels[coding.ids[value]] += count
+    return dict(pixels)
+
+
+def _check_classes(
+    splits: Splits, pixels: dict[Split, dict[int, int]], names: Sequence[str]
+) -> list[str]:
+    notices = []
+    for split, held in pixels.items():
+        if not any(number in held for number in range(len(names))):
+            message = f"every {TITLES[split]} pixel is void. Check data.void and the masks."
+            if split != "test":
+                raise InputError(message, "data.void", "data.values", *PLACE)
+        trained = pixels["train"] if split != "train" else range(len(names))
+        if absent := [name for n, name in enumerate(names) if n not in held and n in trained]:
+            effect = ". Predicting it there scores 0, and lowers the mean" * (split != "train")
+            more = f" and {len(absent) - _MOST_NAMES} more" * (len(absent) > _MOST_NAMES)
+            shown = ", ".join(absent[:_MOST_NAMES]) + more
+            notices.append(f"No {TITLES[split]} mask holds: {shown}{effect}.")
+    masks = [seen.mask.content for seen in splits["train"] if seen.mask]
+    if len(masks) > 2 and len(set(masks)) == 1:
+        notices.append(
+            "Every training mask is the same, as masks of a camera's field of view are. Check that "
+            "their folder holds the labels."
+        )
+    return notices

@@ -1,0 +1,113 @@
+"""Forms of data that are not read, each with its true name and the way forward."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from eln_study.data.ingest.finding.tree import File
+from eln_study.errors import InputError, listed
+
+_TO_PNG = "convert it to PNG or TIFF"
+_TO_MASKS = "draw it into one PNG mask for each image"
+_UNPACK = "unpack it into images/ and masks/"
+_IMAGES = {
+    ".heic .heif": "a HEIC photo; convert it to JPEG",
+    ".cr2 .cr3 .nef .arw .dng .orf .raf .rw2": "a camera's raw file; develop it to JPEG or TIFF",
+    ".dcm .dicom .ima": "DICOM; convert each series to NIfTI, as dcm2niix does",
+    ".nrrd .nhdr": "a NRRD volume; convert it to NIfTI",
+    ".mha .mhd": "a MetaImage volume; convert it to NIfTI",
+    ".mgz .mnc .mrc .img .hdr": "an MGH, MINC, MRC, Analyze or ENVI file; convert it to NIfTI",
+    ".svs .ndpi .mrxs .scn": "a whole-slide image; cut it into tiles",
+    ".czi .nd2 .lif .lsm .oib": "a microscope's own format; export it as TIFF",
+    ".exr .pfm .jxl .psd .xcf .fits .ico .svg .eps": f"a type of image that is not read; {_TO_PNG}",
+    ".mp4 .avi .mov .mkv .webm": "a video; save its frames as images",
+    ".npz": "a NumPy .npz archive; save each array as .npy",
+}
+_OTHERS = {
+    ".parquet .arrow": f"a Parquet or Arrow table, as Hugging Face stores data sets; {_UNPACK}",
+    ".tfrecord .tfrecords .record": f"a TFRecord file; {_UNPACK}",
+    ".mdb .zarr .nc": f"an LMDB, Zarr or NetCDF store; {_UNPACK}",
+    ".zip .tar .gz .tgz .7z .rar .xz .bz2": "an archive; unpack it",
+    ".pkl .pickle .pt .pth": f"a pickle, which is never loaded; {_UNPACK}",
+    ".geojson .shp .gpkg .kml": f"GeoJSON or another map layer; {_TO_MASKS}",
+    ".roi": f"an ImageJ ROI; {_TO_MASKS}",
+    ".ndjson .jsonl": f"JSON Lines, as Labelbox exports; {_TO_MASKS}",
+}
+_EXPORT = "export it as COCO JSON or PNG masks"
+_BY_CONTENT = {
+    (".csv", ".tsv"): {
+        rb"(?i)encoded_?pixels|\brle|[,;\t][0-9]+( [0-9]+){3}": (
+            f"a run-length CSV, as Kaggle competitions use; {_TO_MASKS}"
+        ),
+        rb"region_shape_attributes": f"a VGG Image Annotator (VIA) export; {_EXPORT}",
+    },
+    (".json",): {
+        rb'"(?:from_name|brushlabels|polygonlabels)"': f"a Label Studio export; {_EXPORT}",
+        rb'"(?:_via_|shape_attributes)': f"a VGG Image Annotator (VIA) export; {_EXPORT}",
+        rb'"(?:classTitle|geometryType)"': f"a Supervisely export; {_EXPORT}",
+        rb'"segments_info"': f"COCO panoptic JSON; {_TO_MASKS}, of class ids",
+        rb'"FeatureCollection"': f"GeoJSON; {_TO_MASKS}",
+        rb'"imgHeight"': f"Cityscapes' polygons; {_TO_MASKS}",
+        rb"darwin": f"a V7 Darwin export; {_EXPORT}",
+    },
+    (".xml",): {
+        rb"<annotations>": "CVAT's XML; export it as 'Segmentation mask' or COCO",
+        rb"<bndbox>": "Pascal VOC XML, which holds boxes, not outlines; export the masks too",
+        rb"<(?:ASAP_)?Annotations|<polygon>": f"outlines in XML; {_TO_MASKS}",
+    },
+}
+_LABEL_STUDIO = re.compile(r"task-[0-9]+-annotation-[0-9]+-by-.+-[0-9]+")
+_MOST_OPENED = 50
+
+
+def _by_type(table: dict[str, str]) -> dict[str, str]:
+    return {ending: why for endings, why in table.items() for ending in endings.split()}
+
+
+IMAGE_TYPES = _by_type(_IMAGES)
+"""Types that hold images but are not read, and what to do with each."""
+TYPES = IMAGE_TYPES | _by_type(_OTHERS)
+
+
+def true_name(file: File, look_inside: bool = True) -> str:
+    """What an unread file is and what to do with it, or nothing."""
+    if _LABEL_STUDIO.fullmatch(file.stem):
+        return (
+            "a Label Studio brush export, with one file for each class and task; merge each task's "
+            "files into one mask of class ids, named as its image"
+        )
+    marks = next((marks for types, marks in _BY_CONTENT.items() if file.type in types), {})
+    start = head(file.path) if marks and look_inside else b""
+    found = (why for mark, why in marks.items() if re.search(mark, start))
+    return TYPES.get(file.type) or next(found, "")
+
+
+def head(path: str, size: int = 2**16) -> bytes:
+    """The start of a file, without the zeros of UTF-16. Nothing if it cannot be read."""
+    try:
+        if not os.path.isfile(path):
+            return b""
+        with open(path, "rb") as file:
+            return file.read(size).replace(b"\0", b"")
+    except OSError:
+        return b""
+
+
+def refuse_known(files: Sequence[File], setting: str) -> None:
+    """Called where no image has a mask. Raises if the files are in a form that has a name."""
+    opened: Counter[str] = Counter()
+    named: dict[str, list[str]] = {}
+    for file in files:
+        opened[file.type] += 1
+        if why := true_name(file, opened[file.type] <= _MOST_OPENED):
+            named.setdefault(why, []).append(file.path)
+    if named:
+        ordered = sorted(named.items(), key=lambda item: -len(item[1]))
+        lines = [
+            f"{paths[0]}{f' (1 of {len(paths)})' * (len(paths) > 1)} is {why}."
+            for why, paths in ordered
+        ]
+        raise InputError(f"the data is in a form that is not read.{listed(lines)}", setting)

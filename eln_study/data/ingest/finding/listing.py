@@ -1,0 +1,82 @@
+"""What a layout found on disk, before any picture is opened."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from eln_study.data.catalog import Sample
+from eln_study.data.decode.shapes import Kind
+from eln_study.data.ingest.finding.tree import Tree
+from eln_study.data.ingest.finding.words import Split
+from eln_study.data.ingest.meaning.legend import Legend
+
+TITLES: dict[Split, str] = {
+    "train": "training",
+    "val": "validation",
+    "test": "test",
+    "unlabeled": "unlabelled",
+}
+
+
+class Reason(NamedTuple):
+    """Why a file is not used."""
+
+    why: str
+    noun: str = "file"
+    expected: bool = False
+    """Is it a usual part of its layout, and so worth no notice?"""
+
+
+NO_IMAGE = Reason("no image has its name", "mask")
+OTHER_CASE = Reason("its name differs from an image's in letter case; rename it", "mask")
+
+
+class Drawing(NamedTuple):
+    """The shapes on one image, each with the name of its class."""
+
+    shapes: list[tuple[str, Kind, Any]]
+    size: tuple[int, int] | None = None
+    relative: bool = False
+
+
+@dataclass
+class Listing:
+    layout: str
+    splits: dict[Split, list[Sample]] = field(default_factory=dict)
+    """A split that the data lacks is absent, which differs from being empty."""
+    legend: Legend | None = None
+    """Where the layout itself names the classes."""
+    colors: Path | None = None
+    drawings: dict[str, Drawing] = field(default_factory=dict)
+    """By image, where masks are outlines."""
+    trees: list[Tree] = field(default_factory=list)
+    """Every file in these is used or named."""
+    taken: dict[str, str] = field(default_factory=dict)
+    """The files other than images and masks that are read, and for what."""
+    left: dict[str, Reason] = field(default_factory=dict)
+    twins: list[str] = field(default_factory=list)
+    """Files that have one name. A reading that is only tried may have some."""
+    doubtful: bool = False
+    """Could its pairs be chance? Then any other layout that fits goes first."""
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def samples(self) -> list[Sample]:
+        return [sample for split in self.splits.values() for sample in split]
+
+    @property
+    def paired(self) -> int:
+        return sum(sample.mask is not None for sample in self.samples)
+
+    def leave(self, paths: Iterable[str], reason: Reason) -> None:
+        self.left |= dict.fromkeys(paths, reason)
+
+    def drop(self, samples: Iterable[Sample], reason: Reason) -> None:
+        self.leave((path for s in samples for path in (s.image, s.mask) if path), reason)
+
+    def notice(self, text: str) -> None:
+        if text not in self.notices:
+            self.notices.append(text)

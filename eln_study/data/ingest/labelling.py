@@ -1,0 +1,59 @@
+"""Chooses the class names or colour table for a listing, and reads its masks with them."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from eln_study.config.data_settings import Data
+from eln_study.config.settings import VOID
+from eln_study.data.ingest.finding.legends import beside_masks, is_promised, names_among
+from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.meaning.census import Census
+from eln_study.data.ingest.meaning.legend import Legend, read_colors, read_names
+from eln_study.data.ingest.meaning.values import Labels, interpret
+from eln_study.errors import InputError
+
+
+def label(census: Census, listing: Listing, data: Data) -> Labels:
+    legend = listing.legend
+    if any(sample.shapes and sample.mask != sample.image for sample in listing.samples):
+        return interpret(census, legend, data.model_copy(update={"void": (*data.void, VOID)}))
+    if listing.colors:
+        legend = read_colors(listing.colors)
+        listing.taken[str(listing.colors)] = "colour table"
+    if data.class_names:
+        listing.taken[data.class_names] = "class names"
+        names = read_names(Path(data.class_names))
+        ids = {sample.id.rpartition("/")[2] for sample in listing.samples}
+        if ids.issuperset(names.names) and not all(map(str.isdigit, names.names)):
+            message = f"{data.class_names} lists images, not classes. Correct data.class_names."
+            raise InputError(message, "data.class_names")
+        return interpret(census, _renamed(legend, names), data)
+    files = [file for tree in listing.trees for file in tree.files]
+    found = None if legend else names_among(files + beside_masks(listing), listing)
+    if found:
+        try:
+            labels = interpret(census, found[0], data)
+        except InputError as error:
+            # A file such as labels.txt may list anything, so it must not stop a sound reading.
+            if is_promised(found[1][0]):
+                raise
+            try:
+                labels = interpret(census, None, data)
+            except InputError:
+                raise error from None
+            listing.leave(found[1], Reason("its names do not fit the masks", expected=True))
+            listing.notice(f"The names in {found[1][0]} are not used: {error}")
+        else:
+            listing.taken |= dict.fromkeys(found[1][:1], "class names")
+            listing.leave(found[1][1:], Reason("a copy of the class names", expected=True))
+        return labels
+    return interpret(census, legend, data)
+
+
+def _renamed(legend: Legend | None, names: Legend) -> Legend:
+    """Other names for the classes of a colour table or of a public data set."""
+    if not legend or not legend.ids:
+        return names
+    ids = {value: n for value, n in legend.ids.items() if n < len(names.names) or n == VOID}
+    return Legend(names.names, ids, legend.source)

@@ -1,0 +1,147 @@
+"""The ways in which data sets lie on disk, one module each, read into a `Listing`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from eln_study.config.data_settings import Data
+from eln_study.data.decode import shapes
+from eln_study.data.ingest.finding import foreign, split_lists
+from eln_study.data.ingest.finding.listing import Drawing, Listing, Reason
+from eln_study.data.ingest.finding.tree import File, Tree, walk
+from eln_study.data.ingest.finding.words import meaning
+from eln_study.data.ingest.layouts import (
+    camvid,
+    cityscapes,
+    coco,
+    folders,
+    hdf5,
+    labelme,
+    named,
+    outlines,
+    voc,
+    yolo,
+)
+from eln_study.data.ingest.wording import to_paste
+from eln_study.errors import InputError
+
+_LAYOUTS: dict[str, Callable[[Tree, Data], Listing | None]] = {
+    "cityscapes": cityscapes.read,
+    "camvid": camvid.read,
+    "voc": voc.read,
+    "folders": folders.read,
+    "coco": coco.read,
+    "labelme": labelme.read,
+    "yolo": yolo.read,
+    "hdf5": hdf5.read,
+}
+_KNOWN_SETS = ("cityscapes", "camvid", "voc")
+_PLAIN = ("images/train", "train/images")
+
+
+def list_files(data: Data) -> Listing:
+    listing = named.read(data) if data.images or data.masks else _from_root(data)
+    for split in split_lists.LISTED[1:]:
+        if getattr(data, f"{split}_images") or getattr(data, f"{split}_masks"):
+            listing.drop(listing.splits.get(split, []), Reason(f"data.{split}_images replaces it"))
+            listing.splits[split] = named.pairs(data, f"{split}_", listing)
+    if data.unlabeled_images:
+        replaced = Reason("data.unlabeled_images replaces it")
+        listing.drop(listing.splits.get("unlabeled", []), replaced)
+        listing.splits["unlabeled"] = named.unlabeled(data.unlabeled_images, listing)
+    for path, what in ((data.labeled_list, "labelled"), (data.unlabeled_list, "unlabelled")):
+        if path:
+            listing.taken.setdefault(path, f"{what} list")
+    if listing.layout != "voc":
+        split_lists.apply_lists(listing, _possible_lists(listing, data), data)
+    if data.maskless == "background":
+        _as_background(listing, data)
+    if listing.drawings:
+        outlines.finish(listing, data)
+    return listing
+
+
+def _from_root(data: Data) -> Listing:
+    if data.root is None:
+        raise InputError("this recipe needs data. Add --set data.root=FOLDER.", "data.root")
+    if not Path(data.root).is_dir():
+        raise InputError(f"data.root is not a folder: {data.root}.", "data.root")
+    tree = walk(base := _base(Path(data.root)))
+    if why := tree.unreadable.get(str(base)):
+        raise InputError(f"{base} {why}.", "data.root")
+    names: list[str] = ["folders" if data.layout == "plain" else data.layout]
+    if data.layout == "auto":
+        names = sorted(_LAYOUTS, key=lambda name: name != "folders" or not _is_plain(base))
+    found = []
+    for name in names:
+        if listing := _LAYOUTS[name](tree, data):
+            listing.trees.insert(0, tree)
+            found.append(listing)
+            if name in _KNOWN_SETS:
+                return listing
+            if listing.paired and not listing.doubtful:
+                break
+    best = max(found, key=lambda own: bool(own.paired) * (2 - own.doubtful), default=None)
+    if best and best.paired:
+        _name_rivals(best, [name for name in names if name != best.layout], tree)
+        return best
+    foreign.refuse_known(tree.files, "data.root")
+    if best:
+        return best
+    wanted = "a known" if data.layout == "auto" else f"the {data.layout}"
+    stated = [f"data.{key}" for key in ("images_from", "masks_from") if getattr(data, key)]
+    raise InputError(
+        f"{base} is not in {wanted} layout{''.join(f' that fits {key}' for key in stated[:1])}. "
+        "The plain one is images/train, masks/train, images/val and masks/val. For any other, set "
+        "data.images and data.masks.",
+        "data.root",
+    )
+
+
+def _is_plain(root: Path) -> bool:
+    return any((root / folder).is_dir() for folder in _PLAIN)
+
+
+def _base(root: Path) -> Path:
+    """`data.root` may be a folder just inside the data set."""
+    if root.name in ("images", "masks") and _is_plain(root.parent) and not _is_plain(root):
+        return root.parent
+    above = (cityscapes.locate(root), voc.locate(root))
+    return next((place for place in above if place in root.parents and place), root)
+
+
+def _name_rivals(listing: Listing, names: list[str], tree: Tree) -> None:
+    """Exports often hold the same labels in two forms, which need not agree."""
+    present = {"coco": coco.files_among, "labelme": labelme.files_among, "yolo": yolo.files_among}
+    for name in (name for name in names if name in present):
+        if files := present[name](tree):
+            listing.notice(
+                f"The data is read in the layout '{listing.layout}'. It also holds {name} labels, "
+                f"such as {files[0].path}. To read those instead: {to_paste({'layout': name})}"
+            )
+            why = f"{name} labels, while the layout '{listing.layout}' is read"
+            listing.leave((file.path for file in files), Reason(why, expected=True))
+
+
+def _possible_lists(listing: Listing, data: Data) -> list[File]:
+    """Where settings name the folders, lists lie beside those, as they do beside SSL4MIS's data."""
+    inside = data.images or (listing.layout == "hdf5" and listing.trees[0].base.name == "data")
+    above = dict.fromkeys(tree.base.parent for tree in listing.trees) if inside else ()
+    near = [file for folder in above for file in walk(folder, deep=False).files]
+    near = [file for file in near if meaning(file.stem).split and "val" not in listing.splits]
+    files = [*near, *(file for tree in listing.trees for file in tree.files)]
+    return list({file.path: file for file in files}.values())
+
+
+def _as_background(listing: Listing, data: Data) -> None:
+    """Such an image stands for its own mask: a drawing without shapes."""
+    blank = "" if listing.drawings else shapes.encode([], None, False, data.overlap)
+    for split in (split for split in split_lists.LISTED if split in listing.splits):
+        samples = listing.splits[split]
+        for position in (n for n, sample in enumerate(samples) if not sample.mask):
+            sample = samples[position]
+            samples[position] = replace(sample, mask=sample.image, shapes=blank)
+            if listing.drawings:
+                listing.drawings[sample.image] = Drawing([])

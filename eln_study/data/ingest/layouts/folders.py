@@ -1,0 +1,272 @@
+"""Folders of images and folders of masks, in any nesting with splits and scenes.
+
+`images/train`, `train/images`, `train_images`, `img_dir/train` and `Tile 1/images` all have one
+level at which images and masks part. A folder at that level is called a holder here.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from eln_study.config.data_settings import Data
+from eln_study.data.catalog import Sample
+from eln_study.data.ingest.finding.beside import pair_beside
+from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.pairing import Pairs, pair
+from eln_study.data.ingest.finding.splits import Sorter, one_folder, settle, shared_start
+from eln_study.data.ingest.finding.tree import IMAGE_TYPES, MASK_TYPES, File, Tree
+from eln_study.data.ingest.finding.words import (
+    Role,
+    Split,
+    is_not_classes,
+    is_plainly_images,
+    meaning,
+    words,
+)
+from eln_study.data.ingest.wording import readings, to_paste
+from eln_study.errors import InputError
+
+_DEEPEST = 4
+_MOST_RIVALS = 8
+_PLAIN_MASKS = ("masks", "annotations", "labels")
+_UNNAMED = 6
+"""The rank of a folder whose name does not say that it holds masks."""
+
+
+class _Holder:
+    """The folders of one name, in every split and scene."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.role, self.size = name, meaning(name).role, 0
+        self.parts: dict[Split | None, dict[str, list[File]]] = {}
+
+    def add(self, file: File, split: Split | None, split_folder: str) -> None:
+        self.parts.setdefault(split, {}).setdefault(split_folder, []).append(file)
+        self.size += 1
+
+    def files(self, split: Split | None, listing: Listing) -> list[File]:
+        return one_folder(self.parts[split], listing) if split in self.parts else []
+
+    def paths(self) -> Iterable[str]:
+        return (f.path for part in self.parts.values() for own in part.values() for f in own)
+
+
+def read(tree: Tree, data: Data) -> Listing | None:
+    """The reading that pairs the most, or one without pairs that the checks will explain."""
+    files = tree.of_type(MASK_TYPES)
+    sorter = Sorter(file.folders for file in files)
+    apart = None
+    for depth in range(_DEEPEST):
+        holders = _holders(files, sorter, depth)
+        found = _read_holders(holders, data)
+        if found and (_paired(found) or {"image", "mask"} <= {h.role for h in holders}):
+            apart = found
+            if _paired(found) or depth == 0:
+                break
+        apart = apart or found
+    if apart and any(sorter.place(folders).split == "val" for folders in tree.empty):
+        apart.splits.setdefault("val", [])  # a copy that failed, more likely than no split
+    if apart and 4 * _paired(apart) > len(files):
+        return apart
+    beside = _read_beside(files, sorter, data)
+    in_splits = apart and _paired(apart) and len(apart.splits) > 1
+    return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
+
+
+def _paired(listing: Listing | None) -> int:
+    return listing.paired if listing else 0
+
+
+def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
+    places = {file.folders: sorter.place(file.folders) for file in files}
+    scenes = [p.rest[:depth] for p in places.values() if len(p.rest) > depth]
+    shared = len(shared_start(scenes))
+    holders: dict[str, _Holder] = {}
+    for file in files:
+        split, split_folder, rest = places[file.folders]
+        if len(rest) >= depth:
+            name = rest[depth] if len(rest) > depth else ""
+            label = meaning(name).label or name
+            holder = holders.get(label) or holders.setdefault(label, _Holder(name))
+            folders = rest[shared:depth] + rest[depth + 1 :]
+            holder.add(file._replace(folders=folders), split, split_folder)
+    return sorted(holders.values(), key=lambda holder: -holder.size)
+
+
+def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
+    if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
+        return None
+    # The other splits follow the choice that is made for training.
+    leading = [holder for holder in holders if {None, "train"} & holder.parts.keys()] or holders
+    images = _stated(holders, data.images_from) if data.images_from else _for_images(leading)
+    masks = _stated(holders, data.masks_from) if data.masks_from else _for_masks(leading)
+    if not images:
+        return None
+    tried = {
+        (image, mask): _paired(_pair_up(image, mask, [], data))
+        for image in images[:_MOST_RIVALS]
+        for mask in masks[:_MOST_RIVALS]
+        if mask is not image and (image.role or mask.role or data.masks_from)
+    }
+    most = max(tried.values(), default=0)
+    # A few labels must not lose against a full folder of predictions.
+    fitting = [both for both, count in tried.items() if 2 * count > min(most, both[1].size)]
+    named = next((mask for mask in masks if mask.role and mask is not images[0]), None)
+    if named and _rank(named, "mask") < _UNNAMED:
+        fitting *= any(_rank(mask, "mask") < _UNNAMED for _, mask in fitting)
+    if not fitting:
+        return _pair_up(images[0], named, holders, data) if images[0].role or named else None
+    notices: list[str] = []
+    image = _chosen([image for image, _ in fitting], "image", notices)
+    mask = _chosen([mask for own, mask in fitting if own is image], "mask", notices)
+    listing = _pair_up(image, mask, holders, data)
+    listing.notices += notices
+    if _rank(mask, "mask") >= _UNNAMED and not data.masks_from:
+        listing.doubtful = True
+        listing.notice(f"'{mask.name}' is taken for the masks, as no other folder fits the images.")
+    for rival in masks if data.mask_suffix or data.mask_prefix else ():
+        if rival.role and rival is not mask and (image, rival) not in fitting:
+            other = {"masks_from": rival.name, "mask_suffix": "''", "mask_prefix": "''"}
+            listing.notice(
+                f"The masks are taken from '{mask.name}', whose names fit data.mask_suffix. "
+                f"'{rival.name}' is passed over. To take it instead: {to_paste(other)}"
+            )
+    for rival in {holder for both in fitting for holder in both} - {image, mask}:
+        why = f"other folders are taken for images and masks, not '{rival.name}'"
+        listing.leave(rival.paths(), Reason(why, expected=True))
+    return listing
+
+
+def _stated(holders: list[_Holder], name: str) -> list[_Holder]:
+    return [h for h in holders if h.name and meaning(h.name).label == meaning(name).label]
+
+
+def _for_images(holders: list[_Holder]) -> list[_Holder]:
+    return sorted((h for h in holders if h.role != "mask"), key=lambda h: _rank(h, "image"))
+
+
+def _for_masks(holders: list[_Holder]) -> list[_Holder]:
+    named = (holder for holder in holders if holder.role != "image" and holder.name)
+    return sorted(named, key=lambda holder: _rank(holder, "mask"))
+
+
+def _rank(holder: _Holder, role: Role) -> int:
+    """Lower is likelier. Two of one rank cannot be told apart."""
+    label = meaning(holder.name).label
+    if role == "image":
+        return [label == "images", is_plainly_images(label), bool(holder.role), True].index(True)
+    if is_not_classes(label):
+        return _UNNAMED + 1
+    if "manual" in words(label):  # beside these, `mask` is the camera's field of view
+        return int("2" in words(label))
+    if label in _PLAIN_MASKS and "train" in holder.parts:
+        return 2 + _PLAIN_MASKS.index(label)
+    return _UNNAMED - bool(holder.role)
+
+
+def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
+    best, *rivals = sorted(dict.fromkeys(fitting), key=lambda holder: _rank(holder, role))
+    if rivals and _rank(rivals[0], role) == _rank(best, role):
+        choices = [(f"'{h.name}'", {f"{role}s_from": h.name}) for h in (best, *rivals) if h.name]
+        raise InputError(
+            f"several folders could hold the {role}s. Choose one:{readings(*choices)}", "data.root"
+        )
+    notices += [
+        f"The {role}s are taken from '{best.name}'. '{rival.name}' fits too, and is passed over. "
+        f"To take it instead: {to_paste({f'{role}s_from': rival.name})}"
+        for rival in rivals
+        if rival.name and (role == "mask" or rival.role or not best.role)
+    ]
+    return best
+
+
+def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Listing:
+    listing = Listing("folders")
+    found: dict[Split | None, list[Sample]] = {}
+
+    def of(split: Split | None, holder: _Holder | None, role: Role) -> list[File]:
+        if holder and split not in holder.parts and split not in (None, "train"):
+            # A split may have a name of its own for its folder, such as val/imgs.
+            own = [h for h in all_ if split in h.parts and not {None, "train"} & h.parts.keys()]
+            own = [h for h in own if h.role == role]
+            holder = own[0] if len(own) == 1 else holder
+        files = holder.files(split, listing) if holder else []
+        return [file for file in files if role == "mask" or file.type in IMAGE_TYPES]
+
+    mask_splits = [split for split in (masks.parts if masks else ()) if split]
+    if set(images.parts) == {None} and "train" in mask_splits:
+        return settle(listing, _split_by_masks(of(None, images, "image"), masks, data, listing))
+    splits = dict.fromkeys([*images.parts, *(s for h in all_ for s in h.parts if s)])
+    for split in splits:
+        ours = of(split, images, "image")
+        theirs = of(split, masks, "mask") or (of(None, masks, "mask") if not mask_splits else [])
+        if split == "unlabeled" and all_:
+            ours += _unlabeled(all_, images, listing)
+        if ours or (theirs and split in mask_splits and split != "unlabeled"):
+            found[split] = pair(ours, theirs, _for_split(split, data)).entered(listing)
+    if not found.get("test", True):
+        del found["test"]
+    return settle(listing, found)
+
+
+def _for_split(split: Split | None, data: Data) -> Data:
+    unlabeled = split == "unlabeled"
+    return data.model_copy(update={"image_suffix": "", "image_prefix": ""}) if unlabeled else data
+
+
+def _unlabeled(holders: list[_Holder], images: _Holder, listing: Listing) -> list[File]:
+    """Images below `unlabeled` itself, which needs no folder called `images`."""
+    if "unlabeled" in images.parts:
+        return []
+    return [
+        file._replace(folders=(*filter(None, [holder.name]), *file.folders))
+        for holder in holders
+        if not holder.role
+        for file in holder.files("unlabeled", listing)
+        if file.type in IMAGE_TYPES
+    ]
+
+
+def _split_by_masks(
+    images: list[File], masks: _Holder | None, data: Data, listing: Listing
+) -> dict[Split | None, list[Sample]]:
+    """Where all images lie in one folder, and only their masks are sorted into splits."""
+    assert masks is not None
+    found: dict[Split | None, list[Sample]] = {}
+    everything: list[Sample] = []
+    for split in masks.parts:
+        everything = pair(images, masks.files(split, listing), data).entered(listing)
+        found[split] = [sample for sample in everything if sample.mask]
+    placed = {sample.image for samples in found.values() for sample in samples}
+    found["train"] += [sample for sample in everything if sample.image not in placed]
+    return found
+
+
+def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Listing | None:
+    listing = Listing("folders")
+    parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
+    for file in files:
+        split, split_folder, rest = sorter.place(file.folders)
+        parts[split][split_folder].append(file._replace(folders=rest))
+    found: dict[Split | None, list[Sample]] = {}
+    for split, part in parts.items():
+        own = one_folder(part, listing)
+        if split == "unlabeled":
+            pairs = pair([f for f in own if f.type in IMAGE_TYPES], [], _for_split(split, data))
+        else:
+            pairs = _without_series(pair_beside(own, data))
+        found[split] = pairs.entered(listing)
+    settle(listing, found)
+    listing.doubtful = 2 * listing.paired <= len(
+        listing.samples
+    )  # a.jpg beside a.png may be chance
+    return listing if found else None
+
+
+def _without_series(pairs: Pairs) -> Pairs:
+    """ACDC ships each whole heartbeat beside its two labelled frames."""
+    series = [s for s in pairs.samples if not s.mask and s.image.endswith("_4d.nii.gz")]
+    left = {sample.image: Reason("a time series without a mask") for sample in series}
+    samples = [sample for sample in pairs.samples if sample.image not in left]
+    return pairs._replace(samples=samples, left=pairs.left | left)

@@ -1,0 +1,53 @@
+"""HDF5 files that each hold an image with its label, as SSL4MIS and UniMatch prepare ACDC."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from eln_study.config.data_settings import Data
+from eln_study.data.catalog import Sample
+from eln_study.data.decode import DecodeError
+from eln_study.data.decode.hdf5 import has_mask
+from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.splits import Sorter, grouped, settle
+from eln_study.data.ingest.finding.tree import HDF5_TYPES, File, Tree
+
+_SLICE = re.compile(r"_slice_?[0-9]+$")
+
+
+def read(tree: Tree, data: Data) -> Listing | None:
+    listing = Listing("hdf5")
+    members = _members(tree, listing)
+    if not members:
+        return None
+    found = grouped(members, Sorter(file.folders for file, _ in members))
+    return settle(listing, {split: [*map(_in_volume, own)] for split, own in found.items()})
+
+
+def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sample]:
+    members = _members(images, listing) if images is masks else []
+    listing.layout = "hdf5" if members else listing.layout
+    return [_in_volume(Sample(file.name, file.path, mask)) for file, mask in members]
+
+
+def _members(tree: Tree, listing: Listing) -> list[tuple[File, str | None]]:
+    files = tree.of_type(HDF5_TYPES)
+    cut = {_SLICE.sub("", file.stem) for file in files if _SLICE.search(file.stem)}
+    copies = Reason("its slices are read from their own files", expected=True)
+    listing.leave((file.path for file in files if file.stem in cut), copies)
+    return [
+        (file, file.path if _has_mask(file) else None) for file in files if file.stem not in cut
+    ]
+
+
+def _has_mask(file: File) -> bool:
+    try:
+        return has_mask(file.path)
+    except DecodeError:
+        return True  # the scan names the cause
+
+
+def _in_volume(sample: Sample) -> Sample:
+    volume = _SLICE.sub("", sample.id)
+    return replace(sample, volume=volume) if volume != sample.id else sample

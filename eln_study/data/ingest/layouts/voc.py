@@ -1,0 +1,125 @@
+"""PASCAL VOC with SBD, as downloaded, and the VOC-style exports of CVAT and labelme."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from eln_study.config.data_settings import Data
+from eln_study.data import classes
+from eln_study.data.catalog import Sample
+from eln_study.data.ingest.finding import split_lists
+from eln_study.data.ingest.finding.listing import NO_IMAGE, Listing, Reason
+from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.finding.tree import MASK_TYPES, PICTURE_TYPES, File, Tree, files_in, walk
+from eln_study.data.ingest.finding.words import meaning
+from eln_study.data.ingest.meaning.legend import Legend
+from eln_study.errors import InputError
+
+_BELOW = ("", "VOC2012", "VOCdevkit/VOC2012", "data_dataset_voc")
+_INSIDE = ("JPEGImages", "SegmentationClass", "SegmentationClassAug", "ImageSets")
+_SBD_BELOW = (
+    "",
+    "dataset",
+    "benchmark_RELEASE/dataset",
+    "benchmark/benchmark_RELEASE/dataset",
+    "SBD",
+)
+_FULL_TRAINING_SET = 10582
+_NOT_CLASSES = ("SegmentationObject", "SegmentationClassNpy", "SegmentationClassVis", "inst")
+
+
+def locate(root: Path) -> Path | None:
+    """The folder that holds JPEGImages, or else SBD's own."""
+    places = [root / below for below in _BELOW] + [root.parent] * (root.name in _INSIDE)
+    return next((place for place in places if (place / "JPEGImages").is_dir()), _sbd_in(root))
+
+
+def _sbd_in(folder: Path) -> Path | None:
+    return next((folder / b for b in _SBD_BELOW if (folder / b / "cls").is_dir()), None)
+
+
+def read(tree: Tree, data: Data) -> Listing | None:
+    below = {
+        file.folders[: file.folders.index(_INSIDE[0])]
+        for file in tree.files
+        if _INSIDE[0] in file.folders
+    }
+    root = locate(tree.base) or (tree.base.joinpath(*below.pop()) if len(below) == 1 else None)
+    if root is None:
+        return None
+    if data.sbd and not _sbd_in(Path(data.sbd)):
+        raise InputError(f"{data.sbd} holds no cls/ folder of SBD. Correct data.sbd.", "data.sbd")
+    listing = Listing("voc")
+    official = root.name == "VOC2012"
+    near = [Path(data.sbd)] if data.sbd else [root, *(root.parents[:2] if official else [])]
+    sbd = next(filter(None, map(_sbd_in, near)), None)
+    added = files_in(root / "SegmentationClassAug", MASK_TYPES)
+    images = files_in(root / "JPEGImages", PICTURE_TYPES)
+    if sbd and not added:
+        added, copies = files_in(sbd / "cls", MASK_TYPES), files_in(sbd / "img", PICTURE_TYPES)
+        listing.leave(copies.values(), Reason("VOC holds this image too", expected=True))
+        images = dict(sorted((copies | images).items()))
+        listing.trees += [] if sbd.is_relative_to(tree.base) else [walk(sbd)]
+    # Old versions of labelme put arrays in SegmentationClass, and pictures beside it.
+    own = files_in(root / "SegmentationClass", (*PICTURE_TYPES, ".mat"))
+    own = own or files_in(root / "SegmentationClass", MASK_TYPES)
+    masks = added | own
+    if not masks.keys() & images.keys() and data.layout != "voc":
+        return None
+    for file in (file for each in (tree, *listing.trees) for file in each.files):
+        if any(folder.startswith(_NOT_CLASSES) for folder in file.folders[-1:]):
+            listing.left[file.path] = Reason("instance ids, or a copy of a mask", expected=True)
+    listing.leave(added.values(), Reason("VOC's own mask is finer than SBD's", expected=True))
+    listing.leave((path for name, path in masks.items() if name not in images), NO_IMAGE)
+    samples = [Sample(name, path, masks.get(name)) for name, path in images.items()]
+    _split(listing, samples, set(added), root, tree, data)
+
+    if (root / "class_names.txt").is_file():
+        return listing
+    if (root / "labelmap.txt").is_file():
+        listing.colors = root / "labelmap.txt"
+    elif official or added or data.classes == len(classes.VOC):
+        listing.legend = Legend(classes.VOC, None, "VOC")
+        if (count := len(listing.splits["train"])) != _FULL_TRAINING_SET:
+            listing.notice(
+                f"{count:,} training images; VOC with SBD has {_FULL_TRAINING_SET:,}."
+                + ("" if added else " SBD was not found: set data.sbd.")
+            )
+    return listing
+
+
+def _split(
+    listing: Listing, samples: list[Sample], added: set[str], root: Path, tree: Tree, data: Data
+) -> None:
+    lists = split_lists.stated(data)
+    places = (root, root / "ImageSets" / "Segmentation")
+    for split in split_lists.LISTED[:2]:
+        usual = [str(path) for place in places if (path := place / f"{split}.txt").is_file()]
+        lists = ({split: usual[0]} if usual else {}) | lists
+    beside = [file for file in tree.files if Path(file.path).parent in places]
+    if not any(file.folders[-2:] == ("ImageSets", "Segmentation") for file in beside):
+        beside = tree.files if not lists else beside
+    lists = _other_lists(beside, samples, lists, listing) | lists
+    listing.splits["train"] = samples
+    split_lists.choose(listing, lists, samples, drop_bare_test=not data.test_list)
+    if "train" in lists and not data.train_list and not (root / "train.txt").is_file():
+        # SBD overlaps VOC's validation set, so ids that no training list names leave it out.
+        placed = {sample.id for sample in listing.samples}
+        named = {sample.id for sample in listing.splits["train"]} | (added - placed)
+        listing.splits["train"] = [sample for sample in samples if sample.id in named]
+    bare = Reason("it has no mask, and no split's list names it", "image", expected=True)
+    listing.leave((sample.image for sample in samples if not sample.mask), bare)
+
+
+def _other_lists(
+    files: list[File], samples: list[Sample], lists: split_lists.Lists, listing: Listing
+) -> split_lists.Lists:
+    """Lists under other names than train.txt and val.txt, such as CVAT's subsets."""
+    files = [file for file in files if meaning(file.stem).split not in lists]
+    found = split_lists.discover(files, samples, listing)
+    if "test" in found and "train" in lists:
+        test = set(select(Path(found["test"]), samples, "data.test_list"))
+        train = set(select(Path(lists["train"]), samples, "data.train_list"))
+        if test & train:
+            listing.leave([found.pop("test")], Reason("a test list that names training images"))
+    return found

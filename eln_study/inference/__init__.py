@@ -1,6 +1,0 @@
-"""Paired comparisons and their verdicts: pure functions, for studies and reports alike."""
-
-from eln_study.inference.comparison import Comparison, Scores, Summary, Verdict, judge, summarize
-from eln_study.inference.rule import Rule
-
-__all__ = ["Comparison", "Rule", "Scores", "Summary", "Verdict", "judge", "summarize"]

@@ -1,0 +1,1 @@
+"""Finds, tries, hashes and ships the classes that users write."""

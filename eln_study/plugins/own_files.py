@@ -1,0 +1,180 @@
+"""Finds what a user's filter is made of: their modules, wherever they lie, and files it reads."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import importlib.util
+import os
+import sys
+import sysconfig
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from eln_study.package import PACKAGE
+from eln_study.plugins.inputs import Pinned
+
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
+_LIBRARIES = ("site-packages", "dist-packages")
+
+
+class Module(NamedTuple):
+    path: str
+    relative: str
+    """Its path below the folder that it is imported from."""
+    source: bytes
+
+
+def collect(
+    names: Sequence[str], folders: Sequence[Path], pinned: Pinned, own: str = ""
+) -> dict[str, Module]:
+    """These modules and all that they import, apart from installed libraries.
+
+    The package of the module `own` counts even if it is installed.
+    """
+    own_top = own.partition(".")[0]
+    places = [*folders, *(Path(entry).absolute() for entry in sys.path)]
+    home = _root(own, places) if own else None
+    places = [home, *places] if home else places
+    modules: dict[str, Module] = {}
+    waiting, seen = list(names), set[str]()
+    while waiting:
+        name = waiting.pop()
+        top, parent = name.partition(".")[0], name.rpartition(".")[0]
+        if name in seen or top in (PACKAGE.name, "__main__"):
+            continue
+        seen.add(name)
+        waiting += [parent] if parent else []
+        root = _root(name, places[:1] if top in sys.stdlib_module_names else places)
+        if root and (path := _file(root, name)) and (top == own_top or not _installed(path)):
+            module = Module(str(path), path.relative_to(root).as_posix(), pinned.read(path))
+            modules[name] = module
+            package = name if path.name == "__init__.py" else parent
+            waiting += _imports(ast.parse(module.source, module.path), package)
+    return modules
+
+
+def named_by(option: Any, folders: Sequence[Path]) -> list[str]:
+    """The files that any text in the options names, with those in a folder named as a path."""
+    if isinstance(option, dict):
+        option = [option[key] for key in sorted(option)]
+    if isinstance(option, list):
+        return [path for item in option for path in named_by(item, folders)]
+    found: list[str] = []
+    for folder in dict.fromkeys(folders) if isinstance(option, str) else ():
+        path = os.path.abspath(os.path.join(folder, os.path.expanduser(option)))
+        if os.path.isfile(path):
+            found.append(path)
+        elif "/" in option and option.strip("./~") and os.path.isdir(path):
+            found += sorted(str(file) for file in Path(path).rglob("*") if file.is_file())
+    return found
+
+
+class Seen:
+    """What was imported and opened by one thread."""
+
+    def __init__(self) -> None:
+        self.thread, self._before = threading.get_ident(), set(sys.modules)
+        self.scripts = {
+            frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())
+        }
+        """Those that were running already, such as the command itself."""
+        self.opened: set[str] = set()
+        self.written: set[str] = set()
+
+    def imported(self) -> list[str]:
+        return [name for name in self._new() if _path_of(name).endswith(".py")]
+
+    def read(self) -> list[str]:
+        paths = (self.opened - self.written) | {_path_of(name) for name in self._new()}
+        return sorted(
+            path
+            for path in paths
+            if os.path.isfile(path)
+            and not path.endswith((".py", ".pyc"))
+            and not path.startswith((*_SYSTEM, os.path.expanduser("~/.cache/")))
+            and ".egg-info" not in path
+            and not _installed(Path(path))
+        )
+
+    def _new(self) -> list[str]:
+        new = sorted(set(sys.modules) - self._before)
+        return [name for name in new if _path_of(name) and not _installed(Path(_path_of(name)))]
+
+
+_watching: list[Seen] = []
+
+
+@contextmanager
+def watching(folders: Sequence[Path]) -> Iterator[Seen]:
+    """Record imports and opened files, with `folders` on Python's path meanwhile."""
+    _listen()
+    path, writes = list(sys.path), sys.dont_write_bytecode
+    sys.path += map(str, folders)
+    sys.dont_write_bytecode = True  # a stale .pyc would hide an edit made within a second
+    _watching.append(seen := Seen())
+    try:
+        yield seen
+    finally:
+        _watching.remove(seen)
+        sys.path[:], sys.dont_write_bytecode = path, writes
+
+
+@functools.cache
+def _listen() -> None:
+    def hear(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and _watching and not isinstance(arguments[0], int) and not _in_import():
+            path, writes = os.fsdecode(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
+            for seen in (seen for seen in _watching if seen.thread == threading.get_ident()):
+                (seen.written if writes else seen.opened).add(os.path.abspath(path))
+
+    sys.addaudithook(hear)  # it cannot be taken off again
+
+
+def _in_import() -> bool:
+    """Is a library being imported? What it opens then, it opens once a process and for itself."""
+    codes = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe()))
+    innermost = next((code.co_filename for code in codes if code.co_name == "<module>"), "")
+    return innermost not in _watching[-1].scripts and _installed(Path(innermost))
+
+
+def _path_of(name: str) -> str:
+    path = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
+    return path if isinstance(path, str) and os.path.isabs(path) else ""
+
+
+def _installed(path: Path) -> bool:
+    ours = (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"), str(PACKAGE))
+    return any(part in _LIBRARIES for part in path.parts) or any(map(path.is_relative_to, ours))
+
+
+def _root(name: str, places: Sequence[Path]) -> Path | None:
+    """The folder that a module is imported from."""
+    if root := next((place for place in places if _file(place, name)), None):
+        return root
+    with suppress(
+        ImportError, ValueError, AttributeError
+    ):  # an editable install has its own finder
+        top = name.partition(".")[0]
+        spec = importlib.util.find_spec(top)
+        if spec and spec.origin and spec.origin.endswith(".py"):
+            return Path(spec.origin).parents[bool(spec.submodule_search_locations)]
+    return None
+
+
+def _file(root: Path, module: str) -> Path | None:
+    base = root.joinpath(*module.split("."))
+    return next((p for p in (base / "__init__.py", base.with_suffix(".py")) if p.is_file()), None)
+
+
+def _imports(tree: ast.AST, package: str) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)

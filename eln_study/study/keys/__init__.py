@@ -1,0 +1,1 @@
+"""The names of phases in the store: hashes of the code, settings and data behind them."""

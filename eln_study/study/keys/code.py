@@ -1,0 +1,81 @@
+"""The package's source, read once for a run: it names the run's phases, and the workers run it.
+
+A release is sealed: `method.json` holds the hash of its training code, and the version of the
+method that this code computes. Sealed code stands in keys as that version, so an upgrade that
+leaves the mathematics alone keeps what is stored. Any other code stands as its own hash.
+"""
+
+from __future__ import annotations
+
+import ast
+import functools
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from eln_study.config.seeds import digest
+from eln_study.errors import InputError
+from eln_study.package import PACKAGE
+
+SEAL = "study/keys/method.json"
+_TRAINING_CODE = (
+    *("training/", "models/", "data/loading/", "data/decode", "data/generated.py"),
+    *("data/catalog.py", "config/seeds.py", "config/settings.py", "study/running/worker.py"),
+)
+"""How the paths begin of all that lies between a job and its weights and scores."""
+
+
+@dataclass(frozen=True, repr=False)
+class Code:
+    files: dict[str, bytes]
+    """By path within the package."""
+
+    @classmethod
+    def read(cls, package: Path = PACKAGE) -> Code:
+        # An editor's lock and swap files are no modules, and may be gone by now.
+        sources = (*package.rglob("*.py"), *package.rglob("*.cpp"))
+        paths = [path for path in sources if path.stem.isidentifier()]
+        paths.append(package / SEAL)
+        return cls({path.relative_to(package).as_posix(): path.read_bytes() for path in paths})
+
+    @functools.cached_property
+    def hash(self) -> str:
+        """Of the training code. Comments, docstrings and formatting play no part."""
+        names = sorted(name for name in self.files if name.startswith(_TRAINING_CODE))
+        return digest([(name, _hash(self.files[name], name)) for name in names])[:12]
+
+    @functools.cached_property
+    def version(self) -> str:
+        seal = json.loads(self.files[SEAL])
+        return str(seal["method"]) if seal["code"] == self.hash else self.hash
+
+    def write(self, package: Path) -> None:
+        for name, source in self.files.items():
+            (package / name).parent.mkdir(parents=True, exist_ok=True)
+            (package / name).write_bytes(source)
+
+
+@functools.lru_cache(maxsize=256)
+def _hash(source: bytes, name: str) -> str:
+    if name.endswith(".cpp"):
+        return digest(re.sub(r"//.*", "", source.decode(errors="replace")).split())
+    try:
+        return digest(_spell(ast.parse(source).body))
+    except SyntaxError as error:
+        raise InputError(f"{PACKAGE / name}:{error.lineno}: {error.msg}.") from None
+
+
+def _spell(node: Any) -> Any:
+    # Spelled out, because ast.dump and ast.unparse differ between versions of Python.
+    if isinstance(node, list):
+        return [_spell(item) for item in node if not _is_docstring(item)]
+    if not isinstance(node, ast.AST):
+        return repr(node)
+    fields = {k: _spell(v) for k, v in ast.iter_fields(node) if v is not None and v != []}
+    return [type(node).__name__, fields]
+
+
+def _is_docstring(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

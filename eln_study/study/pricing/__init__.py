@@ -1,0 +1,1 @@
+"""The work that a study still needs, and what it costs."""

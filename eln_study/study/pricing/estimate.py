@@ -1,0 +1,202 @@
+"""The price of a study: FLOPs and disk counted on meta tensors, and time from a short probe."""
+
+from __future__ import annotations
+
+import heapq
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from eln_study.config.seeds import Streams, digest
+from eln_study.config.settings import Phase, Settings
+from eln_study.study.hardware.machine import this_machine
+from eln_study.study.hardware.precision import wants_cpu
+from eln_study.study.hardware.resources import gpu_bytes, share_of
+from eln_study.study.planning.trial import Trial
+from eln_study.study.pricing.work import Tree
+
+_FREE = (
+    "seed",
+    "tau",
+    "beta",
+    "threshold",
+    "optim.",
+    "loss.pseudo",
+    "loss.contra",
+    "eln.alphas",
+)
+"""Settings whose values do not change what a step costs."""
+_PROBE_SECONDS, _FEWEST_STEPS, _WARM_UP = 0.4, 3, 2
+_MOST_PROBES = 16
+_PROBE_FLOPS = 1e11  # on a CPU, a larger step is timed on a smaller crop and scaled up
+_PROBE_IMAGES = 32
+_START_IN_IMPORTS = 6
+"""Starting Ray, MLflow and the workers and writing the report, in units of importing torch."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    flops: float
+    """Of one step, with every gate open."""
+    seconds: float
+    image_seconds: float
+    """To evaluate one image."""
+    state_bytes: int
+    kept_bytes: int
+    """Of the student, the teacher and the filter."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    seconds: float
+    flops: float
+    disk: int
+    parallel: int
+
+
+def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) -> list[Estimate]:
+    start = time.perf_counter()
+    import torch
+
+    import eln_study.training.trainer  # noqa: F401 (timed, as each worker has to do it)
+
+    overhead = _START_IN_IMPORTS * (time.perf_counter() - start)
+    nodes, jobs = [this_machine(try_gpus=not wants_cpu(settings))], [t.jobs() for t in trees]
+    trials = max(sum(phase == "semi" for _, phase, _ in some) for some in jobs)
+    need = max(gpu_bytes(trial) for some in jobs for trial, _, _ in some)
+    share = share_of(settings, nodes, gpu_bytes=need, at_once=min(trials, parallel or trials))
+    torch.set_num_threads(max(1, int(share.cpus)))
+    prices = _Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
+    return [_total(some, prices, overhead, parallel or share.fit(nodes)) for some in jobs]
+
+
+def _total(
+    jobs: list[tuple[Trial, Phase, int]], prices: _Prices, overhead: float, parallel: int
+) -> Estimate:
+    flops, disk, cores, durations = 0.0, 0, [0.0] * parallel, []
+    chains: dict[Trial, dict[Phase, float]] = defaultdict(dict)
+    for trial, phase, steps in jobs:
+        cost, images = prices.of(trial, phase), _images_scored(trial, phase, steps)
+        durations.append(steps * cost.seconds + images * cost.image_seconds)
+        chains[trial][phase] = durations[-1]
+        flops += steps * cost.flops
+        disk += cost.state_bytes + cost.kept_bytes * (phase == "semi")
+    for duration in sorted(durations, reverse=True):
+        heapq.heapreplace(cores, cores[0] + duration)
+    # One trial's phases cannot run side by side, however many cores there are.
+    longest = max((sum(chain.values()) for chain in chains.values()), default=0)
+    return Estimate(overhead + max(*cores, longest), flops, disk, len(cores))
+
+
+def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
+    settings, catalog = trial.arm.settings, trial.catalog
+    networks = 2 if phase == "semi" and not settings.supervised else 1
+    images = -(-steps // settings.log.evaluate_every) * len(catalog.val) * networks
+    if phase == "semi":
+        images += len(catalog.val) * networks + len(catalog.test)
+        images += 3 * len(trial.subset.unlabeled) * (networks - 1)  # teacher, filter and ranking
+    return images
+
+
+class _Prices:
+    def __init__(self, loaders: int) -> None:
+        self._loaders = loaders
+        self._known: dict[str, Cost] = {}
+        self._last: dict[Phase, tuple[Trial, Cost]] = {}
+
+    def of(self, trial: Trial, phase: Phase) -> Cost:
+        read = trial.basis.read[phase]
+        shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
+        if (name := digest(shape)) not in self._known:
+            if len(self._known) < _MOST_PROBES or phase not in self._last:
+                self._last[phase] = trial, _probe(trial, phase, self._loaders)
+            other, cost = self._last[phase]
+            scale = trial.step_cost(phase) / other.step_cost(phase)
+            self._known[name] = replace(
+                cost, flops=cost.flops * scale, seconds=cost.seconds * scale
+            )
+        return self._known[name]
+
+
+def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, int, int]:
+    """FLOPs of a step, and bytes of the whole state and of what `semi` keeps."""
+    import torch
+    from torch.utils.flop_counter import FlopCounterMode
+
+    from eln_study.data.loading.batches import Batches
+    from eln_study.data.loading.source import Source
+    from eln_study.training.networks import Networks
+    from eln_study.training.step import Step
+
+    streams = Streams(settings.seed, trial.replicate)
+    device = torch.device("cpu" if trial.own else "meta")  # a user's filter may need real values
+    networks = Networks(settings, trial.catalog.classes, streams, device)
+    networks.prepare(phase)
+    batch = Batches(Source(trial.catalog, settings.data), trial.subset, settings, streams, phase)[0]
+    with FlopCounterMode(display=False) as counter:
+        Step(networks, batch, phase, 0).run()
+    sizes = {
+        name: sum(p.nbytes for p in net.parameters()) for name, net in networks.modules.items()
+    }
+    state = sum(size * (3 if name in networks.optimizers else 1) for name, size in sizes.items())
+    kept = sum(sizes.get(name, 0) for name in ("student", "teacher", "filter"))
+    return counter.get_total_flops(), state, kept
+
+
+def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
+    from eln_study.data.loading.batches import Batches
+    from eln_study.training import evaluation
+    from eln_study.training.devices import choose_device
+    from eln_study.training.step import Step
+    from eln_study.training.trainer import Trainer
+
+    settings = _with(
+        trial.arm.settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
+    )
+    settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
+    if trial.own:
+        trial.own.install()
+    flops, state, kept = count_step(trial, settings, phase)
+    scale = 1.0
+    if flops > _PROBE_FLOPS and choose_device(settings).type == "cpu":
+        crop = tuple(
+            max(32, int(side * (_PROBE_FLOPS / flops) ** 0.5)) for side in settings.data.crop
+        )
+        settings = _with(settings, data={"crop": crop})
+        scale = flops / count_step(trial, settings, phase)[0]
+    # Few images, so that decoding is over after the warm-up if a real run decodes only once.
+    few = replace(
+        trial.subset, labeled=trial.subset.labeled[:8], unlabeled=trial.subset.unlabeled[:8]
+    )
+    trainer = Trainer(settings, trial.catalog, few, trial.replicate)
+    trainer.begin(phase)
+    batches = Batches(trainer.source, few, settings, trainer.streams, phase)
+    times: list[tuple[float, float]] = []
+    while len(times) < _WARM_UP + _FEWEST_STEPS or sum(map(sum, times[_WARM_UP:])) < _PROBE_SECONDS:
+        start = time.perf_counter()
+        batch = batches.packed(len(times))
+        loaded = time.perf_counter()
+        Step(trainer.networks, batch, phase, len(times)).run()
+        next(trainer.networks.student.parameters()).sum().item()  # waits for a GPU
+        times.append((loaded - start, time.perf_counter() - loaded))
+    loading, computing = map(statistics.fmean, zip(*times[_WARM_UP:], strict=True))
+    images = trial.catalog.val[: _PROBE_IMAGES if flops < _PROBE_FLOPS else 1]
+    for _ in range(2):
+        start = time.perf_counter()
+        evaluation.evaluate(trainer.networks, trainer.networks.student, trainer.source, images)
+    per_image = (time.perf_counter() - start) / len(images)
+    return Cost(flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept)
+
+
+def step_seconds(loading: float, computing: float, loaders: int) -> float:
+    """Loaders work beside the step, so then the slower of the two sets the pace."""
+    return max(loading / loaders, computing) if loaders else loading + computing
+
+
+def _with(settings: Settings, **sections: dict[str, object]) -> Settings:
+    changed = {
+        name: getattr(settings, name).model_copy(update=new) for name, new in sections.items()
+    }
+    return settings.model_copy(update=changed)
