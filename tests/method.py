@@ -3,18 +3,21 @@
     python tests/method.py                seal: today's code computes what the version stands for
     python tests/method.py --new-method   the mathematics has changed: every stored phase retrains
 
-A few steps of several arms are compared with recorded numbers, to within rounding.
+A few steps of each arm are compared with recorded numbers, to within rounding: batches, losses,
+changes of the weights, final scores and sample predictions. A new arm is recorded as it is.
 """
 
 import argparse
 import json
 import math
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
+from support import plain_data
 
-from eln_study.config.overrides import layer, parse_assignments, resolve
+from eln_study.config.overrides import parse_assignments, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
 from eln_study.data.ingest.checks import open_data
@@ -39,9 +42,20 @@ ARMS = {
     "oracle": ("filter=oracle", "loss={pseudo: 2, contra: 0.5, contra_pixels: 512}"),
     "released": (f"released={{{RELEASED}}}",),
     "resnet": ("filter=supervised", "model.backbone=resnet18", "steps={pretrain: 1, eln: 0, semi: 0}"),
+    "freematch": ("filter=freematch", "augment={move: 0.7, cutmix: 0.7, grayscale: 0.5}"),
+    "softmatch": ("filter=softmatch", "loss.dice=1", "released.pooled_contra=on", "evaluation.window=24"),
+    "entropy": ("filter=entropy", "augment={labeled: on, perturb_labeled: on, move: 1}"),
+    "unet": ("filter=none", "model.unet=on", "data.resize=[32, 40]", "runtime.recompute=on"),
+    "wide": ("filter=none", "data.size=136", "data.crop=[72, 136]", "model.rates=[2, 12, 18]", "model.channels=32", "batch={labeled: 2, unlabeled: 2}", "loss.contra_pixels=2500", "data.generated={train: 4, val: 2}"),
+    "timm_cnn": ("filter=none", "model.backbone=timm/test_convnext"),
+    "timm_vit": ("filter=none", "model.backbone=timm/test_vit", "model.weights=FOLDER/test_vit", "runtime.recompute=on"),
+    "pretrained": ("eln.backbone=resnet18", "eln.weights=FOLDER/resnet18", "steps={pretrain: 0, eln: 1, semi: 0}", "eln.aux_decoders=0"),
+    "files": ("filter=none", "data.root=FOLDER", "data.size=null", "data.volume=val|train.", "loss.pseudo=0"),
 }  # fmt: skip
 # Rounding can flip a ReLU, which moves a gradient further than it moves a loss.
 TOLERANCE, GRADIENT_TOLERANCE = 5e-3, 0.1
+# It can also flip the label of a few pixels, which moves a score by this share of its range.
+SCORE_TOLERANCE = 3e-3
 
 
 def draws():
@@ -53,8 +67,33 @@ def draws():
     ]
 
 
+def weighted_mean(values):
+    """One number that depends on where each value is, so that a flip or a shift shows."""
+    values = torch.as_tensor(values).double().flatten()
+    return (values.abs() * torch.arange(len(values)).mul(0.37).sin().square()).mean().item()
+
+
+def write_inputs(settings):
+    """The images and the weights that an arm names."""
+    if settings.data.root:
+        plain_data(Path(settings.data.root))
+    for network in (settings.model, settings.eln):
+        if network.weights:
+            import timm
+
+            torch.manual_seed(0)
+            torch.save(timm.create_model(Path(network.weights).name).state_dict(), network.weights)
+
+
 def measure(arm, disturb=lambda trainer: None):
-    settings = resolve(layer(parse_assignments((*BASE, *ARMS[arm]))))
+    with tempfile.TemporaryDirectory() as folder:
+        given = [one.replace("FOLDER", folder) for one in (*BASE, *ARMS[arm])]
+        settings = resolve(parse_assignments(given))
+        write_inputs(settings)
+        return train_and_score(settings, disturb)
+
+
+def train_and_score(settings, disturb):
     catalog = open_data(settings)
     trainer = Trainer(settings, catalog, choose_subset(catalog, settings.data, Streams(0, 0)))
     # Else a network this young predicts one class everywhere, and contra has nothing to compare.
@@ -70,8 +109,10 @@ def measure(arm, disturb=lambda trainer: None):
         before = trainer.networks.state_dict()
         while not trainer.done:
             trainer.train_step()
-        for row in trainer.rows:
-            found |= {f"{phase} {k}": v for k, v in row.items() if k.startswith("loss/")}
+        for row in trainer.closing_rows() if trainer.rows else ():
+            found |= {f"{phase} {k}": v for k, v in row.items()}
+        for name, values in trainer.batches[0].items():
+            found[f"{phase} batch {name}"] = weighted_mean(values)
         squares = {}
         for name, value in trainer.networks.state_dict().items():
             if value.is_floating_point():
@@ -86,18 +127,31 @@ def measure(arm, disturb=lambda trainer: None):
                     + (value - before.get(name, 0)).double().square().sum().item()
                 )
         found |= {part: math.sqrt(total) for part, total in squares.items()}
+    found |= {f"score {name}": value for name, value in trainer.scores().items()}
+    pictures = trainer.pictures()
+    for part in {name.rpartition("/")[2] for name in pictures}:
+        own = [weighted_mean(pictures[name].copy()) for name in pictures if name.endswith(part)]
+        found[f"pictures {part}"] = sum(own) / len(own)
     return found
+
+
+def is_close(name, found, recorded):
+    if " batch " in name:
+        return math.isclose(found, recorded, rel_tol=1e-4)
+    slack = 0
+    if "iou" in name or (name.startswith("score") and "dice" in name):
+        slack = 100 * SCORE_TOLERANCE
+    elif name.startswith(("score", "pictures")) or name.endswith(("accuracy", "kept")):
+        slack = SCORE_TOLERANCE
+    tolerance = GRADIENT_TOLERANCE if "exp_avg" in name else TOLERANCE
+    return math.isclose(found, recorded, rel_tol=tolerance, abs_tol=slack)
 
 
 def differences(found, recorded):
     pairs = {
         name: (found.get(name, math.nan), recorded.get(name, math.nan)) for name in found | recorded
     }
-    return {
-        name: pair
-        for name, pair in pairs.items()
-        if not math.isclose(*pair, rel_tol=GRADIENT_TOLERANCE if "exp_avg" in name else TOLERANCE)
-    }
+    return {name: pair for name, pair in pairs.items() if not is_close(name, *pair)}
 
 
 def seal(new_method):

@@ -112,7 +112,7 @@ class Trainer:
         hidden = []
         if networks.teacher is not None:
             parts.append(("teacher_", networks.teacher, catalog.val))
-            hidden = [sample for sample in self._data().unlabeled if sample.mask is not None]
+            hidden = [sample for sample in self.batches.unlabeled if sample.mask is not None]
         tally = evaluation.Tally(len(hidden) + sum(len(samples) for *_, samples in parts))
         scores: dict[str, float] = {}
         for prefix, network, samples in (part for part in parts if part[2]):
@@ -129,7 +129,7 @@ class Trainer:
         return {name: value for name, value in scores.items() if math.isfinite(value)}
 
     def pictures(self) -> dict[str, Bytes]:
-        return evaluation.pictures(self.networks, self.source, self._data().unlabeled)
+        return evaluation.pictures(self.networks, self.source, self.batches.unlabeled)
 
     def state_dict(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """All that is needed to go on: tensors, and JSON values. Streams need only the step."""
@@ -151,7 +151,8 @@ class Trainer:
         columns = (values.to(self.networks.device) for values in window.values())
         self._window = [dict(zip(window, one, strict=True)) for one in zip(*columns, strict=True)]
 
-    def _data(self) -> Batches:
+    @property
+    def batches(self) -> Batches:
         return self._batches[self.phase]
 
     def _averages(self) -> Row:

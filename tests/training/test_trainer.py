@@ -51,7 +51,7 @@ def test_aux_and_eln_losses_send_no_gradient_to_the_main_network():
     trainer = trainer_of({"eln.alpha_scale": 0.01})
     trainer.begin("eln")
     networks = trainer.networks
-    step = Step(networks, trainer._data()[0], "eln", 0)
+    step = Step(networks, trainer.batches[0], "eln", 0)
     features, logits, loss = step._supervise()
     networks.student.zero_grad()
     step._teach_filter([logits, *step._constrain(features, loss)])
@@ -134,7 +134,7 @@ def test_perturb_labeled_changes_the_labelled_images_of_stage_2_alone():
     plain, perturbed = (trainer_of({"augment.perturb_labeled": on}) for on in (False, True))
     for phase in PHASES:
         plain.phase = perturbed.phase = phase
-        one, other = plain._data()[0], perturbed._data()[0]
+        one, other = plain.batches[0], perturbed.batches[0]
         changed = {name for name in one if not one[name].equal(other[name])}
         assert changed == ({"images"} if phase == "semi" else set())
 
@@ -201,7 +201,7 @@ def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch, dice):
         "loss": {"contra_pixels": 0, "pseudo": 0.7, "contra": 0.3, "dice": dice},
     }
     trainer = train(trainer_of(BRIEF | changes), *PHASES)
-    nets, batch, settings = copy.deepcopy(trainer.networks), trainer._data()[0], trainer.settings
+    nets, batch, settings = copy.deepcopy(trainer.networks), trainer.batches[0], trainer.settings
     monkeypatch.setattr(Networks, "optimize", lambda *_: None)
     Step(trainer.networks, batch, "semi", 0).run()
 
@@ -285,7 +285,7 @@ def test_only_the_oracle_reads_hidden_masks(tmp_path, name):
 def test_void_batches_and_empty_selections_stay_finite(changes):
     trainer = trainer_of(changes)
     trainer.begin("semi")
-    batch = trainer._data()[0]
+    batch = trainer.batches[0]
     batch["truth"].fill_(255)
     logged = Step(trainer.networks, batch, "semi", 0).run()
     assert all(value.isfinite() for value in logged.values())
@@ -295,7 +295,7 @@ def test_void_batches_and_empty_selections_stay_finite(changes):
 def test_padding_is_void_and_outside():
     trainer = trainer_of({"data.crop": [40, 48], "filter": "none"})
     trainer.begin("semi")
-    batch = trainer._data()[0]
+    batch = trainer.batches[0]
     assert (batch["truth"][:, 32:] == 255).all() and (batch["truth"][:, :32, :32] != 255).all()
     assert batch["inside"].sum() == 2 * 32 * 32
     assert Step(trainer.networks, batch, "semi", 0).run()["kept"] == 1
@@ -305,7 +305,7 @@ def test_masks_are_cropped_and_flipped_with_their_images(tmp_path):
     plain_data(tmp_path)
     for path in (tmp_path / "masks").rglob("*.png"):
         save(tmp_path / "images" / path.parent.name / path.name, np.asarray(Image.open(path)) * 50)
-    batches = trainer_of({"data": {"root": tmp_path, "size": None}})._data()
+    batches = trainer_of({"data": {"root": tmp_path, "size": None}}).batches
     for step in range(5):
         red = (batches[step]["images"][:, 0] * 0.229 + 0.485) * 255
         assert (red / 50).round().long().equal(batches[step]["truth"])
@@ -362,7 +362,7 @@ def test_a_step_keeps_everything_on_its_device(changes):
     trainer.begin("semi")
     networks = Networks(trainer.settings, 5, trainer.streams, torch.device("meta"))
     networks.prepare("semi")
-    logged = Step(networks, trainer._data()[0], "semi", 0).run()
+    logged = Step(networks, trainer.batches[0], "semi", 0).run()
     assert all(value.is_meta for value in logged.values()) and "loss/contra" in logged
 
 

@@ -142,7 +142,7 @@ def blocks(tmp_path_factory):
 def test_masks_follow_labelled_images(blocks, crop, augment):
     trainer = trainer_of({"data": {"root": blocks, "size": None, "crop": crop}, "augment": augment})
     trainer.phase = "semi"
-    for batch in map(trainer._data().__getitem__, range(4)):
+    for batch in map(trainer.batches.__getitem__, range(4)):
         grey, truth = (batch["images"][:, 0] * STD[0] + MEAN[0]) * 255, batch["truth"]
         pure = (grey / 50 - (grey / 50).round()).abs() < 0.001  # not interpolated between classes
         assert ((grey / 50).round() == truth)[pure].float().mean() > 0.99
@@ -166,13 +166,13 @@ def test_masks_follow_labelled_images(blocks, crop, augment):
 def test_an_augmentation_shifts_no_other_draw(augment, changed):
     plain, other = trainer_of(), trainer_of({"augment": augment})
     plain.phase = other.phase = "semi"
-    one, two = plain._data()[3], other._data()[3]
+    one, two = plain.batches[3], other.batches[3]
     assert {name for name in two if name not in one or not one[name].equal(two[name])} == changed
 
 
 def test_a_vanishing_warp_is_the_plain_crop():
     plain, warped = (
-        trainer_of({"augment": LABELED | {"labeled_rotation": degrees}})._data()[0]
+        trainer_of({"augment": LABELED | {"labeled_rotation": degrees}}).batches[0]
         for degrees in (0, 1e-6)
     )
     assert plain["truth"].equal(warped["truth"])
@@ -182,7 +182,7 @@ def test_a_vanishing_warp_is_the_plain_crop():
 def test_bytes_travel_and_unpack_to_what_scoring_feeds_the_network():
     trainer = trainer_of({"filter": "oracle"})
     trainer.phase = "semi"
-    packed = trainer._data().packed(0)
+    packed = trainer.batches.packed(0)
     assert [name for name, value in packed.items() if value.itemsize > 1] == ["perturbed"]
     every = np.arange(256, dtype=np.uint8).repeat(3).reshape(1, 16, 16, 3)
     assert unpack({"images": torch.from_numpy(every)})["images"].equal(normalize(to_unit(every)))
