@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from eln_study.config import data_values as d
 from eln_study.config import values as v
 from eln_study.config.values import Section
 
+_MOST_GENERATED = 1_000_000
+
 
 class Generated(Section):
-    train: v.Count = 0
+    train: Annotated[v.Count, Field(le=_MOST_GENERATED)] = 0
     """Training images to generate when no files are given. 0: the recipe needs files."""
-    val: v.PositiveCount = 100
+    val: Annotated[v.PositiveCount, Field(le=_MOST_GENERATED)] = 100
     """Validation images to generate."""
     size: v.Pixels = 48
     """Side of a generated image."""

@@ -34,8 +34,10 @@ FILTERS = (
     *("none", "oracle", "supervised"),
 )
 VOID = 255
+_MOST_BATCH_PIXELS = 2**29
 Jitter = tuple[v.Probability, v.Probability, v.Probability, v.Hue]
 Zoom = Annotated[float, Field(ge=1, le=4), BeforeValidator(v.parse_number)]
+Rate = Annotated[v.PositiveCount, Field(le=16384)]
 Degrees = Annotated[float, Field(ge=0, le=180), BeforeValidator(v.parse_number)]
 
 
@@ -44,22 +46,22 @@ class Network(Section):
     """The encoder: a torchvision ResNet, `narrow` (a small ResNet for CPUs) or `timm/NAME`."""
     weights: v.PathText = None
     """The encoder's start: a file, or `imagenet` to fetch published weights. Unset: random."""
-    width: v.PositiveCount = 16
+    width: Annotated[v.PositiveCount, Field(le=1024)] = 16
     """Channels of the `narrow` encoder's first stage; they double at each stage."""
     unet: v.Switch = False
     """Give the `narrow` encoder a fourth stage, and a U-Net's way back up to stride 4."""
-    channels: v.PositiveCount = 256
+    channels: v.Channels = 256
     """Channels of ASPP and the decoder."""
-    low_channels: v.PositiveCount = 48
+    low_channels: v.Channels = 48
     """Channels of the decoder's low-level input."""
-    rates: tuple[v.PositiveCount, ...] = (6, 12, 18)
+    rates: Annotated[tuple[Rate, ...], Field(max_length=32)] = (6, 12, 18)
     """ASPP's dilation rates."""
     dropout: tuple[v.BelowOne, v.BelowOne, v.BelowOne] = (0.1, 0.5, 0.1)
     """Dropout after ASPP and after each of the decoder's two convolutions."""
 
 
 class Model(Network):
-    embedding: v.PositiveCount = 128
+    embedding: v.Channels = 128
     """Outputs of the Proj head."""
 
 
@@ -68,7 +70,7 @@ class Eln(Network):
     """The encoder of ELN and s-ECN."""
     dropout: tuple[v.BelowOne, v.BelowOne, v.BelowOne] = (0.5, 0.5, 0.1)
     """Dropout after ASPP and after each of the decoder's two convolutions."""
-    aux_decoders: v.Count = 2
+    aux_decoders: Annotated[v.Count, Field(le=64)] = 2
     """K, the number of auxiliary decoders. They take the first K of `eln.alphas`."""
     alphas: Annotated[tuple[v.Positive, ...], v.one_or_many] = (20.0, 50.0, 100.0)
     """Decoder k learns from an image only while its loss exceeds alpha_k times the main one's."""
@@ -83,11 +85,11 @@ class Eln(Network):
 
 
 class Steps(Section):
-    pretrain: v.Count = 18620
+    pretrain: v.StepCount = 18620
     """Steps of the main network alone."""
-    eln: v.Count = 13300
+    eln: v.StepCount = 13300
     """Steps in which the auxiliary decoders and ELN learn too."""
-    semi: v.Count = 101080
+    semi: v.StepCount = 101080
     """Steps of stage 2, with unlabelled images."""
 
     def of(self, phase: Phase) -> int:
@@ -102,9 +104,9 @@ class Steps(Section):
 
 
 class Batch(Section):
-    labeled: v.AtLeastTwo = 6
+    labeled: v.BatchSize = 6
     """Labelled images a step. BatchNorm after ASPP's pooling needs two."""
-    unlabeled: v.AtLeastTwo = 6
+    unlabeled: v.BatchSize = 6
     """Unlabelled images a step."""
 
 
@@ -168,6 +170,8 @@ class Evaluation(Section):
     """Score and predict through a sliding window of this size. Unset: whole images at once."""
     overlap: v.BelowOne = 0.25
     """The share of a window's side that it has in common with the next."""
+    background: Annotated[str | None, v.Text] = None
+    """The class that Dice leaves out, by name or number, or `none`. Unset: the one called background; none in street scenes; else class 0."""  # noqa: E501
 
 
 class Released(Section):
@@ -195,7 +199,7 @@ class Runtime(Section):
     """CPUs a trial. Unset: 1, or with a GPU its share of the cores, up to 8."""
     gpus: v.NonNegative | None = None
     """GPUs a trial, at most 1; fractions share one. Unset: 1, or a share for narrow networks."""
-    loader_workers: v.Count | None = None
+    loader_workers: Annotated[v.Count, Field(le=256)] | None = None
     """Load batches ahead: threads for data in memory, else processes. Unset: a GPU's spare CPUs."""
     checkpoint_every: v.PositiveCount = 500
     """Steps between checkpoints within a phase."""
@@ -285,6 +289,12 @@ class Settings(Section):
                 )
         if self.augment.cutmix_area[0] > self.augment.cutmix_area[1]:
             raise InputError("augment.cutmix_area should be [least, most].", "augment.cutmix_area")
+        images = max(self.batch.labeled, self.batch.unlabeled)
+        if images * self.data.crop[0] * self.data.crop[1] > _MOST_BATCH_PIXELS:
+            raise InputError(
+                f"a batch may have at most {_MOST_BATCH_PIXELS:,} pixels. Lower data.crop or batch.",
+                *("data.crop", "batch.labeled", "batch.unlabeled"),
+            )
         if (self.runtime.gpus or 0) > 1:
             raise InputError("a trial uses at most one GPU. Lower runtime.gpus.", "runtime.gpus")
         return self

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from eln_study.config.backbones import TIMM
 from eln_study.config.settings import Network
 from eln_study.errors import InputError, listed
+from eln_study.models import hub
 from eln_study.models.encoders import Encoder
 
 
@@ -18,10 +19,15 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
     """Load `network.weights`, if any. Input channels beyond RGB keep their random start."""
     if network.weights is None:
         return
+    source = network.weights
+    if source == "imagenet" and network.backbone.startswith(TIMM):
+        source = hub.published_address(network.backbone) or source
+    if source.startswith(hub.HUB):
+        source = hub.fetch(source, setting).path
     if encoder.timm is None:
-        _load_resnet(encoder, network.backbone, network.weights, setting)
+        _load_resnet(encoder, network.backbone, source, setting)
     else:
-        _load_timm(encoder.timm.model, network.backbone, network.weights, setting)
+        _load_timm(encoder.timm.model, network.backbone, source, setting)
 
 
 def _load_resnet(encoder: Encoder, backbone: str, source: str, setting: str) -> None:

@@ -5,10 +5,13 @@ from __future__ import annotations
 import functools
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
 from eln_study.errors import InputError
+
+T = TypeVar("T")
 
 
 def file_hash(path: str) -> str:
@@ -21,6 +24,13 @@ class Pinned:
     def __init__(self) -> None:
         self.hash = functools.cache(file_hash)
         self.read = functools.cache(Path.read_bytes)
+        self._found: dict[str, Any] = {}
+
+    def once(self, name: str, find: Callable[[], T]) -> T:
+        if name not in self._found:
+            self._found[name] = find()
+        found: T = self._found[name]
+        return found
 
 
 class Watch:

@@ -32,12 +32,13 @@ def mean_iou(matrix: Tensor) -> float:
 
 
 class DiceScores:
-    """2 x overlap / (predicted + true) in percent, for each volume and each class but the first.
+    """2 x overlap / (predicted + true) in percent, for each volume and each class but `background`.
 
     A class that is neither true nor predicted in a volume has no score there.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, background: int | None = 0) -> None:
+        self._background = background
         self._counts: dict[str | int, NDArray[np.int64]] = {}
 
     def add(self, matrix: Tensor, volume: str) -> None:
@@ -58,7 +59,7 @@ class DiceScores:
         values = defaultdict(list)
         for counts in self._counts.values():
             for number, (overlap, sizes) in enumerate(counts.tolist()):
-                if number and sizes:
+                if sizes and number != self._background:
                     values[number].append(200 * overlap / sizes)
         return values
 

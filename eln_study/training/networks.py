@@ -96,13 +96,14 @@ class Networks:
                 rate *= (1 - step / self.settings.steps.semi) ** _POLY_POWER
         self.optimizers[name].step(rate)
 
-    def update_teacher(self, step: int) -> None:
+    def update_teacher(self) -> None:
         """Eq. 8, over weights and BatchNorm statistics."""
         teacher, student = self._pairs
         torch._foreach_lerp_(teacher, student, 1 - self.settings.beta)
-        every = self.settings.released.reset_student_every
-        if every and (step + 1) % every == 0:
-            torch._foreach_copy_(student, teacher)
+
+    def reset_student(self) -> None:
+        teacher, student = self._pairs
+        torch._foreach_copy_(student, teacher)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Weights, statistics and optimiser moments, as `NETWORK/KEY` and `NETWORK.adamw/...`."""

@@ -26,10 +26,13 @@ def surest(confidence: Scores, count: int) -> Flags:
 
 
 def auroc(score: Scores, right: Flags) -> float | None:
-    """The chance that a right pixel outscores a wrong one, with ties as half."""
+    """The chance that a right pixel outscores a wrong one, with ties as half.
+
+    `None` if the pixels are all right or all wrong, or if a score is NaN and so has no rank.
+    """
     wrong = np.flatnonzero(~right)
     pairs = len(wrong) * (len(score) - len(wrong))
-    if not pairs:
+    if not pairs or np.isnan(score).any():
         return None
     bins_of, wrongs = _binning(score, len(score)), np.sort(score.take(wrong))
     theirs = bins_of(wrongs)
@@ -41,7 +44,7 @@ def auroc(score: Scores, right: Flags) -> float | None:
     close = beaten < 0
     rights = np.sort(score.compress(close & right))
     below = np.searchsorted(wrongs, rights)
-    tied = ~(wrongs.take(below, mode="clip") > rights)  # not `==`, so that NaN ties with NaN
+    tied = wrongs.take(below, mode="clip") == rights
     ties = np.searchsorted(wrongs, rights[tied], "right") - below[tied]
     return float(beaten.sum() + np.count_nonzero(close) + below.sum() + ties.sum() / 2) / pairs
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from eln_study.config.settings import VOID
 from eln_study.training import losses
 
 
@@ -85,7 +86,7 @@ class Selection:
     score: Tensor | None = None
     """Higher where the prediction is more likely right; for AUROC. Default: `weight`, or `keep`."""
     labels: Tensor | None = None
-    """Pseudo labels that replace the teacher's."""
+    """Pseudo labels that replace the teacher's. 255 drops a pixel."""
     weight: Tensor | None = None
     """From 0 to 1: how much a kept pixel counts. Default: 1."""
 
@@ -132,7 +133,16 @@ def select(chooser: Filter, prediction: Prediction, progress: float = 1.0) -> Se
     for field, value in vars(selection).items():
         if value is not None and value.shape != shape:
             raise ValueError(f"{name}.select gave {field} {list(value.shape)}, not {list(shape)}")
+    if selection.keep.is_meta:  # it has no values to check
+        return selection
     weight = selection.weight
-    if weight is not None and not weight.is_meta and ((weight < 0) | (weight > 1)).any():
+    if weight is not None and not ((weight >= 0) & (weight <= 1)).all():
         raise ValueError(f"{name}.select gave a weight that is not between 0 and 1")
-    return selection
+    if (labels := selection.labels) is None:
+        return selection
+    keep = selection.keep & (labels != VOID)
+    labels = torch.where(keep, labels, prediction.labels)
+    if labels.is_floating_point() or ((labels < 0) | (labels >= chooser.classes)).any():
+        last = chooser.classes - 1
+        raise ValueError(f"{name}.select gave labels that are not integers from 0 to {last}")
+    return replace(selection, keep=keep, labels=labels)

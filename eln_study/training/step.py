@@ -62,7 +62,9 @@ class Step:
         self.logged: Tensors = {}
 
     def run(self) -> Tensors:
-        networks = self.networks
+        networks, every = self.networks, self.settings.released.reset_student_every
+        if networks.teacher is not None and every and self.step and self.step % every == 0:
+            networks.reset_student()  # not at a step's end, where the student may be scored
         features, logits, main_loss = self._supervise()
         learns = networks.filter is not None and networks.filter.learns()
         if learns:
@@ -75,7 +77,7 @@ class Step:
             self._self_train(targets)
         networks.optimize("student", self.phase, self.step)
         if networks.teacher is not None:
-            networks.update_teacher(self.step)
+            networks.update_teacher()
         return self.logged
 
     def _seed(self, *name: str | int) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from eln_study.config.background import background_class
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.curves import Row
@@ -115,8 +116,9 @@ class Trainer:
             hidden = [sample for sample in self.batches.unlabeled if sample.mask is not None]
         tally = evaluation.Tally(len(hidden) + sum(len(samples) for *_, samples in parts))
         scores: dict[str, float] = {}
+        background = background_class(self.settings.evaluation.background, catalog.class_names)
         for prefix, network, samples in (part for part in parts if part[2]):
-            dice = DiceScores()
+            dice = DiceScores(background)
             matrix = yield from evaluation.evaluating(
                 networks, network, self.source, samples, tally, dice
             )

@@ -47,7 +47,7 @@ def test_the_surest_pixels_are_those_of_a_stable_sort(count):
 
 
 def test_scores_that_are_no_numbers_rank_nothing():
-    assert ranking.auroc(np.full(6, np.nan, np.float32), np.arange(6) < 4) == 0.5
+    assert ranking.auroc(np.full(6, np.nan, np.float32), np.arange(6) < 4) is None
 
 
 @pytest.mark.parametrize("odd", [0.5, 1e30, 1e-30, -np.inf])
