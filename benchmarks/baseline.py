@@ -20,18 +20,11 @@ from torchvision.transforms import v2
 from eln_study.config.settings import Network, Phase, Settings
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import MEAN, STD, Tensors
-from eln_study.models.deeplab import Decoder
-from eln_study.models.encoders import Encoder, Features
-from eln_study.models.layers import AtrousConv, Conv, Norm, Relu, Unit
-from eln_study.training import losses, metrics
-
-_PLAIN: dict[type, type] = {
-    AtrousConv: nn.Conv2d,
-    Conv: nn.Conv2d,
-    Norm: nn.BatchNorm2d,
-    Relu: nn.ReLU,
-    Unit: nn.Sequential,
-}
+from eln_study.methods import losses
+from eln_study.models.encoders import Encoder, build_encoder
+from eln_study.models.heads import DeepLabHead
+from eln_study.models.layers import AtrousConv
+from eln_study.training import metrics
 
 
 def resize(x: Tensor, size: Sequence[int]) -> Tensor:
@@ -45,28 +38,26 @@ class Head(nn.Module):
         self, encoder: Encoder, network: Network, outputs: int, embedding: int = 0
     ) -> None:
         super().__init__()
-        self.decoder, width = Decoder(encoder, network, outputs), network.channels
-        for layer in (*encoder.modules(), *self.decoder.modules()):
-            # A strided 1x1 convolution keeps its way round a fault of oneDNN's.
-            if not (isinstance(layer, Conv) and layer.kernel_size < layer.stride):
-                layer.__class__ = _PLAIN.get(type(layer), type(layer))
+        self.decoder, width = DeepLabHead(encoder.channels, outputs, network), network.channels
+        for layer in self.decoder.modules():
+            if isinstance(layer, AtrousConv):
+                layer.__class__ = nn.Conv2d  # which computes every tap
         self.proj: nn.Module = nn.Identity()
         if embedding:
             self.proj = nn.Sequential(
                 nn.Conv2d(width, width, 1), nn.ReLU(), nn.Conv2d(width, embedding, 1)
             )
 
-    def forward(self, features: Features, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        aspp = self.decoder.aspp
-        high = resize(aspp.merge(aspp.apart(features.high)), features.low.shape[-2:])
-        trunk = self.decoder.fuse(torch.cat([high, self.decoder.low(features.low)], dim=1))
+    def forward(self, maps: list[Tensor], size: Sequence[int]) -> tuple[Tensor, Tensor]:
+        high = resize(self.decoder.aspp(maps[-1]), maps[0].shape[-2:])
+        trunk = self.decoder.fuse(torch.cat([high, self.decoder.low(maps[0])], dim=1))
         return resize(self.decoder.seg(trunk), size), self.proj(trunk)
 
 
 class Net(nn.Module):
     def __init__(self, network: Network, inputs: int, outputs: int, embedding: int = 0) -> None:
         super().__init__()
-        self.encoder = Encoder(network, inputs, dilate=bool(embedding))
+        self.encoder = build_encoder(network, inputs, dilate=bool(embedding))
         self.head = Head(self.encoder, network, outputs, embedding)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:

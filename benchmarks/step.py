@@ -16,8 +16,8 @@ from benchmarks.measure import seconds, settings_of, spread
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.data.loading.batches import Tensors
+from eln_study.methods import Method, method_class
 from eln_study.training.networks import Networks
-from eln_study.training.step import Step
 
 CLASSES, ROUNDS = 21, 4
 OPEN = "eln.alpha_scale=1e-9"
@@ -32,18 +32,18 @@ def random_batch(images: int, side: int, layout: torch.memory_format) -> Tensors
     return batch | {"truth": truth, "inside": torch.ones_like(truth, dtype=torch.bool)}
 
 
-def networks_of(settings: Settings, phase: Phase, device: str = "cpu") -> Networks:
+def method_of(settings: Settings, phase: Phase, device: str = "cpu") -> Method:
     networks = Networks(settings, CLASSES, Streams(0, 0), torch.device(device))
-    networks.prepare(phase)
-    return networks
+    networks.enter(phase, restoring=True)  # which loads no pretrained weights
+    return method_class(settings).for_phase(networks)
 
 
 def product(
     *given: str, phase: Phase = "semi", images: int = 2, side: int = 192
 ) -> Callable[[], object]:
-    networks, steps = networks_of(settings_of("voc", *given), phase), itertools.count()
+    method, steps = method_of(settings_of("voc", *given), phase), itertools.count()
     batch = random_batch(images, side, torch.channels_last)
-    return lambda: Step(networks, batch, phase, next(steps)).run()
+    return lambda: method.run(batch, next(steps))
 
 
 def baseline(

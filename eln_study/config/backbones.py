@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
+from eln_study.config.references import is_reference
 from eln_study.errors import suggest
 
 TIMM = "timm/"
@@ -14,11 +15,13 @@ BuiltIn = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
 
 def _known(name: Any) -> Any:
     built_in = get_args(BuiltIn)
-    if name in built_in:
+    if name in built_in or is_reference(name):
         return name
     if not isinstance(name, str) or not name.startswith(TIMM):
         hint = suggest(str(name), built_in)
-        raise ValueError(f"should be one of {', '.join(built_in)}, or {TIMM}NAME.{hint}")
+        raise ValueError(
+            f"should be one of {', '.join(built_in)}, {TIMM}NAME or module:Class.{hint}"
+        )
     try:
         import timm
     except ImportError:
@@ -31,4 +34,4 @@ def _known(name: Any) -> Any:
     return name
 
 
-Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}")], BeforeValidator(_known)]
+Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}|:")], BeforeValidator(_known)]

@@ -11,11 +11,15 @@ _STREET_SCENES = {"sky", "building", "road", "car"}
 """Cityscapes and CamVid label everything, so they have no background."""
 
 
+def is_background(name: str) -> bool:
+    return name.strip("_ ").lower() in _NAMES
+
+
 def background_class(chosen: str | None, class_names: Sequence[str]) -> int | None:
     """`chosen` is `evaluation.background`: a class's name or number, `none`, or unset."""
     if chosen is None:
         for number, name in enumerate(class_names):
-            if name.strip("_ ").lower() in _NAMES:
+            if is_background(name):
                 return number
         is_street = {*class_names} >= _STREET_SCENES and class_names[0] in _STREET_SCENES
         return None if is_street else 0

@@ -12,32 +12,33 @@ from typing import Any
 from pydantic import ValidationError
 
 from eln_study.config.document import Node, parse
-from eln_study.config.settings import Settings, setting_fields
-from eln_study.config.values import Location, Text
+from eln_study.config.fields import bad_term_name, field_of, is_section, keys_like
+from eln_study.config.methods import PUBLISHED_SETTINGS
+from eln_study.config.settings import Settings
+from eln_study.config.values import Location, Text, nested
 from eln_study.errors import InputError, suggest
 
 Overrides = dict[str, Node]
 """Dotted keys and their values, in the order in which they were given."""
 
-_OPTIONS = "filter_options"
 _GLOBS = tuple(f"{split}{kind}" for split in (".", "_") for kind in ("images", "masks"))
 
 
 def flatten(node: Node, what: str, prefix: str = "") -> Overrides:
     """Turn nested and dotted keys into dotted ones, refusing unknown and repeated keys."""
-    fields = setting_fields()
     flat: Overrides = {}
     for name, child in node.mapping(what).items():
         key = prefix + name
-        if key == _OPTIONS or any(known.startswith(f"{key}.") for known in fields):
+        if problem := bad_term_name(key):
+            raise child.error(problem)
+        if is_section(key):
             if child.value is None:
                 raise child.error(f"'{key}' is empty. Indent its settings under it, or remove it.")
             found = flatten(child, f"'{key}'", f"{key}.")
-        elif key in fields or (key.startswith(f"{_OPTIONS}.") and key.count(".") == 1):
+        elif field_of(key):
             found = {key: child}
         else:
-            sections = {known.partition(".")[0] for known in fields}
-            raise child.error(f"unknown setting '{key}'.{suggest(key, [*fields, *sections])}")
+            raise child.error(f"unknown setting '{key}'.{suggest(key, keys_like(key))}")
         for dotted, value in found.items():
             if dotted in flat:
                 raise value.error(f"'{dotted}' is given twice; first at {flat[dotted].place}.")
@@ -70,20 +71,18 @@ def layer(*layers: Overrides) -> Overrides:
 
 
 def resolve(overrides: Overrides) -> Settings:
-    tree: dict[str, Any] = {}
-    for key, node in overrides.items():
-        *sections, name = key.split(".")
-        branch = tree
-        for section in sections:
-            branch = branch.setdefault(section, {})
-        branch[name] = _value(key, node)
+    given = {key: _value(key, node) for key, node in overrides.items()}
+    published = PUBLISHED_SETTINGS.get(str(given.get("method")), {})
     try:
         with located(overrides):
-            return Settings.model_validate(tree)
+            return Settings.model_validate(nested(published | given))
     except ValidationError as error:
         problem = error.errors()[0]
-        path = ".".join(map(str, problem["loc"])) + "."
-        key = next(key for key in overrides if path.startswith(f"{key}."))
+        path = ".".join(map(str, problem["loc"]))
+        if problem["type"] == "missing" and path.endswith(".class"):
+            key = next(key for key in overrides if key.startswith(path.removesuffix("class")))
+            raise overrides[key].error(f"{path} is missing. Give it as module:Class.") from None
+        key = next(key for key in overrides if f"{path}.".startswith(f"{key}."))
         raise invalid(key, overrides[key], error) from None
 
 
@@ -117,7 +116,7 @@ def located(overrides: Overrides) -> Iterator[None]:
 
 
 def _is(key: str, marker: type[Text]) -> bool:
-    field = setting_fields().get(key)
+    field = field_of(key)
     marks = field.metadata if field else []
     return any(isinstance(mark, type) and issubclass(mark, marker) for mark in marks)
 

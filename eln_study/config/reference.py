@@ -12,12 +12,24 @@ from typing import Annotated, Any
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
-from eln_study.config.settings import FILTERS, Settings, setting_fields
+from eln_study.config.fields import TERMS, holds_options, setting_fields
+from eln_study.config.methods import FILTERS, METHODS
+from eln_study.config.network_settings import HEADS
 from eln_study.config.study_file import KEYS, Search
 
 _SPELLED = {"type": "string", "pattern": r"^\s*[0-9.eE+-]+\s*(%|/\s*[0-9.]+)?\s*$"}
 _NUMBER = {"anyOf": [{"type": "number"}, _SPELLED]}
+_NAMES = {"filter": FILTERS, "method": tuple(METHODS), "model.head": HEADS}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+
+
+_TAKES = {
+    "data.values": "mapping",
+    "model.backbone": "text",
+    "eln.backbone": "text",
+    "released.reset_student_every": "integer ≥ 0, or `auto`",
+}
+"""Where a setting's type does not show what may be written."""
 
 
 def _strict(field: FieldInfo) -> dict[str, Any]:
@@ -51,7 +63,8 @@ def _tree(leaves: dict[str, Any]) -> dict[str, Any]:
     for section in dict.fromkeys(key.partition(".")[0] for key in leaves if "." in key):
         inside = {k.partition(".")[2]: v for k, v in leaves.items() if k.startswith(f"{section}.")}
         properties[section] = _tree(inside)
-    return _object(properties, patternProperties={r"^filter_options\.": {}})
+    # Options and loss terms have names of the user's choice.
+    return _object(properties, patternProperties={r"_options\.|^(loss\.)?terms(\.|$)": {}})
 
 
 def _ref(name: str) -> dict[str, str]:
@@ -59,20 +72,20 @@ def _ref(name: str) -> dict[str, str]:
 
 
 def study_schema() -> dict[str, Any]:
-    fields = setting_fields()
+    fields = {key: field for key, field in setting_fields().items() if not key.startswith(TERMS)}
     definitions: dict[str, Any] = {}
     for key, field in fields.items():
         value: dict[str, Any] = (
-            {"type": "object"} if key == "filter_options" else _lenient(_strict(field))
+            {"type": "object"} if holds_options(key) else _lenient(_strict(field))
         )
-        if key == "filter":
-            value = {"anyOf": [{"enum": list(FILTERS)}, {"type": "string", "pattern": ":"}]}
+        if key in _NAMES:
+            value = {"anyOf": [{"enum": list(_NAMES[key])}, {"type": "string", "pattern": ":"}]}
         if key == "released.reset_student_every":
             value["anyOf"].append({"const": "auto"})
         definitions[key] = value | {"description": field.description}
         values = {"type": "array", "items": _ref(key), "minItems": 1}
         forms = [values, _object({"values": values, "value": _ref(key)}), _ref("range")]
-        varied = {"type": "object"} if key == "filter_options" else {"anyOf": forms}
+        varied = {"type": "object"} if holds_options(key) else {"anyOf": forms}
         definitions[f"space.{key}"] = varied | {"description": field.description}
     definitions["range"] = _object(
         {
@@ -134,16 +147,17 @@ def _accepted(schema: dict[str, Any]) -> str:
 
 
 def settings_page() -> str:
-    defaults: dict[str, Any] = Settings().flat() | {"filter_options": {}}
     sections: dict[str, list[str]] = {}
     for key, field in setting_fields().items():
-        default = json.dumps(defaults[key]).replace('"', "")
-        row = f"| `{key}` | {_accepted(_strict(field))} | `{default}` | {field.description} |"
+        given = None if field.is_required() else field.get_default(call_default_factory=True)
+        default = json.dumps(given).replace('"', "")
+        takes = _TAKES.get(key) or _accepted(_strict(field))
+        row = f"| `{key}` | {takes} | `{default}` | {field.description} |"
         sections.setdefault(key.partition(".")[0] if "." in key else "Top level", []).append(row)
     lines = [
         "# Settings",
         "",
-        "<!-- Generated from eln_study/config/settings.py by `make docs`. -->",
+        "<!-- Generated from the models in eln_study/config by `make docs`. -->",
         "",
         "Any of these can stand in a recipe, under `set`, in an arm, in `space` or after `--set`.",
         "The defaults are the paper's; [the recipes](../eln_study/config/recipes) change them.",

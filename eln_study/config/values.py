@@ -4,9 +4,18 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    StrictBool,
+)
 
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"({_DECIMAL})\s*(?:(%)|/\s*({_DECIMAL}))?")
@@ -60,6 +69,38 @@ def _as_list(value: Any) -> Any:
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
+    def flat(self) -> dict[str, Any]:
+        """Every setting under its dotted key, as JSON values. An option's own value stays whole."""
+        return _flatten(self, self.model_dump(mode="json", by_alias=True))
+
+
+def _flatten(section: Section, dumped: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for (name, value), (_, held) in zip(dumped.items(), section, strict=True):
+        if isinstance(held, Section):
+            flat |= _flatten(held, value, f"{prefix}{name}.")
+        elif isinstance(held, dict):
+            for key, entry in held.items():
+                if isinstance(entry, Section):
+                    flat |= _flatten(entry, value[key], f"{prefix}{name}.{key}.")
+                else:
+                    flat[f"{prefix}{name}.{key}"] = value[key]
+        else:
+            flat[prefix + name] = value
+    return flat
+
+
+def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of `Section.flat`."""
+    tree: dict[str, Any] = {}
+    for key, value in flat.items():
+        *sections, name = key.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+        branch[name] = value
+    return tree
+
 
 class Text:
     """Marks a setting that keeps its characters as typed: `007` stays "007"."""
@@ -89,5 +130,6 @@ ClassCount = Annotated[int, Field(ge=2, le=255), _integer]
 Pixels = Annotated[int, Field(ge=16, le=16384), _integer]
 Shape = Annotated[tuple[Pixels, Pixels], BeforeValidator(_as_pair)]
 Switch = Annotated[StrictBool, BeforeValidator(parse_switch)]
+Options = dict[str, JsonValue]
 PathText = Annotated[str | None, Location]
 Pattern = Annotated[str | None, Text, AfterValidator(_check_pattern)]

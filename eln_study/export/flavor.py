@@ -11,7 +11,8 @@ import numpy as np
 from eln_study.data.catalog import Decoding
 from eln_study.data.decode import open_image
 from eln_study.data.decode.images import rgb
-from eln_study.export.model import Predictor
+from eln_study.export.model import CODE_FOLDER, Predictor
+from eln_study.package import PACKAGE
 
 
 class _Model:
@@ -68,10 +69,11 @@ def save_mlflow_model(model_file: Path, folder: Path) -> None:
     ]
     if str(Predictor(model_file).settings.get("model.backbone")).startswith("timm/"):
         needed.append("timm")
+    own_modules = sorted(model_file.with_name(CODE_FOLDER).glob("*"))
     mlflow.pyfunc.save_model(
         str(folder),
         loader_module=__name__,
         data_path=str(model_file),
-        code_paths=[str(Path(__file__).parents[1])],
+        code_paths=[str(path) for path in (PACKAGE, *own_modules)],
         pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in needed],
     )

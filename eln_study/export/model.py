@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +12,39 @@ import safetensors.numpy
 from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 
+from eln_study.config.references import is_reference
 from eln_study.config.settings import Evaluation, Model
+from eln_study.config.values import nested
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes, scale_image
 from eln_study.errors import InputError
-from eln_study.models.deeplab import Segmenter
+from eln_study.models.segmenter import Segmenter
+from eln_study.plugins import importer
+from eln_study.plugins.blame import blame
+from eln_study.plugins.own_files import modules_in
 from eln_study.training.prediction import segment
 from eln_study.workspace.secrets import first_line
+from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import Arrays
 
-FORMAT = 2
-"""Format 2 adds `model.unet`, timm's encoders and `evaluation`."""
+FORMAT = 3
+"""Format 2 adds `model.unet`, timm's encoders and `evaluation`; 3 adds heads and users' classes."""
 FILE_NAME = "student.safetensors"
+CODE_FOLDER = "code"
+"""Beside that file, with the modules of a user's encoder or head. Loading the model runs them."""
 
 
 def model_bytes(weights: Arrays, settings: dict[str, Any], class_names: list[str]) -> bytes:
     described = {"format": FORMAT, "settings": settings, "class_names": class_names}
     return safetensors.numpy.save(weights, {key: json.dumps(v) for key, v in described.items()})
+
+
+def write_code(folder: Path, sources: Mapping[str, str]) -> None:
+    """`sources` are those that the student was stored with."""
+    for relative, text in sources.items():
+        if not (path := folder / CODE_FOLDER / relative).resolve().is_relative_to(folder.resolve()):
+            raise InputError(f"the stored student names a module outside its folder: {relative}")
+        write_atomically(path, text.encode("utf-8", "surrogateescape"))
 
 
 class Predictor:
@@ -43,8 +60,8 @@ class Predictor:
                 raise InputError(f"{path} has a newer format than this eln-study reads. Upgrade.")
             self.settings: dict[str, Any] = described["settings"]
             self.class_names: list[str] = described["class_names"]
-            self.evaluation = Evaluation(**self._section("evaluation."))
-            self.network = Segmenter(Model(**self._section("model.")), len(self.class_names))
+            self.evaluation = Evaluation(**self._section("evaluation"))
+            self.network = _build(Model(**self._section("model")), len(self.class_names), path)
             self.network.load_state_dict(weights)
         except ValidationError as error:
             problem = error.errors()[0]
@@ -63,5 +80,23 @@ class Predictor:
         mask: Bytes = labels.cpu().numpy().astype(np.uint8)
         return mask
 
-    def _section(self, prefix: str) -> dict[str, Any]:
-        return {k.removeprefix(prefix): v for k, v in self.settings.items() if k.startswith(prefix)}
+    def _section(self, name: str) -> dict[str, Any]:
+        section: dict[str, Any] = nested(self.settings).get(name, {})
+        return section
+
+
+def _build(model: Model, classes: int, path: Path) -> Segmenter:
+    own = [name for name in (model.backbone, model.head) if is_reference(name)]
+    if not own:
+        return Segmenter(model, classes)
+    folder = path.with_name(CODE_FOLDER)
+    importer.install(modules_in(folder))
+    try:
+        return Segmenter(model, classes)
+    except Exception as error:  # the user's code can raise anything
+        raise InputError(
+            f"{path} needs your own {' and '.join(own)}, from {folder} or from Python's path: "
+            f"{blame(error)}"
+        ) from None
+    finally:
+        importer.detach()

@@ -13,6 +13,8 @@ from eln_study.config.settings import Network
 from eln_study.errors import InputError, listed
 from eln_study.models import hub
 from eln_study.models.encoders import Encoder
+from eln_study.models.encoders.resnet import ResNet
+from eln_study.models.encoders.timm_model import TimmEncoder
 
 
 def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
@@ -24,17 +26,18 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
         source = hub.published_address(network.backbone) or source
     if source.startswith(hub.HUB):
         source = hub.fetch(source, setting).path
-    if encoder.timm is None:
-        _load_resnet(encoder, network.backbone, source, setting)
+    if isinstance(encoder, TimmEncoder):
+        _load_timm(encoder.model, network.backbone, source, setting)
     else:
-        _load_timm(encoder.timm.model, network.backbone, source, setting)
+        _load_by_name(encoder, network.backbone, source, setting)
 
 
-def _load_resnet(encoder: Encoder, backbone: str, source: str, setting: str) -> None:
+def _load_by_name(encoder: Encoder, backbone: str, source: str, setting: str) -> None:
     stored = _fetch(backbone, setting) if source == "imagenet" else _read(source, setting)
-    stored = {key: value for key, value in stored.items() if not key.startswith("fc.")}
-    state = encoder.state_dict()
-    state["conv1.weight"] = state["conv1.weight"][:, :3]
+    state, whose = encoder.state_dict(), "a state dict"
+    if isinstance(encoder, ResNet):
+        stored = {key: value for key, value in stored.items() if not key.startswith("fc.")}
+        state["conv1.weight"], whose = state["conv1.weight"][:, :3], "torchvision's weights"
     wanted = [key for key in state if not key.endswith("num_batches_tracked")]
     faults = [f"{key} is not part of it" for key in stored if key not in state]
     for key in wanted:
@@ -44,8 +47,8 @@ def _load_resnet(encoder: Encoder, backbone: str, source: str, setting: str) -> 
             faults.append(f"{key} is {list(stored[key].shape)}, not {list(state[key].shape)}")
     if faults:
         raise InputError(
-            f"{source} does not fit {backbone}. Point {setting} at torchvision's "
-            f"weights for it.{listed(faults, 4)}",
+            f"{source} does not fit {backbone}. Point {setting} at {whose} "
+            f"for it.{listed(faults, 4)}",
             setting,
         )
     for key in wanted:

@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.models.constants import constant
-from eln_study.models.layers import convolve, plain_cpu
 
 _LONGEST_SIDE = 128  # beyond it, a product's zeros cost more than torch's slow kernel
 _MOST_CHANNELS = 64  # of a map with channels last
@@ -20,8 +19,7 @@ def resize(x: Tensor, size: Sequence[int]) -> Tensor:
     images, channels, rows, columns = x.shape
     planes = x.is_contiguous()
     small = x.is_cpu and x.dtype == torch.float32 and max(*size, rows, columns) <= _LONGEST_SIDE
-    narrow = channels <= _MOST_CHANNELS and (plain_cpu(x) or torch.compiler.is_compiling())
-    if not (small and (planes or narrow)):
+    if not (small and (planes or channels <= _MOST_CHANNELS)):
         return F.interpolate(x, size=tuple(size), mode="bilinear", align_corners=False)
     down = _weights(rows, size[0], 1, x.dtype, x.device)
     across = _weights(columns, size[1], 1, x.dtype, x.device)
@@ -50,7 +48,7 @@ def conv_of_enlarged(coarse: Tensor, fine: Tensor, weight: Tensor) -> Tensor:
     apart = 9 * rows * columns * (inputs + width) + 3 * rows * height * width
     if 2 * apart > 9 * height * width * inputs:
         joined = torch.cat([resize(coarse, (height, width)), fine], dim=1)
-        return convolve(joined, weight)
+        return F.conv2d(joined, weight, padding=1)
     of_coarse, of_fine = weight.split([inputs, fine.shape[1]], dim=1)
     pixels = coarse.permute(0, 2, 3, 1).reshape(-1, inputs)
     taps = pixels @ of_coarse.permute(2, 3, 0, 1).reshape(-1, inputs).T
@@ -60,7 +58,7 @@ def conv_of_enlarged(coarse: Tensor, fine: Tensor, weight: Tensor) -> Tensor:
     down = _weights(rows, height, 3, wide.dtype, wide.device)
     whole = _times(down, wide.view(images, rows * 3, width * outputs))
     enlarged = whole.view(images, height, width, outputs).permute(0, 3, 1, 2)
-    return convolve(fine, of_fine).add_(enlarged)
+    return F.conv2d(fine, of_fine, padding=1).add_(enlarged)
 
 
 @constant

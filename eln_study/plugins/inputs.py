@@ -1,4 +1,4 @@
-"""Files that a training reads besides its data: pretrained weights, and a filter's own files."""
+"""Files that a training reads besides its data: pretrained weights, and those of a user's classes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A filter class of the running script or notebook, which no worker could import.
+"""A class of the running script or notebook, which no worker could import.
 
 It travels as a pickle, with all that it uses of that program. A pickle differs from one process to
 the next, so its name in the keys is a hash of the code and the values themselves.
@@ -39,21 +39,21 @@ class LiveClass:
     """The modules that it refers to."""
 
     @classmethod
-    def of(cls, name: str) -> LiveClass:
+    def of(cls, name: str, setting: str) -> LiveClass:
         if (found := getattr(sys.modules[MAIN], name, None)) is None:
             raise InputError(
                 f"the running program has no class {name}. {MAIN}:{name} works only through "
                 "eln_study.run_study, in the script or notebook that defines it.",
-                "filter",
+                setting,
             )
         speller = _Speller()
         try:
             spelled, pickled = speller.spell(found), cloudpickle.dumps(found)
         except Exception as error:  # pickling runs the code of whatever it meets
             raise InputError(
-                f"the filter {name} uses something that cannot be sent to the workers ({error}). "
-                "Make that in the filter's __init__, or move it into a module.",
-                "filter",
+                f"the class {name} uses something that cannot be sent to the workers ({error}). "
+                "Make that in its __init__, or move it into a module.",
+                setting,
             ) from None
         return cls(name, pickled, digest(spelled), tuple(sorted(speller.imports - {MAIN})))
 

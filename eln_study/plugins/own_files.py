@@ -1,4 +1,4 @@
-"""Finds what a user's filter is made of: their modules, wherever they lie, and files it reads."""
+"""Finds what a user's class is made of: their modules, wherever they are, and files it reads."""
 
 from __future__ import annotations
 
@@ -55,6 +55,16 @@ def collect(
             modules[name] = module
             package = name if path.name == "__init__.py" else parent
             waiting += _imports(ast.parse(module.source, module.path), package)
+    return modules
+
+
+def modules_in(folder: Path) -> dict[str, Module]:
+    """Every module below a folder, by the name that it is imported under from there."""
+    modules = {}
+    for path in sorted(folder.absolute().rglob("*.py")):
+        relative = path.relative_to(folder.absolute())
+        name = ".".join(relative.with_suffix("").parts).removesuffix(".__init__")
+        modules[name] = Module(str(path), relative.as_posix(), path.read_bytes())
     return modules
 
 

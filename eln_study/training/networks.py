@@ -3,40 +3,48 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Phase, Settings
-from eln_study.models.deeplab import Decoder, Segmenter
 from eln_study.models.encoders import Encoder
 from eln_study.models.pretrained import load_pretrained
-from eln_study.training.adamw import AdamW
+from eln_study.models.segmenter import Segmenter
 from eln_study.training.compiling import Compiler
-from eln_study.training.filters import NetworkFilter, build_filter
-from eln_study.training.selection import Filter
+from eln_study.training.devices import autocast
+from eln_study.training.optimizer import Optimizer, learning_rate
 
-_POLY_POWER = 0.9
+M = TypeVar("M", bound=nn.Module)
 
 
 class Networks:
-    """Holds what the phases so far have needed; `prepare` adds what the next one needs."""
+    """Holds the student and whatever the method adds, from phase to phase."""
 
     def __init__(
         self, settings: Settings, classes: int, streams: Streams, device: torch.device
     ) -> None:
         self.settings, self.classes, self.streams, self.device = settings, classes, streams, device
+        self.phase: Phase = "pretrain"
+        self.restoring = False
+        """Stored weights are about to be loaded, so pretrained ones need not be."""
         self.modules: dict[str, nn.Module] = {}
-        self.optimizers: dict[str, AdamW] = {}
+        self.optimizers: dict[str, Optimizer] = {}
+        self.scored: set[str] = set()
+        """The networks that a final score may read, which are kept for scoring again."""
         self.compiler = Compiler(settings.runtime.compile, device)
-        self.aux: list[Decoder] = []
-        self.filter: Filter | None = None
+        self.autocast = autocast(settings, device)
         self.teacher: Segmenter | None = None
-        self.seed("init", "student")
-        self.student = Segmenter(settings.model, classes)
-        self._add("student", self.student)
+        self.student = self.add("student", lambda: Segmenter(settings.model, classes))
+
+    def enter(self, phase: Phase, *, restoring: bool = False) -> None:
+        self.phase, self.restoring = phase, restoring
+        if phase == "pretrain" and not restoring:
+            load_pretrained(self.student.encoder, self.settings.model, "model.weights")
 
     def seed(self, *name: str | int) -> None:
         """Point torch's generators, which initialisation and dropout draw from, at a stream."""
@@ -44,94 +52,100 @@ class Networks:
         if self.device.type == "cuda":
             torch.cuda.manual_seed(self.streams(*name))
 
-    def prepare(self, phase: Phase) -> None:
-        settings = self.settings
-        if phase == "pretrain" or settings.supervised:
-            return
-        if self.filter is None:
-            self.seed("init", "filter")
-            chooser = build_filter(settings, self.classes)
-            # A fixed filter plays no part in stage 1, whose state all such filters then share.
-            if chooser.learns() or phase == "semi":
-                self.filter = chooser
-                self._add("filter", chooser, learns=chooser.learns())
-            for k in range(1, settings.eln.aux_decoders + 1) if chooser.learns() else ():
-                self.seed("init", "aux", k)
-                self.aux.append(Decoder(self.student.encoder, settings.model, self.classes))
-                self._add(f"aux{k}", self.aux[-1])
-        if phase == "semi" and self.teacher is None:
-            self.teacher = copy.deepcopy(self.student).requires_grad_(False).eval()
-            self._add("teacher", self.teacher, learns=False)
-            self._pairs = [
-                [tensor for tensor in network.state_dict().values() if tensor.is_floating_point()]
-                for network in (self.teacher, self.student)
-            ]
+    def add(
+        self,
+        name: str,
+        build: Callable[[], M],
+        *,
+        learns: bool = True,
+        scored: bool = True,
+        stream: tuple[str | int, ...] = (),
+    ) -> M:
+        """The network of this name. Unless an earlier phase has it, `build` makes it.
 
-    def load_pretrained(self, name: str) -> None:
-        """Give the `student` or the `filter` the encoder weights that the settings ask for."""
-        if name == "student":
-            load_pretrained(self.student.encoder, self.settings.model, "model.weights")
-        elif isinstance(self.filter, NetworkFilter):
-            load_pretrained(self.filter.network.encoder, self.settings.eln, "eln.weights")
+        It is put on the device, saved with the trial, and optimised if it `learns`. Its initial
+        weights depend on the replicate and its name (or `stream`) alone.
+        """
+        if name not in self.modules:
+            if not re.fullmatch(r"[\w-]+", name) or name == "window":
+                raise ValueError(f"a network cannot be called '{name}'")
+            self.seed("init", *stream or (name,))
+            module = self.modules[name] = build()
+            module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+            for part in module.modules():
+                if isinstance(part, Encoder):
+                    part.set_recompute(self.settings.runtime.recompute)
+            if learns and any(p.requires_grad for p in module.parameters()):
+                self.optimizers[name] = Optimizer(module, self.settings.optim)
+            if scored:
+                self.scored.add(name)
+        return cast(M, self.modules[name])
 
-    def _add(self, name: str, module: nn.Module, *, learns: bool = True) -> None:
-        module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.modules[name] = module
-        encoders = [part for part in module.modules() if isinstance(part, Encoder)]
-        for encoder in encoders:
-            encoder.set_recompute(self.settings.runtime.recompute)
-        if learns:
-            optim = self.settings.optim
-            scales: dict[Tensor, float] = dict.fromkeys(module.parameters(), 1.0)
-            scales |= {p: optim.backbone_scale for part in encoders for p in part.parameters()}
-            self.optimizers[name] = AdamW(scales, optim.weight_decay)
+    def add_teacher(self) -> Segmenter:
+        """A copy of the student in eval mode, which follows it after every step."""
+        if self.teacher is None:
+            self.teacher = self.add("teacher", lambda: copy.deepcopy(self.student), learns=False)
+            self.teacher.requires_grad_(False).eval()
+            self._of_teacher, self._of_student = _Floats(self.teacher), _Floats(self.student)
+        return self.teacher
 
-    def optimize(self, name: str, phase: Phase, step: int) -> None:
-        """Apply and clear one network's gradients."""
-        optim = self.settings.optim
-        rate = optim.lr
-        if phase == "semi":
-            rate *= optim.semi_scale
-            if optim.schedule == "poly":
-                rate *= (1 - step / self.settings.steps.semi) ** _POLY_POWER
-        self.optimizers[name].step(rate)
+    def call(self, function: Callable[..., Any], *given: Any) -> Any:
+        """Run a network or a function of networks, compiled and in the precision of the settings."""
+        with self.autocast:
+            return self.compiler.call(function, *given)
 
-    def update_teacher(self) -> None:
+    def optimize(self, step: int, *names: str) -> None:
+        """Apply and clear the gradients of these networks, or else of all."""
+        rate = learning_rate(self.settings, self.phase, step)
+        for name, optimizer in self.optimizers.items():
+            if name in names or not names:
+                optimizer.step(rate)
+
+    @torch.no_grad()
+    def update_teacher(self, beta: float) -> None:
         """Eq. 8, over weights and BatchNorm statistics."""
-        teacher, student = self._pairs
-        torch._foreach_lerp_(teacher, student, 1 - self.settings.beta)
+        torch._foreach_lerp_(self._of_teacher.get(), self._of_student.get(), 1 - beta)
 
+    @torch.no_grad()
     def reset_student(self) -> None:
-        teacher, student = self._pairs
-        torch._foreach_copy_(student, teacher)
+        torch._foreach_copy_(self._of_student.get(), self._of_teacher.get())
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Weights, statistics and optimiser moments, as `NETWORK/KEY` and `NETWORK.adamw/...`."""
+        """Weights as `NETWORK/KEY`, and the optimisers' state as `NETWORK.OPTIMISER/KEY`."""
         state = {
-            f"{name}/{key}": value
-            for name, module in self.modules.items()
-            for key, value in module.state_dict().items()
+            f"{prefix}/{key}": value
+            for prefix, part in self._stateful().items()
+            for key, value in part.state_dict().items()
         }
-        for prefix, optimizer, parameter in self._parameters():
-            state |= {f"{prefix}/{k}": v for k, v in optimizer.state.get(parameter, {}).items()}
         return {
             key: value.cpu().clone(memory_format=torch.contiguous_format)
             for key, value in state.items()
         }
 
     def load_state_dict(self, state: dict[str, Tensor], *, for_scoring: bool = False) -> None:
-        """Scores read no auxiliary decoder, so `for_scoring` accepts a state without them."""
-        for name, module in self.modules.items():
-            if for_scoring and module in self.aux:
-                continue
-            own = {k.partition("/")[2]: v for k, v in state.items() if k.startswith(f"{name}/")}
-            module.load_state_dict(own)
-        for prefix, optimizer, parameter in self._parameters():
-            if f"{prefix}/step" in state:
-                names = ("step", "exp_avg", "exp_avg_sq")
-                optimizer.restore(parameter, {key: state[f"{prefix}/{key}"] for key in names})
+        """`for_scoring` accepts a state without the networks that only training needs."""
+        for prefix, part in self._stateful().items():
+            if prefix in self.scored or not for_scoring:
+                own = {k: v for k, v in state.items() if k.startswith(f"{prefix}/")}
+                part.load_state_dict({k.partition("/")[2]: v for k, v in own.items()})
 
-    def _parameters(self) -> Iterator[tuple[str, AdamW, Tensor]]:
-        for name, optimizer in self.optimizers.items():
-            for key, parameter in self.modules[name].named_parameters():
-                yield f"{name}.adamw/{key}", optimizer, parameter
+    def _stateful(self) -> dict[str, nn.Module | Optimizer]:
+        kind = self.settings.optim.name
+        return {**self.modules, **{f"{name}.{kind}": o for name, o in self.optimizers.items()}}
+
+
+class _Floats:
+    """A network's weights and statistics, without a walk through its layers at every step."""
+
+    def __init__(self, network: nn.Module) -> None:
+        self._parameters: list[Tensor] = [p for p in network.parameters() if p.is_floating_point()]
+        self._buffers = [
+            (layer, name)
+            for layer in network.modules()
+            for name, buffer in layer.named_buffers(recurse=False)
+            if buffer.is_floating_point()
+        ]
+
+    def get(self) -> list[Tensor]:
+        # Buffers are looked up anew, because a layer may replace its own.
+        return self._parameters + [getattr(layer, name) for layer, name in self._buffers]

@@ -9,12 +9,16 @@ import torch
 from torch import Tensor
 
 from eln_study.config.settings import Evaluation
-from eln_study.models.deeplab import Segmenter
 from eln_study.models.resizing import resize
-from eln_study.training.losses import argmax
+from eln_study.models.segmenter import EncoderDecoder, enlarge_logits
 
 Window = tuple[slice, slice]
 _WHOLE = Evaluation()
+
+
+def argmax(logits: Tensor) -> Tensor:
+    """(B, C, H, W) to (B, H, W). On a CPU this is several times as fast as `Tensor.argmax`."""
+    return logits.max(dim=1).indices
 
 
 def sliding_windows(shape: Sequence[int], evaluation: Evaluation) -> list[Window]:
@@ -27,7 +31,7 @@ def sliding_windows(shape: Sequence[int], evaluation: Evaluation) -> list[Window
 
 
 @torch.no_grad()
-def whole_logits(network: Segmenter, images: Tensor, evaluation: Evaluation) -> Tensor:
+def whole_logits(network: EncoderDecoder, images: Tensor, evaluation: Evaluation) -> Tensor:
     """(B, C, H, W). Where windows overlap, their logits are averaged."""
     windows = sliding_windows(images.shape[-2:], evaluation)
     logits: Tensor = network(images[..., *windows[0]])
@@ -43,7 +47,7 @@ def whole_logits(network: Segmenter, images: Tensor, evaluation: Evaluation) -> 
 
 @torch.no_grad()
 def segment(
-    network: Segmenter,
+    network: EncoderDecoder,
     images: Tensor,
     sizes: Sequence[Sequence[int]],
     evaluation: Evaluation = _WHOLE,
@@ -52,8 +56,8 @@ def segment(
     if len(sliding_windows(images.shape[-2:], evaluation)) > 1:
         pairs = zip(whole_logits(network, images, evaluation).split(1), sizes, strict=True)
         return [argmax(resize(one, size))[0] for one, size in pairs]
-    trunk = network.decoder.trunk(network.encoder(images))
+    logits = network.coarse_logits(images)
     if len(set(map(tuple, sizes))) == 1:
-        return list(argmax(network.decoder.logits(trunk, sizes[0])))
-    pairs = zip(trunk.split(1), sizes, strict=True)
-    return [argmax(network.decoder.logits(one, size))[0] for one, size in pairs]
+        return list(argmax(enlarge_logits(logits, sizes[0])))
+    pairs = zip(logits.split(1), sizes, strict=True)
+    return [argmax(enlarge_logits(one, size))[0] for one, size in pairs]

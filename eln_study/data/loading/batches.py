@@ -14,7 +14,7 @@ from torch import Tensor
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
-from eln_study.data.loading.colors import recolor
+from eln_study.data.loading.colors import blur, recolor
 from eln_study.data.loading.source import Bytes, Item, Source
 from eln_study.data.loading.views import draw_warp, follow, rearrange
 
@@ -25,8 +25,9 @@ _PADDING = np.rint(np.array(MEAN) * 255).astype(np.uint8)
 Tensors = dict[str, Tensor]
 """A batch. Images are (B, 3, H, W) and normalised; the rest is (B, H, W).
 
-`images`, `truth`: the labelled batch. With unlabelled images also `clean`, `perturbed`, `inside`
-(false on padding), for the oracle alone `hidden`, and `origin` if `perturbed` is moved or mixed.
+`images`, `truth`: the labelled batch. With unlabelled images also `clean`, `inside` (false on
+padding), for the oracle alone `hidden`, and each of the method's views under its name. A view that
+is moved or mixed comes with `NAME/origin`.
 """
 
 
@@ -68,8 +69,15 @@ class Batches:
     """The batches of one phase, indexed by step."""
 
     def __init__(
-        self, source: Source, subset: Subset, settings: Settings, streams: Streams, phase: Phase
+        self,
+        source: Source,
+        subset: Subset,
+        settings: Settings,
+        streams: Streams,
+        phase: Phase,
+        views: Sequence[str] = (),
     ) -> None:
+        self.views = views
         self.source, self.settings, self.streams, self.phase = source, settings, streams, phase
         pool = source.catalog.train + source.catalog.extra
         self.labeled = [pool[position] for position in subset.labeled]
@@ -103,16 +111,26 @@ class Batches:
     def _unlabeled_batch(self, step: int) -> Tensors:
         oracle, count = self.settings.filter == "oracle", self.settings.batch.unlabeled
         clean, hidden, inside = self._crops("unlabeled", self.unlabeled, count, step, oracle)
-        view, origin = self._perturb(to_unit(clean), step)
-        batch = {"clean": torch.from_numpy(clean), "perturbed": view, "inside": inside}
-        batch |= {} if origin is None else {"origin": origin}
+        batch = {"clean": torch.from_numpy(clean), "inside": inside}
+        for number, name in enumerate(self.views):
+            # Views are paired across methods by their position, whatever they are called.
+            stream = (f"view {number}",) if number else ()
+            batch[name], origin = self._perturb(to_unit(clean), step, *stream)
+            if origin is not None:
+                batch[f"{name}/origin"] = origin
         return batch | ({"hidden": hidden} if oracle else {})
 
     def _perturb(self, images: Tensor, step: int, *stream: str) -> tuple[Tensor, Tensor | None]:
         """The student's view, normalised, and its origin."""
         augment, rng = self.settings.augment, self._rng(*stream, "perturbation", step)
-        view = normalize(recolor(images, augment.jitter, augment.grayscale, rng))
-        return rearrange(view, augment, lambda name: self._rng(*stream, name, step))
+        jittered = None
+        if augment.jitter_chance < 1:
+            draws = self._rng(*stream, "jitter chance", step).uniform(size=len(images))
+            jittered = draws < augment.jitter_chance
+        view = recolor(images, augment.jitter, augment.grayscale, rng, jittered)
+        if augment.blur:
+            view = blur(view, augment.blur, self._rng(*stream, "blur", step))
+        return rearrange(normalize(view), augment, lambda name: self._rng(*stream, name, step))
 
     def _rng(self, *name: str | int) -> np.random.Generator:
         return np.random.default_rng(self.streams(*name))

@@ -1,4 +1,4 @@
-"""Colour jitter, as torchvision defines it, in a fraction of its calls. Images are (3, H, W)."""
+"""Blur, and colour jitter as torchvision defines it, in a fraction of its calls."""
 
 from __future__ import annotations
 
@@ -7,24 +7,45 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from eln_study.config.settings import Jitter
+from eln_study.config.training_settings import Jitter
 
 Floats = NDArray[np.float32]
 _SECTORS = np.array([5, 3, 1], np.float32)[:, None, None]
 
 
-def recolor(images: Tensor, jitter: Jitter, grayscale: float, rng: np.random.Generator) -> Tensor:
-    """The paper's operator A: colour jitter in random order, then perhaps grey, per image."""
+def recolor(
+    images: Tensor,
+    jitter: Jitter,
+    grayscale: float,
+    rng: np.random.Generator,
+    jittered: NDArray[np.bool_] | None = None,
+) -> Tensor:
+    """The paper's operator A: colour jitter in random order, then perhaps grey, per image.
+
+    `jittered` says which images get the jitter. By default, all do.
+    """
     perturbed = torch.empty_like(images, memory_format=torch.channels_last)
     for slot, image in enumerate(np.ascontiguousarray(images.numpy())):
         amounts = rng.uniform(-1, 1, 4) * jitter + (1, 1, 1, 0)
         for kind in rng.permutation(4):
-            if jitter[kind]:
+            if jitter[kind] and (jittered is None or jittered[slot]):
                 image = _JITTERS[kind](image, float(amounts[kind]))
         planes = [_grey(image)] * 3 if rng.uniform() < grayscale else image
         for channel, plane in zip(perturbed.numpy()[slot], planes, strict=True):
             channel[:] = plane  # several times as fast as all three at once
     return perturbed
+
+
+def blur(images: Tensor, chance: float, rng: np.random.Generator) -> Tensor:
+    """Gaussian blur with a sigma from 0.1 to 2 pixels, per image."""
+    from scipy.ndimage import gaussian_filter
+
+    blurred = images.clone()
+    for image in blurred.numpy():
+        sigma = rng.uniform(0.1, 2)
+        if rng.uniform() < chance:  # drawn last, so that the chance shifts no other draw
+            image[:] = gaussian_filter(image, (0, sigma, sigma), mode="nearest")
+    return blurred
 
 
 def _grey(image: Floats) -> Floats:

@@ -108,7 +108,8 @@ def gpu_bytes(trial: Trial) -> float:
     """A generous guess for narrow networks. Larger ones keep a GPU busy alone, so they get one."""
     settings = trial.arm.settings
     networks = (settings.model, settings.eln)
-    if any(network.backbone != "narrow" for network in networks):
+    usual = settings.model.head == "deeplab" and settings.method == "eln"
+    if not usual or any(network.backbone != "narrow" for network in networks):
         return math.inf
     size = max(
         1, trial.catalog.classes / 21, *(max(n.width / 32, n.channels / 256) for n in networks)
@@ -121,14 +122,15 @@ def check_weights(trials: Iterable[Trial]) -> None:
     """Build each pretrained or timm encoder once, so that no trial finds out by failing."""
     seen = set()
     for trial in trials:
-        settings = trial.arm.settings
-        for name, network in (("model", settings.model), ("eln", settings.eln)):
-            setting, choice = f"{name}.weights", (network.backbone, network.weights)
+        for name in ("model", "eln"):
+            setting, network = f"{name}.weights", getattr(trial.pinned_settings, name)
             unsure = network.weights or network.backbone.startswith(TIMM)
+            choice = (name, network.backbone, network.weights, str(network.backbone_options))
             if unsure and choice not in seen and setting in trial.basis.read["eln"]:
-                from eln_study.models.encoders import Encoder
+                from eln_study.models.encoders import build_encoder
                 from eln_study.models.pretrained import load_pretrained
 
                 seen.add(choice)
-                with located(trial.arm.overrides):
-                    load_pretrained(Encoder(network), network, setting)
+                inputs = 3 if name == "model" else 3 + trial.catalog.classes + 1
+                with located(trial.arm.overrides), trial.plugins.installed():
+                    load_pretrained(build_encoder(network, inputs), network, setting)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import ast
 import functools
 import json
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,9 @@ from eln_study.package import PACKAGE
 
 SEAL = "study/keys/method.json"
 _TRAINING_CODE = (
-    *("training/", "models/", "data/loading/", "data/decode", "data/generated.py"),
-    *("data/catalog.py", "config/seeds.py", "config/settings.py", "study/running/worker.py"),
+    *("training/", "methods/", "models/", "data/loading/", "data/decode", "data/generated.py"),
+    *("data/catalog.py", "config/seeds.py", "config/settings.py", "config/network_settings.py"),
+    *("config/training_settings.py", "config/background.py", "study/running/worker.py"),
 )
 """How the paths begin of all that lies between a job and its weights and scores."""
 
@@ -35,8 +35,7 @@ class Code:
     @classmethod
     def read(cls, package: Path = PACKAGE) -> Code:
         # An editor's lock and swap files are no modules, and may be gone by now.
-        sources = (*package.rglob("*.py"), *package.rglob("*.cpp"))
-        paths = [path for path in sources if path.stem.isidentifier()]
+        paths = [path for path in package.rglob("*.py") if path.stem.isidentifier()]
         paths.append(package / SEAL)
         return cls({path.relative_to(package).as_posix(): path.read_bytes() for path in paths})
 
@@ -59,8 +58,6 @@ class Code:
 
 @functools.lru_cache(maxsize=256)
 def _hash(source: bytes, name: str) -> str:
-    if name.endswith(".cpp"):
-        return digest(re.sub(r"//.*", "", source.decode(errors="replace")).split())
     try:
         return digest(_spell(ast.parse(source).body))
     except SyntaxError as error:

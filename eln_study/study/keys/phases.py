@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from eln_study.config.background import background_class
+from eln_study.config.methods import Traits
 from eln_study.config.seeds import digest
-from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.config.settings import PHASES, Evaluation, Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.plugins.inputs import Pinned
-from eln_study.plugins.own_filter import OwnFilter
-from eln_study.study.keys.reads import scoring_settings, settings_read
 from eln_study.workspace.store import Key
 
 
@@ -55,46 +54,42 @@ class Determinants:
     catalog: Catalog
     subset: Subset
     images: Images
-    own: OwnFilter | None
-    pinned: Pinned
-
-    @cached_property
-    def read(self) -> dict[Phase, dict[str, Any]]:
-        return {
-            phase: settings_read(self.settings, phase, self.own, self.pinned.hash)
-            | {"precision": self.precision}
-            for phase in PHASES
-        }
+    traits: Traits
+    read: dict[Phase, dict[str, Any]]
+    """The settings that each phase reads, with hashes for those that name code or weights."""
 
     @cached_property
     def keys(self) -> tuple[Key, ...]:
         settings, images = self.settings, self.images
         unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
         trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
-        validation = self.validation(scoring_settings(settings))
-        scoring = digest(images.test, unlabeled)[:12]
-        *stage_1, semi = self._chain([self.code, images.labeled, self.replicate], trained_on, {})
+        validation = self.validation(settings.evaluation)
+        scoring = digest(images.test, unlabeled, *self._unusual_scoring())[:12]
+        *stage_1, semi = self.chain([self.code, images.labeled, self.replicate], trained_on, {})
         return (*(Key(*k, validation) for k in stage_1), Key(*semi, validation, scoring))
 
-    def validation(self, how: dict[str, Any]) -> str:
-        """Names the validation set, scored with these settings."""
-        return digest(self.images.val, how)[:12]
+    def validation(self, evaluation: Evaluation) -> str:
+        """Names the validation set, as the curves score it with these settings."""
+        usual = Evaluation().flat()
+        changed = {
+            f"evaluation.{key}": value
+            for key, value in evaluation.flat().items()
+            if value != usual[key] and key != "background"
+        }
+        return digest(self.images.val, changed)[:12]
+
+    @cached_property
+    def background(self) -> int | None:
+        """The class that Dice leaves out."""
+        return background_class(self.settings.evaluation.background, self.catalog.class_names)
 
     @cached_property
     def scheduled(self) -> bool:
-        return depends_on_length(self.settings.flat()) or bool(self.own and self.own.scheduled)
+        return self.traits.scheduled or depends_on_length(self.settings.flat())
 
-    def whole_keys(self, precision: str, log: dict[str, int]) -> list[tuple[str, int]]:
-        """Keys over the whole data set, the logging intervals and the precision as it was written.
-
-        They tell trials' records apart. The first release also stored its phases under them.
-        """
-        start = [self.code, self.catalog.fingerprint, self.replicate, self.subset.labeled]
-        unlabeled = None if self.settings.supervised else self.subset.unlabeled
-        return self._chain(start, unlabeled, {"precision": precision} | log)
-
-    def _chain(self, previous: Any, unlabeled: Any, more: dict[str, Any]) -> list[tuple[str, int]]:
-        keys = []
+    def chain(self, start: Any, unlabeled: Any, more: dict[str, Any]) -> list[tuple[str, int]]:
+        """Each phase's lineage and length. It hashes the phase before it, or else `start`."""
+        keys, previous = [], start
         for phase in PHASES:
             steps = self.settings.steps.of(phase)
             parts = [previous, phase, self.read[phase] | more]
@@ -103,11 +98,11 @@ class Determinants:
             keys.append(previous := (digest(*parts), steps))
         return keys
 
+    def _unusual_scoring(self) -> list[Any]:
+        unusual: list[Any] = [] if self.background == 0 else [{"background": self.background}]
+        return unusual if self.traits.filter_ranks else [*unusual, "no AUROC"]
+
 
 def depends_on_length(flat: dict[str, Any]) -> bool:
     """Do the first steps of `semi` depend on how many there will be?"""
     return bool(flat["optim.schedule"] != "constant" or flat["filter"] == "entropy")
-
-
-def logging_of(flat: dict[str, Any]) -> dict[str, int]:
-    return {key: flat[key] for key in ("log.every", "log.evaluate_every")}

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from eln_study.config.recipe import RECIPE_FOLDER
 from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.study import legacy
 from eln_study.study.planning.trial import Trial
 from eln_study.study.pricing.work import missing
 from eln_study.workspace.records import ArmRecord, PlanRecord, TrialRecord
@@ -21,8 +21,11 @@ _IMAGES = {
     "val": "the validation set",
     "test": "the test set",
 }
-_RETUNED = ("demo", "small")
 _SHOWN = 6
+_WRONG_GRADIENTS = (
+    "were trained by version 0.1.0, which computed wrong gradients for small batches of timm's "
+    "transformers on a CPU. Unless the encoder is convolutional, delete the study and run it again."
+)
 
 
 def explain(trials: Sequence[Trial], earlier: Sequence[PlanRecord], store: PhaseStore) -> list[str]:
@@ -43,8 +46,10 @@ def explain(trials: Sequence[Trial], earlier: Sequence[PlanRecord], store: Phase
 def _explain(
     trial: Trial, before: PlanRecord, arm: ArmRecord, old: TrialRecord, store: PhaseStore
 ) -> str | None:
-    if store.result(trial.keys[-1]):
-        return None
+    if result := store.result(trial.keys[-1]):
+        return (
+            _WRONG_GRADIENTS if legacy.has_wrong_gradients(trial.basis, result.made_with) else None
+        )
     if not (needed := missing(store, trial.keys)):
         if not store.trained(trial.keys[-1]):
             return None  # it diverged
@@ -66,7 +71,7 @@ def differences(
     trial: Trial, phase: Phase, before: PlanRecord, arm: ArmRecord | None, old: TrialRecord | None
 ) -> str:
     """What differs between a trial and its earlier record, up to a phase, as a sentence's end."""
-    was = Settings().flat() | before.settings | (arm.settings if arm else {})
+    was = Settings().flat() | (before.settings_of(arm.name) if arm else before.settings)
     changed = dict(_settings(trial, phase, was))
     causes = [f"{key} ({was.get(key)} to {value})" for key, value in changed.items()]
     if before.code != trial.basis.code:
@@ -80,11 +85,14 @@ def differences(
     if phase == "semi" and not settings.supervised:
         parts += ["unlabeled", "hidden"] if settings.filter == "oracle" else ["unlabeled"]
     causes += _images(trial, old, parts) if old else []
+    if not causes and before.data.fingerprint == trial.catalog.fingerprint:
+        causes = legacy.corrections(trial.basis)
     if not causes:
         same_data = before.data.fingerprint == trial.catalog.fingerprint
         causes = ["the subset, the precision or a file that it reads" if same_data else "the data"]
-    more = f" and {len(causes) - _SHOWN} more" * (len(causes) > _SHOWN)
-    return f"{', '.join(causes[:_SHOWN])}{more}.{_recipe_hint(trial, changed)}"
+    more = f" and {len(causes) - _SHOWN} more" if len(causes) > _SHOWN else ""
+    hint = legacy.recipe_hint(node for key, node in trial.arm.overrides.items() if key in changed)
+    return f"{', '.join(causes[:_SHOWN])}{more}.{hint}"
 
 
 def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -104,10 +112,3 @@ def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple
 def _images(trial: Trial, old: TrialRecord, parts: Sequence[str]) -> list[str]:
     now = vars(trial.basis.images)
     return [_IMAGES[part] for part in parts if not now[part].startswith(old.images.get(part, ""))]
-
-
-def _recipe_hint(trial: Trial, changed: dict[str, Any]) -> str:
-    nodes = [trial.arm.overrides[key] for key in changed if key in trial.arm.overrides]
-    if any(n.place.startswith(str(RECIPE_FOLDER / f"{r}.yaml")) for n in nodes for r in _RETUNED):
-        return " The recipes demo_v1 and small_v1 hold the first values of demo and small."
-    return ""

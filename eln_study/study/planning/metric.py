@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from eln_study.config.background import is_background
 from eln_study.config.document import Node
-from eln_study.errors import suggest
-from eln_study.study.keys.reads import learns
+from eln_study.errors import listed, suggest
 from eln_study.study.planning.trial import Trial
 
 _RATIOS = ("precision", "recall", "f1")
@@ -30,23 +30,36 @@ def check_metric(metric: Node, trials: Sequence[Trial], *, pruning: bool) -> Non
     elif name.startswith("iou/"):
         hint = f" Classes go by number: iou/0 to iou/{trials[0].catalog.classes - 1}."
     elif name.startswith("dice/"):
-        last = trials[0].catalog.classes - 1
-        hint = f" Classes go by number, without the background: dice/1 to dice/{last}."
+        numbers = [score for score in given if score.startswith("dice/")]
+        hint = f" Classes go by number, without the background:{listed(numbers)}"
     raise metric.error(f"no trial of this study gives the score '{name}'.{hint}")
 
 
 def scores_of(trial: Trial) -> list[str]:
     """The final scores that a trial will give."""
-    settings, catalog = trial.arm.settings, trial.catalog
-    kinds = ["", *["test_"] * bool(catalog.test), *["teacher_"] * (not settings.supervised)]
-    scores = [kind + name for kind in kinds for name in ("miou", "dice")]
-    if not settings.supervised:
+    settings, catalog, method = trial.arm.settings, trial.catalog, trial.traits.method
+    kinds = {"": True, "test_": catalog.test, "teacher_": method.has_teacher}
+    scores = [kind + name for kind, given in kinds.items() if given for name in ("miou", "dice")]
+    if method.has_filter:
         if any(position < len(catalog.train) for position in trial.subset.unlabeled):
             scores += [f"{by}/{name}" for by in ("filter", "confidence") for name in _FILTER_SCORES]
         scores.append("mean/kept")
-    if learns(settings, trial.own):
+    if trial.traits.trains_filter:
         decoders = [f"aux{k + 1}" for k in range(settings.eln.aux_decoders)]
         scores += [f"mean/{decoder}/accuracy" for decoder in ("main", *decoders)]
         scores += [f"mean/{decoder}/gate" for decoder in decoders]
+    scores += method.scores
     scores += [f"iou/{number}" for number in range(catalog.classes)]
-    return scores + [f"dice/{number}" for number in range(1, catalog.classes)]
+    return scores + [f"dice/{n}" for n in range(catalog.classes) if n != trial.basis.background]
+
+
+def background_notice(metric: str, trial: Trial) -> str | None:
+    """Shows the guess, where Dice is judged and no class is called background."""
+    name = trial.catalog.class_names[0]
+    guessed = trial.arm.settings.evaluation.background is None and trial.basis.background == 0
+    if not (metric.endswith("dice") and guessed) or is_background(name):
+        return None
+    return (
+        f"Dice leaves out class 0, '{name}', as the background. If that is wrong, set "
+        "evaluation.background to another class, or to none."
+    )

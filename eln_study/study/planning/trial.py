@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from eln_study.config.arms import Arm
-from eln_study.config.seeds import digest
-from eln_study.config.settings import Phase
+from eln_study.config.methods import Traits
+from eln_study.config.settings import Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.plugins.own_filter import OwnFilter
-from eln_study.study.keys.phases import Determinants, logging_of
-from eln_study.study.keys.reads import WEIGHTS, is_file, learns, stated_settings
+from eln_study.plugins.plugin import Plugins
+from eln_study.study import legacy
+from eln_study.study.keys.phases import Determinants
+from eln_study.study.keys.reads import stated_settings
+from eln_study.study.keys.weights import Weights
 from eln_study.workspace.records import Role
 from eln_study.workspace.store import Key
 
@@ -23,10 +25,12 @@ class Trial:
     basis: Determinants
     keys: tuple[Key, ...]
     """Its phases in the store."""
+    plugins: Plugins
+    weights: dict[str, Weights]
+    """The pretrained weights that it loads, by network: `model` or `eln`."""
     scope: str = ""
     """Tells apart the points of two searches that happen to agree."""
-    marks: tuple[str, ...] = ()
-    """Whatever else tells its record from one that the first release would have made."""
+    adoption: legacy.Adoption | None = None
 
     @property
     def name(self) -> str:
@@ -45,43 +49,51 @@ class Trial:
         return self.basis.subset
 
     @property
-    def own(self) -> OwnFilter | None:
-        return self.basis.own
+    def traits(self) -> Traits:
+        return self.basis.traits
 
     @cached_property
     def id(self) -> str:
         """Names its MLflow run. It is the same in every release."""
+        stated = stated_settings(self.arm.settings)
+        return legacy.trial_id(self.name, self.scope, self.basis, stated, self.adoption)
+
+    @property
+    def pinned_settings(self) -> Settings:
+        """For its workers: with the precision and the weights that the plan has settled."""
         settings = self.arm.settings
-        keys = self.basis.whole_keys(settings.precision, logging_of(settings.flat()))
-        return digest(self.name, self.scope, keys, stated_settings(settings), *self.marks)
+        networks = {
+            name: getattr(settings, name).model_copy(update={"weights": weights.source})
+            for name, weights in self.weights.items()
+        }
+        return settings.model_copy(update=networks | {"precision": self.basis.precision})
 
     @property
     def files(self) -> dict[str, str]:
         """The hash of each file that its workers read, the data aside."""
-        flat, read = self.arm.settings.flat(), self.basis.read["semi"]
-        weights = {flat[key]: read[key] for key in WEIGHTS if key in read and is_file(flat[key])}
-        return weights | (self.own.files if self.own else {})
+        weights = {one.source: one.identity for one in self.weights.values() if one.is_file}
+        return weights | self.plugins.files
 
     @property
     def hashes(self) -> dict[str, str]:
-        """Those of `files`, and those of its own filter's modules."""
-        return self.files | (self.own.hashes if self.own else {})
+        """Those of `files`, of weights from the hub, and of the user's modules."""
+        weights = {w.source: w.identity for w in self.weights.values() if w.source != w.identity}
+        return weights | self.plugins.files | self.plugins.hashes
 
     @cached_property
     def images_scored(self) -> int:
-        """After its last step: by the student, and then by the teacher and the filter."""
-        catalog = self.catalog
-        images = len(catalog.val) + len(catalog.test)
-        if self.arm.settings.supervised:
-            return images
-        hidden = sum(position < len(catalog.train) for position in self.subset.unlabeled)
-        return images + len(catalog.val) + hidden
+        """After its last step: by the student, and by any teacher and filter."""
+        catalog, method = self.catalog, self.traits.method
+        images = len(catalog.val) * (2 if method.has_teacher else 1) + len(catalog.test)
+        if method.has_filter:
+            images += sum(position < len(catalog.train) for position in self.subset.unlabeled)
+        return images
 
     def step_cost(self, phase: Phase) -> float:
         """Roughly, in pretraining steps. It orders the trials and scales the time left."""
         settings, cost = self.arm.settings, 1.0
-        if phase != "pretrain" and learns(settings, self.own):
+        if phase != "pretrain" and self.traits.trains_filter:
             cost += 0.8 + 0.7 * settings.eln.aux_decoders
         if phase == "semi" and not settings.supervised:
-            cost += 0.6 + 1.3 * (1 + settings.released.clean_view)
+            cost += 0.6 + 1.3 * (max(1, self.traits.method.views) + settings.released.clean_view)
         return cost

@@ -60,7 +60,7 @@ def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) ->
     start = time.perf_counter()
     import torch
 
-    import eln_study.training.trainer  # noqa: F401 (timed, as each worker has to do it)
+    import eln_study.methods  # noqa: F401 (timed, as each worker has to do it)
 
     overhead = _START_IN_IMPORTS * (time.perf_counter() - start)
     nodes, jobs = [this_machine(try_gpus=not wants_cpu(settings))], [t.jobs() for t in trees]
@@ -91,12 +91,13 @@ def _total(
 
 
 def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
-    settings, catalog = trial.arm.settings, trial.catalog
-    networks = 2 if phase == "semi" and not settings.supervised else 1
+    settings, catalog, method = trial.arm.settings, trial.catalog, trial.traits.method
+    networks = 2 if phase == "semi" and method.has_teacher else 1
     images = -(-steps // settings.log.evaluate_every) * len(catalog.val) * networks
     if phase == "semi":
         images += len(catalog.val) * networks + len(catalog.test)
-        images += 3 * len(trial.subset.unlabeled) * (networks - 1)  # teacher, filter and ranking
+    if phase == "semi" and method.has_filter:
+        images += 3 * len(trial.subset.unlabeled)  # teacher, filter and ranking
     return images
 
 
@@ -111,7 +112,8 @@ class _Prices:
         shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
         if (name := digest(shape)) not in self._known:
             if len(self._known) < _MOST_PROBES or phase not in self._last:
-                self._last[phase] = trial, _probe(trial, phase, self._loaders)
+                with trial.plugins.installed():
+                    self._last[phase] = trial, _probe(trial, phase, self._loaders)
             other, cost = self._last[phase]
             scale = trial.step_cost(phase) / other.step_cost(phase)
             self._known[name] = replace(
@@ -127,37 +129,37 @@ def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, i
 
     from eln_study.data.loading.batches import Batches
     from eln_study.data.loading.source import Source
+    from eln_study.methods import method_class
     from eln_study.training.networks import Networks
-    from eln_study.training.step import Step
 
     streams = Streams(settings.seed, trial.replicate)
-    device = torch.device("cpu" if trial.own else "meta")  # a user's filter may need real values
+    device = torch.device("cpu" if trial.plugins else "meta")  # a user's class may need real values
     networks = Networks(settings, trial.catalog.classes, streams, device)
-    networks.prepare(phase)
-    batch = Batches(Source(trial.catalog, settings.data), trial.subset, settings, streams, phase)[0]
+    networks.enter(phase, restoring=True)
+    kind, source = method_class(settings), Source(trial.catalog, settings.data)
+    method = kind.for_phase(networks)
+    batch = Batches(source, trial.subset, settings, streams, phase, kind.views)[0]
     with FlopCounterMode(display=False) as counter:
-        Step(networks, batch, phase, 0).run()
+        method.run(batch, 0)
     sizes = {
         name: sum(p.nbytes for p in net.parameters()) for name, net in networks.modules.items()
     }
-    state = sum(size * (3 if name in networks.optimizers else 1) for name, size in sizes.items())
-    kept = sum(sizes.get(name, 0) for name in ("student", "teacher", "filter"))
+    moments = 2 if settings.optim.name == "adamw" else 1
+    state = sum(sizes.values()) + moments * sum(sizes[name] for name in networks.optimizers)
+    kept = sum(sizes[name] for name in networks.scored)
     return counter.get_total_flops(), state, kept
 
 
 def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
-    from eln_study.data.loading.batches import Batches
+    from eln_study.methods import method_class
     from eln_study.training import evaluation
     from eln_study.training.devices import choose_device
-    from eln_study.training.step import Step
-    from eln_study.training.trainer import Trainer
+    from eln_study.training.loop import Loop
 
     settings = _with(
         trial.arm.settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
     )
     settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
-    if trial.own:
-        trial.own.install()
     flops, state, kept = count_step(trial, settings, phase)
     scale = 1.0
     if flops > _PROBE_FLOPS and choose_device(settings).type == "cpu":
@@ -170,22 +172,21 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
     few = replace(
         trial.subset, labeled=trial.subset.labeled[:8], unlabeled=trial.subset.unlabeled[:8]
     )
-    trainer = Trainer(settings, trial.catalog, few, trial.replicate)
-    trainer.begin(phase)
-    batches = Batches(trainer.source, few, settings, trainer.streams, phase)
+    loop = Loop(method_class(settings), settings, trial.catalog, few, trial.replicate)
+    loop.begin(phase)
     times: list[tuple[float, float]] = []
     while len(times) < _WARM_UP + _FEWEST_STEPS or sum(map(sum, times[_WARM_UP:])) < _PROBE_SECONDS:
         start = time.perf_counter()
-        batch = batches.packed(len(times))
+        batch = loop.batches.packed(len(times))
         loaded = time.perf_counter()
-        Step(trainer.networks, batch, phase, len(times)).run()
-        next(trainer.networks.student.parameters()).sum().item()  # waits for a GPU
+        loop.method.run(batch, len(times))
+        next(loop.networks.student.parameters()).sum().item()  # waits for a GPU
         times.append((loaded - start, time.perf_counter() - loaded))
     loading, computing = map(statistics.fmean, zip(*times[_WARM_UP:], strict=True))
     images = trial.catalog.val[: _PROBE_IMAGES if flops < _PROBE_FLOPS else 1]
     for _ in range(2):
         start = time.perf_counter()
-        evaluation.evaluate(trainer.networks, trainer.networks.student, trainer.source, images)
+        evaluation.evaluate(loop.networks, loop.networks.student, loop.source, images)
     per_image = (time.perf_counter() - start) / len(images)
     return Cost(flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept)
 

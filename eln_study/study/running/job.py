@@ -8,7 +8,7 @@ from typing import Literal
 from eln_study.config.settings import Phase, Settings
 from eln_study.curves import Row
 from eln_study.data.catalog import Subset
-from eln_study.plugins.own_filter import OwnFilter
+from eln_study.plugins.plugin import Plugins
 from eln_study.study.planning.trial import Trial
 from eln_study.workspace.store import Key
 
@@ -21,7 +21,7 @@ class Job:
     """The catalog's name in the plan. Catalogs are large, so each is sent only once."""
     subset: Subset
     keys: tuple[Key, ...]
-    own: OwnFilter | None
+    plugins: Plugins
     code: str
     """The version of the training code that the keys name."""
     files: dict[str, str]
@@ -33,12 +33,12 @@ class Job:
     def of(cls, trial: Trial, *, pausing: bool = False) -> Job:
         basis = trial.basis
         return cls(
-            basis.settings.model_copy(update={"precision": basis.precision}),
+            trial.pinned_settings,
             basis.replicate,
             basis.data,
             basis.subset,
             trial.keys,
-            basis.own,
+            trial.plugins,
             basis.code,
             trial.files,
             pausing,
@@ -49,7 +49,7 @@ class Job:
 class Update:
     state: Literal["training", "waiting", "ended", "failed", "starved", "crashed"]
     """`ended`: the store has its outcome. `failed`: the code raised. `starved`: it lacks disk
-    or files, which the user can mend. `crashed`: another try, in a fresh process, may go better.
+    or files, which the user can fix. `crashed`: another try, in a fresh process, may go better.
     """
     phase: Phase
     step: int

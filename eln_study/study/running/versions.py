@@ -26,14 +26,14 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def made_with(device: torch.device, settings: Settings) -> dict[str, str]:
+def made_with(device: torch.device, settings: Settings, *, compiled: bool) -> dict[str, str]:
     """What can change a phase's rounding."""
     import torch
 
     cpu = f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else cpu
     return {
-        "hardware": hardware + " with runtime.compile" * settings.runtime.compile,
+        "hardware": f"{hardware} with runtime.compile" if compiled else hardware,
         "threads": str(torch.get_num_threads()),
         "precision": settings.precision,
     } | {f"version.{name}": version for name, version in library_versions().items()}

@@ -16,11 +16,12 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.curves import Row
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
+from eln_study.methods import Method, method_class
 from eln_study.plugins.inputs import Watch
 from eln_study.study.running.faults import describe
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.versions import made_with
-from eln_study.training.trainer import DivergedError, Trainer
+from eln_study.training.loop import DivergedError, Loop
 from eln_study.workspace.storage import LockLostError
 from eln_study.workspace.store import (
     Arrays,
@@ -52,8 +53,8 @@ class Worker:
         self.job, self.catalog, self.store = job, catalog, store
         self.loader_workers, self.code = loader_workers, code or job.code
         self._files = Watch(job.files)
-        self._trainer: Trainer | None = None
-        self._at: Key | None = None  # the phase that the trainer is in
+        self._loop: Loop | None = None
+        self._at: Key | None = None  # the phase that the loop is in
         self._made_with: dict[str, str] = {}  # of that phase so far
         self._update = Update("training", "pretrain", 0)
         self._due = 0.0  # when the next update is
@@ -69,8 +70,10 @@ class Worker:
                 if result.error:
                     break
             last = self._flush("ended")
-        except Exception as error:  # one trial's fault, or a filter's, must not end the study
-            last = self._flush(*describe(error, self.job.own.hashes if self.job.own else ()))
+        except (
+            Exception
+        ) as error:  # one trial's fault, or that of a user's class, must not end the study
+            last = self._flush(*describe(error, self.job.plugins.hashes))
             last.log = traceback.format_exc()
         finally:
             self._drop()
@@ -80,10 +83,10 @@ class Worker:
         if self.code != self.job.code:
             raise InputError("the training code has changed since the study started. Run it again")
         self._files.check()
-        if own := self.job.own:
-            own.install()
+        if plugins := self.job.plugins:
+            plugins.install()
             with suppress(OSError):  # a cluster's nodes need not have it
-                os.chdir(own.folder)
+                os.chdir(plugins.folder)
 
     def _attempt(self, phase: Phase, *, for_state: bool = False) -> Iterator[Update]:
         """Wait for the phase, or work on it: to its end, or to the next pause."""
@@ -114,59 +117,61 @@ class Worker:
         key = writer.key
         if self._at != key and not self._resume(key):
             yield from self._start(phase)
-        trainer, settings = self._trainer, self.job.settings
-        assert trainer is not None
+        loop = self._loop
+        assert loop is not None
         self._at = key
-        if not trainer.done or not self._made_with:
-            self._made_with = joined(self._made_with, made_with(trainer.networks.device, settings))
         pausing = self.job.pausing and phase == "semi"
-        if not trainer.done and self._queue(trainer.rows) and pausing:
+        if not loop.done and self._queue(loop.rows) and pausing:
             return  # the pruner has yet to see the curve that was resumed
         try:
-            yield from self._steps(trainer, writer, pausing=pausing)
-            if trainer.done:
-                yield from self._finish(trainer, writer)
+            yield from self._steps(loop, writer, pausing=pausing)
+            if loop.done:
+                yield from self._finish(loop, writer)
         except DivergedError as error:
             self._files.check()
             if writer.first:
                 raise
-            writer.finish(Result(trainer.rows, error=str(error), made_with=self._made_with))
+            writer.finish(Result(loop.rows, error=str(error), made_with=self._made_with))
 
-    def _steps(self, trainer: Trainer, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
+    def _steps(self, loop: Loop, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
         """To the phase's end, or if `pausing` to its next evaluation."""
-        settings, self._due = self.job.settings, 0.0
+        settings, self._due, compiled = self.job.settings, 0.0, None
         try:
-            if settings.runtime.compile and trainer.step == 0:  # its first step can take minutes
-                self._update.phase, self._update.step = trainer.phase, 0
+            if settings.runtime.compile and loop.step == 0:  # its first step can take minutes
+                self._update.phase, self._update.step = loop.phase, 0
                 yield self._flush("training")
-            while not trainer.done:
+            while not loop.done:
                 with self._timed():
-                    trainer.train_step()
+                    loop.train_step()
+                if compiled != loop.networks.compiler.active:  # known only once a step has run
+                    compiled = loop.networks.compiler.active
+                    conditions = made_with(loop.networks.device, settings, compiled=compiled)
+                    self._made_with = joined(self._made_with, conditions)
                 self._update.trained += 1
-                self._update.phase, self._update.step = trainer.phase, trainer.step
-                if not trainer.done:  # the last row is yet to get its score
-                    self._queue(trainer.rows[-1:])
-                    pause = pausing and trainer.step % settings.log.evaluate_every == 0
-                    if pause or trainer.step % settings.runtime.checkpoint_every == 0:
-                        writer.save_checkpoint(trainer.step, *self._state())
+                self._update.phase, self._update.step = loop.phase, loop.step
+                if not loop.done:  # the last row is yet to get its score
+                    self._queue(loop.rows[-1:])
+                    pause = pausing and loop.step % settings.log.evaluate_every == 0
+                    if pause or loop.step % settings.runtime.checkpoint_every == 0:
+                        writer.save_checkpoint(loop.step, *self._state())
                     if pause:
                         return
                 if time.monotonic() >= self._due:
                     yield self._flush("training")
         except GeneratorExit:
             with suppress(OSError, LockLostError, InputError):
-                writer.save_checkpoint(trainer.step, *self._state())
+                writer.save_checkpoint(loop.step, *self._state())
             raise
 
     def _start(self, phase: Phase) -> Iterator[Update]:
         if phase == "pretrain":
-            self._new_trainer()
+            self._new_loop()
         else:
             before = PHASES[PHASES.index(phase) - 1]
             while self._at != self._key(before) and not self._load(self._key(before), "state"):
                 yield from self._attempt(before, for_state=True)  # it was cleaned away, or corrupt
-        assert self._trainer is not None
-        self._trainer.begin(phase)
+        assert self._loop is not None
+        self._loop.begin(phase)
         self._made_with = {}
 
     def _resume(self, key: Key) -> bool:
@@ -182,29 +187,31 @@ class Worker:
             return None
 
     def _load(self, key: Key, name: str, source: Key | None = None) -> bool:
-        """Put the trainer into the phase `key`, from one of its files or from one of `source`."""
+        """Put the loop into the phase `key`, from one of its files or from one of `source`."""
         if (stored := self._read(source or key, name)) is None:
             return False
         arrays, progress = stored
         progress["rows"] = curves_for(key, progress["rows"], progress.get("validation", ""))
-        self._new_trainer().load_state_dict(_tensors(arrays), progress)
+        self._new_loop().load_state_dict(_tensors(arrays), progress)
         self._at, self._made_with = key, progress.get("made_with", {})
         return True
 
-    def _finish(self, trainer: Trainer, writer: PhaseWriter) -> Iterator[Update]:
+    def _finish(self, loop: Loop, writer: PhaseWriter) -> Iterator[Update]:
         state, progress = self._state()
         writer.save("state", state, progress)
         if writer.first:  # only its state was wanted
             writer.tidy(keep=0)
             return
         with self._timed():
-            result = Result(trainer.closing_rows(), made_with=self._made_with)
-        if trainer.phase == "semi":
+            result = Result(loop.closing_rows(), made_with=self._made_with)
+        if loop.phase == "semi":
             student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
-            writer.save("student", student)
-            if trainer.networks.teacher is not None:
-                writer.save("teacher", _only(state, "teacher/", "filter/"))
-            result.scores = yield from self._score(trainer, writer)
+            writer.save(
+                "student", student, self.job.plugins.sources("model.backbone", "model.head")
+            )
+            if not self.job.settings.supervised:
+                writer.save("teacher", _only(state, loop.networks.scored - {"student"}))
+            result.scores = yield from self._score(loop, writer)
         writer.finish(result)
 
     def _rescore(self, writer: PhaseWriter, first: Result) -> Iterator[Update]:
@@ -215,21 +222,19 @@ class Worker:
         arrays = {f"student/{name}": array for name, array in student[0].items()}
         teacher = None if supervised else self._read(key, "teacher") or self._read(key, "state")
         if teacher:
-            arrays |= _only(teacher[0], "teacher/", "filter/")
+            arrays |= teacher[0]
         elif not supervised:
             self._update.notices.append("its teacher was cleaned away; only the student is scored.")
-        trainer, phase = self._new_trainer(), "semi" if teacher else "pretrain"
-        progress = {"phase": phase, "step": key.steps, "rows": []}
-        trainer.load_state_dict(_tensors(arrays), progress, for_scoring=True)
+        loop = self._new_loop(None if teacher else Method)
+        progress = {"phase": "semi", "step": key.steps, "rows": []}
+        loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
         rows = curves_for(key, first.rows, first.validation)
         self._update.phase, self._update.step = "semi", key.steps
-        scores = yield from self._score(trainer, writer)
+        scores = yield from self._score(loop, writer)
         writer.finish(replace(first, rows=rows, scores=scores))
 
-    def _score(
-        self, trainer: Trainer, writer: PhaseWriter
-    ) -> Generator[Update, None, dict[str, float]]:
-        scoring = trainer.scoring()
+    def _score(self, loop: Loop, writer: PhaseWriter) -> Generator[Update, None, dict[str, float]]:
+        scoring = loop.scoring()
         try:
             while True:
                 with self._timed():
@@ -239,7 +244,7 @@ class Worker:
         except StopIteration as end:
             scores: dict[str, float] = end.value
         with self._timed():
-            pictures = trainer.pictures()
+            pictures = loop.pictures()
         self._files.check()
         writer.save("pictures", pictures)
         return scores
@@ -247,24 +252,23 @@ class Worker:
     def _key(self, phase: Phase) -> Key:
         return self.job.keys[PHASES.index(phase)]
 
-    def _new_trainer(self) -> Trainer:
+    def _new_loop(self, method: type[Method] | None = None) -> Loop:
         self._drop()  # frees its memory before the next is built
         job, loaders = self.job, self.loader_workers
-        self._trainer = Trainer(
-            job.settings, self.catalog, job.subset, job.replicate, loader_workers=loaders
-        )
-        return self._trainer
+        method = method or method_class(job.settings)
+        self._loop = Loop(method, job.settings, self.catalog, job.subset, job.replicate, loaders)
+        return self._loop
 
     def _drop(self) -> None:
-        trainer, self._trainer, self._at = self._trainer, None, None
-        if trainer:
-            self._update.notices += trainer.notices
-            trainer.close()
+        loop, self._loop, self._at = self._loop, None, None
+        if loop:
+            self._update.notices += loop.notices
+            loop.close()
 
     def _state(self) -> tuple[Arrays, dict[str, Any]]:
-        assert self._trainer is not None and self._at is not None
+        assert self._loop is not None and self._at is not None
         self._files.check()
-        tensors, progress = self._trainer.state_dict()
+        tensors, progress = self._loop.state_dict()
         progress |= {"validation": self._at.validation, "made_with": self._made_with}
         return {name: tensor.numpy() for name, tensor in tensors.items()}, progress
 
@@ -279,9 +283,9 @@ class Worker:
         update, self._update = self._update, Update(state, self._update.phase, self._update.step)
         update.state, update.error = state, error
         self._due = time.monotonic() + _REPORT_SECONDS
-        if self._trainer:
-            update.notices += self._trainer.notices
-            self._trainer.notices.clear()
+        if self._loop:
+            update.notices += self._loop.notices
+            self._loop.notices.clear()
         return update
 
     @contextmanager
@@ -293,8 +297,8 @@ class Worker:
             self._update.seconds += time.perf_counter() - start
 
 
-def _only(arrays: Arrays, *networks: str) -> Arrays:
-    return {name: array for name, array in arrays.items() if name.startswith(networks)}
+def _only(arrays: Arrays, networks: set[str]) -> Arrays:
+    return {name: array for name, array in arrays.items() if name.partition("/")[0] in networks}
 
 
 def _tensors(arrays: Arrays) -> dict[str, torch.Tensor]:

@@ -1,4 +1,4 @@
-"""Which pixels of the decoder's feature map the contrastive loss reads."""
+"""Which pixels of the head's features the contrastive loss reads."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from eln_study.models.constants import constant
 _WINDOWS, _WINDOW_SIDE = 8, 32
 
 
-def at_features(values: Tensor, trunk: Tensor) -> Tensor:
-    """(B, H, W) to the trunk's flattened (B, h, w), by nearest neighbour."""
+def at_features(values: Tensor, features: Tensor) -> Tensor:
+    """(B, H, W) to the features' flattened (B, h, w), by nearest neighbour."""
     rows, columns = (
         _nearest(side, cells, values.device)
-        for side, cells in zip(values.shape[-2:], trunk.shape[-2:], strict=True)
+        for side, cells in zip(values.shape[-2:], features.shape[-2:], strict=True)
     )
     return values[:, rows[:, None], columns].flatten()
 
@@ -26,10 +26,10 @@ def _nearest(side: int, cells: int, device: torch.device) -> Tensor:
     return F.interpolate(places[None, None], cells, mode="nearest-exact")[0, 0].long()
 
 
-def feature_origin(origin: Tensor, trunk: Tensor) -> Tensor:
+def feature_origin(origin: Tensor, features: Tensor) -> Tensor:
     """For each of a view's features, the index of the clean image's feature that it shows."""
-    (height, width), (rows, columns) = origin.shape[-2:], trunk.shape[-2:]
-    pixel = at_features(origin, trunk).clamp(min=0).long()
+    (height, width), (rows, columns) = origin.shape[-2:], features.shape[-2:]
+    pixel = at_features(origin, features).clamp(min=0).long()
     image, y, x = pixel // (height * width), pixel // width % height, pixel % width
     row, column = (2 * y + 1) * rows // (2 * height), (2 * x + 1) * columns // (2 * width)
     return (image * rows + row) * columns + column
@@ -43,9 +43,9 @@ def sample(region: Tensor, keep: Tensor, count: int, rng: torch.Generator) -> Te
     return region[priority.topk(count).indices]
 
 
-def windows(trunk: Tensor, rng: torch.Generator) -> list[Tensor]:
+def windows(features: Tensor, rng: torch.Generator) -> list[Tensor]:
     """The released code's random windows, each through the whole batch."""
-    images, _, height, width = trunk.shape
+    images, _, height, width = features.shape
     pixels = torch.arange(images * height * width).view(images, height, width)
     found = []
     for _ in range(_WINDOWS):

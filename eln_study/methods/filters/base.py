@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from eln_study.config.settings import VOID
-from eln_study.training import losses
+from eln_study.training.prediction import argmax
 
 
 class _Once:
@@ -64,7 +64,7 @@ class Prediction:
     @_Once
     def labels(self) -> Tensor:
         """(B, H, W), the most probable class."""
-        return losses.argmax(self.logits)
+        return argmax(self.logits)
 
     @_Once
     def confidence(self) -> Tensor:
@@ -122,12 +122,12 @@ class Filter(nn.Module):
         return cls.loss is not Filter.loss
 
 
-def select(chooser: Filter, prediction: Prediction, progress: float = 1.0) -> Selection:
+def select(filter: Filter, prediction: Prediction, progress: float = 1.0) -> Selection:
     """Call a filter as training and scoring do, and hold it to its contract."""
-    prediction._progress = progress if chooser.scheduled else None
+    prediction._progress = progress if filter.scheduled else None
     with torch.no_grad():
-        selection = chooser.eval().select(prediction)
-    name, shape = type(chooser).__name__, prediction.labels.shape
+        selection = filter.eval().select(prediction)
+    name, shape = type(filter).__name__, prediction.labels.shape
     if not isinstance(selection, Selection) or selection.keep.dtype != torch.bool:
         raise TypeError(f"{name}.select should return a Selection whose keep is boolean")
     for field, value in vars(selection).items():
@@ -142,7 +142,7 @@ def select(chooser: Filter, prediction: Prediction, progress: float = 1.0) -> Se
         return selection
     keep = selection.keep & (labels != VOID)
     labels = torch.where(keep, labels, prediction.labels)
-    if labels.is_floating_point() or ((labels < 0) | (labels >= chooser.classes)).any():
-        last = chooser.classes - 1
+    if labels.is_floating_point() or ((labels < 0) | (labels >= filter.classes)).any():
+        last = filter.classes - 1
         raise ValueError(f"{name}.select gave labels that are not integers from 0 to {last}")
     return replace(selection, keep=keep, labels=labels)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from eln_study.config.backbones import TIMM
 from eln_study.errors import InputError, headline
+from eln_study.models.encoders.base import Encoder
 
 _LOW_STRIDE = 4
 _IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
@@ -19,19 +20,19 @@ _OPTIONS: tuple[dict[str, Any], ...] = ({"dynamic_img_size": True}, {"output_str
 _PROBE = (72, 104)
 
 
-class TimmEncoder(nn.Module):
-    """Gives low-level and high-level features. `model` has timm's parameter names.
+class TimmEncoder(Encoder):
+    """A pyramid's maps from stride 4 on, or a plain transformer's after each quarter of its depth.
 
-    They are a pyramid's maps at stride 4 and at its end. A plain transformer has one stride, so
-    the block at a quarter of its depth is enlarged to stride 4.
+    `model` has timm's parameter names.
     """
 
     scale: Tensor
     shift: Tensor
 
     def __init__(self, backbone: str, inputs: int) -> None:
-        super().__init__()
-        self.model = _create(backbone.removeprefix(TIMM), inputs)
+        super().__init__(channels=())  # known after the probe
+        # Stored weights are named `timm.model.*`.
+        self.timm = nn.ModuleDict({"model": _create(backbone.removeprefix(TIMM), inputs)})
         self.patch = getattr(getattr(self.model, "patch_embed", None), "patch_size", (1, 1))
         # Batches come with ImageNet's normalisation, and some weights were trained with another.
         own = {
@@ -45,18 +46,19 @@ class TimmEncoder(nn.Module):
         self.register_buffer("shift", shift, persistent=False)
 
         shapes = self._probe(backbone, inputs)
-        self.one_stride = shapes[0][2:] == shapes[-1][2:]
-        fine = [i for i, shape in enumerate(shapes) if shape[2] >= _PROBE[0] // _LOW_STRIDE]
-        low = max(0, len(shapes) // 4 - 1) if self.one_stride else max(fine, default=0)
-        self.levels = [low, len(shapes) - 1]
-        self.low_channels, self.high_channels = (shapes[level][1] for level in self.levels)
+        if shapes[0][2:] == shapes[-1][2:]:
+            self.levels = sorted({max(0, len(shapes) * part // 4 - 1) for part in (1, 2, 3, 4)})
+        else:
+            fine = [i for i, shape in enumerate(shapes) if shape[2] >= _PROBE[0] // _LOW_STRIDE]
+            self.levels = list(range(max(fine, default=0), len(shapes)))
+        self.channels = tuple(shapes[level][1] for level in self.levels)
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = self._maps(images, self.levels)
-        if self.one_stride:
-            size = [-(-side // _LOW_STRIDE) for side in images.shape[-2:]]
-            low = F.interpolate(low, size, mode="bilinear")
-        return low, high
+    @property
+    def model(self) -> Any:
+        return self.timm["model"]
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        return self._maps(images, self.levels)
 
     def set_recompute(self, recompute: bool) -> None:
         """Not with BatchNorm, whose statistics would count timm's second forward pass."""

@@ -1,0 +1,153 @@
+"""The base of methods in which one network makes pseudo labels and a filter judges them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Generator, Sequence
+
+import torch
+from torch import Tensor
+
+from eln_study.config.methods import NETWORK_FILTERS
+from eln_study.config.settings import VOID
+from eln_study.data.catalog import Sample
+from eln_study.data.loading.batches import Tensors
+from eln_study.data.loading.source import Bytes, Source
+from eln_study.methods import losses
+from eln_study.methods.base import Method
+from eln_study.methods.filters import Filter, Prediction, build_filter, filter_class, select
+from eln_study.methods.filters.paper import NetworkFilter
+from eln_study.methods.filters.scores import FilterScorer
+from eln_study.methods.views import Output, Targets
+from eln_study.models.heads import Head, build_head
+from eln_study.models.pretrained import load_pretrained
+from eln_study.models.segmenter import Segmenter, enlarge_logits
+from eln_study.training import evaluation
+from eln_study.training.networks import Networks
+
+
+class SelfTraining(Method):
+    """It has whichever filter the settings name. One that learns gets its auxiliary decoders."""
+
+    filter: Filter
+
+    def __init__(self, networks: Networks) -> None:
+        super().__init__(networks)
+        self._trains_filter = self.phase != "pretrain" and filter_class(self.settings).learns()
+        # A fixed filter plays no part in stage 1, whose state all such filters then share.
+        if self._trains_filter or self.phase == "semi":
+            self.filter = networks.add("filter", self._build_filter, learns=self._trains_filter)
+        channels = self.student.encoder.channels
+        build = functools.partial(build_head, self.settings.model, channels, networks.classes)
+        count = self.settings.eln.aux_decoders if self._trains_filter else 0
+        self.decoders: list[Head] = [
+            networks.add(f"aux{k}", build, scored=False, stream=("aux", k))
+            for k in range(1, count + 1)
+        ]
+
+    def eln(self, batch: Tensors) -> None:
+        self.supervise_and_teach_filter(batch)
+
+    @property
+    def labeler(self) -> Segmenter:
+        """The network that makes the pseudo labels: the teacher if there is one."""
+        return self.networks.teacher or self.student
+
+    def supervise_and_teach_filter(self, batch: Tensors, weight: float = 1.0) -> None:
+        """All that is learnt from the labelled batch. `weight` is that of the student's loss."""
+        predictions = self.constrain_decoders(batch, *self.supervise(batch, weight))
+        self.teach_filter(batch, predictions)
+
+    def constrain_decoders(self, batch: Tensors, main: Output, main_loss: Tensor) -> list[Tensor]:
+        """Eq. 3. Returns the logits of the main decoder and each auxiliary one, detached."""
+        truth, predictions = batch["truth"], [main.logits]
+        alphas = self.settings.eln.active_alphas
+        for k, (decoder, alpha) in enumerate(zip(self.decoders, alphas, strict=False), start=1):
+            self.seed("dropout", "aux", k)
+            size = truth.shape[-2:]
+            logits = enlarge_logits(self.networks.call(decoder, main.maps, size)[0], size)
+            loss, gate = losses.aux_loss(losses.cross_entropy(logits, truth), main_loss, alpha)
+            if gate.is_meta or gate.any():  # a meta tensor has no values: count it as open
+                loss.backward()
+                self.networks.optimize(self.step, f"aux{k}")  # frees its gradients
+            self.log("loss/aux", loss)
+            self.log(f"aux{k}/gate", gate.float().mean())
+            predictions.append(logits.detach())
+            del logits, loss  # a shut gate's graph would else live through the next decoder
+        return predictions
+
+    def teach_filter(self, batch: Tensors, predictions: list[Tensor]) -> None:
+        """Eq. 6, if the filter learns."""
+        if not self._trains_filter:
+            return
+        images, truth = batch["images"], batch["truth"]
+        groups = [[one] for one in predictions] if self.settings.eln.slices else [predictions]
+        predicted: list[Tensor] = []
+        self.filter.train()
+        self.seed("dropout", "filter")
+        for group in groups:
+            if self.settings.filter in NETWORK_FILTERS:
+                loss, labels = self.networks.call(_filter_loss, self.filter, images, group, truth)
+            else:  # a user's filter is never compiled
+                with self.networks.autocast:
+                    loss, labels = _filter_loss(self.filter, images, group, truth)
+            self.log("loss/eln", loss / len(groups)).backward()
+            predicted += labels.chunk(len(group))
+        counted = (truth != VOID).sum().clamp(min=1)
+        for k, labels in enumerate(predicted):
+            decoder = f"aux{k}" if k else "main"
+            self.log(f"{decoder}/accuracy", (labels == truth).sum() / counted)
+
+    def label_and_filter(self, batch: Tensors) -> Targets:
+        """The labeller predicts the clean images in eval mode, and the filter judges that."""
+        clean, inside = batch["clean"], batch["inside"]
+        self.seed("selection")
+        with torch.no_grad(), evaluation.eval_mode(self.labeler):
+            output = self.forward(self.labeler, clean)
+        prediction = Prediction(clean, output.logits, batch.get("hidden"), ~inside)
+        with self.networks.autocast:
+            selection = select(self.filter, prediction, self.progress)
+        # It has judged with the weights that the step began with. This frees its gradients.
+        self.networks.optimize(self.step, "filter")
+        keep = selection.keep & inside
+        if selection.weight is not None:
+            keep = keep * selection.weight.float()
+        self.log("kept", keep.sum() / inside.sum())
+        labels = prediction.labels if selection.labels is None else selection.labels
+        return Targets(labels, keep, output.features, output.coarse_logits)
+
+    @classmethod
+    def shared_class(cls) -> type[Method]:
+        return SelfTraining
+
+    def scoring(self, source: Source, unlabeled: Sequence[Sample]) -> evaluation.Scoring:
+        own = super().scoring(source, unlabeled)
+        if self.phase != "semi":
+            return own
+        with_masks = [sample for sample in unlabeled if sample.mask is not None]
+
+        def work() -> Generator[int, None, dict[str, float]]:
+            scores = yield from own.work
+            return scores | (yield from self._scorer().scoring(source, with_masks))
+
+        return evaluation.Scoring(len(with_masks), work())
+
+    def pictures(self, source: Source, unlabeled: Sequence[Sample]) -> dict[str, Bytes]:
+        return self._scorer().pictures(source, unlabeled) if self.phase == "semi" else {}
+
+    def _scorer(self) -> FilterScorer:
+        return FilterScorer(self.networks, self.labeler, self.filter)
+
+    def _build_filter(self) -> Filter:
+        built = build_filter(self.settings, self.networks.classes)
+        if isinstance(built, NetworkFilter) and self.phase == "eln" and not self.networks.restoring:
+            load_pretrained(built.network.encoder, self.settings.eln, "eln.weights")
+        return built
+
+
+def _filter_loss(
+    filter: Filter, images: Tensor, logits: list[Tensor], truth: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The loss on some decoders' logits, and their labels."""
+    prediction = Prediction(torch.cat([images] * len(logits)), torch.cat(logits))
+    return filter.loss(prediction, torch.cat([truth] * len(logits))), prediction.labels

@@ -1,0 +1,128 @@
+"""What passes between the parts of a step, and the class that a user's loss extends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor, nn
+
+from eln_study.data.loading.views import follow
+from eln_study.methods.pixels import at_features, feature_origin
+from eln_study.models.segmenter import Segmenter, enlarge_logits
+
+
+class Output(NamedTuple):
+    """A network's pass over a batch."""
+
+    maps: list[Tensor]
+    """The encoder's."""
+    features: Tensor
+    """(B, D, h, w), the head's."""
+    coarse_logits: Tensor
+    """(B, C, h, w)."""
+    logits: Tensor
+    """(B, C, H, W)."""
+
+    def detach(self) -> Output:
+        return Output([one.detach() for one in self.maps], *(one.detach() for one in self[1:]))
+
+
+class Targets(NamedTuple):
+    """Pseudo labels for the clean unlabelled images."""
+
+    labels: Tensor
+    """(B, H, W)."""
+    keep: Tensor
+    """(B, H, W), where they count: boolean, or weights from 0 to 1."""
+    features: Tensor
+    coarse_logits: Tensor
+    """With `features`, those of the network that made the labels. They carry no gradient."""
+
+
+class Labeled(NamedTuple):
+    images: Tensor
+    """(B, 3, H, W), normalised."""
+    truth: Tensor
+    """(B, H, W), with 255 on void pixels."""
+
+
+@dataclass
+class View:
+    """The student's pass over one view of the unlabelled batch, with the targets for it."""
+
+    name: str
+    images: Tensor
+    """(B, 3, H, W), normalised, as the student saw them."""
+    logits: Tensor
+    """(B, C, H, W), with a gradient."""
+    features: Tensor
+    """(B, D, h, w), what the head made the logits from, with a gradient."""
+    labels: Tensor
+    """(B, H, W), the pseudo labels, moved and mixed with the view."""
+    keep: Tensor
+    """(B, H, W), where they count: boolean, or weights from 0 to 1."""
+    inside: Tensor
+    """(B, H, W), false on padding and on whatever the view shows of no image."""
+    labeled: Labeled
+    """The labelled batch of the same step."""
+    student: Segmenter
+    """Call it for logits on other images."""
+    targets: Targets
+    """Those of the clean images, before any move."""
+    origin: Tensor | None = None
+    """(B, H, W): each pixel's place in the flattened clean batch, or -1. `None`: not moved."""
+    _progress: float | None = field(default=None, repr=False)
+
+    @property
+    def progress(self) -> float:
+        """The share of `semi` that is done."""
+        if self._progress is None:
+            raise TypeError("progress is known only to a loss with `scheduled = True`")
+        return self._progress
+
+    @property
+    def teacher_logits(self) -> Tensor:
+        """(B, C, H, W), of the network that made the labels, moved with the view."""
+        logits = enlarge_logits(self.targets.coarse_logits, self.images.shape[-2:])
+        if self.origin is None:
+            return logits
+        return _take(logits, self.origin.clamp(min=0).flatten())
+
+    @property
+    def teacher_features(self) -> Tensor:
+        """(B, D, h, w), the same for its features."""
+        features = self.targets.features
+        if self.origin is None:
+            return features
+        return _take(features, feature_origin(self.origin, features))
+
+    def at_features(self, values: Tensor) -> Tensor:
+        """(B, H, W) to the features' (B, h, w), by nearest neighbour."""
+        return at_features(values, self.features).view(-1, *self.features.shape[-2:])
+
+
+def moved(values: Tensor, origin: Tensor | None) -> Tensor:
+    """Carry (B, H, W) values of the clean images into a view. What shows no image gets 0."""
+    return values if origin is None else follow(values, origin, 0)
+
+
+def _take(maps: Tensor, pixels: Tensor) -> Tensor:
+    rows = maps.permute(0, 2, 3, 1)
+    return rows.flatten(0, 2).index_select(0, pixels).view_as(rows).permute(0, 3, 1, 2)
+
+
+class Loss(nn.Module):
+    """A further loss on the unlabelled images. Subclass this and write `forward`.
+
+    It is built as `MyLoss(**options)`, and is also given `classes` and `width` (the channels of
+    `view.features`) if its `__init__` names them. Its parameters are trained, and saved with its
+    buffers.
+    """
+
+    scheduled: ClassVar[bool] = False
+    """Set this to read `view.progress`, which ties each step to the length of `semi`."""
+
+    def forward(self, view: View) -> Tensor:
+        """A scalar to minimise. It is called once for each view, in `semi`."""
+        raise NotImplementedError(f"{type(self).__name__} has no forward method")

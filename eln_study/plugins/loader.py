@@ -1,0 +1,148 @@
+"""The one loader for a user's `module:Class`: it is found, tried and hashed, whatever its kind."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from eln_study.config.methods import METHODS, NETWORK_FILTERS, MethodTraits, Traits
+from eln_study.config.overrides import Overrides
+from eln_study.config.references import is_reference
+from eln_study.config.seeds import digest
+from eln_study.config.settings import Settings
+from eln_study.errors import InputError
+from eln_study.plugins import importer, own_files
+from eln_study.plugins.blame import blame
+from eln_study.plugins.inputs import Pinned
+from eln_study.plugins.live_class import MAIN, LiveClass
+from eln_study.plugins.own_files import Module
+from eln_study.plugins.plugin import Plugin, Plugins
+
+
+class Slot(NamedTuple):
+    """A setting that can name a user's class."""
+
+    kind: str
+    setting: str
+    reference: str
+    options_setting: str
+    options: dict[str, Any]
+
+
+class Loaded(NamedTuple):
+    plugins: Plugins
+    traits: Traits
+    notices: list[str]
+
+
+def load_plugins(settings: Settings, overrides: Overrides, classes: int, pinned: Pinned) -> Loaded:
+    """Every class of the user's that the settings name, and the traits of the whole training."""
+    plugins, notices = Plugins(folder=str(Path.cwd())), []
+    learns = settings.filter in NETWORK_FILTERS
+    method = METHODS.get(settings.method, MethodTraits())
+    traits = Traits(method, filter_learns=learns, loads_eln_weights=learns)
+    for slot in _slots(settings):
+        folders = _folders(slot, overrides)
+        # An encoder and a filter are tried alone. The others are built on the classes before them.
+        others = Plugins() if slot.kind in ("encoder", "filter") else plugins
+        name = digest(slot, classes, list(map(str, folders)), _tried_with(slot, settings, others))
+        load = functools.partial(_load, slot, settings, classes, folders, others, pinned)
+        plugin, shown, said = pinned.once(name, load)
+        _check_names(slot, plugin, plugins)
+        plugins = replace(plugins, by_setting=plugins.by_setting | {slot.setting: plugin})
+        traits, notices = replace(traits, **shown), notices + said
+    if settings.supervised:
+        traits = replace(traits, method=MethodTraits())
+    return Loaded(plugins, traits, notices)
+
+
+def _slots(settings: Settings) -> Iterator[Slot]:
+    model, eln = settings.model, settings.eln
+    named = [
+        ("encoder", "model.backbone", model.backbone, model.backbone_options),
+        ("encoder", "eln.backbone", eln.backbone, eln.backbone_options),
+        ("head", "model.head", model.head, model.head_options),
+        ("filter", "filter", settings.filter, settings.filter_options),
+    ]
+    for kind, setting, reference, options in named:
+        if is_reference(reference):
+            yield Slot(kind, setting, reference, f"{setting}_options", options)
+    if settings.supervised:
+        return
+    for name, term in settings.loss.active_terms.items():
+        key = f"loss.terms.{name}"
+        yield Slot("loss", f"{key}.class", term.reference, f"{key}.options", term.options)
+    if is_reference(settings.method):
+        yield Slot("method", "method", settings.method, "method_options", settings.method_options)
+
+
+def _folders(slot: Slot, overrides: Overrides) -> list[Path]:
+    """Where the module and the files that its options name are looked for."""
+    options = [node for key, node in overrides.items() if key.startswith(slot.options_setting)]
+    return [overrides[slot.setting].folder, Path.cwd(), *(node.folder for node in options)]
+
+
+def _tried_with(slot: Slot, settings: Settings, others: Plugins) -> list[Any]:
+    """What else can change the outcome of trying a class."""
+    if slot.kind in ("encoder", "filter"):
+        return []
+    versions = {setting: plugin.version for setting, plugin in others.by_setting.items()}
+    return [versions, settings.flat() if slot.kind == "method" else settings.model.flat()]
+
+
+def _check_names(slot: Slot, plugin: Plugin, others: Plugins) -> None:
+    known = others.modules
+    for name, module in plugin.modules.items():
+        if name in known and known[name].source != module.source:
+            raise InputError(
+                f"{module.path} and {known[name].path} are both the module '{name}'. Rename one.",
+                slot.setting,
+            )
+
+
+def _load(
+    slot: Slot,
+    settings: Settings,
+    classes: int,
+    folders: Sequence[Path],
+    others: Plugins,
+    pinned: Pinned,
+) -> tuple[Plugin, dict[str, Any], list[str]]:
+    """Look in `folders` and then on Python's path, and try the class on a random batch."""
+    # Before the watch begins, so that what torch opens is not put down to the user's class.
+    from eln_study.plugins.try_out import try_out
+
+    name, _, class_name = slot.reference.partition(":")
+    live = LiveClass.of(class_name, slot.setting) if name == MAIN else None
+    own, names = ("", live.imports) if live else (name, (name,))
+    # A live class is tried as it is, and leaves the program its modules.
+    sources = {k: v for p in others.by_setting.values() if not p.live for k, v in p.modules.items()}
+    modules: dict[str, Module] = {}
+    try:
+        importer.install({})
+        modules = own_files.collect(names, folders, pinned, own)
+        if not live and name not in modules:
+            looked = ", ".join(dict.fromkeys(map(str, folders)))
+            message = f"the module '{name}' is not in {looked} or on Python's path."
+            raise InputError(message, slot.setting)
+        importer.install(sources if live else sources | modules)
+        with own_files.watching(folders) as seen:
+            shown, notices = try_out(slot.kind, slot.setting, settings, classes)
+            # Only now are imports known that are made by name, or after a change to sys.path.
+            late = seen.imported()
+            modules = own_files.collect([*names, *late], folders, pinned, own) | modules
+        paths = own_files.named_by(slot.options, folders) + seen.read()
+        files = {path: pinned.hash(path) for path in paths}
+    except InputError:
+        raise
+    except Exception as error:  # the user's code can raise anything
+        cause = blame(error, [module.path for module in modules.values()])
+        message = f"the {slot.kind} {slot.reference} does not work: {cause}"
+        raise InputError(message, slot.setting) from None
+    finally:
+        importer.detach()
+    importer.forget_later(late if live else modules)
+    return Plugin(modules, files, live), shown, notices

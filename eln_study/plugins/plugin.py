@@ -1,0 +1,83 @@
+"""A user's classes as they travel to the workers, and as they stand in keys."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from eln_study.config.seeds import digest
+from eln_study.plugins import importer
+from eln_study.plugins.live_class import MAIN, LiveClass
+from eln_study.plugins.own_files import Module
+
+
+@dataclass(frozen=True, eq=False)
+class Plugin:
+    """One class, with all that it is made of."""
+
+    modules: dict[str, Module]
+    """Its module, and all the user's own that this imports, by name."""
+    files: dict[str, str]
+    """The hash of each other file that it reads."""
+    live: LiveClass | None = None
+    """The class itself, if the running program has defined it."""
+
+    @property
+    def version(self) -> str:
+        sources = {module.relative: module.source.hex() for module in self.modules.values()}
+        return digest(sources, *self.files.values(), *([self.live.hash] if self.live else []))
+
+
+@dataclass(frozen=True, eq=False)
+class Plugins:
+    """Those of one training. It is false if there are none."""
+
+    by_setting: dict[str, Plugin] = field(default_factory=dict)
+    """Under the setting that names each, such as `model.head`."""
+    folder: str = ""
+    """The current folder of the run, which their relative paths start from."""
+
+    def __bool__(self) -> bool:
+        return bool(self.by_setting)
+
+    @property
+    def modules(self) -> dict[str, Module]:
+        return {k: v for plugin in self.by_setting.values() for k, v in plugin.modules.items()}
+
+    @property
+    def files(self) -> dict[str, str]:
+        return {k: v for plugin in self.by_setting.values() for k, v in plugin.files.items()}
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        """Of the code, by file."""
+        hashes = {m.path: hashlib.sha256(m.source).hexdigest() for m in self.modules.values()}
+        return hashes | {f"{MAIN}:{live.name}": live.hash for live in self._live}
+
+    def sources(self, *settings: str) -> dict[str, str]:
+        """The modules behind these settings as text, by their paths from where they are imported."""
+        plugins = [self.by_setting[key] for key in settings if key in self.by_setting]
+        modules = [module for plugin in plugins for module in plugin.modules.values()]
+        return {m.relative: m.source.decode("utf-8", "surrogateescape") for m in modules}
+
+    def install(self) -> None:
+        if self:
+            importer.install(self.modules)
+        for live in self._live:
+            live.install()
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """For the process that has planned them, which has any live class already."""
+        if self:
+            importer.install(self.modules)
+        try:
+            yield
+        finally:
+            importer.detach()
+
+    @property
+    def _live(self) -> list[LiveClass]:
+        return [plugin.live for plugin in self.by_setting.values() if plugin.live]
