@@ -99,7 +99,7 @@ def run_studies(
         for plan, notify in notifiers.items():
             for notice in plan.notices:
                 notify(notice)
-        frames = (_foresee if dry_run else _train)(notifiers, where)
+        frames = (_dry_run if dry_run else _train)(notifiers, where)
         return {plan.study.name: frame for plan, frame in zip(plans, frames, strict=True)}
 
 
@@ -107,7 +107,7 @@ def _notifier(study: str) -> Notify:
     return lambda text: _log.warning(f"{study}: {text}" if study else text)
 
 
-def _foresee(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
+def _dry_run(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
     from eln_study.outcome import in_memory
     from eln_study.study.preview import preview
 
@@ -120,10 +120,11 @@ def _foresee(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFram
 
 def _train(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
     from eln_study.outcome import execute
-    from eln_study.study.runner import Run
+    from eln_study.study.runner import open_run
 
-    run = Run(plans, where)
-    for dispatcher, ended in zip(run.plans, execute(run), strict=True):
+    with open_run(plans, where) as run:
+        ends = execute(run)
+    for dispatcher, ended in zip(run.plans, ends, strict=True):
         if run.queue.stopping:
             raise KeyboardInterrupt
         frame = ended.results.frame()
@@ -203,7 +204,7 @@ def make_plans(
     metric: str | None = None,
     margin: float | str | None = None,
 ) -> list[Plan]:
-    """Every file is read before any data is, so that a slip in the last one shows at once."""
+    """Every file is read before any data is, so that a mistake in the last one shows at once."""
     if not paths:
         raise InputError("give at least one study file.")
     options = None if recipe is None else str(recipe), replicates, metric, margin

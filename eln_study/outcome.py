@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
 from eln_study.study.runner import Run
-from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.state import TrialState
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import first_line
 
@@ -69,7 +70,8 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
 
 def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
     """The results as the driver knows them: without curves or pictures."""
-    from eln_study.report.results import Results, TrialResult
+    from eln_study.report.results import Results
+    from eln_study.report.trial_result import TrialResult
 
     trials = [
         TrialResult(

@@ -6,8 +6,7 @@ from support import write_study
 
 from eln_study.api import make_plan
 from eln_study.study.preview import preview
-from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.runner import make_dispatcher, search_of
 from eln_study.study.running.job import Update
 from eln_study.study.where import Where
 from eln_study.workspace.folder import Workspace
@@ -39,11 +38,14 @@ class Lab:
         self.notices = []
         return preview(self.plan(text, *given), self.where, self.notices.append)
 
+    def dispatcher(self, plan, notify=print, **options):
+        return make_dispatcher(plan, self.where.workspace, self.store, notify, **options)
+
     def run(self, text, *given, parallel=1, seed=0, turns=None):
         """Trials take turns in a seeded random order. After `turns`, the run is interrupted."""
         self.notices, plan, rng = [], self.plan(text, *given), random.Random(seed)
-        dispatcher = Dispatcher(self.store, self.notices.append)
-        self.search, running = attach(plan, self.where, dispatcher), {}
+        dispatcher = self.dispatcher(plan, self.notices.append)
+        self.search, running = search_of(dispatcher), {}
         while turns is None or (turns := turns - 1) >= 0:
             while len(running) < parallel and (taken := dispatcher.take()):
                 running[taken[0]] = self._updates(*taken)

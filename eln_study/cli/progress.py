@@ -14,7 +14,8 @@ from rich.text import Text
 
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.study.planning.plan import Plan
-from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.state import TrialState
 
 _LINE_SECONDS = 20
 _MOST_BARS = 16

@@ -14,7 +14,7 @@ from eln_study.cli.progress import Progress, size
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.outcome import execute, in_memory
 from eln_study.study.planning.plan import Plan
-from eln_study.study.runner import Run
+from eln_study.study.runner import open_run
 from eln_study.study.where import Where
 
 if TYPE_CHECKING:
@@ -27,21 +27,21 @@ _MOST_ROWS, _MOST_POINTS = 60, 5
 def run(
     plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
 ) -> int:
-    studies = Run({plan: own.notice for plan, own in plans.items()}, where)
-    studies.say = terminal.errors.print
-    progress = Progress(terminal, studies.plans)
     for plan in plans:
         recipe, data = plan.study.recipe.name, plan.probes[0].catalog.name
         terminal.errors.print(f"{plan.study.name}: {size(plan)} trials, recipe {recipe}, {data}")
-    try:
-        ends = execute(studies, progress.stop)
-    finally:
-        progress.stop()
+    notifiers = {plan: own.notice for plan, own in plans.items()}
+    with open_run(notifiers, where, terminal.errors.print) as studies:
+        progress = Progress(terminal, studies.plans)
+        try:
+            ends = execute(studies, progress.stop)
+        finally:
+            progress.stop()
     outputs = []
     for (dispatcher, plan), ended in zip(studies.plans.items(), ends, strict=True):
         own = plans[plan]
         if dispatcher.stopping:
-            own.notice("run the same command again to go on from here.", "Interrupted")
+            own.notice("run the same command again to resume.", "Interrupted")
         else:
             show_results(own, ended.results, ended.report)
             own.say(f"Trained:  {_trained(dispatcher.steps_trained, dispatcher.seconds_trained)}")
@@ -100,8 +100,8 @@ def emit(channel: TextIO, studies: Sequence[dict[str, Any]], **totals: Any) -> N
 
 
 def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, Any]:
-    from eln_study.report.comparisons import as_json
     from eln_study.report.findings import answer
+    from eln_study.report.json_output import as_json
 
     trials = [
         {

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
+from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.statistics import Comparison, Rule, judge
-
-if TYPE_CHECKING:
-    from eln_study.report.results import Results
+from eln_study.workspace.records import PlanRecord
 
 AUROC = "filter/auroc"
 AUROC_MARGIN = 0.02
@@ -30,10 +29,11 @@ class Judged(NamedTuple):
 class Comparisons:
     """`Results.comparisons`. It yields those in the study's metric first."""
 
-    def __init__(self, results: Results) -> None:
-        self._results, self._plan = results, results.plan
+    def __init__(self, plan: PlanRecord, by_arm: Mapping[str, Sequence[TrialResult]]) -> None:
+        self._plan, self._by_arm = plan, by_arm
+        self._arms = {arm.name: arm for arm in plan.arms if arm.role != "search"}
         self.rule = Rule(len(self._plan.pairs), self._plan.margin, self._plan.looks)
-        self._first = results.point_replicates
+        self._first = plan.point_replicates
         """A confirmation's replicates follow those of the points."""
 
     def __iter__(self) -> Iterator[Judged]:
@@ -56,17 +56,17 @@ class Comparisons:
         return [
             Judged(arm, baseline, metric, self.between(arm, baseline, metric, self.rule.margin))
             for arm, baseline in self._plan.pairs
-            if self._plan.search and self._results.scores(arm, metric)
+            if self._plan.search and self._scores(arm, metric)
         ]
 
     @cached_property
     def on_auroc(self) -> list[Judged]:
         """The study's pairs in which both filters rank pixels; failing that, against the first."""
-        results = self._results
         ranking = {
             arm: None
-            for arm in results.compared
-            if results.scores(arm, AUROC) and results.setting(arm, "filter") not in _TRIVIAL
+            for arm, record in self._arms.items()
+            if self._scores(arm, AUROC)
+            and (self._plan.settings | record.settings).get("filter") not in _TRIVIAL
         }
         if self._plan.metric == AUROC or len(ranking) < 2:
             return []
@@ -85,7 +85,7 @@ class Comparisons:
 
     def lacks(self, arm: str, metric: str) -> bool:
         """Whether the arm finishes without this score, as `supervised` does without a filter's."""
-        finished = [t for t in self._results.by_arm[arm] if t.status == "finished"]
+        finished = [t for t in self._by_arm[arm] if t.status == "finished"]
         return bool(finished) and not any(metric in trial.scores for trial in finished)
 
     def is_shared(self, replicate: int) -> bool:
@@ -108,34 +108,21 @@ class Comparisons:
                 n = max(one.replicates) + 1 - self._first
             n = max(n, self.rule.looks[0] if self.rule.looks else 0)
             called_for |= {name: max(n, called_for.get(name, 0)) for name in (arm, baseline)}
-        ended = {arm: self._ended(arm) for arm in self._results.compared}
+        ended = {arm: self._ended(arm) for arm in self._arms}
         return {arm: min(n, called_for.get(arm, n)) for arm, n in ended.items()}
+
+    def _scores(self, arm: str, metric: str) -> dict[int, float]:
+        return scores_by_replicate(self._by_arm[arm], metric)
 
     def _ended(self, *arms: str) -> int:
         """The leading replicates that have ended in all these arms."""
-        by_arm = self._results.by_arm
-        done = [{t.replicate for t in by_arm[arm] if t.status in ENDED} for arm in arms]
+        done = [{t.replicate for t in self._by_arm[arm] if t.status in ENDED} for arm in arms]
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
     def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:
         own, other = (
-            {r - self._first: score for r, score in self._results.scores(name, metric).items()}
+            {r - self._first: score for r, score in self._scores(name, metric).items()}
             for name in (arm, baseline)
         )
         found = judge(own, other, rule, ended)
         return replace(found, replicates=tuple(r + self._first for r in found.replicates))
-
-
-def as_json(results: Results) -> list[dict[str, Any]]:
-    return [
-        {
-            "arm": arm,
-            "baseline": baseline,
-            "metric": metric,
-            "n": one.pairs,
-            "difference": one.difference,
-            "interval": one.interval and list(one.interval),
-            "verdict": one.verdict,
-        }
-        for arm, baseline, metric, one in results.comparisons
-    ]

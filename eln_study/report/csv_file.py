@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import cast
 
 from eln_study.errors import InputError
-from eln_study.report.results import Results, TrialResult, is_score
+from eln_study.report.results import Results, is_score
 from eln_study.report.table import FORMULA_STARTS, csv_text
+from eln_study.report.trial_result import TrialResult
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
 
 

@@ -18,7 +18,8 @@ from eln_study.report.drawing import (
     plain,
     sheet,
 )
-from eln_study.report.results import Results, TrialResult
+from eln_study.report.results import Results
+from eln_study.report.trial_result import TrialResult
 from eln_study.report.wording import shared_note
 from eln_study.statistics import summarize
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +16,7 @@ from eln_study.config.settings import FILTERS
 from eln_study.errors import InputError, suggest
 from eln_study.report.comparisons import Comparisons
 from eln_study.report.metrics import Metric, describe
+from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection
 
@@ -25,19 +26,6 @@ if TYPE_CHECKING:
 _SCORES = ("miou", "dice", "teacher_", "test_", "iou/", "filter/", "confidence/", "mean/")
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
 _MADE_WITH = ("hardware", "threads", "precision", "version.")
-
-
-@dataclass(frozen=True)
-class TrialResult:
-    arm: str
-    replicate: int
-    status: str
-    scores: dict[str, float] = field(default_factory=dict)
-    """Empty unless the trial finished."""
-    error: str = ""
-    run_id: str | None = None
-    made_with: dict[str, str] = field(default_factory=dict)
-    """Hardware, threads, precision and `version.*`. Several values are joined by " + "."""
 
 
 class Revision(NamedTuple):
@@ -76,12 +64,12 @@ class Results:
 
     @cached_property
     def comparisons(self) -> Comparisons:
-        return Comparisons(self)
+        return Comparisons(self.plan, self.by_arm)
 
     @property
     def point_replicates(self) -> int:
         """How many replicates each point of a search runs. A grid has no points."""
-        return int(self.plan.search.get("replicates", 1)) if self.plan.search else 0
+        return self.plan.point_replicates
 
     def metric(self, name: str | None = None) -> Metric:
         """How a score is named and written. By default, the one that the study judges."""
@@ -104,7 +92,7 @@ class Results:
 
     def scores(self, arm: str, name: str = "miou") -> dict[int, float]:
         """By replicate, for the arm's finished trials."""
-        return {t.replicate: t.scores[name] for t in self.by_arm[arm] if name in t.scores}
+        return scores_by_replicate(self.by_arm[arm], name)
 
     def shared_scores(self, arm: str, name: str = "miou") -> dict[int, float]:
         """Those on the replicates that every arm runs: for means that stand side by side."""

@@ -10,7 +10,7 @@ from eln_study.config.settings import PHASES
 from eln_study.study.keys.reads import first_reader
 from eln_study.study.planning.plan import Plan
 from eln_study.study.pricing.work import Tree
-from eln_study.study.runner import attach
+from eln_study.study.runner import make_dispatcher, search_of
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.sequential import Replicates
 from eln_study.study.where import Where
@@ -28,10 +28,9 @@ class Preview(NamedTuple):
 
 def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
     store = _read_once(where.store())
-    ahead = Preview(Dispatcher(store, notify), Tree(store), Tree(store))
-    dispatcher = ahead.dispatcher
-    search = attach(plan, where, dispatcher, dry=True)
-    while dispatcher.proposer and (states := dispatcher.proposer.propose()):
+    dispatcher = make_dispatcher(plan, where.workspace, store, notify, dry=True)
+    ahead, search = Preview(dispatcher, Tree(store), Tree(store)), search_of(dispatcher)
+    while states := dispatcher.proposer.propose():
         dispatcher.add(states)
     trials = [s.trial for s in dispatcher.states if not s.ended or s.trial.role != "search"]
     ahead.sure.add(trials)

@@ -11,12 +11,13 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.pool import AsyncResult, ThreadPool
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from eln_study.errors import InputError
 from eln_study.study.hardware.resources import check_weights
 from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
+from eln_study.study.running.backlog import Backlog
 from eln_study.study.running.cluster import check_address, is_running, ray_session
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.logs import Logs
@@ -27,12 +28,16 @@ from eln_study.study.tracking.tracker import Tracker
 from eln_study.study.where import Where
 from eln_study.workspace.claims import announce
 from eln_study.workspace.connection import Connection
+from eln_study.workspace.folder import Workspace
 from eln_study.workspace.secrets import redact
+from eln_study.workspace.store import PhaseStore
 
 if TYPE_CHECKING:
     from eln_study.study.search.proposer import Search
 
+_log = logging.getLogger("eln_study")
 T = TypeVar("T")
+Notify = Callable[[str], None]
 Reporter = Callable[[Plan, Dispatcher, Connection, str], T]
 """The last argument is why MLflow does not hold everything, or nothing if it does."""
 
@@ -52,65 +57,89 @@ def preflight(plan: Plan, where: Where) -> None:
     check_weights(trial for trial in plan.probes if store.trained(trial.keys[-1]) is None)
 
 
-def attach(plan: Plan, where: Where, dispatcher: Dispatcher, *, dry: bool = False) -> Search | None:
-    """Give the dispatcher its source of trials, and say what has to be trained again and why."""
-    for notice in explain(plan.trials, plan.site.earlier, dispatcher.store):
-        dispatcher.notify(notice)
+def make_dispatcher(
+    plan: Plan,
+    workspace: Workspace,
+    store: PhaseStore,
+    notify: Notify,
+    *,
+    backlog: Backlog | None = None,
+    dry: bool = False,
+) -> Dispatcher:
+    """The dispatcher of a grid or a search. It first says what has to be trained again, and why."""
+    for notice in explain(plan.trials, plan.site.earlier, store):
+        notify(notice)
     if not plan.study.search:
-        dispatcher.proposer, dispatcher.eager = Replicates(plan, plan.arms), True
-        return None
+        return Dispatcher(store, notify, Replicates(plan, plan.arms), backlog=backlog)
     from eln_study.study.search.memory import Memory
     from eln_study.study.search.proposer import Search
 
-    memory = (Memory.copy if dry else Memory.open)(plan, where.workspace)
-    return Search(plan, memory, dispatcher, foreseeing=dry)
+    memory = Memory.copy(plan, workspace) if dry else Memory.open(plan, workspace)
+    search = Search(plan, memory, store, notify, dry=dry)
+    pruner = search if plan.study.search.pruner == "asha" else None
+    return Dispatcher(store, notify, search, backlog=backlog, pruner=pruner)
+
+
+def search_of(dispatcher: Dispatcher) -> Search | None:
+    """Tells a search from a grid without importing Optuna."""
+    proposer = dispatcher.proposer
+    return None if isinstance(proposer, Replicates) else cast("Search", proposer)
+
+
+@contextmanager
+def open_run(plans: Mapping[Plan, Notify], where: Where, say: Notify = _log.info) -> Iterator[Run]:
+    """Check the studies, and lock them against a second run.
+
+    Each plan comes with the function that shows its notices. `say` shows the device and precision.
+    """
+    for plan in plans:
+        preflight(plan, where)
+    with ExitStack() as stack:
+        for plan in plans:
+            stack.enter_context(where.workspace.running(plan.study.name))
+        # For both threads at once: the filters are the whole process's.
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        side = stack.enter_context(ThreadPool(1))  # a second Ctrl-C does not wait for it
+        yield Run(plans, where, say, side)
 
 
 class Run:
-    """Studies on one Ray and one queue.
+    """Studies on one Ray and one queue. `open_run` makes it.
 
     A side thread does what the workers need not wait for: it opens MLflow while Ray starts, and
     writes a study's report while the next ones train.
     """
 
-    def __init__(self, plans: Mapping[Plan, Callable[[str], None]], where: Where) -> None:
-        """Each plan comes with the function that shows its notices."""
-        self.where, self.queue = where, Queue(where.store())
-        self.plans = {self.queue.join(notify): plan for plan, notify in plans.items()}
-        self.say: Callable[[str], None] = logging.getLogger("eln_study").info
-        """Is told the device and the precision."""
-        for dispatcher, plan in self.plans.items():
-            dispatcher.listeners.append(
-                Logs(where.workspace, plan.study.name, dispatcher.notify).keep
+    def __init__(
+        self, plans: Mapping[Plan, Notify], where: Where, say: Notify, side: ThreadPool
+    ) -> None:
+        self.where, self.say, self._side = where, say, side
+        self.queue = queue = Queue(where.store())
+        self._notify = next(iter(plans.values()))
+        if where.tracking_uri:
+            self._connection.get()  # a wrong one is refused before Ray starts
+        self.plans: dict[Dispatcher, Plan] = {}
+        for plan, notify in plans.items():
+            dispatcher = make_dispatcher(
+                plan, where.workspace, queue.store, notify, backlog=queue.backlog
             )
-        self._searches: dict[Dispatcher, Search | None] = {}
+            dispatcher.listeners.append(Logs(where.workspace, plan.study.name, notify).keep)
+            queue.join(dispatcher)
+            self.plans[dispatcher] = plan
         self._trackers: dict[Dispatcher, Tracker] = {}
         self._reports: dict[Dispatcher, AsyncResult[Any]] = {}
 
     def execute(self, report: Reporter[T], on_trained: Callable[[], None]) -> dict[Dispatcher, T]:
         """What `report` made of each study that has ended. Any other was interrupted."""
-        where, queue = self.where, self.queue
-        for plan in self.plans.values():
-            preflight(plan, where)
-        local = None if where.address or is_running() else self._size(joined=False)
-        with ExitStack() as stack:
-            for plan in self.plans.values():
-                stack.enter_context(where.workspace.running(plan.study.name))
-            # For both threads at once: the filters are the whole process's.
-            stack.enter_context(warnings.catch_warnings(action="ignore"))
-            self._side = stack.enter_context(ThreadPool(1))  # a second Ctrl-C does not wait for it
-            if where.tracking_uri:
-                self._connection.get()  # a wrong one is refused before Ray starts
-            for dispatcher, plan in self.plans.items():
-                self._searches[dispatcher] = attach(plan, where, dispatcher)
-            queue.on_end = functools.partial(self._conclude, report)
-            with _on_signals(queue.stop):
-                try:
-                    self._train(local)
-                finally:
-                    self._abandon()
-                on_trained()
-                return {one: pending.get() for one, pending in self._reports.items()}
+        local = None if self.where.address or is_running() else self._size(joined=False)
+        self.queue.on_end = functools.partial(self._conclude, report)
+        with _on_signals(self.queue.stop):
+            try:
+                self._train(local)
+            finally:
+                self._abandon()
+            on_trained()
+            return {one: pending.get() for one, pending in self._reports.items()}
 
     def aside(self, work: Callable[[], object]) -> None:
         """Have the side thread do something that nothing waits for."""
@@ -118,12 +147,12 @@ class Run:
 
     @functools.cached_property
     def _connection(self) -> AsyncResult[Connection]:
-        where, options = self.where, {"create": True, "notify": next(iter(self.plans)).notify}
+        where, options = self.where, {"create": True, "notify": self._notify}
         return self._side.apply_async(Connection, (where.workspace, where.tracking_uri), options)
 
     def _size(self, *, joined: bool) -> Sizing:
         if not joined and (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
-            next(iter(self.plans)).notify(
+            self._notify(
                 f"RAY_ADDRESS is ignored, and the study runs on this machine. To use "
                 f"{redact(address)}, give it as --address."
             )
@@ -174,19 +203,19 @@ class Run:
             tracker.close(patient=connection.served and not self.queue.stopping)
             return report(self.plans[dispatcher], dispatcher, connection, tracker.problem)
 
-        self._put_away(dispatcher)
+        self._save_progress(dispatcher)
         self._reports[dispatcher] = self._side.apply_async(close)
 
     def _abandon(self) -> None:
         """Leave the studies that have not ended as the next run expects to find them."""
         for dispatcher in self.queue.open:
             dispatcher.interrupt()
-            self._put_away(dispatcher)
+            self._save_progress(dispatcher)
             if tracker := self._trackers.get(dispatcher):
                 tracker.close(patient=False)
 
-    def _put_away(self, dispatcher: Dispatcher) -> None:
-        if search := self._searches[dispatcher]:
+    def _save_progress(self, dispatcher: Dispatcher) -> None:
+        if search := search_of(dispatcher):
             search.memory.suspend()
         _save_links(self.plans[dispatcher])
 

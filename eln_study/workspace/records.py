@@ -108,3 +108,8 @@ class PlanRecord(BaseModel):
     def pairs(self) -> list[tuple[str, str]]:
         """Every comparison of the study, as (arm, baseline). They are one family."""
         return compared_pairs(self.arms, self.also_compare)
+
+    @property
+    def point_replicates(self) -> int:
+        """How many replicates each point of a search runs. A grid has no points."""
+        return int(self.search.get("replicates", 1)) if self.search else 0

@@ -11,8 +11,8 @@ from support import plan_of
 
 from eln_study import InputError
 from eln_study.report import figures, findings, read_results_csv, summary
-from eln_study.report.comparisons import as_json
 from eln_study.report.csv_file import results_csv
+from eln_study.report.json_output import as_json
 from eln_study.report.page import write_report
 from eln_study.report.results import Results, TrialResult
 from eln_study.statistics import Rule, judge

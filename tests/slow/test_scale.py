@@ -4,7 +4,7 @@ from support import plan_of, trainer_of
 import eln_study
 from eln_study.report.page import write_report
 from eln_study.study.runner import Where
-from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.state import TrialState
 from eln_study.study.tracking.tracker import Tracker
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace

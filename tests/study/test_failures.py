@@ -5,8 +5,6 @@ import torch
 from driving import Lab
 
 from eln_study.errors import InputError
-from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.faults import describe
 from eln_study.study.running.job import Update
 from eln_study.study.running.logs import Logs
@@ -54,9 +52,8 @@ def test_long_output_keeps_its_start_and_its_end(tmp_path):
 def attempts(lab, text, error):
     """Run a study whose trials raise `error(trial)`, or else are scored. Lists those that ran."""
     plan, lab.notices, ran = lab.plan(text), [], []
-    dispatcher = Dispatcher(lab.store, lab.notices.append)
+    dispatcher = lab.dispatcher(plan, lab.notices.append)
     dispatcher.listeners.append(Logs(lab.where.workspace, "study", dispatcher.notify).keep)
-    attach(plan, lab.where, dispatcher)
     while taken := dispatcher.take():
         ran.append((state := taken[0]).trial.name)
         message = error(state.trial)

@@ -5,8 +5,6 @@ from dataclasses import replace
 import pytest
 from driving import Lab
 
-from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.job import Update
 from eln_study.training.trainer import Trainer
 
@@ -15,8 +13,7 @@ SUPERVISED = ("filter=supervised", "steps={pretrain: 10, eln: 0, semi: 20}")
 
 def started(folder, *given, replicates=1):
     lab = Lab(folder)
-    dispatcher = Dispatcher(lab.store, print)
-    attach(lab.plan(f"replicates: {replicates}\narms: {{a: {{}}}}", *given), lab.where, dispatcher)
+    dispatcher = lab.dispatcher(lab.plan(f"replicates: {replicates}\narms: {{a: {{}}}}", *given))
     return dispatcher, dispatcher.take()[0]
 
 

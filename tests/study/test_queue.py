@@ -9,7 +9,6 @@ from support import write_study
 from eln_study import InputError
 from eln_study.api import make_plans
 from eln_study.study.preview import preview, together
-from eln_study.study.runner import attach
 from eln_study.study.running.queue import Queue
 from eln_study.study.search import proposer
 
@@ -29,7 +28,7 @@ def plans_of(lab, **texts):
 def queue_of(lab, **texts):
     queue = Queue(lab.store)
     for plan in plans_of(lab, **texts):
-        attach(plan, lab.where, queue.join(print))
+        queue.join(lab.dispatcher(plan, backlog=queue.backlog))
     return queue, *queue.open
 
 

@@ -9,8 +9,6 @@ from driving import Lab
 from support import ROOT, connect, run_json, write_study
 
 from eln_study.errors import InputError
-from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.job import Update
 from eln_study.study.search.asha import falls_behind
 from eln_study.workspace.folder import sqlite_uri
@@ -90,10 +88,8 @@ def test_raising_trials_continues_as_if_never_stopped(whole, tmp_path):
 def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
     given, lab = [], Lab(tmp_path)
     for _ in range(2):
-        dispatcher = Dispatcher(lab.store, print)
-        attach(
-            lab.plan("search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}"), lab.where, dispatcher
-        )
+        plan = lab.plan("search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}")
+        dispatcher = lab.dispatcher(plan)
         state, job = dispatcher.take()
         dispatcher.update(state, Update("starved", "pretrain", 0, error="out of memory"))
         assert state.status == "failed" and not dispatcher.has_work()
@@ -124,7 +120,7 @@ def test_a_point_killed_after_its_judgement_is_still_pruned(tmp_path):
     text = "search: {sampler: random, trials: 2, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}"
     lab, taus = Lab(tmp_path), []
     for _ in range(2):  # the first time, nothing is concluded
-        search = attach(lab.plan(text), lab.where, Dispatcher(lab.store, print))
+        search = lab.dispatcher(lab.plan(text)).proposer
         states, verdicts = search.propose() + search.propose(), []
         for state, score in zip(states, (9, 1), strict=True):
             state.rows.append({"step": 7, "val/miou": score})
@@ -252,10 +248,10 @@ def test_a_chosen_point_beyond_the_budget_is_named(tmp_path):
 )
 def test_a_pruned_curve_sets_the_bar_only_for_its_own_measure(tmp_path, change, kept):
     lab, text = Lab(tmp_path), f"search: {{trials: 1, pruner: asha}}\nspace:\n{TAU}"
-    search = attach(plan := lab.plan(text), lab.where, Dispatcher(lab.store, print))
+    search = lab.dispatcher(plan := lab.plan(text)).proposer
     (state,) = search.propose()
     state.rows, state.status = [{"step": 7, "val/miou": 9}], "pruned"
     search.record(state)
     lab.where.workspace.save_plan(plan.record())
-    (point,) = attach(lab.plan(text, change), lab.where, Dispatcher(lab.store, print)).memory.points
+    (point,) = lab.dispatcher(lab.plan(text, change)).proposer.memory.points
     assert point.state.name == "PRUNED" and point.intermediate_values == ({1: 9} if kept else {})

@@ -125,7 +125,15 @@ class Plan:
         return Trial(arm, role, basis, keys, scope, tuple(marks))
 
     def record(self) -> PlanRecord:
-        return record(self)
+        return record(
+            self.study,
+            self.trials,
+            self.probes,
+            space=self.space.specs if self.study.search else {},
+            looks=self.looks,
+            also_compare=self.also_compare,
+            notices=self.notices,
+        )
 
     def confirmation(self, best: Arm) -> list[Arm]:
         """The arms that end a search: the defaults and the winner."""

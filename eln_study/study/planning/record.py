@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import Any
 
 from eln_study.config.seeds import digest
+from eln_study.config.study_file import StudyFile
 from eln_study.study.planning.trial import Trial
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, TrialRecord
-
-if TYPE_CHECKING:
-    from eln_study.study.planning.plan import Plan
 
 _FIRST_SEARCH_KEYS = {"sampler", "trials", "pruner"}
 
@@ -23,34 +21,46 @@ def in_order(trials: Iterable[Trial]) -> list[Trial]:
     return sorted(trials, key=lambda trial: (arms[trial.arm.name], trial.replicate))
 
 
-def record(plan: Plan) -> PlanRecord:
-    study, catalog, flat = plan.study, plan.probes[0].catalog, plan.settings.flat()
-    trials = in_order(plan.trials)
+def record(
+    study: StudyFile,
+    trials: Iterable[Trial],
+    probes: Sequence[Trial],
+    *,
+    space: dict[str, dict[str, Any]],
+    looks: tuple[int, int] | None,
+    also_compare: list[tuple[str, str]],
+    notices: list[str],
+) -> PlanRecord:
+    """`probes` are the trials that were known before any result. They name the revision."""
+    first, trials, metric = probes[0], in_order(trials), study.metric.label()
+    catalog, flat = first.catalog, first.arm.settings.flat()
     search = None
     if study.search:
-        search = study.search.model_dump(include=_FIRST_SEARCH_KEYS) | {"space": plan.space.specs}
+        search = study.search.model_dump(include=_FIRST_SEARCH_KEYS) | {"space": space}
         search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
-    shape = [(trial.id, trial.arm.versus) for trial in plan.probes]
-    rule = [plan.metric, study.margin, plan.looks, plan.also_compare]
+    shape = [(trial.id, trial.arm.versus) for trial in probes]
+    rule = [metric, study.margin, looks, also_compare]
+    if rule == ["miou", None, None, []]:  # the first release's only rule, which it did not hash
+        rule = []
     return PlanRecord(
         study=study.name,
-        revision=digest(shape, search, *rule * (rule != ["miou", None, None, []]))[:10],
+        revision=digest(shape, search, *rule)[:10],
         description=study.description,
         recipe=study.recipe.name,
-        code=plan.code.version,
+        code=first.basis.code,
         data=DataRecord(
             name=catalog.name,
             fingerprint=catalog.fingerprint,
-            generated=any(c.generated for c in plan.catalogs.values()),
+            generated=any(trial.catalog.generated for trial in probes),
             class_names=list(catalog.class_names),
         ),
         settings=flat,
         search=search,
-        metric=plan.metric,
+        metric=metric,
         margin=study.margin,
-        looks=plan.looks,
-        also_compare=plan.also_compare,
-        notices=plan.notices,
+        looks=looks,
+        also_compare=also_compare,
+        notices=notices,
         arms=[
             ArmRecord(
                 name=t.arm.name,

@@ -49,7 +49,7 @@ class Backlog:
         return {key for trial in self.running for key in self.to_train(trial)}
 
     def is_ready(self, trial: Trial) -> bool:
-        """A phase goes on from a shorter one of its lineage, so that one has to end first."""
+        """A phase resumes from a shorter one of its lineage, so that one has to end first."""
         return not any(
             other.steps < key.steps and other not in self._done
             for key in self.to_train(trial)

@@ -2,73 +2,35 @@
 
 from __future__ import annotations
 
-import statistics
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Protocol
 
-from eln_study.config.settings import PHASES, Phase
+from eln_study.config.settings import PHASES
 from eln_study.curves import Row
 from eln_study.study.planning.record import in_order
-from eln_study.study.planning.trial import Trial
 from eln_study.study.pricing.work import missing
 from eln_study.study.running.backlog import Backlog
 from eln_study.study.running.futility import Futility
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.logs import FAILED
-from eln_study.study.running.output import bounded
+from eln_study.study.running.state import TrialState
+from eln_study.study.running.stored import stored_result
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
-from eln_study.workspace.store import Key, PhaseStore, joined
-
-
-@dataclass(eq=False)
-class TrialState:
-    trial: Trial
-    status: Status = "planned"
-    rows: list[Row] = field(default_factory=list)
-    scores: dict[str, float] = field(default_factory=dict)
-    made_with: dict[str, str] = field(default_factory=dict)
-    error: str = ""
-    log: str = ""
-    """Its output and tracebacks, bounded in size. Complete by the time that its status changes."""
-    failed_before: bool = False
-    """In an earlier run."""
-    final: bool = True
-    """False for a failure that is not the settings' fault, and may not happen in the next run."""
-    phase: Phase = "pretrain"
-    step: int = 0
-    waiting: bool = False
-    scored: float | None = None
-    """The share of its final scoring that is done, once that has begun."""
-    crashes: int = 0
-    run_id: str | None = None
-    started: int | None = None
-    """In MLflow's milliseconds, like `stopped`. `None` if the store answered it."""
-    stopped: int | None = None
-
-    @property
-    def ended(self) -> bool:
-        return self.status in ("finished", "pruned", "failed")
-
-    @property
-    def compiling(self) -> bool:
-        """Whether its next step may take minutes, which says nothing of the steps after it."""
-        return self.trial.arm.settings.runtime.compile and self.step == 0
-
-    def write(self, text: str) -> None:
-        self.log = bounded(self.log + redact(text))
-
-    def write_line(self, line: str) -> None:
-        self.write("\n" * (self.log[-1:] not in "\n") + line.strip() + "\n")
+from eln_study.workspace.store import Key, PhaseStore
 
 
 class Proposer(Protocol):
     """A source of trials that depend on earlier outcomes."""
 
+    eager: bool
+    """Whether to ask it each time a trial ends. If not, only when no trial is queued."""
+
     def propose(self) -> list[TrialState]: ...
+
+    def record(self, state: TrialState) -> None:
+        """Called when a trial starts, for each new row, and at its end, before any listener."""
 
 
 class Pruner(Protocol):
@@ -77,16 +39,17 @@ class Pruner(Protocol):
 
 class Dispatcher:
     def __init__(
-        self, store: PhaseStore, notify: Callable[[str], None], backlog: Backlog | None = None
+        self,
+        store: PhaseStore,
+        notify: Callable[[str], None],
+        proposer: Proposer,
+        *,
+        backlog: Backlog | None = None,
+        pruner: Pruner | None = None,
     ) -> None:
-        """Studies that run together have one `backlog`."""
+        """Studies that run together share one `backlog`."""
         self.store, self.notify, self.backlog = store, notify, backlog or Backlog()
-        self.proposer: Proposer | None = None
-        self.eager = False
-        """Ask the proposer whenever a trial has ended, and not only when none is queued."""
-        self.pruner: Pruner | None = None
-        self.recorders: list[Callable[[TrialState], None]] = []
-        """Told of each new row, and of a trial's end before any listener."""
+        self.proposer, self.pruner = proposer, pruner
         self.listeners: list[Callable[[TrialState], None]] = []
         self.states: list[TrialState] = []
         self.running: list[TrialState] = []
@@ -94,7 +57,7 @@ class Dispatcher:
         self.seconds_trained = 0.0
         self.stopping = False
         self._queue: list[TrialState] = []
-        self._news = False
+        self._ask_again = self._gave_up = False
         self._futility = Futility()
 
     def add(self, states: Iterable[TrialState]) -> None:
@@ -109,9 +72,9 @@ class Dispatcher:
         self._queue.sort(key=lambda s: -s.trial.step_cost("semi") * s.trial.keys[-1].steps)
 
     def has_work(self) -> bool:
-        """Is there a trial to start? Those that the store already answers end here."""
-        while (not self._queue or self._news) and not self.stopping and self.proposer:
-            self._news = False
+        """Is there a trial to start? Those whose result is already stored end here."""
+        while (not self._queue or self._ask_again) and not (self.stopping or self._gave_up):
+            self._ask_again = False
             if not (proposed := self.proposer.propose()):
                 break
             self.add(proposed)
@@ -131,13 +94,14 @@ class Dispatcher:
             state.started, state.status = state.started or int(time.time() * 1000), "running"
             self.running.append(state)
             self.backlog.running.add(state.trial)
+            self.proposer.record(state)
             self._changed(state)
             pausing = state.trial.role == "search" and self.pruner is not None
             return state, Job.of(state.trial, pausing=pausing and state.trial.replicate == 0)
         return None
 
     def update(self, state: TrialState, update: Update) -> bool:
-        """Take in a worker's report. Returns whether the trial goes on."""
+        """Take in a worker's report. Returns whether the trial continues."""
         keys, index = state.trial.keys, PHASES.index(update.phase)
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
@@ -179,7 +143,7 @@ class Dispatcher:
             self._end(state, "failed", f"{cause} ({state.crashes} tries)", final=False)
         else:
             self.notify(
-                f"{state.trial.name}: {redact(cause)}. Going on from its last checkpoint "
+                f"{state.trial.name}: {redact(cause)}. Resuming from its last checkpoint "
                 f"(retry {state.crashes} of {retries})."
             )
             state.write_line(f"Retry {state.crashes} of {retries}: {cause}")
@@ -217,7 +181,7 @@ class Dispatcher:
         hopeful = (state for state in self._queue if not self._futility.holds(state))
         if (state := self._first(hopeful, may_wait)) or self.running:
             return state
-        return self._first(self._queue, may_wait)  # the others may have to go on from a held one
+        return self._first(self._queue, may_wait)  # the others may have to resume from a held one
 
     def _first(self, states: Iterable[TrialState], may_wait: bool) -> TrialState | None:
         backlog, busy, waits = self.backlog, self.backlog.busy(), None
@@ -232,12 +196,12 @@ class Dispatcher:
     def _give_up(self) -> None:
         ((error, count),) = self._futility.errors.items()
         self.notify(
-            f"Stopped early: all {count} trials that ran failed in the same way ({error}). Mend "
+            f"Stopped early: all {count} trials that ran failed in the same way ({error}). Fix "
             "that, or run the same command again to try more."
         )
         for state in self._queue:
             self.backlog.remove(state.trial)
-        self._queue, self.proposer = [], None
+        self._queue, self._gave_up = [], True
 
     def _leave(self, state: TrialState) -> None:
         self.running.remove(state)
@@ -247,26 +211,18 @@ class Dispatcher:
         for row in rows:
             if not state.ended and (not state.rows or row["step"] > state.rows[-1]["step"]):
                 state.rows.append(row)
-                self._record(state)
+                self.proposer.record(state)
                 if self.pruner and self.pruner.should_prune(state, row):
                     self._end(state, "pruned")
 
     def _settle(self, state: TrialState) -> bool:
         """End the trial if the store holds its outcome."""
-        results = []
-        for key in state.trial.keys:
-            if (result := self.store.result(key)) is None:
-                return False
-            results.append(result)
-            if result.error:
-                break
-        last = results[-1]
+        if (result := stored_result(self.store, state.trial.keys)) is None:
+            return False
         if state.started:
             self.backlog.finish(self.backlog.to_train(state.trial))
-        state.rows = [row for result in results for row in result.rows]
-        state.made_with = joined(*(result.made_with for result in results))
-        state.scores = last.scores and last.scores | _means(state.rows)
-        self._end(state, "failed" if last.error else "finished", last.error, stored=True)
+        state.rows, state.made_with, state.scores = result.rows, result.made_with, result.scores
+        self._end(state, "failed" if result.error else "finished", result.error, stored=True)
         return True
 
     def _end(
@@ -283,26 +239,11 @@ class Dispatcher:
         state.stopped = state.started and int(time.time() * 1000)
         state.error, state.final, state.status = redact(error), final, status
         self.backlog.remove(state.trial)
-        self._news = self.eager
+        self._ask_again = self.proposer.eager
         if state.started:
             self._futility.note(state, raised=bool(error) and not stored)
-        self._record(state)
-
-    def _record(self, state: TrialState) -> None:
-        for recorder in self.recorders:
-            recorder(state)
+        self.proposer.record(state)
 
     def _changed(self, state: TrialState) -> None:
         for listener in self.listeners:
             listener(state)
-
-
-def _means(rows: list[Row]) -> dict[str, float]:
-    """Gate rates, accuracies, the share kept and contra, over all the steps that have them."""
-    values, weights = defaultdict(list), defaultdict(list)
-    for before, row in zip([0.0, *(row["step"] for row in rows)], rows, strict=False):
-        for name, value in row.items():
-            if name.endswith(("gate", "accuracy", "kept", "loss/contra")):
-                values[name.removeprefix("loss/")].append(value)
-                weights[name.removeprefix("loss/")].append(row["step"] - before)
-    return {f"mean/{name}": statistics.fmean(values[name], weights[name]) for name in values}

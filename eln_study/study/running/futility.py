@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from eln_study.study.planning.trial import Trial
-
-if TYPE_CHECKING:
-    from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.state import TrialState
 
 _ENOUGH = {"grid": 3, "confirmation": 3, "search": 5}  # a search may begin in a bad corner
 

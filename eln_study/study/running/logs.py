@@ -6,13 +6,10 @@ import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from eln_study.study.running.state import TrialState
 from eln_study.workspace.folder import Workspace
 from eln_study.workspace.storage import write_atomically
-
-if TYPE_CHECKING:
-    from eln_study.study.running.dispatch import TrialState
 
 FAILED = "Failed: "
 """Begins the line with which a failed trial's log ends."""
@@ -30,7 +27,7 @@ def _path(workspace: Workspace, study: str, trial_id: str) -> Path:
 
 
 class Logs:
-    """`keep` listens to a dispatcher. A trial's log goes on from that of its earlier runs."""
+    """`keep` listens to a dispatcher. A trial's log continues that of its earlier runs."""
 
     def __init__(self, workspace: Workspace, study: str, notify: Callable[[str], None]) -> None:
         self.workspace, self.study, self.notify = workspace, study, notify
@@ -57,6 +54,7 @@ class Logs:
     def _command(self, state: TrialState) -> str:
         trial, root = state.trial, self.workspace.root
         words = ["--arm", trial.arm.name, "--replicate", str(trial.replicate)]
-        words += ["--workspace", str(root)] * (root != Path.cwd())
+        if root != Path.cwd():
+            words += ["--workspace", str(root)]
         words = [*words, "--", self.study] if self.study.startswith("-") else [self.study, *words]
         return shlex.join(["eln-study", "logs", *words])

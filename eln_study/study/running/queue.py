@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from eln_study.study.running.backlog import Backlog
-from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.job import Job
+from eln_study.study.running.state import TrialState
 from eln_study.workspace.store import PhaseStore
 
 
@@ -27,9 +28,9 @@ class Queue:
         self.on_end: Callable[[Dispatcher], None] = lambda _: None
         self.stopping = False
 
-    def join(self, notify: Callable[[str], None]) -> Dispatcher:
-        self.open.append(Dispatcher(self.store, notify, self.backlog))
-        return self.open[-1]
+    def join(self, dispatcher: Dispatcher) -> None:
+        """It must have been made with this queue's `backlog`."""
+        self.open.append(dispatcher)
 
     def take(self, fits: Callable[[Dispatcher], bool] = lambda _: True) -> Taken | None:
         """The next trial: if possible, one that will not have to wait for a shared phase."""

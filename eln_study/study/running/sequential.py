@@ -12,12 +12,14 @@ from eln_study.config.arms import Arm
 from eln_study.statistics import Rule, judge
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
-from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.state import TrialState
 from eln_study.workspace.records import Role, compared_pairs
 
 
 class Replicates:
     """Proposes the trials of the arms that a study compares. A fixed number comes all at once."""
+
+    eager = True
 
     def __init__(self, plan: Plan, arms: Sequence[Arm], role: Role = "grid") -> None:
         self.plan, self.role, self.arms = plan, role, {arm.name: arm for arm in arms}
@@ -47,6 +49,9 @@ class Replicates:
                 added.append(TrialState(trial))
                 self.states[name].append(added[-1])
         return added
+
+    def record(self, state: TrialState) -> None:
+        """Nothing to keep: `propose` reads the states themselves."""
 
     def possible(self) -> list[Trial]:
         """The further trials, if no comparison that is open now ever gets a verdict."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from optuna.trial import FrozenTrial
@@ -13,12 +14,13 @@ from eln_study.curves import Row
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
-from eln_study.study.running.dispatch import Dispatcher, TrialState
 from eln_study.study.running.sequential import Replicates
+from eln_study.study.running.state import TrialState
 from eln_study.study.search.asha import Curve, evaluation, falls_behind
 from eln_study.study.search.drawing import candidates
 from eln_study.study.search.memory import Memory
 from eln_study.study.search.points import Points
+from eln_study.workspace.store import PhaseStore
 
 
 @dataclass(eq=False)
@@ -30,14 +32,22 @@ class _Open:
 
 
 class Search:
+    eager = False
+
     def __init__(
-        self, plan: Plan, memory: Memory, dispatcher: Dispatcher, *, foreseeing: bool = False
+        self,
+        plan: Plan,
+        memory: Memory,
+        store: PhaseStore,
+        notify: Callable[[str], None],
+        *,
+        dry: bool = False,
     ) -> None:
-        """It becomes the dispatcher's proposer. If `foreseeing`, it stops at the known points."""
+        """In a `dry` run, it stops at the known points."""
         assert plan.study.search is not None
         self.plan, self.search, self.memory = plan, plan.study.search, memory
-        self.notify, self.foreseeing = dispatcher.notify, foreseeing
-        self.points = Points(plan, memory, dispatcher.store)
+        self.notify, self.dry = notify, dry
+        self.points = Points(plan, memory, store)
         self.points.take_over(self.notify)
         for values in plan.space.first:
             self.points.offer(values)
@@ -51,19 +61,13 @@ class Search:
         self.confirmation: Replicates | None = None
         self.left = self.search.trials
         """Points still to start. Nothing if the space or the time has run out."""
-        self._running = dispatcher.running
+        self._running: set[TrialState] = set()
         self._spent = 0.0
         self._since: float | None = None
         self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
         self._open: list[_Open] = []
         self._owner: dict[TrialState, _Open] = {}
         self._drawn = 0
-        dispatcher.proposer, dispatcher.pruner = (
-            self,
-            self if self.search.pruner == "asha" else None,
-        )
-        dispatcher.recorders.append(self.record)
-        dispatcher.listeners.append(self._count_time)
 
     def propose(self) -> list[TrialState]:
         for started in self._open:
@@ -81,6 +85,11 @@ class Search:
 
     def record(self, state: TrialState) -> None:
         """Tell Optuna of a trial's latest row, or of its end. This judges nothing."""
+        if state.ended:
+            self._running.discard(state)
+        else:
+            self._running.add(state)
+        self._count_time()
         if (started := self._owner.get(state)) is None or started not in self._open:
             return
         number, curve = started.point.number, self._curve(started)
@@ -112,7 +121,7 @@ class Search:
             for replicate in range(len(started.states), self.search.replicates)
         ]
 
-    def _count_time(self, _: TrialState | None = None) -> None:
+    def _count_time(self) -> None:
         """Only while one of its trials runs. Other studies may have the time between."""
         now = time.monotonic()
         self._spent += 0 if self._since is None else now - self._since
@@ -122,13 +131,13 @@ class Search:
         number = self.search.trials - self.left
         if number < len(points := self.memory.points):
             return points[number]
-        if self.foreseeing and not self._exhausted(number):
+        if self.dry and not self._exhausted(number):
             return None
         self._count_time()
         if self._drawn and (limit := self.search.time_limit) and self._spent > limit:
             self.notify(
                 f"The time limit ends the search after {number} of {self.search.trials} points. "
-                "The same command goes on with it."
+                "The same command continues it."
             )
         elif any(map(self.points.offer, candidates(self.plan, self.memory, number))):
             self._drawn += 1

@@ -15,7 +15,7 @@ import safetensors.numpy
 
 from eln_study.config.seeds import digest
 from eln_study.study.planning.plan import Plan
-from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.state import TrialState
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
 from eln_study.workspace.claims import announce

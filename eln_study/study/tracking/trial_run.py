@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
-from eln_study.study.running.dispatch import TrialState
+from eln_study.study.running.state import TrialState
 from eln_study.study.running.versions import library_versions
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection

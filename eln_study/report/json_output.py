@@ -1,0 +1,22 @@
+"""A study's comparisons, as `--json` gives them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from eln_study.report.results import Results
+
+
+def as_json(results: Results) -> list[dict[str, Any]]:
+    return [
+        {
+            "arm": arm,
+            "baseline": baseline,
+            "metric": metric,
+            "n": one.pairs,
+            "difference": one.difference,
+            "interval": one.interval and list(one.interval),
+            "verdict": one.verdict,
+        }
+        for arm, baseline, metric, one in results.comparisons
+    ]

@@ -1,0 +1,36 @@
+"""A trial's result, put together from its phases in the store."""
+
+from __future__ import annotations
+
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable
+
+from eln_study.curves import Row
+from eln_study.workspace.store import Key, PhaseStore, Result, joined
+
+
+def stored_result(store: PhaseStore, keys: Iterable[Key]) -> Result | None:
+    """`None` while a phase has to be trained or scored. A trial ends at a phase that diverged."""
+    phases = []
+    for key in keys:
+        if (result := store.result(key)) is None:
+            return None
+        phases.append(result)
+        if result.error:
+            break
+    last = phases[-1]
+    rows = [row for phase in phases for row in phase.rows]
+    scores = last.scores | _means(rows) if last.scores else {}
+    return Result(rows, scores, last.error, joined(*(phase.made_with for phase in phases)))
+
+
+def _means(rows: list[Row]) -> dict[str, float]:
+    """Gate rates, accuracies, the share kept and contra, over all the steps that have them."""
+    values, weights = defaultdict(list), defaultdict(list)
+    for before, row in zip([0.0, *(row["step"] for row in rows)], rows, strict=False):
+        for name, value in row.items():
+            if name.endswith(("gate", "accuracy", "kept", "loss/contra")):
+                values[name.removeprefix("loss/")].append(value)
+                weights[name.removeprefix("loss/")].append(row["step"] - before)
+    return {f"mean/{name}": statistics.fmean(values[name], weights[name]) for name in values}
