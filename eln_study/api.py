@@ -109,8 +109,10 @@ def _notifier(study: str) -> Notify:
 
 def _dry_run(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
     from eln_study.outcome import in_memory
+    from eln_study.study.preflight import preflight
     from eln_study.study.preview import preview
 
+    preflight(plans, where, dry=True)
     for plan, notify in plans.items():
         ahead = preview(plan, where, notify)
         frame = in_memory(plan, ahead.dispatcher).frame()

@@ -48,12 +48,12 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
     from mlflow.exceptions import MlflowException
 
     from eln_study.report.page import write_report
-    from eln_study.report.results import read_results
+    from eln_study.report.results import results_of
 
     folder = connection.workspace.study_folder(plan.study.name)
     if not problem:
         try:
-            results = read_results(connection, plan.study.name)
+            results = results_of(connection, plan.record())
             return Ended(results, write_report(results, folder))
         except (MlflowException, InputError, OSError) as error:
             problem = first_line(error)

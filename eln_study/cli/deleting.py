@@ -31,16 +31,13 @@ def delete(
         terminal.table(_listing(removal))
         if not agreed(terminal, yes):
             return 0
-        if not yes:  # other studies may have started while the question stood
-            shown, removal = removal.phases, Removal(connection, store, study)
-            removal.phases = {key: size for key, size in removal.phases.items() if key in shown}
-        freed = sum(removal.phases.values()) + sum(map(disk_use, removal.folders))
         if held := removal.remove_phases():
             terminal.notice(
                 f"a running study holds {len(held)} of the phases, so those and the study's "
                 "records stay. Run this again when it has ended."
             )
             return 1
+        freed = sum(removal.phases.values()) + sum(map(disk_use, removal.folders))
         removal.remove_records()
     terminal.say(f"Deleted '{study}': {decimal(freed)} of files.")
     return 0

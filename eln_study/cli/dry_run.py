@@ -13,6 +13,7 @@ from eln_study.cli.running import as_object, emit
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.outcome import in_memory
 from eln_study.study.planning.plan import Plan
+from eln_study.study.preflight import preflight
 from eln_study.study.preview import Preview, preview, together
 from eln_study.study.pricing import work as planned
 from eln_study.study.pricing.estimate import Estimate, estimate
@@ -26,6 +27,7 @@ def dry_run(
     plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
 ) -> int:
     """Each of several studies is priced as if it ran alone, and then all of them together."""
+    preflight({plan: own.notice for plan, own in plans.items()}, where, dry=True)
     previews = [preview(plan, where, own.notice) for plan, own in plans.items()]
     spans = [(ahead.sure, ahead.most) for ahead in previews]
     for plan, ahead in zip(plans, previews, strict=True):

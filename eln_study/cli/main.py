@@ -327,9 +327,14 @@ def _connect(workspace: Path, tracking_uri: str | None) -> Connection:
 
 def _store(workspace: Path, storage: str | None) -> PhaseStore:
     from eln_study.study.where import Where
+    from eln_study.workspace.claims import inherit_claims
     from eln_study.workspace.folder import Workspace
 
-    return Where(Workspace(workspace), storage=storage).store()
+    where = Where(Workspace(workspace), storage=storage)
+    store = where.store()
+    if where.workspace.exists and where.workspace.writable:
+        inherit_claims(store.storage, where.workspace)
+    return store
 
 
 def main(commands: typer.Typer = app, name: str = "eln-study") -> None:

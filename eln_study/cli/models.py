@@ -15,8 +15,9 @@ from eln_study.export.model import FILE_NAME, Predictor, model_bytes
 from eln_study.export.predict import gather, predict_files
 from eln_study.report.results import Results, read_results, revisions
 from eln_study.report.statistics import summarize
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.connection import Connection, study_of
 from eln_study.workspace.folder import slug
+from eln_study.workspace.records import agree
 from eln_study.workspace.secrets import redact
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import DamagedError, Key, PhaseStore
@@ -32,6 +33,12 @@ def find_trial(
     if arm is None:
         metric = results.plan.metric
         methods = [name for name in results.compared if results.setting(name, "filter") != "oracle"]
+        if not all(results.plan.same_truth(methods[0], name, metric) for name in methods):
+            connection.notify(
+                f"The arms differ in their ground truth. This is the best of those that share "
+                f"that of '{methods[0]}'; choose another with --arm."
+            )
+            methods = [m for m in methods if results.plan.same_truth(methods[0], m, metric)]
         means = {name: summarize(results.shared_scores(name, metric)).mean for name in methods}
         arm = max(methods, key=lambda name: means[name] or 0, default="")
     elif arm not in results.arms:
@@ -50,7 +57,7 @@ def _by_run(connection: Connection, run_id: str) -> tuple[Results, int]:
         experiment_id = connection.client.get_run(run_id).info.experiment_id
     except MlflowException:
         raise InputError(f"MLflow has no run {run_id}.") from None
-    study = connection.client.get_experiment(experiment_id).name
+    study = study_of(connection.client.get_experiment(experiment_id))
     for revision in revisions(connection, study):
         results = read_results(connection, study, revision.id)
         for position, trial in enumerate(results.trials):
@@ -72,8 +79,9 @@ def export(
     plan, trial, connection = results.plan, results.trials[position], results.connection
     assert connection is not None and trial.run_id is not None
     out = out or Path("exports", slug(plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
+    key = Key.parse(plan.trials[position].keys[-1])
     try:
-        stored = store.load(Key.parse(plan.trials[position].keys[-1]), "student")
+        stored = store.load(key, "student")
     except DamagedError as error:
         raise InputError(f"{error}. Remove its folder, and run the study again.") from None
     if stored is None:
@@ -88,10 +96,19 @@ def export(
         shutil.copytree(Path(scratch, "student"), out / "mlflow", dirs_exist_ok=True)
         files = (path for path in Path(scratch).rglob("*") if path.is_file())
         contents = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in files}
-    logged = connection.artifacts.put(trial.run_id, contents)
-    terminal.say(
-        f"{results.label(trial.arm)} / r{trial.replicate}, mIoU {trial.scores['miou']:.2f}"
-    )
+    name, logged = f"{results.label(trial.arm)} / r{trial.replicate}", False
+    if not any(agree(trial.scores, result.scores) for result in store.scorings(key)):
+        terminal.notice(
+            "MLflow's scores for this trial are those of another training, so no score is shown "
+            "and the model is not logged. Run the study again to bring MLflow up to date."
+        )
+        terminal.say(name)
+    else:
+        if connection.read_only:
+            terminal.notice("The workspace is read-only, so the model is not logged in MLflow.")
+        else:
+            logged = connection.artifacts.put(trial.run_id, contents)
+        terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}")
     terminal.say(f"Weights:       {out / FILE_NAME}")
     terminal.say(f"MLflow model:  {out / 'mlflow'}")
     if logged:

@@ -101,7 +101,7 @@ def emit(channel: TextIO, studies: Sequence[dict[str, Any]], **totals: Any) -> N
 
 def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, Any]:
     from eln_study.report.findings import answer
-    from eln_study.report.json_output import as_json
+    from eln_study.report.json_output import as_json, left_out_as_json
 
     trials = [
         {
@@ -118,4 +118,5 @@ def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, 
         for trial in results.trials
     ]
     output = {"study": results.plan.study, "answer": answer(results), **fields}
-    return output | {"comparisons": as_json(results), "trials": trials, "notices": terminal.notices}
+    output |= {"comparisons": as_json(results), "not_compared": left_out_as_json(results)}
+    return output | {"trials": trials, "notices": terminal.notices}

@@ -14,8 +14,9 @@ from eln_study.cli.terminal import Terminal
 from eln_study.report.results import Results, read_results, revisions, study_names
 from eln_study.report.table import Cell, Number, Table, number
 from eln_study.study.keys.phases import depends_on_length
+from eln_study.workspace.claims import claims_outside, removal_lock
 from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import disk_use
+from eln_study.workspace.folder import Workspace, disk_use
 from eln_study.workspace.records import Status
 from eln_study.workspace.storage import PARTIAL
 from eln_study.workspace.store import Key, PhaseStore
@@ -52,25 +53,34 @@ def status(connection: Connection, store: PhaseStore, terminal: Terminal) -> Non
     terminal.table(Table("status", f"Studies in {workspace.root}", columns, rows, [note]))
 
 
+def _in_use(workspace: Workspace, store: PhaseStore) -> set[str]:
+    """The phases that other workspaces claim, and those of this one's running studies."""
+    keys = {key for claim in claims_outside(store.storage, workspace) for key in claim.keys}
+    for plan in workspace.plans():
+        if workspace.is_running(plan.study) and plan.revision == workspace.revisions(plan.study)[0]:
+            keys |= plan.keys
+    return keys
+
+
 def _unneeded(
     connection: Connection, store: PhaseStore, everything: bool
 ) -> list[tuple[str, str, int, str]]:
     """Phase key, file name, size and the reason why no result needs it."""
     statuses: dict[str, set[str]] = defaultdict(set)
-    reusable, running, taught = set[str](), set[str](), set[str]()
+    reusable, with_teacher, spared = set[str](), set[str](), _in_use(connection.workspace, store)
     for results, _ in _everything(connection):
         busy = results.latest and connection.workspace.is_running(results.plan.study)
         for trial, result in zip(results.plan.trials, results.trials, strict=True):
             fixed = depends_on_length(results.plan.settings | results.arms[trial.arm].settings)
             reusable.update(trial.keys[:-1] if fixed else trial.keys)
-            taught.update(trial.keys[-1:] if "teacher_miou" in result.scores else ())
-            running.update(trial.keys if busy else ())
+            with_teacher.update(trial.keys[-1:] if "teacher_miou" in result.scores else ())
+            spared.update(trial.keys if busy else ())
             for key in trial.keys:
                 statuses[key].add(result.status)
     found = []
     # A shared store may hold the phases of other workspaces. Those are never touched.
     for key, sizes in sorted(store.files().items()):
-        for name, size in sorted(sizes.items()) if key in statuses and key not in running else ():
+        for name, size in sorted(sizes.items()) if key in statuses and key not in spared else ():
             reason = ""
             if name.endswith(PARTIAL):
                 reason = "left by an interrupted write"
@@ -82,11 +92,12 @@ def _unneeded(
                 elif everything:
                     reason = "an unfinished phase, which would start again"
             elif name.startswith("state.") and "result.json" in sizes:
-                if key in taught and not any(other.startswith("teacher.") for other in sizes):
+                if key in with_teacher and not any(other.startswith("teacher.") for other in sizes):
                     # The first release kept the teacher nowhere else.
-                    reason = "training state, with the teacher that rescoring needs" * everything
+                    if everything:
+                        reason = "training state, with the teacher that rescoring needs"
                 elif key not in reusable:
-                    reason = "training state that nothing can go on from"
+                    reason = "training state that nothing can resume from"
                 elif everything:
                     reason = "training state; a new arm would train it again"
             found += [(key, name, size, reason)] if reason else []
@@ -121,11 +132,13 @@ def clean(
     if not agreed(terminal, yes):
         return
     removed = 0
-    for key, name, size, _ in found:
-        if (lock := store.lock(Key.parse(key))).try_acquire():
-            try:
-                store.storage.delete(f"phases/{key}/{name}")
-                removed += size
-            finally:
-                lock.release()
+    with removal_lock(store.storage):
+        spared = _in_use(connection.workspace, store)  # a study may have started meanwhile
+        for key, name, size, _ in found:
+            if key not in spared and (lock := store.lock(Key.parse(key))).try_acquire():
+                try:
+                    store.storage.delete(f"phases/{key}/{name}")
+                    removed += size
+                finally:
+                    lock.release()
     terminal.say(f"Removed {decimal(removed)}.")

@@ -38,7 +38,8 @@ def serve(connection: Connection, study: str | None, port: int | None, terminal:
                 time.sleep(0.2)
             if server.poll() is None:
                 for name in names:
-                    experiment = connection.client.get_experiment_by_name(name)
+                    experiment = connection.experiment(name)
+                    assert experiment is not None
                     terminal.say(f"{name}: {connection.link(experiment.experiment_id, port)}")
                 terminal.say(f"MLflow is running at http://{_HOST}:{port}. Ctrl-C ends it.")
             server.wait()

@@ -43,6 +43,8 @@ def judge(found: list[Comparison]) -> str:
         return "contradicted"
     if "same" in verdicts:
         return "no gap that matters"
+    if any(one.why_not for one in found):
+        return "cannot be judged"
     return "supported" if verdicts == {"better"} else "unresolved"
 
 
@@ -78,6 +80,8 @@ def _evidence(results: Results | None, claim: Claim, pair: tuple[str, str], one:
     name = " over ".join(pair).replace("eln.aux_decoders", "K")
     if results is None:
         return f"{name}: no runs of {claim.study}"
+    if one.why_not:
+        return f"{name}: not compared, because {one.why_not}"
     if one.difference is None:
         return f"{name}: no such pair in {claim.study}"
     return f"{name}: {gap_text(one, results.metric(claim.score).signed)}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from eln_study.errors import InputError
 from eln_study.paper import figures, tables
 from eln_study.paper.claims import claims_table
 from eln_study.report import Results, data_note, theme
+from eln_study.workspace.storage import write_together
 
 STUDIES = ("label_ratios", "filters", "aux_decoders", "losses")
 TABLES = (
@@ -55,14 +57,25 @@ def run_options(workspace: Path, tracking_uri: str | None, recipe: str | None) -
 
 
 def write_paper(studies: Mapping[str, Results], preface: Sequence[str], out: Path) -> str:
-    """Returns the text to show."""
+    """Returns the text to show. A failure leaves the earlier files as they were."""
+    earlier = _earlier_files(out)
+    with tempfile.TemporaryDirectory() as scratch:
+        shown = _build(studies, preface, Path(scratch))
+        files = {out / path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    write_together(files)
+    for path in earlier - files.keys():
+        path.unlink(missing_ok=True)
+    kinds = "paper.md, tables as .md, .csv and .tex, figures as .pdf and .png"
+    return f"{shown}\nWritten to {out}: {kinds}."
+
+
+def _build(studies: Mapping[str, Results], preface: Sequence[str], out: Path) -> str:
     parts = list(preface)
     notes = {name: data_note(results) for name, results in studies.items()}
     data = " ".join(
         set(notes.values()) if len(set(notes.values())) < 2 else map(": ".join, notes.items())
     )
     built = [build(studies[name]) for name, build in TABLES if name in studies]
-    _remove_earlier(out)
     for table in (*built, claims_table(studies, data)):
         table.save(out)
         parts.append(table.markdown())
@@ -70,11 +83,10 @@ def write_paper(studies: Mapping[str, Results], preface: Sequence[str], out: Pat
     if results := studies.get("label_ratios"):
         parts += _draw(results, out)
     (out / "paper.md").write_text("\n".join(parts), encoding="utf-8")
-    files = "paper.md, tables as .md, .csv and .tex, figures as .pdf and .png"
-    return f"{shown}\nWritten to {out}: {files}."
+    return shown
 
 
-def _remove_earlier(out: Path) -> None:
+def _earlier_files(out: Path) -> set[Path]:
     """Only what the last `paper.md` shows: the folder may also hold the user's own manuscript."""
     page = out / "paper.md"
     text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
@@ -82,8 +94,7 @@ def _remove_earlier(out: Path) -> None:
     drawn = re.findall(r"(?m)^!\[\]\(figure([3-6])\.png\)", text)
     names = [f"table{n}.{kind}" for n in built for kind in ("md", "csv", "tex")]
     names += [f"figure{n}.{kind}" for n in drawn for kind in _PICTURES]
-    for name in names:
-        (out / name).unlink(missing_ok=True)
+    return {out / name for name in names}
 
 
 def _draw(results: Results, out: Path) -> list[str]:

@@ -13,7 +13,12 @@ _ROWS = 3
 def by_ratio(results: Results, ratios: tuple[int, ...]) -> Figure | None:
     """Figures 3 and 4: image, truth, and ELN's prediction at each ratio."""
     arms = {r: arm_with(results, {"filter": "eln", "data.labeled": 1 / r}) for r in ratios}
-    found = {r: pictures for r, arm in arms.items() if arm and (pictures := results.pictures(arm))}
+    groups = results.by_truth(filter(None, arms.values()))  # the figure shows one ground truth
+    found = {
+        ratio: pictures
+        for ratio, arm in arms.items()
+        if arm and arm in groups[0] and (pictures := results.pictures(arm))
+    }
     if not found:
         return None
     first = next(iter(found.values()))

@@ -12,8 +12,10 @@ from eln_study.report import (
     number,
     shared_note,
     spread,
+    verdict_text,
 )
 from eln_study.report.table import MISSING
+from eln_study.report.wording import truth_note
 
 FILTERS = {"eln": "ELN", "secn": "s-ECN", "threshold": "Threshold"}
 LOSSES = {
@@ -46,12 +48,13 @@ def measured(results: Results, arm: str | None, score: str = "miou", spec: str =
     scores = results.shared_scores(arm, score)
     trials = (t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate))
     lost = sum(not trial.scores for trial in trials)
-    return f"{spread(scores, spec)} (n={len(scores)}" + f", {lost} not finished" * bool(lost) + ")"
+    count = f"n={len(scores)}, {lost} not finished" if lost else f"n={len(scores)}"
+    return f"{spread(scores, spec)} ({count})"
 
 
 def _notes(results: Results, *more: str) -> list[str]:
     cells = "Measured cells: mean ± SD over replicates."
-    return [data_note(results), cells, shared_note(results), *more]
+    return [data_note(results), cells, truth_note(results), shared_note(results), *more]
 
 
 def _joined(values: list[float | None], spec: str = ".2f") -> str:
@@ -94,6 +97,8 @@ def _gain(results: Results, arm: str | None, control: str | None) -> str:
         return NOT_RUN
     margin = results.plan.margin if results.plan.metric == "miou" else None
     one = results.comparisons.between(arm, control, "miou", margin)
+    if one.why_not or one.identical:
+        return verdict_text(one)
     return f"{number(one.difference, '+.2f')} {interval_text(one)} {one.verdict}"
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+from eln_study.report.metrics import describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.statistics import Comparison, Rule, judge
 from eln_study.workspace.records import PlanRecord
@@ -42,22 +43,19 @@ class Comparisons:
     @cached_property
     def main(self) -> list[Judged]:
         """In the study's metric. These alone decide when it stops."""
-        metric = self._plan.metric
-        return [
-            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
-            for pair in self._plan.pairs
-            if not any(self.lacks(arm, metric) for arm in pair)
-        ]
+        return [one for one in self._planned if not one.comparison.why_not]
+
+    @cached_property
+    def left_out(self) -> list[Judged]:
+        """Those of the study's comparisons that cannot be made. Each says `why_not`."""
+        return [one for one in self._planned if one.comparison.why_not]
 
     @cached_property
     def on_test(self) -> list[Judged]:
         """A search's confirmation again, on the test split."""
         metric = f"test_{self._plan.metric}"
-        return [
-            Judged(arm, baseline, metric, self.between(arm, baseline, metric, self.rule.margin))
-            for arm, baseline in self._plan.pairs
-            if self._plan.search and self._scores(arm, metric)
-        ]
+        pairs = [p for p in self._plan.pairs if self._plan.search and self._scores(p[0], metric)]
+        return self._possible(pairs, metric, self.rule.margin)
 
     @cached_property
     def on_auroc(self) -> list[Judged]:
@@ -73,7 +71,7 @@ class Comparisons:
         first, *others = ranking
         pairs = [pair for pair in self._plan.pairs if ranking.keys() >= set(pair)]
         pairs = pairs or [(arm, first) for arm in others][: self.rule.comparisons]
-        return [Judged(*pair, AUROC, self.between(*pair, AUROC, AUROC_MARGIN)) for pair in pairs]
+        return self._possible(pairs, AUROC, AUROC_MARGIN)
 
     def between(self, arm: str, baseline: str, metric: str, margin: float | None) -> Comparison:
         """Any difference, by the study's rule. One that the study lists comes out as it does there.
@@ -99,6 +97,34 @@ class Comparisons:
         return max(fewest, min(self._reach.values(), default=0))
 
     @cached_property
+    def _planned(self) -> list[Judged]:
+        metric = self._plan.metric
+        return [
+            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
+            for pair in self._plan.pairs
+        ]
+
+    def _possible(
+        self, pairs: list[tuple[str, str]], metric: str, margin: float | None
+    ) -> list[Judged]:
+        found = (Judged(*pair, metric, self.between(*pair, metric, margin)) for pair in pairs)
+        return [one for one in found if not one.comparison.why_not]
+
+    def _why_not(self, arm: str, baseline: str, metric: str) -> str:
+        if not self._plan.same_truth(arm, baseline, metric):
+            return "the arms differ in their ground truth"
+        for name in (arm, baseline):
+            if {trial.status for trial in self._by_arm[name]} == {"failed"}:
+                return f"every trial of '{name}' failed"
+            if self.lacks(name, metric):
+                return f"'{name}' gives no {describe(metric).title}"
+        trials = [*self._by_arm[arm], *self._by_arm[baseline]]
+        paired = self._scores(arm, metric).keys() & self._scores(baseline, metric).keys()
+        if trials and not paired and all(trial.status in ENDED for trial in trials):
+            return "no replicate finished in both"
+        return ""
+
+    @cached_property
     def _reach(self) -> dict[str, int]:
         """The replicates that each arm's verdicts called for. More may have been trained."""
         called_for: dict[str, int] = {}
@@ -120,6 +146,8 @@ class Comparisons:
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
     def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:
+        if why_not := self._why_not(arm, baseline, metric):
+            return Comparison(0, why_not=why_not)
         own, other = (
             {r - self._first: score for r, score in self._scores(name, metric).items()}
             for name in (arm, baseline)

@@ -11,7 +11,14 @@ from eln_study.errors import InputError
 from eln_study.report.results import Results, is_score
 from eln_study.report.table import FORMULA_STARTS, csv_text
 from eln_study.report.trial_result import TrialResult
-from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, TrialRecord
+from eln_study.workspace.records import (
+    MASK_SETTINGS,
+    ArmRecord,
+    DataRecord,
+    PlanRecord,
+    Role,
+    TrialRecord,
+)
 
 
 def results_csv(results: Results) -> str:
@@ -45,6 +52,17 @@ def _trial(row: dict[str, str]) -> TrialResult:
     return TrialResult(row["arm"], replicate, row["status"], scores, row["error"], run_id)
 
 
+def _data(row: dict[str, str]) -> DataRecord:
+    generated = row["data"].startswith("generated ")
+    return DataRecord(name=row["data"], fingerprint="", generated=generated, class_names=[])
+
+
+def _truth(row: dict[str, str]) -> dict[str, str]:
+    """A file of an earlier release has no hashes, but has a column for each varied setting."""
+    settings = str([value for key, value in row.items() if key.startswith(MASK_SETTINGS)])
+    return {"val": row.get("truth", settings), "test": row.get("truth_test", settings)}
+
+
 def _plan(rows: list[dict[str, str]]) -> PlanRecord:
     first, arms = rows[0], {row["arm"]: row for row in rows}
     fewest, most = first.get("min_replicates"), first.get("max_replicates")
@@ -57,12 +75,7 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
         description="",
         recipe=first["recipe"],
         code="",
-        data=DataRecord(
-            name=first["data"],
-            fingerprint="",
-            generated=first["data"].startswith("generated "),
-            class_names=[],
-        ),
+        data=_data(first),
         settings={},
         search={"replicates": each_point, "space": {}} if each_point else None,
         notices=[],
@@ -73,6 +86,8 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
                 settings={"filter": row.get("filter")},
                 versus=row["baseline"] or None,
                 role=cast(Role, row["role"]),
+                data=_data(row),
+                truth=_truth(row),
             )
             for name, row in arms.items()
         ],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import pandas as pd
@@ -20,7 +21,7 @@ from eln_study.report.drawing import (
 )
 from eln_study.report.results import Results
 from eln_study.report.trial_result import TrialResult
-from eln_study.report.wording import shared_note
+from eln_study.report.wording import shared_note, truth_note
 from eln_study.statistics import summarize
 
 _MOST_ARMS, _MOST_CURVES, _MOST_ROWS, _MOST_COLUMNS = 12, 10, 30, 6
@@ -33,7 +34,8 @@ _VERDICT_COLORS = {
 
 
 def _first(arms: list[str], most: int) -> tuple[list[str], str]:
-    return arms[:most], f" The first {most} of {len(arms)} arms are shown." * (len(arms) > most)
+    note = f" The first {most} of {len(arms)} arms are shown." if len(arms) > most else ""
+    return arms[:most], note
 
 
 def _name(results: Results, arm: str) -> str:
@@ -73,8 +75,9 @@ def differences(results: Results) -> Plot | None:
         return None
     figure, axis = canvas(1.0 + 0.42 * len(shown))
     names = [
-        _name(results, one.arm)
-        + f"\nagainst {_name(results, one.baseline)}" * bool(results.plan.also_compare)
+        f"{_name(results, one.arm)}\nagainst {_name(results, one.baseline)}"
+        if results.plan.also_compare
+        else _name(results, one.arm)
         for one in shown
     ]
     draw_differences(axis, results, shown, names)
@@ -84,7 +87,8 @@ def differences(results: Results) -> Plot | None:
         "on. Green is better, red worse, blue the same and grey unresolved."
     )
     caption += f" The band is the margin, ±{margin:g}." if margin else ""
-    caption += f" The first {len(shown)} of {len(found)} are shown." * (shown != found)
+    if shown != found:
+        caption += f" The first {len(shown)} of {len(found)} are shown."
     return Plot("differences", "Paired differences", caption, figure)
 
 
@@ -134,34 +138,40 @@ def learning_curves(results: Results) -> Plot | None:
     axis.set(ylabel=f"{plain(results.metric(score).title)} on the validation images")
     _legend(axis)
     caption = (
-        f"Mean and SD over up to {_MOST_CURVES} replicates. Arms that share stage 1 lie on top of "
-        "each other there. The phases marked are the first arm's."
+        f"Mean and SD over up to {_MOST_CURVES} replicates. Arms that share stage 1 have the same "
+        "curve there. The phases marked are the first arm's."
     )
     return Plot("curves", "Learning curves", caption + cut, figure)
 
 
+def _class_labels(results: Results, arm: str) -> list[str]:
+    names = results.data(arm).class_names[: _MOST_ROWS * 2]
+    return [
+        plain(name if names.count(name) == 1 else f"{name} ({n})") for n, name in enumerate(names)
+    ]
+
+
 def class_iou(results: Results) -> Plot | None:
     arms, cut = _first(results.compared, _MOST_ARMS)
-    names = results.plan.data.class_names[: _MOST_ROWS * 2]
     points = [
-        (
-            _name(results, arm),
-            plain(name if names.count(name) == 1 else f"{name} ({number})"),
-            score,
-        )
-        for number, name in enumerate(names)
+        (_name(results, arm), name, score)
         for arm in arms
+        for number, name in enumerate(_class_labels(results, arm))
         for score in results.shared_scores(arm, f"iou/{number}").values()
     ]
+    names = list(dict.fromkeys(name for arm in arms for name in _class_labels(results, arm)))
     if not points:
         return None
     figure, axis = canvas(max(0.25 * len(arms), len(names) * (0.12 + 0.075 * len(arms))) + 0.9)
     frame = pd.DataFrame(points, columns=["arm", "class", "IoU"])
     style = {"errorbar": "sd", "err_kws": {"linewidth": 1}, "palette": _palette(results)}
-    sns.barplot(frame, y="class", x="IoU", hue="arm", orient="h", ax=axis, **style)
+    shown = set(frame["class"])
+    order = [name for name in names if name in shown]
+    sns.barplot(frame, y="class", x="IoU", hue="arm", order=order, orient="h", ax=axis, **style)
     axis.set(ylabel=None, xlim=(0, 100))
     _legend(axis)
-    caption = f"Mean and SD over replicates. {shared_note(results)}".strip()
+    notes = ("Mean and SD over replicates.", truth_note(results), shared_note(results))
+    caption = " ".join(filter(None, notes))
     return Plot("classes", "IoU by class", caption + cut, figure)
 
 
@@ -234,7 +244,7 @@ def heat_map(results: Results) -> Plot | None:
     axis.tick_params(axis="y", rotation=0)
     axis.grid(False)
     caption = f"Mean {metric.title}. The table gives each cell's spread and n."
-    return Plot("grid", "The grid", caption, figure)
+    return Plot("grid", "The grid", f"{caption} {truth_note(results)}".strip(), figure)
 
 
 def predictions(results: Results) -> Plot | None:
@@ -242,19 +252,24 @@ def predictions(results: Results) -> Plot | None:
     found = {arm: pictures for arm in arms if (pictures := results.pictures(arm))}
     if not found:
         return None
-    first, rows = next(iter(found.values())), []
-    for name in sorted(
-        key.removesuffix("image")
-        for key in first
-        if key.startswith("val/") and key.endswith("image")
-    ):
-        image = first[f"{name}image"]
-        same = [one if _same(one.get(f"{name}image"), image) else None for one in found.values()]
+    titles, blocks = [], []
+    for group in results.by_truth(found):
+        titles += ["Image", "Truth", *map(results.label, group)]
+        blocks.append(_prediction_rows([found[arm] for arm in group]))
+    rows = [list(itertools.chain(*parts)) for parts in zip(*blocks, strict=False)]
+    caption = "Evenly spaced validation images, for each arm's first finished replicate."
+    return Plot("predictions", "Sample predictions", caption + cut, sheet(titles, rows))
+
+
+def _prediction_rows(pictures: list[dict[str, Any]]) -> list[list[Any]]:
+    """Image, truth and each arm's prediction, for arms with the same ground truth."""
+    first, rows = pictures[0], []
+    for key in sorted(key for key in first if key.startswith("val/") and key.endswith("image")):
+        name, image = key.removesuffix("image"), first[key]
+        same = [one if _same(one.get(key), image) else None for one in pictures]
         masks = [one and painted(one[f"{name}prediction"]) for one in same]
         rows.append([image, painted(first[f"{name}truth"]), *masks])
-    figure = sheet(["Image", "Truth", *map(results.label, found)], rows)
-    caption = "Evenly spaced validation images, for each arm's first finished replicate."
-    return Plot("predictions", "Sample predictions", caption + cut, figure)
+    return rows
 
 
 def _same(one: Any, other: Any) -> bool:

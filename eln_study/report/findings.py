@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.report.comparisons import ENDED
+from eln_study.report.comparisons import ENDED, Judged
 from eln_study.report.results import Results
 from eln_study.report.sentence import answer as answer
-from eln_study.report.wording import interval_text, listed, named
+from eln_study.report.wording import interval_text, left_out_notes, listed, named
 from eln_study.statistics import summarize
 
 RARE = 0.01
@@ -24,14 +24,8 @@ _ROUNDING = {
 
 
 def verdicts(results: Results) -> list[str]:
-    found, metric = results.comparisons.main, results.metric()
-    said = {"better": "better than", "worse": "worse than", "same": "the same as"}
-    lines = [
-        f"'{results.label(arm)}' is {said[one.verdict]} '{results.label(baseline)}': "
-        f"{one.difference:{metric.signed}} {metric.title} {interval_text(one, metric.signed)}."
-        for arm, baseline, _, one in found
-        if one.verdict != "unresolved"
-    ]
+    found = results.comparisons.main
+    lines = [_verdict(results, one) for one in found if one.comparison.verdict != "unresolved"]
     open_ = len(found) - len(lines)
     if (more := len(lines) - _MOST_VERDICTS) > 0:
         lines[_MOST_VERDICTS:] = [f"The tables hold {more} more verdict(s)."]
@@ -43,8 +37,29 @@ def verdicts(results: Results) -> list[str]:
     return lines
 
 
+def _verdict(results: Results, judged: Judged) -> str:
+    arm, baseline = results.label(judged.arm), results.label(judged.baseline)
+    one, metric = judged.comparison, results.metric()
+    if one.identical:
+        return (
+            f"The change from '{baseline}' to '{arm}' had no effect at all: {metric.title} is "
+            "identical on every replicate."
+        )
+    said = {"better": "better than", "worse": "worse than", "same": "the same as"}[one.verdict]
+    gap = f"{one.difference:{metric.signed}} {metric.title} {interval_text(one, metric.signed)}"
+    return f"'{arm}' is {said} '{baseline}': {gap}."
+
+
 def warnings(results: Results) -> list[str]:
-    checks = (_unfinished, _unlike_pairs, _idle_parts, _idle_contra, _headroom, _unscored)
+    checks = (
+        _unfinished,
+        left_out_notes,
+        _unlike_pairs,
+        _idle_parts,
+        _idle_contra,
+        _headroom,
+        _unscored,
+    )
     return [text for check in checks for text in check(results)]
 
 
@@ -134,7 +149,11 @@ def _unscored(results: Results) -> Iterator[str]:
     finished = [trial for trial in results.trials if trial.scores]
     if any(trial.scores.get("filter/images") == 0 for trial in finished):
         yield "The filters' precision and recall are missing: the unlabelled images have no masks."
-    classes = enumerate(results.plan.data.class_names)
-    absent = [name for c, name in classes if any(f"iou/{c}" not in t.scores for t in finished)]
+    absent = {
+        name: None
+        for arm, trials in results.by_arm.items()
+        for number, name in enumerate(results.data(arm).class_names)
+        if any(trial.scores and f"iou/{number}" not in trial.scores for trial in trials)
+    }
     if absent:
-        yield f"Left out of mIoU where in neither labels nor predictions: {named(absent)}."
+        yield f"Left out of mIoU where in neither labels nor predictions: {named(list(absent))}."

@@ -17,6 +17,14 @@ def as_json(results: Results) -> list[dict[str, Any]]:
             "difference": one.difference,
             "interval": one.interval and list(one.interval),
             "verdict": one.verdict,
+            "identical": one.identical,
         }
         for arm, baseline, metric, one in results.comparisons
+    ]
+
+
+def left_out_as_json(results: Results) -> list[dict[str, Any]]:
+    return [
+        {"arm": arm, "baseline": baseline, "metric": metric, "reason": one.why_not}
+        for arm, baseline, metric, one in results.comparisons.left_out
     ]

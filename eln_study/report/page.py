@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from eln_study.report.csv_file import results_csv
 from eln_study.report.drawing import theme
 from eln_study.report.results import Results
 from eln_study.report.wording import data_note
-from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.storage import write_together
 
 _PAGES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -33,10 +32,10 @@ def write_report(results: Results, folder: Path) -> Path:
         files = {path.relative_to(built).as_posix(): path.read_bytes() for path in paths}
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
-            for part in ("tables", "figures"):
-                shutil.rmtree(folder / part, ignore_errors=True)
-            for path, content in files.items():
-                write_atomically(folder / path, content)
+            write_together({folder / path: content for path, content in files.items()})
+            for path in (*folder.glob("tables/*"), *folder.glob("figures/*")):
+                if path.is_file() and path.relative_to(folder).as_posix() not in files:
+                    path.unlink()
     if results.connection:
         logged = {f"revisions/{results.plan.revision}/{path}": files[path] for path in files}
         logged |= {"report.html": files["report.html"]} if results.latest else {}

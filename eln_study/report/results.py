@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import safetensors.numpy
@@ -18,7 +19,8 @@ from eln_study.report.comparisons import Comparisons
 from eln_study.report.metrics import Metric, describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.workspace import records as r
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.connection import Connection, study_of
+from eln_study.workspace.revisions import Revision, revisions_of
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -26,13 +28,6 @@ if TYPE_CHECKING:
 _SCORES = ("miou", "dice", "teacher_", "test_", "iou/", "filter/", "confidence/", "mean/")
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
 _MADE_WITH = ("hardware", "threads", "precision", "version.")
-
-
-class Revision(NamedTuple):
-    id: str
-    time: float
-    recipe: str
-    data: str
 
 
 @dataclass
@@ -73,7 +68,20 @@ class Results:
 
     def metric(self, name: str | None = None) -> Metric:
         """How a score is named and written. By default, the one that the study judges."""
-        return describe(name or self.plan.metric, self.plan.data.class_names)
+        names = {tuple(self.data(arm).class_names) for arm in self.arms}
+        shared = () if len(names) > 1 else self.plan.data.class_names
+        return describe(name or self.plan.metric, shared)
+
+    def data(self, arm: str) -> r.DataRecord:
+        """The arm's own data set, with its class names."""
+        return self.plan.data_of(self.arms[arm])
+
+    def by_truth(self, arms: Iterable[str], metric: str = "") -> list[list[str]]:
+        """The arms, in groups that are scored against the same masks."""
+        groups = defaultdict(list)
+        for arm in arms:
+            groups[self.plan.truth_of(self.arms[arm], metric)].append(arm)
+        return list(groups.values())
 
     def setting(self, arm: str, key: str) -> Any:
         return self.arms[arm].settings.get(key, self.plan.settings.get(key))
@@ -109,6 +117,10 @@ class Results:
         for arm, baseline in plan.also_compare:
             further[arm].append(baseline)
         also = {arm: json.dumps(names, ensure_ascii=False) for arm, names in further.items()}
+        truths = {
+            arm.name: {"truth": plan.truth_of(arm), "truth_test": plan.truth_of(arm, "test_miou")}
+            for arm in plan.arms
+        }
         rows = [
             {"study": plan.study, "arm": t.arm, "replicate": t.replicate}
             | {key: self.setting(t.arm, key) for key in varied}
@@ -118,11 +130,12 @@ class Results:
                 "baseline": self.arms[t.arm].versus,
                 "role": self.arms[t.arm].role,
                 "recipe": plan.recipe,
-                "data": plan.data.name,
+                "data": self.data(t.arm).name,
             }
             | {"error": t.error, "run_id": t.run_id}
             | {"filter": self.setting(t.arm, "filter"), "also_against": also.get(t.arm)}
             | rule
+            | truths[t.arm]
             for t in self.trials
         ]
         return pd.DataFrame(rows)
@@ -149,55 +162,63 @@ def is_score(name: str) -> bool:
 
 def study_names(connection: Connection) -> list[str]:
     experiments = connection.experiments()
-    return sorted(one.name for one in experiments if _report_run(connection, one.experiment_id))
+    return sorted(study_of(one) for one in experiments if connection.report_run(one.experiment_id))
 
 
 def revisions(connection: Connection, study: str) -> list[Revision]:
-    """The latest first."""
-    return _revisions(_find(connection, study))
+    """The latest first. On a shared server, the one that this workspace ran last comes first."""
+    return _revisions(connection, study, _find(connection, study))
 
 
 def read_results(connection: Connection, study: str, revision: str | None = None) -> Results:
-    """The revision that was started last, unless another is named. It may still be running."""
+    """The first of `revisions`, unless another is named. It may still be running."""
     report = _find(connection, study)
-    known = [one.id for one in _revisions(report)]
+    known = [one.id for one in _revisions(connection, study, report)]
     if not known or revision not in (None, *known):
         raise InputError(
             f"'{study}' has no revision {revision or 'yet'}. Stored: {', '.join(known)}."
         )
+    if revision is None and (later := revisions_of(report)[0].id) != known[0]:
+        connection.notify(
+            f"This is revision {known[0]} of '{study}', which this workspace ran last. Another "
+            f"workspace has since started {later}: choose that with --revision."
+        )
     plan = connection.plan(study, report, revision or known[0])
-    runs = {
-        run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(report.info.experiment_id)
-    }
+    return _read(connection, report, plan, latest=plan.revision == known[0])
+
+
+def results_of(connection: Connection, plan: r.PlanRecord) -> Results:
+    """Of the plan that has just run, whatever others have started on the same server."""
+    return _read(connection, _find(connection, plan.study), plan, latest=True)
+
+
+def _read(connection: Connection, report: Run, plan: r.PlanRecord, *, latest: bool) -> Results:
+    experiment_id = report.info.experiment_id
+    runs = {run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(experiment_id)}
     trials = [_trial(trial, runs.get(trial.id)) for trial in plan.trials]
-    latest = plan.revision == known[0]
-    return Results(plan, trials, connection, report.info.experiment_id, report.info.run_id, latest)
+    return Results(plan, trials, connection, experiment_id, report.info.run_id, latest)
 
 
 def _find(connection: Connection, study: str) -> Run:
-    experiment = connection.client.get_experiment_by_name(study)
+    experiment = connection.experiment(study)
     if experiment and experiment.lifecycle_stage == "deleted":
         raise InputError(
             f"the experiment '{study}' was deleted. Run the study again to restore it."
         )
-    if not experiment or not (report := _report_run(connection, experiment.experiment_id)):
+    if not experiment or not (report := connection.report_run(experiment.experiment_id)):
         names = study_names(connection)
         hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
         raise InputError(f"no study is called '{study}'.{hint}")
     return report
 
 
-def _report_run(connection: Connection, experiment_id: str) -> Run | None:
-    return next(iter(connection.runs(experiment_id, f"tags.`{r.TAG_KIND}` = 'report'")), None)
-
-
-def _revisions(report: Run) -> list[Revision]:
-    found = [
-        Revision(tag.removeprefix(r.TAG_REVISION), **json.loads(value))
-        for tag, value in report.data.tags.items()
-        if tag.startswith(r.TAG_REVISION)
-    ]
-    return sorted(found, key=lambda revision: -revision.time)
+def _revisions(connection: Connection, study: str, report: Run) -> list[Revision]:
+    found = revisions_of(report)
+    if connection.local:
+        return found
+    on_server = {one.id for one in found}
+    own = next((one for one in connection.workspace.revisions(study) if one in on_server), None)
+    return sorted(found, key=lambda revision: revision.id != own)
 
 
 def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:

@@ -13,6 +13,7 @@ _VERDICTS = {
     "better": ("better", "than"),
     "worse": ("worse", "than"),
     "same": ("the same", "as"),
+    "identical": ("identical", "to"),
     "unresolved": ("unresolved", "against"),
 }
 _MOST_BASELINES = 3
@@ -28,6 +29,8 @@ def answer(results: Results) -> str:
     parts = [_against(results, *entry) for entry in list(by_baseline.items())[:_MOST_BASELINES]]
     if more := sum(map(len, list(by_baseline.values())[_MOST_BASELINES:])):
         parts.append(f"the tables hold {more} more")
+    if left_out := results.comparisons.left_out:
+        parts.append(f"{len(left_out)} comparison(s) cannot be made")
     return f"In {metric.title}, {'; '.join(parts)}."
 
 
@@ -40,6 +43,9 @@ def _without_comparisons(results: Results) -> str:
         a for a in results.compared if results.comparisons.lacks(a, results.plan.metric)
     ]:
         return f"There is no answer, because {named(lacking)} gave no {metric.title}."
+    if results.comparisons.left_out and not results.comparisons.main:
+        reasons = dict.fromkeys(one.comparison.why_not for one in results.comparisons.left_out)
+        return f"There is no answer, because {listed(list(reasons))}."
     if results.plan.pairs or not scored:
         return "No pair of trials has finished, so there is no answer."
     mean, _, n = summarize(results.scores(scored[0], results.plan.metric))
@@ -62,7 +68,7 @@ def _against(results: Results, baseline: str, found: list[Judged]) -> str:
     points = Counter(_kind(results, one.arm) for one in found)
     subjects = {}
     for verdict in _VERDICTS:
-        these = [one for one in found if one.comparison.verdict == verdict]
+        these = [one for one in found if _outcome(one) == verdict]
         if crossed:
             counts = Counter(_kind(results, one.arm) for one in these)
             names = [f"'{arm}' (at {n} of {points[arm]} points)" for arm, n in counts.items()]
@@ -78,6 +84,10 @@ def _against(results: Results, baseline: str, found: list[Judged]) -> str:
     return f"against '{baseline}', {', '.join(others)}, and {last}"
 
 
+def _outcome(one: Judged) -> str:
+    return "identical" if one.comparison.identical else one.comparison.verdict
+
+
 def _subject(results: Results, one: Judged) -> str:
     name = f"'{results.label(one.arm)}'"
     if one.comparison.verdict not in ("better", "worse"):
@@ -87,5 +97,7 @@ def _subject(results: Results, one: Judged) -> str:
 
 def _predicate(verdict: str, margin: float | None, baseline: str | None = None) -> str:
     word, link = _VERDICTS[verdict]
-    within = f" to within {margin:g}" if margin and verdict == "same" else ""
-    return word + (f" {link} '{baseline}'" if baseline else "") + within
+    text = f"{word} {link} '{baseline}'" if baseline else word
+    if verdict == "identical":
+        return f"{text} on every replicate (no effect at all)"
+    return f"{text} to within {margin:g}" if margin and verdict == "same" else text

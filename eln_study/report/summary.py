@@ -16,8 +16,10 @@ from eln_study.report.table import Cell, Number, Table, number
 from eln_study.report.wording import (
     data_note,
     interval_text,
+    left_out_notes,
     named,
     shared_note,
+    truth_note,
     value_text,
     verdict_text,
 )
@@ -48,20 +50,21 @@ def main_table(results: Results, score: str | None = None) -> Table:
     metric = results.metric(score.removeprefix("test_") if plan.search else score)
     found = {
         one.arm: one.comparison
-        for one in results.comparisons
+        for one in (*results.comparisons, *results.comparisons.left_out)
         if one.metric == score and one.baseline == results.arms[one.arm].versus
     }
     columns = _arm_columns(results, score, metric)
-    notes = [data_note(results), metric.note, shared_note(results)]
+    notes = [data_note(results), metric.note, truth_note(results), shared_note(results)]
     for_programs = {}
-    if found:
+    if any(not one.why_not for one in found.values()):
         each = [found.get(arm, Comparison(0)) for arm in arms]
         baselines = dict.fromkeys(results.arms[arm].versus or "" for arm in found)
-        if any(one.pairs != len(results.shared_scores(arm, score)) for arm, one in found.items()):
+        pairs = {arm: one.pairs for arm, one in found.items() if not one.why_not}
+        if any(n != len(results.shared_scores(arm, score)) for arm, n in pairs.items()):
             columns["Pairs"] = [number(one.pairs or None, "d") for one in each]
         columns |= _difference_columns(each, metric)
         columns["Verdict"] = [
-            verdict_text(found[arm]) if arm in found else "baseline" * (arm in baselines)
+            verdict_text(found[arm]) if arm in found else "baseline" if arm in baselines else ""
             for arm in arms
         ]
         first = next(iter(baselines))
@@ -75,6 +78,8 @@ def main_table(results: Results, score: str | None = None) -> Table:
             for_programs["Holm p"] = _holm(results, score)
     if lacking := [arm for arm in arms if results.comparisons.lacks(arm, score)]:
         notes.append(f"Not compared, for lack of {metric.title}: {named(lacking)}.")
+    if score == plan.metric:
+        notes += left_out_notes(results)
     if any(results.setting(arm, "filter") == "oracle" for arm in arms):
         notes.append("The oracle reads the hidden masks: it is a ceiling, not a method.")
     title = plan.description or plan.study
@@ -113,7 +118,7 @@ def points_table(results: Results) -> Table | None:
 def _further(results: Results) -> Table | None:
     found = [o for o in results.comparisons.main if o.baseline != results.arms[o.arm].versus]
     title = f"Further comparisons, in {results.metric().title}."
-    return _pairs_table(results, "further", title, found, " ".join(filter(None, _rule(results))))
+    return _pairs_table(results, "further", title, found, " ".join(_rule(results)))
 
 
 def _auroc(results: Results) -> Table | None:
@@ -180,7 +185,8 @@ def _holm(results: Results, score: str) -> list[float | None]:
     unadjusted = {
         (arm, baseline): p
         for arm, baseline in results.plan.pairs
-        if (p := paired(results.scores(arm, score), results.scores(baseline, score)).p) is not None
+        if results.plan.same_truth(arm, baseline, score)
+        and (p := paired(results.scores(arm, score), results.scores(baseline, score)).p) is not None
     }
     adjusted = dict(zip(unadjusted, holm(list(unadjusted.values())), strict=True))
     return [adjusted.get((arm, results.arms[arm].versus or "")) for arm in results.compared]
@@ -188,13 +194,15 @@ def _holm(results: Results, score: str) -> list[float | None]:
 
 def _rule(results: Results) -> list[str]:
     rule = results.comparisons.rule
-    scope = [f"all {rule.comparisons} comparisons"] * (rule.comparisons > 1)
+    scope = [f"all {rule.comparisons} comparisons"] if rule.comparisons > 1 else []
     if rule.looks and rule.sequential:
         scope.append("every n from {} to {}".format(*rule.looks))
     margin = "There is no margin, so no gap can be called too small to matter: set 'margin'."
     if rule.margin:
         margin = f"The margin is {rule.margin:g}: an interval inside ±{rule.margin:g} is 'same'."
-    return [f"The intervals hold at once for {' and '.join(scope)}." * bool(scope), margin]
+    if not scope:
+        return [margin]
+    return [f"The intervals hold at once for {' and '.join(scope)}.", margin]
 
 
 def _rows(columns: Columns) -> list[list[Cell]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,40 @@ from eln_study.report.table import MISSING
 from eln_study.statistics import Comparison, Scores, summarize
 
 _MOST_LISTED = 5
+_GENERATED = "generated images"
+NOT_COMPARED = "not compared"
 
 
-def data_note(results: Results) -> str:
-    plan = results.plan
-    if plan.data.generated:
+def data_note(results: Results, arms: Sequence[str] | None = None) -> str:
+    """Names the data of these arms, or of all."""
+    plan, users = results.plan, defaultdict(list)
+    for arm in arms or results.arms:
+        data = results.data(arm)
+        users[_GENERATED if data.generated else data.name].append(arm)
+    if len(users) > 1:
+        each = "; ".join(f"{name} for {named(own)}" for name, own in users.items())
+        return f"Data: {each} (recipe {plan.recipe})."
+    name = next(iter(users), _GENERATED if plan.data.generated else plan.data.name)
+    if name == _GENERATED:
         return f"The data is generated, not real images (recipe {plan.recipe})."
-    return f"Data: {plan.data.name} (recipe {plan.recipe})."
+    return f"Data: {name} (recipe {plan.recipe})."
+
+
+def truth_note(results: Results) -> str:
+    """Empty unless the arms are scored against different masks."""
+    groups = results.by_truth(results.compared, results.plan.metric)
+    if len(groups) < 2:
+        return ""
+    shown = listed([f"({named(group)})" for group in groups])
+    return f"The ground truth differs, so scores compare only within each group: {shown}."
+
+
+def left_out_notes(results: Results) -> list[str]:
+    """A sentence for each reason why comparisons cannot be made."""
+    pairs = defaultdict(list)
+    for arm, baseline, _, one in results.comparisons.left_out:
+        pairs[one.why_not].append(f"'{arm}' against '{baseline}'")
+    return [f"No verdict on {listed(names)}: {reason}." for reason, names in pairs.items()]
 
 
 def shared_note(results: Results) -> str:
@@ -43,6 +71,10 @@ def interval_text(comparison: Comparison, spec: str = "+.2f") -> str:
 
 
 def verdict_text(comparison: Comparison) -> str:
+    if comparison.why_not:
+        return NOT_COMPARED
+    if comparison.identical:
+        return "no effect at all"
     if comparison.verdict != "unresolved":
         return comparison.verdict
     if not comparison.pairs:

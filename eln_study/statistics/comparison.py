@@ -49,13 +49,20 @@ class Comparison:
     margin: float | None = None
     replicates: tuple[int, ...] = ()
     """Those that it rests on."""
+    why_not: str = ""
+    """Why the two arms cannot be compared at all. It then has no pairs."""
+
+    @property
+    def identical(self) -> bool:
+        """Whether both arms have exactly the same score on every replicate."""
+        return self.interval == (0, 0)
 
     @property
     def verdict(self) -> Verdict:
         if self.interval is None:
             return "unresolved"
         low, high = self.interval
-        if low == high == 0 or max(-low, high) < (self.margin or 0):
+        if self.identical or max(-low, high) < (self.margin or 0):
             return "same"
         return "better" if low > 0 else "worse" if high < 0 else "unresolved"
 

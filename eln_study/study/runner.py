@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import logging
-import os
 import signal
 import threading
 import warnings
@@ -13,12 +12,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from eln_study.errors import InputError
-from eln_study.study.hardware.resources import check_weights
 from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
+from eln_study.study.preflight import preflight
 from eln_study.study.running.backlog import Backlog
-from eln_study.study.running.cluster import check_address, is_running, ray_session
+from eln_study.study.running.cluster import is_running, ray_session
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.logs import Logs
 from eln_study.study.running.queue import Queue
@@ -26,10 +24,9 @@ from eln_study.study.running.sequential import Replicates
 from eln_study.study.running.sizing import Sizing
 from eln_study.study.tracking.tracker import Tracker
 from eln_study.study.where import Where
-from eln_study.workspace.claims import announce
+from eln_study.workspace.claims import Claims, announce, inherit_claims
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
-from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import PhaseStore
 
 if TYPE_CHECKING:
@@ -40,21 +37,6 @@ T = TypeVar("T")
 Notify = Callable[[str], None]
 Reporter = Callable[[Plan, Dispatcher, Connection, str], T]
 """The last argument is why MLflow does not hold everything, or nothing if it does."""
-
-
-def preflight(plan: Plan, where: Where) -> None:
-    """The checks that reach outside the study file."""
-    if where.address:
-        check_address(where.address)
-    store = where.store()
-    if where.storage:
-        try:
-            store.storage.write("README.txt", b"The phase store of eln-study.\n")
-        except OSError as error:
-            raise InputError(
-                f"--storage: cannot write to {store.storage}: {redact(error)}"
-            ) from None
-    check_weights(trial for trial in plan.probes if store.trained(trial.keys[-1]) is None)
 
 
 def make_dispatcher(
@@ -69,15 +51,17 @@ def make_dispatcher(
     """The dispatcher of a grid or a search. It first says what has to be trained again, and why."""
     for notice in explain(plan.trials, plan.site.earlier, store):
         notify(notice)
+    claims = None if dry else Claims(store.storage, workspace, plan.study.name)
     if not plan.study.search:
-        return Dispatcher(store, notify, Replicates(plan, plan.arms), backlog=backlog)
+        grid = Replicates(plan, plan.arms)
+        return Dispatcher(store, notify, grid, backlog=backlog, claims=claims)
     from eln_study.study.search.memory import Memory
     from eln_study.study.search.proposer import Search
 
     memory = Memory.copy(plan, workspace) if dry else Memory.open(plan, workspace)
     search = Search(plan, memory, store, notify, dry=dry)
     pruner = search if plan.study.search.pruner == "asha" else None
-    return Dispatcher(store, notify, search, backlog=backlog, pruner=pruner)
+    return Dispatcher(store, notify, search, backlog=backlog, pruner=pruner, claims=claims)
 
 
 def search_of(dispatcher: Dispatcher) -> Search | None:
@@ -92,8 +76,7 @@ def open_run(plans: Mapping[Plan, Notify], where: Where, say: Notify = _log.info
 
     Each plan comes with the function that shows its notices. `say` shows the device and precision.
     """
-    for plan in plans:
-        preflight(plan, where)
+    preflight(plans, where)
     with ExitStack() as stack:
         for plan in plans:
             stack.enter_context(where.workspace.running(plan.study.name))
@@ -118,6 +101,7 @@ class Run:
         self._notify = next(iter(plans.values()))
         if where.tracking_uri:
             self._connection.get()  # a wrong one is refused before Ray starts
+        inherit_claims(queue.store.storage, where.workspace)
         self.plans: dict[Dispatcher, Plan] = {}
         for plan, notify in plans.items():
             dispatcher = make_dispatcher(
@@ -151,11 +135,6 @@ class Run:
         return self._side.apply_async(Connection, (where.workspace, where.tracking_uri), options)
 
     def _size(self, *, joined: bool) -> Sizing:
-        if not joined and (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
-            self._notify(
-                f"RAY_ADDRESS is ignored, and the study runs on this machine. To use "
-                f"{redact(address)}, give it as --address."
-            )
         sizing = Sizing(self.plans, self.where.parallel, joined=joined)
         for line in sizing.devices():
             self.say(line)

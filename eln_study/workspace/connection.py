@@ -5,11 +5,15 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shutil
 import socket
+import tempfile
 import time
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -18,7 +22,7 @@ from eln_study.errors import InputError
 from eln_study.workspace import database
 from eln_study.workspace.artifacts import Artifacts
 from eln_study.workspace.folder import Workspace, sqlite_uri
-from eln_study.workspace.records import TAG_CURRENT, TAG_PLAN, PlanRecord
+from eln_study.workspace.records import TAG_CURRENT, TAG_KIND, TAG_PLAN, PlanRecord
 from eln_study.workspace.secrets import first_line, redact
 
 if TYPE_CHECKING:
@@ -38,6 +42,9 @@ _PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 _REACH_SECONDS = 4
 _VIEW = "trials"
 UI_PORT = 5000
+DEFAULT_EXPERIMENT_ID = "0"
+"""MLflow's own experiment, `Default`. Any program may log to it, and it cannot be deleted."""
+_DEFAULT, _DEFAULT_STUDY = "Default", "Default (eln-study)"
 _log = logging.getLogger("eln_study")
 
 
@@ -58,36 +65,65 @@ class Connection:
         create: bool = False,
         notify: Callable[[str], None] = _log.warning,
     ) -> None:
-        self.workspace = workspace
+        self.workspace, self.notify = workspace, notify
         self.uri = uri or sqlite_uri(workspace.database)
-        self.served = self.uri.startswith(("http://", "https://"))
+        self.served = is_served(self.uri)
         self.local = not uri
-        if self.local:
-            say_if_ignored(workspace, notify)
+        self.read_only = self.local and not create and not workspace.writable
         if uri:
-            _reach(uri)
-        elif not create and not workspace.database.is_file():
-            raise InputError(f"{workspace.root} holds no studies. Run one, or give --workspace.")
-        if self.local:
-            with workspace.setting_up():  # two processes that create the database at once crash
-                self.client = self._connect()
+            reach(uri)
+            self.client = self._connect(uri)
         else:
-            self.client = self._connect()
+            say_if_ignored(workspace, notify)
+            self.client = self._connect_locally(create)
         self.artifacts = Artifacts(self.client, notify)
 
-    def _connect(self) -> MlflowClient:
+    def _connect_locally(self, create: bool) -> MlflowClient:
+        workspace = self.workspace
+        if not create and not workspace.database.is_file():
+            raise InputError(f"{workspace.root} holds no studies. Run one, or give --workspace.")
+        if self.read_only:
+            return self._connect(sqlite_uri(self._readable_database()))
+        with workspace.setting_up():  # two processes that create the database at once crash
+            if not workspace.database.exists():
+                prepare_mlflow()
+                database.create(workspace.database)
+            return self._connect(self.uri)
+
+    def _readable_database(self) -> Path:
+        """If a read-only workspace has moved, its artifact paths are corrected in a copy."""
+        workspace = self.workspace
+        if (former := workspace.former_artifacts) is None:
+            return workspace.database
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        copy = shutil.copyfile(workspace.database, Path(folder, "mlflow.db"))
+        database.move_artifacts(copy, former, workspace.artifacts.as_uri())
+        return copy
+
+    def _connect(self, uri: str) -> MlflowClient:
         prepare_mlflow()
         from mlflow import MlflowClient
 
-        if self.local and not self.workspace.database.exists():
-            database.create(self.workspace.database)
         try:
-            client = MlflowClient(self.uri)
+            client = MlflowClient(uri)
             client.search_experiments(max_results=1)
         except Exception as error:  # from MLflow, SQLAlchemy, a database driver or HTTP
             cause = first_line(error, 300)
             raise InputError(f"cannot use MLflow at {redact(self.uri)}: {cause}") from None
         return client
+
+    def experiment(self, study: str) -> Experiment | None:
+        """The study's experiment, even if it is deleted."""
+        found = self.client.get_experiment_by_name(study)
+        name = experiment_name(study)
+        # Earlier releases logged a study called Default to MLflow's own experiment. It stays there.
+        if name == study or (found and self.report_run(found.experiment_id)):
+            return found
+        return self.client.get_experiment_by_name(name)
+
+    def report_run(self, experiment_id: str) -> Run | None:
+        return next(iter(self.runs(experiment_id, f"tags.`{TAG_KIND}` = 'report'")), None)
 
     def experiments(self, *, deleted_too: bool = False) -> list[Experiment]:
         return _pages(partial(self.client.search_experiments, _view(deleted_too)))
@@ -126,6 +162,18 @@ class Connection:
         self.client.set_experiment_tag(experiment_id, tag, json.dumps(view))
 
 
+def is_served(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
+
+
+def experiment_name(study: str) -> str:
+    return _DEFAULT_STUDY if study == _DEFAULT else study
+
+
+def study_of(experiment: Experiment) -> str:
+    return _DEFAULT if experiment.name == _DEFAULT_STUDY else str(experiment.name)
+
+
 def say_if_ignored(workspace: Workspace, notify: Callable[[str], None]) -> None:
     """Call it where no --tracking-uri is given. A variable alone never sends a study elsewhere."""
     if (uri := os.environ.get("MLFLOW_TRACKING_URI")) and uri != sqlite_uri(workspace.database):
@@ -148,7 +196,7 @@ def _pages(search: Callable[..., Any]) -> list[Any]:
     return found
 
 
-def _reach(uri: str) -> None:
+def reach(uri: str) -> None:
     """Fail within seconds if nothing answers."""
     try:
         parts = urlsplit(uri)

@@ -7,6 +7,7 @@ import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
+from eln_study.errors import InputError
 from eln_study.workspace.storage import write_atomically
 
 _HOME = os.path.expanduser("~")  # read now: while Ray starts, HOME is a scratch folder
@@ -36,6 +37,20 @@ def create(path: Path) -> None:
             write_atomically(cached, content)
     Path(f"{path}-journal").unlink(missing_ok=True)  # SQLite would play it into the new file
     write_atomically(path, content)
+
+
+def check_readable(path: Path) -> None:
+    """Without importing MLflow, and without writing. A missing file will be created."""
+    if not path.exists():
+        return
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+            database.execute("SELECT count(*) FROM sqlite_master")
+    except sqlite3.Error as error:
+        if error.sqlite_errorname.startswith(
+            ("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_CANTOPEN")
+        ):
+            raise InputError(f"cannot use MLflow at {path}: {error}") from None
 
 
 def move_artifacts(path: Path, old: str, new: str) -> None:

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import fcntl
 import json
 import os
 import re
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote, urlsplit
 
 from filelock import FileLock, Timeout
 
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
 from eln_study.workspace.database import move_artifacts
+from eln_study.workspace.identity import Identity, identify
 from eln_study.workspace.records import PlanRecord
-from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.storage import can_write, write_atomically
 
 FORMAT = 1
+_ORDER = "revisions.txt"
+"""In a study's folder: its revisions, the latest first. Clocks and copies alter file times."""
 
 
 def slug(name: str) -> str:
@@ -49,13 +52,23 @@ class Workspace:
     def exists(self) -> bool:
         return self._marker.is_file()
 
+    @property
+    def writable(self) -> bool:
+        return can_write(self.root) and can_write(self.runs)
+
+    @property
+    def former_artifacts(self) -> str | None:
+        """Where MLflow still looks for artifacts, if the workspace has been moved or copied."""
+        former = self._stored().get("artifacts")
+        return None if former == self.artifacts.as_uri() else former
+
     @cached_property
-    def identity(self) -> str:
-        """Names the workspace in a store that it shares with others, wherever it is moved."""
+    def identity(self) -> Identity:
+        """Names the workspace in a store that it shares with others."""
+        former = self.former_artifacts
+        former_runs = Path(unquote(urlsplit(former).path)).parent if former else None
         with self._lock("identity"):
-            if not (path := self.runs / "identity").is_file():
-                write_atomically(path, uuid.uuid4().hex.encode())
-        return slug(path.read_text(encoding="utf-8").strip())
+            return identify(self.runs, former_runs)
 
     def study_folder(self, name: str) -> Path:
         return self.runs / "studies" / slug(name)
@@ -66,24 +79,32 @@ class Workspace:
     def save_plan(self, record: PlanRecord) -> None:
         path = self.plan_file(record.study, record.revision)
         write_atomically(path, record.model_dump_json().encode())
+        others = [one for one in self.revisions(record.study) if one != record.revision]
+        order = "\n".join([record.revision, *others])
+        write_atomically(self.study_folder(record.study) / _ORDER, order.encode())
+
+    def revisions(self, study: str) -> list[str]:
+        """Those that were run here, the latest first."""
+        return [path.stem for path in _plan_files(self.study_folder(study) / "plans")]
 
     def plans(self, study: str | None = None) -> list[PlanRecord]:
         """The revisions of a study or of all, the latest first. MLflow is slower to give them."""
-        paths = self.runs.glob(f"studies/{'*' if study is None else slug(study)}/plans/*.json")
         records = []
-        for path in sorted(paths, key=lambda path: -path.stat().st_mtime_ns):
-            with suppress(OSError, ValueError):
-                records.append(PlanRecord.model_validate_json(path.read_bytes()))
+        for folder in self.runs.glob(f"studies/{'*' if study is None else slug(study)}/plans"):
+            for path in _plan_files(folder):
+                with suppress(OSError, ValueError):
+                    records.append(PlanRecord.model_validate_json(path.read_bytes()))
         return records
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
-        """Make or mend the workspace, and keep other processes out of its databases meanwhile."""
+        """Make or fix the workspace, and keep other processes out of its databases meanwhile."""
         with self._lock("workspace"):
-            stored = self._stored()
-            if stored.get("artifacts") != self.artifacts.as_uri():
-                if stored and self.database.is_file():
-                    move_artifacts(self.database, stored["artifacts"], self.artifacts.as_uri())
+            if former := self.former_artifacts:
+                _ = self.identity  # while the marker still says where the workspace came from
+                if self.database.is_file():
+                    move_artifacts(self.database, former, self.artifacts.as_uri())
+            if former or not self.exists:
                 marker = {"format": FORMAT, "artifacts": self.artifacts.as_uri()}
                 write_atomically(self._marker, json.dumps(marker).encode())
             yield
@@ -102,11 +123,13 @@ class Workspace:
             lock.release()
 
     def is_running(self, study: str) -> bool:
+        """It writes nothing, so it also answers for a read-only workspace."""
         try:
-            with self._lock(f"study-{slug(study)}").acquire(timeout=0):
-                return False
-        except Timeout:
-            return True
+            with (self.runs / "locks" / f"study-{slug(study)}").open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
 
     def _lock(self, name: str) -> FileLock:
         try:
@@ -131,6 +154,18 @@ class Workspace:
                 f"up to {FORMAT}. Upgrade eln-study."
             )
         return stored
+
+
+def _plan_files(folder: Path) -> list[Path]:
+    """The latest first. Those that earlier releases wrote come last, by their files' times."""
+    order = []
+    with suppress(OSError, UnicodeError):
+        order = (folder.parent / _ORDER).read_text(encoding="utf-8").split()
+    place = {revision: number for number, revision in enumerate(order)}
+    return sorted(
+        folder.glob("*.json"),
+        key=lambda path: (place.get(path.stem, len(order)), -path.stat().st_mtime_ns),
+    )
 
 
 def disk_use(path: Path) -> int:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import PurePath
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
 from eln_study.config.arms import Arm
+from eln_study.config.seeds import digest
 
 Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
 Role = Literal["grid", "search", "confirmation"]
@@ -20,13 +23,40 @@ TAG_ERROR = "eln.error"
 TAG_CURRENT = "eln.current"
 """`true` on the runs of the study as it was last started."""
 TAG_REVISION = "eln.revision."
-"""On the report run, followed by a revision: when it was last started, and on what."""
+"""On the report run, followed by a revision: when it was last started, and on what.
+
+Its `time` orders the revisions. It is after all earlier ones, even if their clocks were ahead.
+"""
+TAG_STARTED = "eln.started."
+"""On the report run, followed by a revision: the same moment by the starting machine's clock."""
 TAG_PLAN = "eln.plan."
 """On the report run, followed by a revision: the digest of its latest plan."""
 TAG_FILES = "eln.files"
 """`missing` while the artifact store has yet to take a trial's files."""
 LOG = "log.txt"
 PICTURES = "pictures.safetensors"
+MASK_SETTINGS = tuple(
+    f"data.{name}"
+    for name in (
+        *("root", "masks", "mask_", "val_", "holdout", "values", "void", "binary", "colors"),
+        *("overlap", "generated.val", "generated.size", "generated.seed"),
+    )
+)
+"""How the names of the settings begin that choose the validation masks, or their meaning."""
+
+
+def agree(logged: Mapping[str, float], stored: Mapping[str, float]) -> bool:
+    """Whether MLflow and the store give the same value to each number that both have."""
+    return all(
+        math.isclose(logged[name], value, rel_tol=1e-12)
+        for name, value in stored.items()
+        if name in logged and math.isfinite(value)  # MLflow does not keep infinities
+    )
+
+
+def split_of(metric: str) -> str:
+    """The split whose masks two arms must share for this score to be compared."""
+    return "test" if metric.startswith("test_") else "val"
 
 
 class DataRecord(BaseModel):
@@ -47,6 +77,10 @@ class ArmRecord(BaseModel):
     role: Role = "grid"
     class_names: list[str] | None = None
     """Where its data has other classes than the study's."""
+    data: DataRecord | None = None
+    """Where it has another data set than the study's."""
+    truth: dict[str, str] = Field(default_factory=dict)
+    """Hashes of the masks that it is scored against, for `val` and `test`."""
     intensity: tuple[float, float] | str | None = None
     """How its deep images were scaled, also where no setting said how."""
     precision: str = ""
@@ -95,9 +129,32 @@ class PlanRecord(BaseModel):
 
     def settings_of(self, arm: str) -> dict[str, Any]:
         """All that an exported model needs to read images as the arm's training did."""
-        (own,) = (one for one in self.arms if one.name == arm)
+        own = self.arm(arm)
         guessed = {"data.intensity": own.intensity} if own.intensity else {}
         return self.settings | own.settings | guessed
+
+    def arm(self, name: str) -> ArmRecord:
+        return next(one for one in self.arms if one.name == name)
+
+    def data_of(self, arm: ArmRecord) -> DataRecord:
+        if arm.data:
+            return arm.data
+        # Earlier releases kept only an arm's class names and settings.
+        root = arm.settings.get("data.root")
+        name = PurePath(root).name if root else self.data.name
+        names = arm.class_names or self.data.class_names
+        return self.data.model_copy(update={"name": name, "class_names": names})
+
+    def truth_of(self, arm: ArmRecord, metric: str = "") -> str:
+        """Equal for arms whose `metric` is computed against the same masks."""
+        if arm.truth:
+            return arm.truth[split_of(metric)]
+        # Earlier releases kept no such hash. The settings that choose the masks stand in for it.
+        flat = self.settings | arm.settings
+        return digest({key: flat[key] for key in flat if key.startswith(MASK_SETTINGS)})[:8]
+
+    def same_truth(self, arm: str, other: str, metric: str = "") -> bool:
+        return self.truth_of(self.arm(arm), metric) == self.truth_of(self.arm(other), metric)
 
     @property
     def keys(self) -> set[str]:

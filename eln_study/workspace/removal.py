@@ -8,14 +8,16 @@ from __future__ import annotations
 import re
 import shutil
 from collections import defaultdict
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eln_study.errors import InputError
 from eln_study.workspace import database
 from eln_study.workspace import records as r
-from eln_study.workspace.claims import Claims
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.claims import Claims, claims_outside, removal_lock
+from eln_study.workspace.connection import DEFAULT_EXPERIMENT_ID, Connection, study_of
 from eln_study.workspace.folder import slug, sqlite_uri
 from eln_study.workspace.store import Key, PhaseStore
 
@@ -30,14 +32,14 @@ class Removal:
         self.connection, self.store, self.study = connection, store, study
         self.workspace = workspace = connection.workspace
         self.claims = Claims(store.storage, workspace, study)
-        self._experiments = {one.name: one for one in connection.experiments(deleted_too=True)}
+        self._experiments = connection.experiments(deleted_too=True)
         self.plans: dict[str, list[r.PlanRecord]] = defaultdict(list)
         """Every revision of every study, by its name."""
         for plan in workspace.plans():
             self.plans[plan.study].append(plan)
-        for experiment in self._experiments.values():
+        for experiment in self._experiments:
             self._add_plans(experiment)
-        self.experiment = self._experiments.get(study) if study in self.plans else None
+        self.experiment = connection.experiment(study) if study in self.plans else None
         own = {key for plan in self.plans.get(study, ()) for key in plan.keys}
         users = self._other_users()
         sizes = {key: sum(files.values()) for key, files in store.files().items() if key in own}
@@ -50,7 +52,11 @@ class Removal:
         """Its artifacts in the workspace, then its reports, plans and logs."""
         workspace, own = self.workspace, self.experiment
         # An experiment that is renamed keeps its folder, which a new one may then share.
-        taken = {one.artifact_location for one in self._experiments.values() if one is not own}
+        taken = {
+            one.artifact_location
+            for one in self._experiments
+            if not own or one.experiment_id != own.experiment_id
+        }
         # With another MLflow, a folder of the study's name may still be that of mlflow.db.
         by_name = self.connection.local or not workspace.database.exists()
         found = []
@@ -74,29 +80,41 @@ class Removal:
             return list(filter(form.fullmatch, optuna.get_all_study_names(self._optuna)))
 
     def remove_phases(self) -> list[str]:
-        """Returns those that a worker holds, which stay."""
-        for plan in self.plans.get(self.study, ()):
-            self.claims.add(plan)  # so that the store is known for the right one, even once empty
+        """Returns those that a worker holds, which stay. So do those that were claimed since."""
+        with suppress(OSError):  # on a full disk, freeing space comes first
+            for plan in self.plans.get(self.study, ()):
+                self.claims.add(plan)  # so that the store is known for the right one, even if empty
         held = []
-        for key in self.phases:
-            if not (lock := self.store.lock(Key.parse(key))).try_acquire():
-                held.append(key)
-                continue
-            try:
-                self.store.remove(Key.parse(key))
-            finally:
-                lock.release()
+        with removal_lock(self.store.storage):
+            users = self._other_users()
+            self.phases = {key: size for key, size in self.phases.items() if key not in users}
+            for key in self.phases:
+                if not (lock := self.store.lock(Key.parse(key))).try_acquire():
+                    held.append(key)
+                    continue
+                try:
+                    self.store.remove(Key.parse(key))
+                finally:
+                    lock.release()
         return held
 
     def remove_records(self) -> None:
         folders = self.folders
+        # The databases need some room to delete rows, and the phases may all have been shared.
+        report = self.workspace.study_folder(self.study)
+        for name in ("figures", "tables", "revisions", "logs"):
+            if (report / name).is_dir():
+                shutil.rmtree(report / name)
+        (report / "report.html").unlink(missing_ok=True)
         if searches := self.searches:
             import optuna
 
             for name in searches:
                 optuna.delete_study(study_name=name, storage=self._optuna)
             database.shrink(self.workspace.root / "optuna.db")
-        if self.experiment:
+        if self.experiment and self.experiment.experiment_id == DEFAULT_EXPERIMENT_ID:
+            self._remove_runs(self.experiment)
+        elif self.experiment:
             self._remove_experiment(self.experiment)
         for folder in folders:
             shutil.rmtree(folder)
@@ -115,13 +133,22 @@ class Removal:
         if self.connection.local:
             database.shrink(self.workspace.database)
 
+    def _remove_runs(self, experiment: Experiment) -> None:
+        """Only the study's own, of an experiment that other programs log to as well."""
+        client = self.connection.client
+        for run_id in self._run_ids(experiment, "trial") + self._run_ids(experiment, "report"):
+            if self.connection.served:
+                client.delete_run(run_id)
+            else:
+                client._tracking_client.store._hard_delete_run(run_id)
+
     def _run_ids(self, experiment: Experiment, kind: str = "") -> list[str]:
         where = kind and f"tags.`{r.TAG_KIND}` = '{kind}'"
         runs = self.connection.runs(experiment.experiment_id, where, deleted_too=True)
         return [run.info.run_id for run in runs]
 
     def _add_plans(self, experiment: Experiment) -> None:
-        name, where = experiment.name, f"tags.`{r.TAG_KIND}` = 'report'"
+        name, where = study_of(experiment), f"tags.`{r.TAG_KIND}` = 'report'"
         for report in self.connection.runs(experiment.experiment_id, where, deleted_too=True):
             plans = self.plans[name]
             copies = {plan.revision for plan in plans}
@@ -138,13 +165,13 @@ class Removal:
 
     def _other_users(self) -> dict[str, set[str]]:
         users = defaultdict(set)
-        for name, plans in self.plans.items():
-            for plan in plans if name != self.study else ():
-                for key in plan.keys:
-                    users[key].add(f"'{name}'")
-        for claim in self.claims.of_other_workspaces():
+        for plan in chain(self.workspace.plans(), *self.plans.values()):
+            for key in plan.keys if plan.study != self.study else ():
+                users[key].add(f"'{plan.study}'")
+        for claim in claims_outside(self.store.storage, self.workspace, self.study):
+            place = "" if claim.workspace == str(self.workspace.root) else f" in {claim.workspace}"
             for key in claim.keys:
-                users[key].add(f"'{claim.study}' in {claim.workspace}")
+                users[key].add(f"'{claim.study}'{place}")
         return users
 
     @property

@@ -8,6 +8,7 @@ import shutil
 import threading
 import time
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
@@ -46,6 +47,8 @@ class Storage(Protocol):
         """The files at any depth below a folder."""
 
     def lock(self, name: str) -> Lock: ...
+    def check_writable(self) -> None:
+        """Raise if a write is sure to fail. It writes nothing."""
 
 
 def open_storage(location: str) -> Storage:
@@ -59,17 +62,33 @@ def open_storage(location: str) -> Storage:
     )
 
 
+def can_write(folder: Path) -> bool:
+    """Whether files could be made in the folder, which need not exist yet. It writes nothing."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+
+
 def write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    write_together({path: content})
+
+
+def write_together(files: Mapping[Path, bytes]) -> None:
+    """No file is replaced until all are written, so a full disk leaves the old ones whole."""
+    suffix = f".{uuid.uuid4().hex[:8]}{PARTIAL}"
+    partials = {path: path.with_name(path.name + suffix) for path in files}
     try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        for path, partial in partials.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(files[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, partial in partials.items():
+            partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
 
 class Folder:
@@ -108,6 +127,10 @@ class Folder:
     def lock(self, name: str) -> Lock:
         (self.root / "locks").mkdir(parents=True, exist_ok=True)
         return _FileLock(self.root / "locks" / name)
+
+    def check_writable(self) -> None:
+        if not can_write(self.root):
+            raise PermissionError("it is read-only, or not a folder")
 
 
 class _FileLock:
@@ -175,6 +198,17 @@ class Bucket:
 
     def lock(self, name: str) -> Lock:
         return Lease(self, f"locks/{name}")
+
+    def check_writable(self) -> None:
+        from pyarrow.fs import FileType
+
+        bucket = self.root.partition("/")[0]
+        try:
+            found = self._access.use(lambda files: files.get_file_info(bucket))
+        except OSError:  # keys that are limited to a prefix may not ask about the bucket
+            return
+        if found.type == FileType.NotFound:
+            raise FileNotFoundError(f"there is no bucket '{bucket}'")
 
 
 class Lease:

@@ -119,6 +119,12 @@ class PhaseStore:
             return again
         return first if (first.validation, first.scoring) == key[2:] else None
 
+    def scorings(self, key: Key) -> list[Result]:
+        """The phase's results on each set of images that it was scored on."""
+        paths = self.storage.sizes(f"phases/{key}")
+        names = (re.search(r"/(result[^/]*)\.json$", path) for path in paths)
+        return [result for name in names if name and (result := self._read(key, name[1]))]
+
     def load(self, key: Key, name: str) -> tuple[Arrays, Any] | None:
         path = self._path(key, name)
         if (content := self.storage.read(path)) is None:
@@ -152,7 +158,7 @@ class PhaseStore:
         self.storage.remove_folder(folder)
 
     def resume_points(self, key: Key) -> list[tuple[int, Key, str]]:
-        """Step, phase and file of each state that the phase could go on from, the latest first.
+        """Step, phase and file of each state that the phase could resume from, the latest first.
 
         The states of a shorter or longer phase of the same lineage count, up to this one's length.
         """

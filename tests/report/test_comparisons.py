@@ -89,8 +89,8 @@ def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     text = "margin: 1\narms: {a: {}, b: {beta: 0.1}}\nspace: {tau: [1, 2, 3]}\nbaseline: a"
     gaps = {f"{a}, tau={t}": [3 * (a == "b" and t > 1)] * 3 for a in "ab" for t in (1, 2, 3)}
     assert findings.answer(study(tmp_path, text, gaps)) == (
-        "In mIoU, against 'a', 'b' (at 2 of 3 points) is better, and 'b' (at 1 of 3 points) is the "
-        "same to within 1."
+        "In mIoU, against 'a', 'b' (at 2 of 3 points) is better, and 'b' (at 1 of 3 points) is "
+        "identical on every replicate (no effect at all)."
     )
 
 
@@ -98,7 +98,11 @@ def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     ("text", "gaps", "said"),
     [
         ("arms: {a: {}}", {"a": [0, 0]}, "'a' reaches 65.00 (n = 2)"),
-        ("arms: {a: {}, b: {tau: 1}}", {"a": [0], "b": [None]}, "No pair of trials has finished"),
+        (
+            "arms: {a: {}, b: {tau: 1}}",
+            {"a": [0], "b": [None]},
+            "because every trial of 'b' failed",
+        ),
     ],
 )
 def test_the_answer_without_a_comparison(tmp_path, text, gaps, said):

@@ -35,9 +35,18 @@ def test_each_trials_scoring_counts_and_does_not_slow_the_pace_of_steps(tmp_path
     dispatcher, state = started(tmp_path, *SUPERVISED, replicates=3)
     dispatcher.update(state, Update("training", "pretrain", 10, trained=10, seconds=10))
     dispatcher.update(state, Update("training", "semi", 20, trained=20, seconds=20))
-    for share in (0.25, 0.5):
+    dispatcher.update(state, Update("training", "semi", 20, seconds=25, scored=0.25))
+    for share in (0.5, 0.75):
         dispatcher.update(state, Update("training", "semi", 20, seconds=25, scored=share))
         assert left(dispatcher) == pytest.approx(100 * (1 - share) + 2 * (30 + 100))
+
+
+def test_the_last_evaluation_does_not_count_as_the_first_images_scored(tmp_path):
+    dispatcher, state = started(tmp_path, *SUPERVISED, replicates=3)
+    dispatcher.update(state, Update("training", "semi", 20, trained=30, seconds=30))
+    before = left(dispatcher)
+    dispatcher.update(state, Update("training", "semi", 20, seconds=60, scored=0.01))
+    assert left(dispatcher) == pytest.approx(before, rel=0.01)
 
 
 @pytest.mark.parametrize("chosen", ["supervised", "threshold"])

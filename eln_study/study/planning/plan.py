@@ -27,7 +27,8 @@ from eln_study.study.planning.record import record
 from eln_study.study.planning.site import Site
 from eln_study.study.planning.space import Space
 from eln_study.study.planning.trial import Trial
-from eln_study.workspace.records import PlanRecord, Role
+from eln_study.study.planning.truth import incomparable_notice, incomparable_pairs
+from eln_study.workspace.records import PlanRecord, Role, compared_pairs
 
 _SUBSET_CHOICE = {"labeled", "labeled_list", "unlabeled_list"}
 _SCALING = {"size", "resize", "crop"}
@@ -54,6 +55,8 @@ class Plan:
         self.trials: list[Trial] = []
         self.notices: list[str] = []
         self.also_compare: list[tuple[str, str]] = []
+        self.incomparable: list[tuple[str, str]] = []
+        """The pairs of arms that are scored against different masks, and so get no verdict."""
         self.first_replicate = study.search.replicates if study.search else 0
         """Of the arms that are compared. A search's points have those before it."""
         if study.search:
@@ -63,12 +66,18 @@ class Plan:
             replicates = range(self.first_replicate + self.fewest)
             self.probes = [self.trial(self.arms[0], r) for r in replicates]
             self.probes += [self.trial(arm, 0) for arm in self.space.corners()]
+            for key in self.space.unread(lambda arm: self.trial(arm, 0).keys):
+                self._notice(f"The search varies {key}, which has no effect with these settings.")
         else:
             self._expand()
             self._count_replicates()
             self.trials = [self.trial(arm, r) for arm in self.arms for r in range(self.fewest)]
             self.probes = list(self.trials)
             self._notice_twins()
+            pairs = compared_pairs(self.arms, self.also_compare)
+            self.incomparable = incomparable_pairs(pairs, self.trials, self.metric)
+            if self.incomparable:
+                self._notice(incomparable_notice(self.incomparable))
         self.settings: Settings = self.probes[0].arm.settings
         pruning = study.search is not None and study.search.pruner == "asha"
         check_metric(study.metric, self.probes, pruning=pruning)

@@ -8,7 +8,9 @@ from typing import Any
 
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import StudyFile
+from eln_study.data.catalog import Catalog
 from eln_study.study.planning.trial import Trial
+from eln_study.study.planning.truth import truth_of
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, TrialRecord
 
 _FIRST_SEARCH_KEYS = {"sampler", "trials", "pruner"}
@@ -34,6 +36,8 @@ def record(
     """`probes` are the trials that were known before any result. They name the revision."""
     first, trials, metric = probes[0], in_order(trials), study.metric.label()
     catalog, flat = first.catalog, first.arm.settings.flat()
+    catalogs = {trial.basis.data: trial.catalog for trial in trials}
+    truths = {name: truth_of(one) for name, one in catalogs.items()}
     search = None
     if study.search:
         search = study.search.model_dump(include=_FIRST_SEARCH_KEYS) | {"space": space}
@@ -48,12 +52,7 @@ def record(
         description=study.description,
         recipe=study.recipe.name,
         code=first.basis.code,
-        data=DataRecord(
-            name=catalog.name,
-            fingerprint=catalog.fingerprint,
-            generated=any(trial.catalog.generated for trial in probes),
-            class_names=list(catalog.class_names),
-        ),
+        data=_data(catalog),
         settings=flat,
         search=search,
         metric=metric,
@@ -73,6 +72,8 @@ def record(
                 class_names=list(t.catalog.class_names)
                 if t.catalog.class_names != catalog.class_names
                 else None,
+                data=None if t.catalog is catalog else _data(t.catalog),
+                truth=truths[t.basis.data],
                 intensity=t.catalog.decoding.intensity,
                 precision=t.basis.precision,
                 files=t.hashes,
@@ -89,4 +90,13 @@ def record(
             )
             for t in trials
         ],
+    )
+
+
+def _data(catalog: Catalog) -> DataRecord:
+    return DataRecord(
+        name=catalog.name,
+        fingerprint=catalog.fingerprint,
+        generated=bool(catalog.generated),
+        class_names=list(catalog.class_names),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from eln_study.config.arms import Arm, make_arm
@@ -11,8 +12,10 @@ from eln_study.config.document import Node, from_python
 from eln_study.config.overrides import Overrides, flatten, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range, StudyFile
+from eln_study.errors import InputError
 from eln_study.study.keys.reads import chooses_data
 
+_MOST_CORNERS = 64
 Point = dict[str, Any]
 """A value for each setting of the space. Optuna stores only scalars, so a list stands as text."""
 
@@ -45,6 +48,11 @@ class Space:
         nodes = ((key, node) for key in self.specs for node in self._nodes(key))
         return [make_arm(key, self._base, {key: node}) for key, node in nodes]
 
+    def unread(self, keys_of: Callable[[Arm], object]) -> list[str]:
+        """The settings whose values all give the same phase keys, whatever the others are."""
+        varied = [key for key in self.specs if len(self._nodes(key)) > 1]
+        return [key for key in varied if not self._is_read(key, keys_of)]
+
     def fitted(self, values: Mapping[str, Any]) -> Point | None:
         """The point that these values and the defaults make, if it lies in the space."""
         fixed = {key: _scalar(self._defaults.get(key)) for key in values.keys() - self.specs.keys()}
@@ -64,6 +72,22 @@ class Space:
 
         keys = sorted(self.specs)
         return (dict(zip(keys, one, strict=True)) for one in itertools.product(*map(axis, keys)))
+
+    def _is_read(self, key: str, keys_of: Callable[[Arm], object]) -> bool:
+        """It may count only beside another value, as `threshold` does beside its filter."""
+        others = {other: self._nodes(other) for other in self.specs if other != key}
+        singly = ({other: node} for other, nodes in others.items() for node in nodes)
+        together = (
+            dict(zip(others, nodes, strict=True)) for nodes in itertools.product(*others.values())
+        )
+        for beside in itertools.chain([{}], singly, itertools.islice(together, _MOST_CORNERS)):
+            found = set()
+            for node in self._nodes(key):
+                with suppress(InputError):  # values that clash are no point of the search
+                    found.add(keys_of(make_arm(key, self._base, beside | {key: node})))
+                if len(found) > 1:
+                    return True
+        return False
 
     def _nodes(self, key: str) -> list[Node]:
         spec = self._written[key]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from eln_study.config.settings import PHASES
@@ -16,6 +16,7 @@ from eln_study.study.running.job import Job, Update
 from eln_study.study.running.logs import FAILED
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import stored_result
+from eln_study.workspace.claims import Claims
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import Key, PhaseStore
@@ -46,10 +47,11 @@ class Dispatcher:
         *,
         backlog: Backlog | None = None,
         pruner: Pruner | None = None,
+        claims: Claims | None = None,
     ) -> None:
-        """Studies that run together share one `backlog`."""
+        """Studies that run together share one `backlog`. A dry run has no `claims`."""
         self.store, self.notify, self.backlog = store, notify, backlog or Backlog()
-        self.proposer, self.pruner = proposer, pruner
+        self.proposer, self.pruner, self._claims = proposer, pruner, claims
         self.listeners: list[Callable[[TrialState], None]] = []
         self.states: list[TrialState] = []
         self.running: list[TrialState] = []
@@ -60,7 +62,9 @@ class Dispatcher:
         self._ask_again = self._gave_up = False
         self._futility = Futility()
 
-    def add(self, states: Iterable[TrialState]) -> None:
+    def add(self, states: Sequence[TrialState]) -> None:
+        if self._claims:
+            self._claims.reserve(str(key) for state in states for key in state.trial.keys)
         for state in states:
             self.states.append(state)
             if state.ended or self._settle(state):
@@ -106,7 +110,7 @@ class Dispatcher:
         self.steps_trained += update.trained
         self.seconds_trained += update.seconds
         if not state.compiling:
-            self.backlog.pace.note(state.trial, update, state.scored or 0.0)
+            self.backlog.pace.note(state.trial, update, state.scored)
         if update.state != "waiting":  # whoever it waits for may be rebuilding an earlier state
             self.backlog.finish(key.phase for key in keys[:index])
         self.backlog.reach(keys[index].phase, update.step)

@@ -38,12 +38,17 @@ class Pace:
     def known(self) -> bool:
         return self._training.known
 
-    def note(self, trial: Trial, update: Update, scored_before: float) -> None:
+    def note(self, trial: Trial, update: Update, scored_before: float | None) -> None:
+        """Scoring is timed between two of its reports.
+
+        The first also holds the phase's last evaluation, which may take as long as all the scoring.
+        """
         if update.trained:
             self._training.add(update.seconds, update.trained * trial.step_cost(update.phase))
-        elif update.scored is not None:
-            share = max(0.0, update.scored - scored_before)  # a retry starts over
-            self._scoring.add(update.seconds, share * trial.images_scored)
+        elif update.scored is not None and scored_before is not None:
+            share = update.scored - scored_before
+            if share > 0:  # a retry starts over
+                self._scoring.add(update.seconds, share * trial.images_scored)
 
     def to_train(self, trial: Trial, phase: Phase, steps: int) -> float:
         return self._training.time_for(steps * trial.step_cost(phase))

@@ -26,7 +26,8 @@ class Replicates:
         self.pairs = compared_pairs(arms, plan.also_compare)
         self.rule = Rule(max(1, len(self.pairs)), plan.study.margin, plan.looks)
         self.states: dict[str, list[TrialState]] = {name: [] for name in self.arms}
-        self._open = list(self.pairs) if plan.looks else []
+        comparable = [pair for pair in self.pairs if pair not in plan.incomparable]
+        self._open = comparable if plan.looks else []
         self._looked = dict.fromkeys(self.pairs, 0)
 
     def propose(self) -> list[TrialState]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import platform
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from eln_study.config.overrides import located
-from eln_study.study.hardware.machine import this_machine
+from eln_study.study.hardware.machine import Node, this_machine
 from eln_study.study.hardware.precision import wants_cpu
 from eln_study.study.hardware.resources import Share, amount, gpu_bytes, share_of
 from eln_study.study.planning.plan import Plan
@@ -16,6 +16,20 @@ from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.nodes import survey
 
 _SURVEY_SECONDS = 2
+
+
+def share_for(plan: Plan, nodes: Sequence[Node], parallel: int | None, *, joined: bool) -> Share:
+    """What each of the plan's trials is given. Raises `InputError` if the nodes cannot give it."""
+    search = plan.study.search
+    trials = search.trials * search.replicates if search else len(plan.trials)
+    with located(plan.base):
+        return share_of(
+            plan.settings,
+            nodes,
+            gpu_bytes=max(map(gpu_bytes, plan.probes)),
+            at_once=min(trials, parallel or trials),
+            may_grow=joined,
+        )
 
 
 class Sizing:
@@ -28,7 +42,10 @@ class Sizing:
         try_gpus = not all(wants_cpu(plan.settings) for plan in plans.values())
         self.nodes = survey(try_gpus=try_gpus) if joined else [this_machine(try_gpus=try_gpus)]
         self._surveyed = time.monotonic()
-        self.shares = {dispatcher: self._share(plan) for dispatcher, plan in plans.items()}
+        self.shares = {
+            dispatcher: share_for(plan, self.nodes, parallel, joined=joined)
+            for dispatcher, plan in plans.items()
+        }
         for dispatcher, share in self.shares.items():
             if share.notice:
                 dispatcher.notify(share.notice)
@@ -58,18 +75,6 @@ class Sizing:
     def _refresh(self) -> None:
         if self.joined and time.monotonic() > self._surveyed + _SURVEY_SECONDS:
             self.nodes, self._surveyed = survey(try_gpus=False), time.monotonic()
-
-    def _share(self, plan: Plan) -> Share:
-        search = plan.study.search
-        trials = search.trials * search.replicates if search else len(plan.trials)
-        with located(plan.base):
-            return share_of(
-                plan.settings,
-                self.nodes,
-                gpu_bytes=max(map(gpu_bytes, plan.probes)),
-                at_once=min(trials, self.parallel or trials),
-                may_grow=self.joined,
-            )
 
     def _device(self, dispatcher: Dispatcher) -> str:
         share, count = self.shares[dispatcher], self.at_once(dispatcher)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+import uuid
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import optuna
@@ -19,6 +20,7 @@ from eln_study.study.search.asha import Curve
 from eln_study.workspace.folder import Workspace, sqlite_uri
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
+_OF_ITS_END = ("error", "last_step", "replicates")
 
 
 class Memory:
@@ -32,9 +34,7 @@ class Memory:
         family = re.compile(rf"{re.escape(plan.study.name)}-[0-9a-f]{{8}}")
         self._relatives = [name for name in names if name != self.name and family.fullmatch(name)]
         self._storage = optuna.storages.InMemoryStorage() if scratch else stored
-        self.study = optuna.create_study(
-            storage=self._storage, study_name=self.name, direction="maximize", load_if_exists=True
-        )
+        self.study = self._create(self.name)
         if scratch and self.name in names:
             self.study.add_trials(self._trials_of(self.name))
         self.study.sampler = optuna.samplers.RandomSampler()  # points arrive with their values
@@ -66,6 +66,21 @@ class Memory:
         for point in self.study.get_trials(deepcopy=False, states=[State.RUNNING]):
             self._storage.set_trial_state_values(self._id(point.number), State.WAITING)
 
+    def reopen(self, numbers: Collection[int]) -> None:
+        """Make ended points wait again, without their scores.
+
+        Optuna cannot change an ended trial, so the study is written anew. Until it is whole, a
+        backup stands as another form of the search, whose points the next run would take over.
+        """
+        points = [_waiting(point) if point.number in numbers else point for point in self.points]
+        backup, sampler = f"{self.name[:-8]}{uuid.uuid4().hex[:8]}", self.study.sampler
+        self._create(backup).add_trials(points)
+        optuna.delete_study(study_name=self.name, storage=self._storage)
+        self.study = self._create(self.name)
+        self.study.add_trials(points)
+        self.study.sampler = sampler
+        optuna.delete_study(study_name=backup, storage=self._storage)
+
     def add(
         self, point: Point, notes: dict[str, Any], curve: Curve, state: State = State.WAITING
     ) -> None:
@@ -93,12 +108,27 @@ class Memory:
             self._storage.set_trial_user_attr(self._id(number), name, value)
         self.study.tell(number, state=state)
 
+    def _create(self, name: str) -> optuna.Study:
+        return optuna.create_study(
+            storage=self._storage, study_name=name, direction="maximize", load_if_exists=True
+        )
+
     def _id(self, number: int) -> int:
         study = self._storage.get_study_id_from_name(self.name)
         return self._storage.get_trial_id_from_study_id_trial_number(study, number)
 
     def _trials_of(self, name: str) -> list[FrozenTrial]:
         return self._stored.get_all_trials(self._stored.get_study_id_from_name(name))
+
+
+def _waiting(point: FrozenTrial) -> FrozenTrial:
+    notes = {name: value for name, value in point.user_attrs.items() if name not in _OF_ITS_END}
+    return create_trial(
+        state=State.WAITING,
+        params=point.params,
+        distributions=point.distributions,
+        user_attrs=notes,
+    )
 
 
 def _database(workspace: Workspace) -> BaseStorage:
@@ -116,7 +146,9 @@ def _name(plan: Plan, *, ordered: bool) -> str:
     corners = plan.probes[plan.first_replicate + plan.fewest :]
     corners = sorted(corners, key=lambda trial: trial.arm.name) if ordered else corners
     setting = [trial.id for trial in (plan.probes[0], *corners)]
-    judged = [plan.metric, search.replicates] * ((plan.metric, search.replicates) != ("miou", 1))
+    judged = [plan.metric, search.replicates]
+    if judged == ["miou", 1]:  # the first release's only choice, which it did not hash
+        judged = []
     version = digest(setting, plan.space.specs, search.sampler, search.pruner == "asha", *judged)
     return f"{plan.study.name}-{version[:8]}"
 

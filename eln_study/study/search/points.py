@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -14,6 +15,7 @@ from eln_study.study.planning.changes import differences
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.space import Point
 from eln_study.study.planning.trial import Trial
+from eln_study.study.running.stored import stored_result
 from eln_study.study.search.memory import Memory
 from eln_study.workspace.store import DamagedError, Key, PhaseStore, curves_for
 
@@ -72,11 +74,22 @@ class Points:
                 other.add(key)
         if kept or (is_new and (outside or other)):
             text = f"The search has changed. {kept} known point(s) still fit, and are kept."
-            text += f" {len(outside)} lie outside its space now." * bool(outside)
+            if outside:
+                text += f" {len(outside)} lie outside its space now."
             if other and (earlier := self.plan.site.earlier):
                 causes = differences(self.plan.probes[0], "semi", earlier[0], None, None)
                 text += f" {len(other)} were trained differently. Changed: {causes}"
             notify(text)
+
+    def outdated(self) -> set[int]:
+        """The ended points whose value in Optuna is not what the store gives now."""
+        numbers = set()
+        for point in self.memory.points:
+            if point.state in (State.COMPLETE, State.FAIL):
+                with suppress(InputError, KeyError):  # its values clash, so it has no trials
+                    if self._stored_value(point) != point.value:
+                        numbers.add(point.number)
+        return numbers
 
     def curve(self, trial: Trial) -> list[Row]:
         """As far as the store has it."""
@@ -91,6 +104,16 @@ class Points:
                         rows += curves_for(key, stored[1]["rows"], stored[1].get("validation", ""))
             break
         return rows
+
+    def _stored_value(self, point: FrozenTrial) -> float | None:
+        assert self.plan.study.search is not None
+        scores = []
+        for replicate in range(self.plan.study.search.replicates):
+            result = stored_result(self.store, self.trial(point, replicate).keys)
+            if result is None or self.plan.metric not in result.scores:
+                return None
+            scores.append(result.scores[self.plan.metric])
+        return statistics.fmean(scores)
 
     def _comparable(self, past: FrozenTrial) -> bool:
         oldest = self.plan.site.earlier[-1:]  # the first release noted no measure

@@ -48,6 +48,8 @@ class Search:
         self.plan, self.search, self.memory = plan, plan.study.search, memory
         self.notify, self.dry = notify, dry
         self.points = Points(plan, memory, store)
+        if outdated := self.points.outdated():
+            memory.reopen(outdated)
         self.points.take_over(self.notify)
         for values in plan.space.first:
             self.points.offer(values)

@@ -19,8 +19,9 @@ from eln_study.study.running.state import TrialState
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
 from eln_study.workspace.claims import announce
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.connection import Connection, experiment_name
 from eln_study.workspace.folder import slug
+from eln_study.workspace.revisions import revisions_of
 from eln_study.workspace.secrets import first_line
 from eln_study.workspace.store import DamagedError, PhaseStore
 
@@ -37,6 +38,7 @@ class Tracker:
         self.experiment_id = self.report_run = self.problem = ""
         self._runs: dict[str, TrialRun] | None = None
         self._planned = -1
+        self._discarded = False
         self._plan_files: dict[str, bytes] = {}  # that the artifact store has yet to take
         self._dirty: dict[TrialState, None] = {}
         self._guard, self._closing = threading.Lock(), threading.Event()
@@ -68,13 +70,13 @@ class Tracker:
             states, self._dirty = list(self._dirty), {}
         try:
             self._sync(states)
-        except Exception as error:  # whatever MLflow does, training goes on
+        except Exception as error:  # whatever MLflow does, training continues
             self._runs = None  # a write may have arrived although its answer did not
             with self._guard:
                 self._dirty = dict.fromkeys(states) | self._dirty
             if not self.problem:
                 self.problem = first_line(error)
-                self.notify(f"MLflow cannot be written to ({self.problem}). Training goes on.")
+                self.notify(f"MLflow cannot be written to ({self.problem}). Training continues.")
             return False
         if self.problem:
             self.problem = ""
@@ -90,12 +92,27 @@ class Tracker:
         if record or self._plan_files:
             self._write_plan(record)
         for state in states:
-            if (run := self._runs.get(state.trial.id)) is None:
+            run = self._runs.get(state.trial.id)
+            if run and run.is_outdated(state):
+                self._discard(run)
+                run = None
+            if run is None:
                 run = TrialRun.create(self.connection, self.experiment_id, self.plan, state)
                 self._runs[state.trial.id] = run
             run.write(state, self.plan.metric, self._files)
             if run.lacks_files:
                 self.mark(state)
+
+    def _discard(self, run: TrialRun) -> None:
+        """MLflow cannot take a metric back, so the trial needs a new run."""
+        run.set_current(False)
+        self.client.delete_run(run.id)
+        if not self._discarded:
+            self._discarded = True
+            self.notify(
+                "Some trials were trained or scored again, with other results than MLflow held. "
+                "They get new runs. The old ones are among MLflow's deleted runs."
+            )
 
     def _write_plan(self, record: r.PlanRecord | None) -> None:
         """Without a new record, only the file of the last one is left to write."""
@@ -107,9 +124,12 @@ class Tracker:
         if self.connection.artifacts.put(self.report_run, self._plan_files):
             self._plan_files = {}
         if record:
-            started = {"time": time.time(), "recipe": record.recipe, "data": record.data.name}
+            now, known = time.time(), revisions_of(self.client.get_run(self.report_run))
+            order = max(now, known[0].order + 0.001) if known else now
+            started = {"time": order, "recipe": record.recipe, "data": record.data.name}
             tags = [
                 RunTag(r.TAG_REVISION + record.revision, json.dumps(started)),
+                RunTag(r.TAG_STARTED + record.revision, str(now)),
                 RunTag(r.TAG_PLAN + record.revision, digest(text)),
             ]
             self.client.log_batch(self.report_run, tags=tags)
@@ -120,14 +140,16 @@ class Tracker:
     def _open(self) -> dict[str, TrialRun]:
         """Find or make the experiment, and learn what it holds."""
         client, study, workspace = self.client, self.plan.study, self.connection.workspace
-        if (experiment := client.get_experiment_by_name(study.name)) is None:
+        if (experiment := self.connection.experiment(study.name)) is None:
             location = (
                 None
                 if self.connection.served
                 else (workspace.artifacts / slug(study.name)).as_uri()
             )
             tags = {"mlflow.experimentKind": "custom_model_development"}
-            self.experiment_id = client.create_experiment(study.name, location, tags)
+            self.experiment_id = client.create_experiment(
+                experiment_name(study.name), location, tags
+            )
         else:
             self.experiment_id = experiment.experiment_id
             if experiment.lifecycle_stage == "deleted":

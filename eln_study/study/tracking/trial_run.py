@@ -30,7 +30,7 @@ class TrialRun:
         self.client, self.artifacts = connection.client, connection.artifacts
         self.id, self._tags = run.info.run_id, dict(run.data.tags)
         self._described = "replicate" in run.data.params
-        self._metrics = set(run.data.metrics)
+        self._metrics = dict(run.data.metrics)  # the last value of each
         self._step = run.data.metrics.get("step", 0)  # it goes in the same batch as its row
         status = self._tags.get(r.TAG_STATUS, "")
         self._status = status if _STATUS.get(status, "KILLED") == run.info.status else ""
@@ -61,6 +61,15 @@ class TrialRun:
     def lacks_files(self) -> bool:
         return self._tags.get(r.TAG_FILES) == "missing"
 
+    def is_outdated(self, state: TrialState) -> bool:
+        """Whether it holds numbers of another training, such as one on another kind of CPU."""
+        if state.status == "failed" and state.final and "miou" in self._metrics:
+            return True
+        last_logged = next((row for row in list(state.rows) if row["step"] == self._step), {})
+        # Every row has its losses. The last value of another curve may be from an earlier step.
+        losses = {name: value for name, value in last_logged.items() if name.startswith("loss/")}
+        return not r.agree(self._metrics, losses | _named_scores(state))
+
     def set_current(self, current: bool) -> None:
         self._log([], [], {r.TAG_CURRENT: str(current).lower()})
 
@@ -81,7 +90,8 @@ class TrialRun:
         tags = {r.TAG_CURRENT: "true"}
         if changed := bool(scores) or (status, stopped) != (self._status, self._stopped):
             tags |= {r.TAG_STATUS: status, r.TAG_ERROR: state.error[:4000]}
-            tags |= state.made_with if status == "finished" else {}
+        if status == "finished":
+            tags |= state.made_with
         if status != "running" and (changed or self.lacks_files):
             if self.artifacts.resting or not self.artifacts.put(self.id, files(state)):
                 tags[r.TAG_FILES] = "missing"
@@ -89,15 +99,15 @@ class TrialRun:
                 tags[r.TAG_FILES] = "whole"
         self._log(groups, [] if self._described else _params(state.trial), tags)
         self._described, self._step = True, rows[-1]["step"] if rows else self._step
-        self._metrics.update(scores)
+        for values in (*rows, scores):
+            self._metrics |= values
         if changed:
             self._set_status(status, stopped)
 
     def _new_scores(self, state: TrialState, metric: str) -> dict[str, float]:
         """Once; and again only for a run of an earlier release that lacks the study's metric."""
-        classes = state.trial.catalog.class_names
-        scores = {_score_name(name, classes): value for name, value in state.scores.items()}
-        if self._metrics >= {"miou", metric} & scores.keys():
+        scores = _named_scores(state)
+        if self._metrics.keys() >= {"miou", metric} & scores.keys():
             return {}
         return {name: value for name, value in scores.items() if name not in self._metrics}
 
@@ -139,6 +149,11 @@ def _metrics(values: dict[str, float], step: float) -> list[Metric]:
 
     now = int(time.time() * 1000)
     return [Metric(name, float(value), now, int(step)) for name, value in sorted(values.items())]
+
+
+def _named_scores(state: TrialState) -> dict[str, float]:
+    classes = state.trial.catalog.class_names
+    return {_score_name(name, classes): value for name, value in state.scores.items()}
 
 
 def _score_name(name: str, classes: tuple[str, ...]) -> str:

@@ -1,0 +1,173 @@
+"""Copies, shared stores and full or read-only disks lose no one's work."""
+
+import shlex
+import shutil
+import subprocess
+import threading
+
+import pytest
+from support import COMMAND, run_json, write_study
+from tracked import TrackedLab
+
+from eln_study.cli.deleting import delete
+from eln_study.cli.main import status
+from eln_study.cli.terminal import Terminal
+from eln_study.cli.tidying import clean
+from eln_study.report.results import read_results, study_names
+from eln_study.workspace.removal import Removal
+from eln_study.workspace.store import PhaseStore
+
+STUDY = "replicates: 1"
+
+
+def lab_at(folder, store=None):
+    lab = TrackedLab(folder, lambda trial: 50)
+    lab.store, lab.notices = store or lab.store, []
+    return lab
+
+
+def ran(lab, text=STUDY):
+    lab.run(text)
+    lab.log()
+    return lab
+
+
+def remove(lab, study="study"):
+    assert delete(lab.connect(), lab.store, study, Terminal(), yes=True, named=True) == 0
+
+
+@pytest.fixture
+def shared(tmp_path):
+    return lab_at(tmp_path / "shared").store
+
+
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_deleting_in_a_copy_spares_the_original(tmp_path, shared, earlier_release):
+    original = ran(lab_at(tmp_path / "original", shared))
+    if earlier_release:
+        (original.folder / "runs/identity.json").unlink(missing_ok=True)
+    remove(lab_at(shutil.copytree(original.folder, tmp_path / "copy"), shared))
+    assert len(shared.files()) == 3
+    remove(original)
+    assert not shared.files()
+
+
+def test_deleting_in_the_original_spares_a_copy_that_has_been_opened(tmp_path, shared):
+    original = ran(lab_at(tmp_path / "original", shared))
+    copy = shutil.copytree(original.folder, tmp_path / "copy")
+    status(copy, None, str(shared.storage))
+    remove(original)
+    assert len(shared.files()) == 3
+
+
+def test_a_moved_workspace_and_a_copy_with_its_own_store_still_free_their_phases(tmp_path, shared):
+    moved = ran(lab_at(tmp_path / "a", shared)).folder.rename(tmp_path / "moved")
+    private = ran(lab_at(tmp_path / "b"))
+    for lab in (lab_at(moved, shared), lab_at(shutil.copytree(private.folder, tmp_path / "copy"))):
+        remove(lab)
+        assert not lab.store.files()
+    assert len(private.store.files()) == 3
+
+
+def test_clean_spares_the_states_that_another_workspace_claims(tmp_path, shared):
+    ours = ran(lab_at(tmp_path / "ours", shared), "replicates: 2")
+    theirs = ran(lab_at(tmp_path / "theirs", shared))
+    for key in shared.files():
+        shared.storage.write(f"phases/{key}/state.safetensors", b"state")
+    clean(ours.connect(), shared, Terminal(), everything=True, yes=True)
+    left = {key for key, files in shared.files().items() if "state.safetensors" in files}
+    assert left == theirs.last_plan.record().keys
+
+
+@pytest.mark.parametrize("workspace", ["ours", "theirs"])
+def test_delete_spares_a_study_that_started_after_its_list(tmp_path, shared, workspace):
+    lab = ran(lab_at(tmp_path / "ours", shared), "replicates: 2")
+    removal = Removal(lab.connect(), shared, "study")
+    late = lab_at(tmp_path / workspace, shared)
+    plan = late.plan("name: late\nreplicates: 1")
+    assert not late.dispatcher(plan).has_work()  # it has taken its results, and logged nothing yet
+    removal.remove_phases()
+    assert shared.files().keys() == plan.record().keys
+
+
+def test_a_study_that_starts_during_a_removal_waits_and_trains_again(tmp_path, shared, monkeypatch):
+    lab, late = ran(lab_at(tmp_path / "ours", shared)), lab_at(tmp_path / "theirs", shared)
+    dispatcher, has_work = late.dispatcher(late.plan(STUDY)), []
+    start = threading.Thread(target=lambda: has_work.append(dispatcher.has_work()))
+    remove_phase = PhaseStore.remove
+
+    def remove_once_it_has_started(store, key):
+        if start.ident is None:
+            start.start()
+            start.join(0.5)
+        remove_phase(store, key)
+
+    monkeypatch.setattr(PhaseStore, "remove", remove_once_it_has_started)
+    remove(lab)
+    start.join()
+    assert has_work == [True]
+
+
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_a_study_called_default_leaves_mlflows_own_experiment_alone(
+    tmp_path, monkeypatch, earlier_release
+):
+    monkeypatch.chdir(tmp_path)
+    lab = lab_at(tmp_path)
+    client = lab.connect().client
+    foreign = client.create_run("0").info.run_id
+    if earlier_release:
+        client.create_run("0", tags={"eln.kind": "report"})
+    connection = ran(lab, "name: Default\nreplicates: 1").connect()
+    assert (read_results(connection, "Default").experiment_id == "0") == earlier_release
+    assert study_names(connection) == ["Default"]
+    remove(lab, "Default")
+    assert not study_names(connection) and not lab.store.files()
+    assert [run.info.run_id for run in connection.runs("0")] == [foreign]
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained")
+    run_json(write_study(folder, STUDY), folder)
+    return folder
+
+
+def on_own_mounts(folder, script):
+    """Runs a shell script that may mount things, in which `eln` is the command."""
+    if subprocess.run("unshare -rm mount -t tmpfs none /mnt", shell=True).returncode:
+        pytest.skip("needs a mount namespace")
+    script = f'eln() {{ {shlex.join(COMMAND)} "$@"; }}; set -e; {script}'
+    command = ["unshare", "-rm", "sh", "-c", script]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["report", "delete"])
+def test_on_a_full_disk_report_keeps_its_files_and_delete_frees_space(trained, tmp_path, command):
+    steps = {
+        "report": "if eln report study; then exit 1; fi; diff -r runs/studies $OLD/runs/studies",
+        "delete": "eln delete study --yes; test ! -e runs/studies/study; cp $OLD/mlflow.db room",
+    }
+    said = on_own_mounts(
+        tmp_path,
+        f"OLD={trained}; mkdir disk; mount -t tmpfs -o size=64m none disk; cp -r $OLD/. disk; "
+        "cd disk; eln status; "
+        f"cat /dev/zero > filler || true; {steps[command]}",
+    )
+    assert {"report": "the disk is full", "delete": "Deleted 'study'"}[command] in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_read_only_workspace_can_be_listed_and_exported(trained, tmp_path, moved):
+    place = tmp_path / "archive" if moved else trained
+    said = on_own_mounts(
+        tmp_path,
+        f"mkdir -p {place}; mount --bind {trained} {place}; mount -o remount,ro,bind {place}; "
+        f"eln status --workspace {place}; eln export study --workspace {place} --out model",
+    )
+    assert "1 finished" in said and "read-only, so the model is not logged" in said
+    assert (tmp_path / "model/student.safetensors").is_file()
