@@ -97,8 +97,10 @@ def _grow(tree: Tree, phases: list[planned.Work]) -> None:
         )
         if len(trials) > 1:
             whose += f", shared by {len(trials)} trials"
-        left = f"{work.steps:,}" + f" of {work.key.steps:,}" * (work.steps != work.key.steps)
-        stored = "stored" + ", to be scored again" * work.rescored
+        left = f"{work.steps:,}"
+        if work.steps != work.key.steps:
+            left += f" of {work.key.steps:,}"
+        stored = "stored, to be scored again" if work.rescored else "stored"
         state = (stored, "green") if work.stored else (f"{left} steps", "yellow")
         _grow(
             tree.add(Text.assemble(f"{work.phase} ({whose}): ", state)),

@@ -57,7 +57,7 @@ class Progress:
         return max(0, _trials(plan, plan.fewest) - len(dispatcher.states))
 
     def _name(self, plan: Plan, state: TrialState) -> str:
-        return f"{plan.study.name}: " * (len(self.plans) > 1) + state.trial.name
+        return f"{plan.study.name}: {state.trial.name}" if len(self.plans) > 1 else state.trial.name
 
     def _running(self) -> list[tuple[str, TrialState]]:
         return [(self._name(plan, s), s) for one, plan in self.plans.items() for s in one.running]
@@ -93,7 +93,7 @@ class Progress:
             guessed += self._unknown(one) * each
         left = duration((sum(known.values()) + guessed) / max(1, len(self._running())))
         about, growing = "at most" if guessed else "about", any(p.looks for p in plans.values())
-        return f"{text}, {about} {left} left" + " for these" * growing
+        return f"{text}, {about} {left} left" + (" for these" if growing else "")
 
     def _bars(self) -> RenderableType:
         grid = Table.grid(padding=(0, 2))

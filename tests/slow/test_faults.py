@@ -120,7 +120,7 @@ def test_a_server_that_goes_away_is_caught_up(tmp_path):
         wait_for(lambda: any(tmp_path.rglob("student.safetensors")))
         server = serve()
         output, errors = finish(process)
-        assert "Training goes on" in errors and "caught up" in errors and "s3cret" not in errors
+        assert "Training continues" in errors and "caught up" in errors and "s3cret" not in errors
         ((_, status, metrics),) = mlflow_contents(tmp_path, "study", uri)
         assert status == "FINISHED" and [step for step, _ in metrics["loss/sup"]] == list(
             range(4, 113, 4)

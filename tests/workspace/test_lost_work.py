@@ -7,7 +7,7 @@ import threading
 
 import pytest
 from support import COMMAND, run_json, write_study
-from tracked import TrackedLab
+from tracked import S3, TrackedLab
 
 from eln_study.cli.deleting import delete
 from eln_study.cli.main import status
@@ -15,6 +15,7 @@ from eln_study.cli.terminal import Terminal
 from eln_study.cli.tidying import clean
 from eln_study.report.results import read_results, study_names
 from eln_study.workspace.removal import Removal
+from eln_study.workspace.storage import open_storage
 from eln_study.workspace.store import PhaseStore
 
 STUDY = "replicates: 1"
@@ -124,6 +125,21 @@ def test_a_study_called_default_leaves_mlflows_own_experiment_alone(
     remove(lab, "Default")
     assert not study_names(connection) and not lab.store.files()
     assert [run.info.run_id for run in connection.runs("0")] == [foreign]
+
+
+@pytest.mark.slow
+def test_claims_and_the_removal_lock_work_on_s3(tmp_path, monkeypatch):
+    with S3().serving() as server:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", server.endpoint)
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "key")
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "secret")
+        server.make_bucket("claims")
+        store = PhaseStore(open_storage("s3://claims/store"))
+        original = ran(lab_at(tmp_path / "original", store))
+        remove(lab_at(shutil.copytree(original.folder, tmp_path / "copy"), store))
+        assert len(store.files()) == 3
+        remove(original)
+        assert not store.storage.sizes("phases") and not store.storage.sizes("claims")
 
 
 @pytest.fixture(scope="module")

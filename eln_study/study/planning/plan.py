@@ -234,7 +234,7 @@ class Plan:
             if trial.replicate == 0:
                 twins[trial.keys].append(f"'{trial.arm.name}'")
         for names in [names for names in twins.values() if len(names) > 1][:5]:
-            shown = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+            shown = ", ".join(names[:4]) + (", ..." if len(names) > 4 else "")
             self._notice(
                 f"The arms {shown} differ only where it has no effect, so they train once."
             )
