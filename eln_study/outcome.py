@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
 from eln_study.study.runner import Run
-from eln_study.study.running.dispatch import Dispatcher, TrialState
+from eln_study.study.running.dispatch import Dispatcher
+from eln_study.study.running.state import TrialState
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import first_line
 
@@ -47,12 +48,12 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
     from mlflow.exceptions import MlflowException
 
     from eln_study.report.page import write_report
-    from eln_study.report.results import read_results
+    from eln_study.report.results import results_of
 
     folder = connection.workspace.study_folder(plan.study.name)
     if not problem:
         try:
-            results = read_results(connection, plan.study.name)
+            results = results_of(connection, plan.record())
             return Ended(results, write_report(results, folder))
         except (MlflowException, InputError, OSError) as error:
             problem = first_line(error)
@@ -69,7 +70,8 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
 
 def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
     """The results as the driver knows them: without curves or pictures."""
-    from eln_study.report.results import Results, TrialResult
+    from eln_study.report.results import Results
+    from eln_study.report.trial_result import TrialResult
 
     trials = [
         TrialResult(

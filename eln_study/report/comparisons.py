@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
+from eln_study.report.metrics import describe
+from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.statistics import Comparison, Rule, judge
-
-if TYPE_CHECKING:
-    from eln_study.report.results import Results
+from eln_study.workspace.records import PlanRecord
 
 AUROC = "filter/auroc"
 AUROC_MARGIN = 0.02
@@ -30,10 +30,11 @@ class Judged(NamedTuple):
 class Comparisons:
     """`Results.comparisons`. It yields those in the study's metric first."""
 
-    def __init__(self, results: Results) -> None:
-        self._results, self._plan = results, results.plan
+    def __init__(self, plan: PlanRecord, by_arm: Mapping[str, Sequence[TrialResult]]) -> None:
+        self._plan, self._by_arm = plan, by_arm
+        self._arms = {arm.name: arm for arm in plan.arms if arm.role != "search"}
         self.rule = Rule(len(self._plan.pairs), self._plan.margin, self._plan.looks)
-        self._first = results.point_replicates
+        self._first = plan.point_replicates
         """A confirmation's replicates follow those of the points."""
 
     def __iter__(self) -> Iterator[Judged]:
@@ -42,38 +43,35 @@ class Comparisons:
     @cached_property
     def main(self) -> list[Judged]:
         """In the study's metric. These alone decide when it stops."""
-        metric = self._plan.metric
-        return [
-            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
-            for pair in self._plan.pairs
-            if not any(self.lacks(arm, metric) for arm in pair)
-        ]
+        return [one for one in self._planned if not one.comparison.why_not]
+
+    @cached_property
+    def left_out(self) -> list[Judged]:
+        """Those of the study's comparisons that cannot be made. Each says `why_not`."""
+        return [one for one in self._planned if one.comparison.why_not]
 
     @cached_property
     def on_test(self) -> list[Judged]:
         """A search's confirmation again, on the test split."""
         metric = f"test_{self._plan.metric}"
-        return [
-            Judged(arm, baseline, metric, self.between(arm, baseline, metric, self.rule.margin))
-            for arm, baseline in self._plan.pairs
-            if self._plan.search and self._results.scores(arm, metric)
-        ]
+        pairs = [p for p in self._plan.pairs if self._plan.search and self._scores(p[0], metric)]
+        return self._possible(pairs, metric, self.rule.margin)
 
     @cached_property
     def on_auroc(self) -> list[Judged]:
         """The study's pairs in which both filters rank pixels; failing that, against the first."""
-        results = self._results
         ranking = {
             arm: None
-            for arm in results.compared
-            if results.scores(arm, AUROC) and results.setting(arm, "filter") not in _TRIVIAL
+            for arm, record in self._arms.items()
+            if self._scores(arm, AUROC)
+            and (self._plan.settings | record.settings).get("filter") not in _TRIVIAL
         }
         if self._plan.metric == AUROC or len(ranking) < 2:
             return []
         first, *others = ranking
         pairs = [pair for pair in self._plan.pairs if ranking.keys() >= set(pair)]
         pairs = pairs or [(arm, first) for arm in others][: self.rule.comparisons]
-        return [Judged(*pair, AUROC, self.between(*pair, AUROC, AUROC_MARGIN)) for pair in pairs]
+        return self._possible(pairs, AUROC, AUROC_MARGIN)
 
     def between(self, arm: str, baseline: str, metric: str, margin: float | None) -> Comparison:
         """Any difference, by the study's rule. One that the study lists comes out as it does there.
@@ -85,7 +83,7 @@ class Comparisons:
 
     def lacks(self, arm: str, metric: str) -> bool:
         """Whether the arm finishes without this score, as `supervised` does without a filter's."""
-        finished = [t for t in self._results.by_arm[arm] if t.status == "finished"]
+        finished = [t for t in self._by_arm[arm] if t.status == "finished"]
         return bool(finished) and not any(metric in trial.scores for trial in finished)
 
     def is_shared(self, replicate: int) -> bool:
@@ -99,6 +97,34 @@ class Comparisons:
         return max(fewest, min(self._reach.values(), default=0))
 
     @cached_property
+    def _planned(self) -> list[Judged]:
+        metric = self._plan.metric
+        return [
+            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
+            for pair in self._plan.pairs
+        ]
+
+    def _possible(
+        self, pairs: list[tuple[str, str]], metric: str, margin: float | None
+    ) -> list[Judged]:
+        found = (Judged(*pair, metric, self.between(*pair, metric, margin)) for pair in pairs)
+        return [one for one in found if not one.comparison.why_not]
+
+    def _why_not(self, arm: str, baseline: str, metric: str) -> str:
+        if not self._plan.same_truth(arm, baseline, metric):
+            return "the arms differ in their ground truth"
+        for name in (arm, baseline):
+            if {trial.status for trial in self._by_arm[name]} == {"failed"}:
+                return f"every trial of '{name}' failed"
+            if self.lacks(name, metric):
+                return f"'{name}' gives no {describe(metric).title}"
+        trials = [*self._by_arm[arm], *self._by_arm[baseline]]
+        paired = self._scores(arm, metric).keys() & self._scores(baseline, metric).keys()
+        if trials and not paired and all(trial.status in ENDED for trial in trials):
+            return "no replicate finished in both"
+        return ""
+
+    @cached_property
     def _reach(self) -> dict[str, int]:
         """The replicates that each arm's verdicts called for. More may have been trained."""
         called_for: dict[str, int] = {}
@@ -108,34 +134,23 @@ class Comparisons:
                 n = max(one.replicates) + 1 - self._first
             n = max(n, self.rule.looks[0] if self.rule.looks else 0)
             called_for |= {name: max(n, called_for.get(name, 0)) for name in (arm, baseline)}
-        ended = {arm: self._ended(arm) for arm in self._results.compared}
+        ended = {arm: self._ended(arm) for arm in self._arms}
         return {arm: min(n, called_for.get(arm, n)) for arm, n in ended.items()}
+
+    def _scores(self, arm: str, metric: str) -> dict[int, float]:
+        return scores_by_replicate(self._by_arm[arm], metric)
 
     def _ended(self, *arms: str) -> int:
         """The leading replicates that have ended in all these arms."""
-        by_arm = self._results.by_arm
-        done = [{t.replicate for t in by_arm[arm] if t.status in ENDED} for arm in arms]
+        done = [{t.replicate for t in self._by_arm[arm] if t.status in ENDED} for arm in arms]
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
     def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:
+        if why_not := self._why_not(arm, baseline, metric):
+            return Comparison(0, why_not=why_not)
         own, other = (
-            {r - self._first: score for r, score in self._results.scores(name, metric).items()}
+            {r - self._first: score for r, score in self._scores(name, metric).items()}
             for name in (arm, baseline)
         )
         found = judge(own, other, rule, ended)
         return replace(found, replicates=tuple(r + self._first for r in found.replicates))
-
-
-def as_json(results: Results) -> list[dict[str, Any]]:
-    return [
-        {
-            "arm": arm,
-            "baseline": baseline,
-            "metric": metric,
-            "n": one.pairs,
-            "difference": one.difference,
-            "interval": one.interval and list(one.interval),
-            "verdict": one.verdict,
-        }
-        for arm, baseline, metric, one in results.comparisons
-    ]

@@ -5,8 +5,6 @@ from dataclasses import replace
 import pytest
 from driving import Lab
 
-from eln_study.study.runner import attach
-from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.job import Update
 from eln_study.training.trainer import Trainer
 
@@ -15,8 +13,7 @@ SUPERVISED = ("filter=supervised", "steps={pretrain: 10, eln: 0, semi: 20}")
 
 def started(folder, *given, replicates=1):
     lab = Lab(folder)
-    dispatcher = Dispatcher(lab.store, print)
-    attach(lab.plan(f"replicates: {replicates}\narms: {{a: {{}}}}", *given), lab.where, dispatcher)
+    dispatcher = lab.dispatcher(lab.plan(f"replicates: {replicates}\narms: {{a: {{}}}}", *given))
     return dispatcher, dispatcher.take()[0]
 
 
@@ -38,9 +35,18 @@ def test_each_trials_scoring_counts_and_does_not_slow_the_pace_of_steps(tmp_path
     dispatcher, state = started(tmp_path, *SUPERVISED, replicates=3)
     dispatcher.update(state, Update("training", "pretrain", 10, trained=10, seconds=10))
     dispatcher.update(state, Update("training", "semi", 20, trained=20, seconds=20))
-    for share in (0.25, 0.5):
+    dispatcher.update(state, Update("training", "semi", 20, seconds=25, scored=0.25))
+    for share in (0.5, 0.75):
         dispatcher.update(state, Update("training", "semi", 20, seconds=25, scored=share))
         assert left(dispatcher) == pytest.approx(100 * (1 - share) + 2 * (30 + 100))
+
+
+def test_the_last_evaluation_does_not_count_as_the_first_images_scored(tmp_path):
+    dispatcher, state = started(tmp_path, *SUPERVISED, replicates=3)
+    dispatcher.update(state, Update("training", "semi", 20, trained=30, seconds=30))
+    before = left(dispatcher)
+    dispatcher.update(state, Update("training", "semi", 20, seconds=60, scored=0.01))
+    assert left(dispatcher) == pytest.approx(before, rel=0.01)
 
 
 @pytest.mark.parametrize("chosen", ["supervised", "threshold"])
