@@ -24,13 +24,11 @@ def main() -> None:
     words += ["--replicates", given.replicates]
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(Path(scratch, "cache"))
-        walls = []
         for name, wanted in RUNS.items():
             ran = run_study(
                 STUDY, Path(scratch, name), *words, "--set", f"runtime.compile={wanted}"
             )
-            walls.append(ran["wall"])
-            show(name, ran, walls[0])
+            show(name, ran)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,9 @@ from __future__ import annotations
 import torch
 
 from benchmarks.measure import settings_of
-from eln_study.config.seeds import Streams
-from eln_study.training.networks import Networks
-from eln_study.training.step import Step
+from benchmarks.step import CLASSES, method_of, view_of
 
-CLASSES, IMAGES, SIDE, CHANNELS = 21, 6, 128, 256
+IMAGES, SIDE, CHANNELS = 6, 128, 256
 
 
 def gradient_norm(recipe: str, seed: int) -> float:
@@ -24,14 +22,13 @@ def gradient_norm(recipe: str, seed: int) -> float:
         number = torch.randint(1, CLASSES, (), generator=rng)
         image[top : top + SIDE // 2, left : left + SIDE // 2] = number
     vectors = torch.randn(CLASSES, CHANNELS, generator=rng)[labels].permute(0, 3, 1, 2)
-    trunk, taught = ((vectors + torch.randn(vectors.shape, generator=rng)).relu() for _ in range(2))
-    settings = settings_of(recipe, "filter=none", "model.backbone=resnet18")
-    networks = Networks(settings, CLASSES, Streams(seed, 0), torch.device("cpu"))
-    networks.prepare("semi")
-    Step(networks, {}, "semi", 0).contrast(trunk, taught, labels, labels >= 0).backward()
-    return float(
-        torch.nn.utils.get_total_norm([p.grad for p in networks.student.proj.parameters()])
+    student, teacher = (
+        (vectors + torch.randn(vectors.shape, generator=rng)).relu() for _ in range(2)
     )
+    settings = settings_of(recipe, "filter=none", "model.backbone=resnet18")
+    method = method_of(settings, "semi", seed)
+    method.contrast(view_of(student, teacher, labels, labels >= 0)).backward()
+    return float(torch.nn.utils.get_total_norm([p.grad for p in method.student.proj.parameters()]))
 
 
 def main() -> None:

@@ -1,7 +1,4 @@
-"""The default study beside the first release's: `python -m benchmarks.default_study`.
-
-Each runs once, in a fresh workspace. The release's study has three replicates and no verdicts.
-"""
+"""The default study, once a seed in a fresh workspace: `python -m benchmarks.default_study`."""
 
 from __future__ import annotations
 
@@ -10,17 +7,17 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import RELEASE, first_release, run_study
+from benchmarks.measure import run_study
 from eln_study.study.hardware.machine import usable_cpus
 
 STUDY = Path("search_spaces/aux_decoders.yaml")
 
 
-def show(name: str, ran: dict[str, Any], reference: float) -> None:
+def show(name: str, ran: dict[str, Any]) -> None:
     wall = ran["wall"]
     busy = ran["seconds_trained"] / wall / usable_cpus()
     print(
-        f"{name}: {len(ran['trials'])} trials, {wall:.0f} s, ratio {wall / reference:.2f}, "
+        f"{name}: {len(ran['trials'])} trials, {wall:.0f} s, "
         f"{busy:.0%} of the cores in training and evaluation, "
         f"peak {ran['peak'] / 1e9:.1f} GB",
         flush=True,
@@ -34,13 +31,11 @@ def main() -> None:
     options = parser.parse_args()
     if options.workspace and any(options.workspace.glob("*")):
         parser.error("give a workspace that holds nothing")
-    with tempfile.TemporaryDirectory() as scratch, first_release() as old:
+    with tempfile.TemporaryDirectory() as scratch:
         folder = options.workspace or Path(scratch)
-        reference = run_study(STUDY, folder / RELEASE, code=old)
-        show(RELEASE, reference, reference["wall"])
         for seed in options.seeds:
             ran = run_study(STUDY, folder / f"seed{seed}", "--set", f"seed={seed}")
-            show(f"seed {seed}", ran, reference["wall"])
+            show(f"seed {seed}", ran)
 
 
 if __name__ == "__main__":

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import compileall
 import json
 import statistics
 import subprocess
 import sys
-import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +23,7 @@ from eln_study.config.recipe import load_recipe
 from eln_study.config.settings import Settings
 from eln_study.data.generated import draw
 
-RELEASE, TODAY = "b6f6336", Path(__file__).resolve().parents[1]
+TODAY = Path(__file__).resolve().parents[1]
 STUDIES = TODAY / "search_spaces"
 
 
@@ -59,20 +57,7 @@ def spread(values: Sequence[float], spec: str = ".2f") -> str:
     return f"{statistics.median(values):{spec}} ({ends}, n={len(values)})"
 
 
-@contextmanager
-def first_release() -> Iterator[Path]:
-    """A folder with that release's package and studies. It needs a git checkout."""
-    command = ["git", "archive", RELEASE, "eln_study", "search_spaces"]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(command, cwd=TODAY)
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        compileall.compile_dir(folder, quiet=1)  # as an installation would
-        yield Path(folder)
-
-
-def run_study(
-    study: Path | Sequence[Path], workspace: Path, *words: str, code: Path = TODAY
-) -> dict[str, Any]:
+def run_study(study: Path | Sequence[Path], workspace: Path, *words: str) -> dict[str, Any]:
     """Its JSON output, with `wall` seconds and the `peak` bytes of all its processes together."""
     command = [
         sys.executable,
@@ -85,7 +70,7 @@ def run_study(
         *words,
     ]
     start, peak, ended = time.perf_counter(), [0], threading.Event()
-    process = psutil.Popen(command, cwd=code, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    process = psutil.Popen(command, cwd=TODAY, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 
     def watch() -> None:
         while not ended.wait(5):

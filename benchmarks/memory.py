@@ -18,8 +18,7 @@ from typing import Any
 import torch
 
 from benchmarks.measure import seconds, settings_of, spread
-from benchmarks.step import CLASSES, OPEN, baseline, networks_of, product
-from eln_study.training.step import Step
+from benchmarks.step import CLASSES, OPEN, baseline, method_of, product, view_of
 
 CASES = {
     "baseline": (baseline, ()),
@@ -48,14 +47,17 @@ def step_peak(case: str, images: int, side: int) -> tuple[float, float]:
 
 def contra() -> tuple[list[float], float]:
     """On 6 x 128 x 128 pixels: sampling, both Proj heads, the loss and its backward pass."""
-    step = Step(networks_of(settings_of("voc", "filter=none"), "semi"), {}, "semi", 0)
-    trunk, taught = (torch.randn(6, 128, 128, 256).permute(0, 3, 1, 2) for _ in range(2))
+    method = method_of(settings_of("voc", "filter=none"), "semi")
+    features, teacher_features = (
+        torch.randn(6, 128, 128, 256).permute(0, 3, 1, 2) for _ in range(2)
+    )
     labels = torch.randint(CLASSES, (6, 512, 512))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
 
     def once() -> None:
-        step.contrast(trunk.detach().requires_grad_(), taught, labels, labels > 1).backward()
+        view = view_of(features.detach().requires_grad_(), teacher_features, labels, labels > 1)
+        method.contrast(view).backward()
 
     return [seconds(once) for _ in range(6)][1:], megabytes("VmHWM") - before
 

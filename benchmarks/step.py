@@ -7,16 +7,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.baseline import Baseline
 from benchmarks.measure import seconds, settings_of, spread
+from eln_study import Targets, View
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.data.loading.batches import Tensors
-from eln_study.methods import Method, method_class
+from eln_study.methods import method_class
 from eln_study.training.networks import Networks
 
 CLASSES, ROUNDS = 21, 4
@@ -32,10 +35,17 @@ def random_batch(images: int, side: int, layout: torch.memory_format) -> Tensors
     return batch | {"truth": truth, "inside": torch.ones_like(truth, dtype=torch.bool)}
 
 
-def method_of(settings: Settings, phase: Phase, device: str = "cpu") -> Method:
-    networks = Networks(settings, CLASSES, Streams(0, 0), torch.device(device))
+def method_of(settings: Settings, phase: Phase, seed: int = 0) -> Any:
+    networks = Networks(settings, CLASSES, Streams(seed, 0), torch.device("cpu"))
     networks.enter(phase, restoring=True)  # which loads no pretrained weights
     return method_class(settings).for_phase(networks)
+
+
+def view_of(features: Tensor, teacher_features: Tensor, labels: Tensor, keep: Tensor) -> View:
+    """With just what the contrastive loss reads."""
+    unread: Any = None
+    targets = Targets(labels, keep, teacher_features, unread)
+    return View("", unread, unread, features, labels, keep, unread, unread, unread, targets)
 
 
 def product(

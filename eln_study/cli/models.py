@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, suggest
-from eln_study.export.model import FILE_NAME, Predictor, model_bytes
+from eln_study.export.model import FILE_NAME, Predictor, model_bytes, write_code
 from eln_study.export.predict import gather, predict_files
 from eln_study.report.results import Results, read_results, revisions
 from eln_study.report.statistics import summarize
@@ -91,6 +91,7 @@ def export(
     settings = plan.settings_of(trial.arm)
     names = results.arms[trial.arm].class_names or plan.data.class_names
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
+    write_code(out, stored[1] or {})
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         save_mlflow_model(out / FILE_NAME, Path(scratch, "student"))
         shutil.copytree(Path(scratch, "student"), out / "mlflow", dirs_exist_ok=True)

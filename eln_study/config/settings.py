@@ -117,7 +117,7 @@ class Settings(Section):
                     f"{name}.backbone",
                 )
             if is_reference(network.backbone) and network.weights == "imagenet":
-                message = f"your own encoder has no published weights. Set {name}.weights to a file, or to null."
+                message = f"your own encoder has no published weights. Give {name}.weights a file."
                 raise InputError(message, f"{name}.weights", f"{name}.backbone")
         if self.method == "cps" and self.filter not in ("none", "supervised"):
             raise InputError("cps uses no filter. Set filter to none.", "method", "filter")
@@ -126,7 +126,7 @@ class Settings(Section):
         images = max(self.batch.labeled, self.batch.unlabeled)
         if images * self.data.crop[0] * self.data.crop[1] > _MOST_BATCH_PIXELS:
             raise InputError(
-                f"a batch may have at most {_MOST_BATCH_PIXELS:,} pixels. Lower data.crop or batch.",
+                f"a batch may have up to {_MOST_BATCH_PIXELS:,} pixels. Lower data.crop or batch.",
                 *("data.crop", "batch.labeled", "batch.unlabeled"),
             )
         if (self.runtime.gpus or 0) > 1:

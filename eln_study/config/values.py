@@ -75,7 +75,7 @@ class Section(BaseModel):
 
 
 def _flatten(section: Section, dumped: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for (name, value), (_, held) in zip(dumped.items(), section, strict=True):
         if isinstance(held, Section):
             flat |= _flatten(held, value, f"{prefix}{name}.")

@@ -11,7 +11,7 @@ import numpy as np
 from eln_study.data.catalog import Decoding
 from eln_study.data.decode import open_image
 from eln_study.data.decode.images import rgb
-from eln_study.export.model import CODE_FOLDER, Predictor
+from eln_study.export.model import CODE_FOLDER, Predictor, read_description
 from eln_study.package import PACKAGE
 
 
@@ -67,7 +67,7 @@ def save_mlflow_model(model_file: Path, folder: Path) -> None:
         "tifffile",
         "imagecodecs",
     ]
-    if str(Predictor(model_file).settings.get("model.backbone")).startswith("timm/"):
+    if str(read_description(model_file)["settings"].get("model.backbone")).startswith("timm/"):
         needed.append("timm")
     own_modules = sorted(model_file.with_name(CODE_FOLDER).glob("*"))
     mlflow.pyfunc.save_model(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
+import safetensors.torch
 from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 
@@ -39,6 +40,11 @@ def model_bytes(weights: Arrays, settings: dict[str, Any], class_names: list[str
     return safetensors.numpy.save(weights, {key: json.dumps(v) for key, v in described.items()})
 
 
+def read_description(path: Path) -> dict[str, Any]:
+    with safe_open(path, "pt") as file:
+        return {key: json.loads(text) for key, text in (file.metadata() or {}).items()}
+
+
 def write_code(folder: Path, sources: Mapping[str, str]) -> None:
     """`sources` are those that the student was stored with."""
     for relative, text in sources.items():
@@ -53,9 +59,7 @@ class Predictor:
     def __init__(self, path: str | Path, device: str = "cpu") -> None:
         path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
         try:
-            with safe_open(path, "pt") as file:
-                described = {key: json.loads(text) for key, text in (file.metadata() or {}).items()}
-                weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            described, weights = read_description(path), safetensors.torch.load_file(path)
             if described["format"] > FORMAT:
                 raise InputError(f"{path} has a newer format than this eln-study reads. Upgrade.")
             self.settings: dict[str, Any] = described["settings"]

@@ -6,6 +6,7 @@ first one's pretrained encoder with a new head, and catches up in the phase `eln
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 from eln_study.data.loading.batches import Tensors
@@ -41,5 +42,5 @@ class Cps(Method):
 
     def _build_peer(self) -> Segmenter:
         peer = Segmenter(self.settings.model, self.networks.classes)
-        peer.encoder.load_state_dict(self.student.encoder.state_dict())
+        peer.encoder = copy.deepcopy(self.student.encoder)
         return peer

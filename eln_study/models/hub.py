@@ -28,7 +28,7 @@ def published_address(backbone: str) -> str | None:
 
 
 def fetch(address: str, setting: str) -> HubFile:
-    """The hub is asked only if its cache lacks the file, so a new revision there changes nothing."""
+    """The hub is asked only if its cache lacks the file, so a new revision changes nothing."""
     from huggingface_hub import hf_hub_download
 
     repository, _, revision = address.removeprefix(HUB).partition("@")

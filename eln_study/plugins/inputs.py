@@ -1,4 +1,4 @@
-"""Files that a training reads besides its data: pretrained weights, and those of a user's classes."""
+"""Files that a training reads besides its data: weights, and those of a user's classes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def file_hash(path: str) -> str:
 
 
 class Pinned:
-    """Files as a plan first saw them, also for the trials that it adds while the study runs."""
+    """Files and findings as a plan first had them, also for the trials that it adds later."""
 
     def __init__(self) -> None:
         self.hash = functools.cache(file_hash)

@@ -40,7 +40,7 @@ class Loaded(NamedTuple):
 
 def load_plugins(settings: Settings, overrides: Overrides, classes: int, pinned: Pinned) -> Loaded:
     """Every class of the user's that the settings name, and the traits of the whole training."""
-    plugins, notices = Plugins(folder=str(Path.cwd())), []
+    plugins, notices = Plugins(folder=str(Path.cwd())), list[str]()
     learns = settings.filter in NETWORK_FILTERS
     method = METHODS.get(settings.method, MethodTraits())
     traits = Traits(method, filter_learns=learns, loads_eln_weights=learns)

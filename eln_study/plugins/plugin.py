@@ -57,7 +57,7 @@ class Plugins:
         return hashes | {f"{MAIN}:{live.name}": live.hash for live in self._live}
 
     def sources(self, *settings: str) -> dict[str, str]:
-        """The modules behind these settings as text, by their paths from where they are imported."""
+        """The modules behind these settings as text, by their relative paths."""
         plugins = [self.by_setting[key] for key in settings if key in self.by_setting]
         modules = [module for plugin in plugins for module in plugin.modules.values()]
         return {m.relative: m.source.decode("utf-8", "surrogateescape") for m in modules}

@@ -26,8 +26,10 @@ Shown = tuple[dict[str, Any], list[str]]
 """The fields of `Traits` that a class sets, and notices about it."""
 _IMAGES, _LONGEST_SIDE = 2, 64
 _NAME = re.compile(r"\w[\w-]*(/\w[\w-]*)*", re.ASCII)
-_NOT_A_CURVE = ("step", "miou", "dice", "teacher_", "test_", "iou/", "val/", "mean/", "method/")
-_NOT_A_CURVE += ("filter/", "confidence/")
+_NOT_A_CURVE = (
+    *("step", "miou", "dice", "teacher_", "test_", "iou/", "val/", "mean/", "method/"),
+    *("filter/", "confidence/"),
+)
 _BATCH_PARTS = ("images", "truth", "clean", "inside", "hidden")
 
 
@@ -51,7 +53,7 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
     of_eln = setting == "eln.backbone"
     inputs = 3 + classes + 1 if of_eln else 3
     encoder = build_encoder(settings.eln if of_eln else settings.model, inputs)
-    maps = encoder.to(memory_format=torch.channels_last)(_random(settings, inputs))  # type: ignore[call-overload]
+    maps = encoder.to(memory_format=torch.channels_last)(_random(settings, inputs))
     if not isinstance(maps, list | tuple) or not maps or not all(map(_is_map, maps)):
         raise TypeError("forward should return a list of maps, each (B, channels, h, w)")
     if (channels := tuple(one.shape[1] for one in maps)) != encoder.channels:
@@ -76,7 +78,7 @@ def _head(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _filter(setting: str, settings: Settings, classes: int) -> Shown:
-    built = build_filter(settings, classes).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    built = build_filter(settings, classes).to(memory_format=torch.channels_last)
     prediction = Prediction(_random(settings, 3), _random(settings, classes))
     score = select(built, prediction).score
     if built.learns():

@@ -25,7 +25,17 @@ from eln_study.workspace.revisions import Revision, revisions_of
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
-_SCORES = ("miou", "dice", "teacher_", "test_", "iou/", "filter/", "confidence/", "mean/")
+_SCORES = (
+    "miou",
+    "dice",
+    "teacher_",
+    "test_",
+    "iou/",
+    "filter/",
+    "confidence/",
+    "mean/",
+    "method/",
+)
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
 _MADE_WITH = ("hardware", "threads", "precision", "version.")
 
@@ -84,7 +94,8 @@ class Results:
         return list(groups.values())
 
     def setting(self, arm: str, key: str) -> Any:
-        return self.arms[arm].settings.get(key, self.plan.settings.get(key))
+        own = self.arms[arm]
+        return None if key in own.lacks else own.settings.get(key, self.plan.settings.get(key))
 
     def alphas(self, arm: str) -> list[float]:
         """One for each auxiliary decoder that the arm trains."""

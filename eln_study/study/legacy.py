@@ -110,7 +110,7 @@ def implied_measures(earlier: Sequence[PlanRecord]) -> list[list[Any]]:
 def trial_id(
     name: str, scope: str, trial: Determinants, stated: dict[str, Any], adoption: Adoption | None
 ) -> str:
-    """Names a trial's MLflow run. It hashes what the first release did, and whatever that missed."""
+    """Names a trial's MLflow run. It hashes what the first release did, and what that missed."""
     settings, missed = trial.settings, []
     if settings.precision == "auto":
         then = adoption.meaning_of_auto(trial) if adoption else "float32"

@@ -30,7 +30,7 @@ class Where:
         return PhaseStore(open_storage(self.storage or str(self.workspace.runs / "store")))
 
     def site(self, study: str) -> Site:
-        from eln_study.study.planning.adoption import Adoption
+        from eln_study.study.legacy import Adoption
         from eln_study.study.planning.site import Site
 
         earlier, store = self.workspace.plans(study), self.store()

@@ -36,7 +36,8 @@ class Scoring(NamedTuple):
 
 def run_all(parts: Sequence[Scoring]) -> Generator[float, None, dict[str, float]]:
     """Yields the share of all images that is done, and returns all scores."""
-    done, total, scores = 0, sum(part.images for part in parts), {}
+    done, total = 0, sum(part.images for part in parts)
+    scores: dict[str, float] = {}
     for part in parts:
         try:
             while True:
@@ -153,7 +154,7 @@ def _evaluating(
 
 
 def student_pictures(networks: Networks, source: Source) -> dict[str, Bytes]:
-    found = {}
+    found: dict[str, Bytes] = {}
     with eval_mode(networks.student):
         for number, item in enumerate(a_few(source, source.catalog.val)):
             images, sizes = images_of([item], networks.device), [item.image.shape[:2]]

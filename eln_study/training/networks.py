@@ -90,7 +90,7 @@ class Networks:
         return self.teacher
 
     def call(self, function: Callable[..., Any], *given: Any) -> Any:
-        """Run a network or a function of networks, compiled and in the precision of the settings."""
+        """Run a network or a function of networks, compiled and in mixed precision if asked."""
         with self.autocast:
             return self.compiler.call(function, *given)
 
@@ -138,8 +138,8 @@ class _Floats:
     """A network's weights and statistics, without a walk through its layers at every step."""
 
     def __init__(self, network: nn.Module) -> None:
-        self._parameters: list[Tensor] = [p for p in network.parameters() if p.is_floating_point()]
-        self._buffers = [
+        self._weights: list[Tensor] = [p for p in network.parameters() if p.is_floating_point()]
+        self._statistics = [
             (layer, name)
             for layer in network.modules()
             for name, buffer in layer.named_buffers(recurse=False)
@@ -148,4 +148,4 @@ class _Floats:
 
     def get(self) -> list[Tensor]:
         # Buffers are looked up anew, because a layer may replace its own.
-        return self._parameters + [getattr(layer, name) for layer, name in self._buffers]
+        return self._weights + [getattr(layer, name) for layer, name in self._statistics]

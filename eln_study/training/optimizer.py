@@ -27,11 +27,11 @@ class Optimizer:
     """torch's AdamW or SGD. Encoders learn at `optim.backbone_scale` times the rate."""
 
     def __init__(self, network: nn.Module, optim: Optim) -> None:
-        self._parameters = dict(network.named_parameters())
+        self._by_name = dict(network.named_parameters())
         encoders = (part for part in network.modules() if isinstance(part, Encoder))
         in_encoder = {parameter for encoder in encoders for parameter in encoder.parameters()}
         by_scale: dict[float, list[Tensor]] = {}
-        for parameter in self._parameters.values():
+        for parameter in self._by_name.values():
             scale = optim.backbone_scale if parameter in in_encoder else 1.0
             by_scale.setdefault(scale, []).append(parameter)
         groups = [{"params": parameters, "scale": scale} for scale, parameters in by_scale.items()]
@@ -45,7 +45,7 @@ class Optimizer:
 
     def step(self, rate: float) -> None:
         """Apply and clear the gradients. A parameter without one is left alone."""
-        updated = [p for p in self._parameters.values() if p.grad is not None]
+        updated = [p for p in self._by_name.values() if p.grad is not None]
         if updated and not self._on_meta:
             for group in self._optimizer.param_groups:
                 group["lr"] = rate * group["scale"]
@@ -57,14 +57,14 @@ class Optimizer:
         """As `PARAMETER/exp_avg` and so on, for each parameter that has had a gradient."""
         return {
             f"{name}/{key}": value
-            for name, parameter in self._parameters.items()
+            for name, parameter in self._by_name.items()
             for key, value in self._optimizer.state.get(parameter, {}).items()
         }
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         for path, value in state.items():
             name, _, key = path.rpartition("/")
-            parameter = self._parameters[name]
+            parameter = self._by_name[name]
             # The fused kernel needs the moments laid out in memory as their parameter is.
             like = value if key == "step" else parameter
             placed = torch.empty_like(like, device=parameter.device).copy_(value)

@@ -71,6 +71,8 @@ class ArmRecord(BaseModel):
     params: dict[str, Any]
     settings: dict[str, Any]
     """Where its settings differ from the study's."""
+    lacks: list[str] = Field(default_factory=list)
+    """The options and loss terms among the study's settings that it does not have."""
     group: str = ""
     point: dict[str, str] = Field(default_factory=dict)
     versus: str | None = None
@@ -86,7 +88,7 @@ class ArmRecord(BaseModel):
     precision: str = ""
     """What its `precision` came to."""
     files: dict[str, str] = Field(default_factory=dict)
-    """The hashes of its weights files, and of its own filter's modules and files."""
+    """The hashes of its weights files, and of the modules and files of the user's classes."""
 
 
 class TrialRecord(BaseModel):
@@ -131,7 +133,8 @@ class PlanRecord(BaseModel):
         """All that an exported model needs to read images as the arm's training did."""
         own = self.arm(arm)
         guessed = {"data.intensity": own.intensity} if own.intensity else {}
-        return self.settings | own.settings | guessed
+        shared = {key: value for key, value in self.settings.items() if key not in own.lacks}
+        return shared | own.settings | guessed
 
     def arm(self, name: str) -> ArmRecord:
         return next(one for one in self.arms if one.name == name)

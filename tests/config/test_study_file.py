@@ -160,7 +160,7 @@ def test_an_automatic_reset_follows_the_teachers_lag(tmp_path, beta, steps):
     ("arm", "told"),
     [
         ("steps.semi: 8", True),
-        ("steps.semi: 9", False),
+        ("steps.semi: 10", False),
         ("steps.semi: 8, filter: supervised", False),
     ],
 )

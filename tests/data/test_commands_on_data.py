@@ -16,7 +16,7 @@ from eln_study.cli.terminal import Terminal
 from eln_study.config.overrides import layer, parse_assignments
 from eln_study.export.flavor import _load_pyfunc
 from eln_study.export.model import Predictor, model_bytes
-from eln_study.models.deeplab import Segmenter
+from eln_study.models.segmenter import Segmenter
 
 
 def test_check_data_shows_what_it_took_and_left(tmp_path, capsys):

@@ -3,6 +3,7 @@ import shutil
 import pytest
 from support import ROOT, plain_data, plan_of
 
+from eln_study.config.methods import METHODS, Traits
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
 from eln_study.study.keys.reads import settings_read
@@ -85,9 +86,10 @@ def test_a_new_setting_counts_until_declared_but_not_at_its_default():
     class Later(Settings):
         novelty: int = 1
 
+    traits = Traits(METHODS["eln"])
     for phase in PHASES:
-        assert "novelty" in settings_read(Later(novelty=2), phase)
-        assert settings_read(Later(), phase) == settings_read(Settings(), phase)
+        assert "novelty" in settings_read(Later(novelty=2), phase, traits)
+        assert settings_read(Later(), phase, traits) == settings_read(Settings(), phase, traits)
 
 
 def test_data_counts_by_content_not_by_path(tmp_path):
@@ -139,7 +141,11 @@ def test_an_own_filter_in_a_package_with_relative_imports(tmp_path):
     (tmp_path / "lab/filters").mkdir(parents=True)
     (tmp_path / "lab/filters/__init__.py").write_text("from .inner import Margin")
     shutil.copy(ROOT / "examples/my_filters.py", tmp_path / "lab/filters/inner.py")
-    own = plan_of(tmp_path, "set: {filter: 'lab.filters:Margin'}").trials[0].own
+    own = (
+        plan_of(tmp_path, "set: {filter: 'lab.filters:Margin'}")
+        .trials[0]
+        .plugins.by_setting["filter"]
+    )
     assert set(own.modules) == {"lab.filters", "lab.filters.inner"}
 
 

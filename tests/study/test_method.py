@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from eln_study.config.settings import Settings
+from eln_study.methods import losses
 from eln_study.study.keys.code import Code
-from eln_study.training import losses, networks
+from eln_study.training import optimizer
 
 RECORD = json.loads(method.RECORD.read_text())
 same_generators = pytest.mark.skipif(
@@ -48,7 +49,7 @@ def test_a_loss_that_is_off_by_two_percent_is_a_change(monkeypatch, name):
 
 @same_generators
 def test_another_schedule_is_a_change(monkeypatch):
-    monkeypatch.setattr(networks, "_POLY_POWER", 1)
+    monkeypatch.setattr(optimizer, "_POLY_POWER", 1)
     assert method.differences(method.measure("threshold"), RECORD["arms"]["threshold"])
 
 

@@ -86,7 +86,7 @@ def test_a_live_filter_is_trained_again_only_when_what_it_uses_changes(tmp_path,
 
 def test_a_worker_gets_the_filter_as_it_was_planned(tmp_path, run_cell):
     run_cell(CELL)
-    own = Lab(tmp_path).plan(STUDY).trials[0].own
+    own = Lab(tmp_path).plan(STUDY).trials[0].plugins
     worker = run_cell("")
     own.install()
     assert worker.Mine(2).bar == pytest.approx(0.1**0.5 - 1)

@@ -44,7 +44,7 @@ def test_workers_run_the_code_that_was_planned_whatever_is_edited_meanwhile(tmp_
         study, tmp_path / "space", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}
     )
     assert "1 trials" in process.stderr.readline()
-    with (tmp_path / "eln_study/training/step.py").open("a") as file:
+    with (tmp_path / "eln_study/methods/eln.py").open("a") as file:
         file.write("Step.run = lambda self: {'loss/sup': torch.zeros(())}\n")
     output, errors = process.communicate(timeout=600)
     assert process.returncode == 0, errors
@@ -61,7 +61,7 @@ def test_each_plan_reads_the_code_afresh_and_a_worker_with_other_code_refuses(
 ):
     lab, code = Lab(tmp_path), Code.read()
     first = lab.plan(ONE).trials[0]
-    edited = Code(code.files | {"training/step.py": code.files["training/step.py"] + b"X = 1"})
+    edited = Code(code.files | {"methods/eln.py": code.files["methods/eln.py"] + b"X = 1"})
     monkeypatch.setattr(Code, "read", lambda: edited)
     assert all(
         a.lineage != b.lineage
@@ -80,12 +80,9 @@ def test_the_hashed_code_holds_all_that_a_worker_computes_with():
 
     decoding = [name for name in code.files if name.startswith(("data/decode", "data/loading"))]
     assert len(decoding) > 3 and all(
-        map(counts, [*decoding, "config/settings.py", "models/deeplab.py"])
+        map(counts, [*decoding, "config/settings.py", "models/segmenter.py"])
     )
-    assert counts("models/cpp/taps.cpp") and not counts("models/cpp/taps.cpp", b"// Words.")
-    assert not counts("report/page.py") and not counts(
-        "training/step.py", b'\n"""Words."""  # more'
-    )
+    assert not counts("report/page.py") and not counts("methods/eln.py", b'\n"""Words."""  # more')
 
 
 @pytest.mark.parametrize(
@@ -126,7 +123,12 @@ def test_what_a_library_opens_as_it_is_imported_does_not_count(tmp_path, monkeyp
     (library / "plotting.py").write_text(f"open({str(tmp_path / 'fonts.json')!r}).close()")
     monkeypatch.syspath_prepend(library)
     (tmp_path / "mine.py").write_text(MINE.format(head="import plotting", cut=0))
-    own = Lab(tmp_path).plan(f"{ONE}\nset: {{filter: 'mine:Mine'}}").trials[0].own
+    own = (
+        Lab(tmp_path)
+        .plan(f"{ONE}\nset: {{filter: 'mine:Mine'}}")
+        .trials[0]
+        .plugins.by_setting["filter"]
+    )
     assert (set(own.modules), own.files) == ({"mine"}, {})
 
 
@@ -199,7 +201,7 @@ def test_a_stalled_owner_writes_nothing_once_its_lease_is_taken(leased):
     updates = stalled.run()
     next(updates)
     with torch.no_grad():  # as on a GPU, the two owners compute different numbers
-        next(stalled._trainer.networks.student.parameters()).add_(1)
+        next(stalled._loop.networks.student.parameters()).add_(1)
     assert last_update(leased, trial).state == "ended"
     files = {path: path.read_bytes() for path in leased.folder.glob("store/phases/*/*/*")}
     rest = list(updates)
@@ -231,4 +233,4 @@ def test_trials_that_are_added_later_get_the_files_as_they_were(tmp_path):
     (tmp_path / "mine.py").write_text("half an edit(")
     weights.write_text("another")
     later, first = plan.trial(plan.space.arm("", {"filter_options.path": 5}), 0), plan.probes[0]
-    assert (later.own.version, later.files) == (first.own.version, first.files)
+    assert (later.hashes, later.files) == (first.hashes, first.files)

@@ -147,7 +147,7 @@ def test_a_full_disk_loses_nothing_finished(bench, alone, monkeypatch):
 
 
 def test_running_out_of_memory_names_the_mend(bench, monkeypatch):
-    monkeypatch.setattr(worker.Trainer, "train_step", lambda _: np.empty(2**60, np.uint8))
+    monkeypatch.setattr(worker.Loop, "train_step", lambda _: np.empty(2**60, np.uint8))
     assert "runtime.recompute" in list(bench.updates())[-1].error
 
 
@@ -172,7 +172,7 @@ def test_a_trainers_notices_are_sent_once_and_its_loaders_end(bench):
     one = worker.Worker(Job.of(trial), trial.catalog, bench.store, loader_workers=1)
     updates = one.run()
     next(updates)
-    trainer = one._trainer
+    trainer = one._loop
     trainer.notices.append("no compiler")
     assert [next(updates).notices, next(updates).notices] == [["no compiler"], []]
     assert any(thread.name.startswith("loader") for thread in threading.enumerate())

@@ -9,7 +9,8 @@ import torch
 from support import ROOT, settings_of, train, trainer_of
 
 from eln_study import Filter, Prediction, Selection
-from eln_study.training.filters import KeepAll, build_filter, select
+from eln_study.methods.filters import build_filter, select
+from eln_study.methods.filters.paper import KeepAll
 
 CLASSES = 4
 
@@ -91,9 +92,9 @@ def test_the_manuals_filter_trains_and_is_scored_without_a_trace(tmp_path, monke
     (tmp_path / "easing.py").write_text(manual.split("```python")[-1].split("```")[0])
     monkeypatch.syspath_prepend(tmp_path)
     trainer = train(trainer_of({"filter": "easing:Easing", "steps.semi": 2}), "semi")
-    usual = trainer.networks.filter.usual.item()
+    usual = trainer.networks.modules["filter"].usual.item()
     assert usual > 1 / 5 and "filter/auroc" in trainer.scores() and trainer.pictures()
-    assert trainer.networks.filter.usual.item() == usual
+    assert trainer.networks.modules["filter"].usual.item() == usual
 
 
 @pytest.mark.parametrize("weight", [-0.1, 1.1])

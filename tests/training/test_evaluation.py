@@ -95,7 +95,7 @@ def test_overlapping_windows_are_averaged():
 def test_no_network_is_given_more_than_a_window():
     trainer, sizes = train(trainer_of({"evaluation.window": 16, "steps.semi": 1}), "semi"), set()
     networks = trainer.networks
-    for network in (networks.student, networks.teacher, networks.filter.network):
+    for network in (networks.student, networks.teacher, networks.modules["filter"].network):
         network.encoder.register_forward_pre_hook(lambda _, given: sizes.add(given[0].shape[2:]))
     trainer.scores(), trainer.pictures(), trainer.closing_rows()
     assert sizes == {(16, 16)}

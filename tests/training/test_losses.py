@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from eln_study.training import losses
+from eln_study.methods import losses
+from eln_study.training.prediction import argmax
 
 VECTORS = json.loads((Path(__file__).parents[1] / "fixtures" / "loss_vectors.json").read_text())
 EXPECTED = VECTORS["expected"]
@@ -49,7 +50,7 @@ def test_aux():
 
 
 def test_eln():
-    predicted = losses.argmax(torch.cat([logits("main_logits"), *logits("aux_logits")]))
+    predicted = argmax(torch.cat([logits("main_logits"), *logits("aux_logits")]))
     loss = losses.eln_loss(maps("eln_logits").flatten(0, 1), predicted, TRUTH.repeat(3, 1, 1))
     assert loss.item() == pytest.approx(EXPECTED["eln"], abs=1e-6)
 

@@ -9,9 +9,9 @@ from eln_study.config.data_settings import Generated
 from eln_study.config.settings import Network
 from eln_study.data.generated import draw
 from eln_study.errors import InputError
-from eln_study.models.deeplab import Segmenter
-from eln_study.models.encoders import Encoder
+from eln_study.models.encoders import build_encoder
 from eln_study.models.pretrained import load_pretrained
+from eln_study.models.segmenter import Segmenter
 from eln_study.training.filters import Eln
 
 
@@ -53,17 +53,17 @@ def test_the_acdc_recipe_trains_and_takes_dice_by_volume(tmp_path):
 @pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50", "resnet101"])
 def test_output_stride_is_16(backbone):
     with torch.device("meta"):
-        encoder = Encoder(Network(backbone=backbone))
-        low, high = encoder(torch.zeros(2, 3, 64, 96))
-    assert low.shape[1:] == (encoder.low_channels, 16, 24)
-    assert high.shape[1:] == (encoder.high_channels, 4, 6)
+        encoder = build_encoder(Network(backbone=backbone))
+        maps = encoder(torch.zeros(2, 3, 64, 96))
+    assert tuple(one.shape[1] for one in maps) == encoder.channels
+    assert [one.shape[2:] for one in maps] == [(16, 24), (8, 12), (4, 6), (4, 6)]
 
 
 def test_the_narrow_unet_ends_at_stride_4_and_uses_every_layer():
-    encoder = Encoder(Network(backbone="narrow", width=8, unet=True))
+    encoder = build_encoder(Network(backbone="narrow", width=8, unet=True))
     low, high = encoder(torch.randn(2, 3, 50, 70))
-    assert low.shape[1:] == (encoder.low_channels, 25, 35)
-    assert high.shape[1:] == (encoder.high_channels, 13, 18)
+    assert low.shape[1:] == (encoder.channels[0], 25, 35)
+    assert high.shape[1:] == (encoder.channels[1], 13, 18)
     high.square().sum().backward()
     assert all(p.grad is not None for p in encoder.parameters())
 
@@ -80,14 +80,17 @@ def test_weights_reach_both_encoders(resnet18):
     trainer, stored = trainer_of({"model": both, "eln": both}), torch.load(resnet18)
     trainer.begin("pretrain")
     trainer.begin("eln")
-    for encoder in (trainer.networks.student.encoder, trainer.networks.filter.network.encoder):
+    for encoder in (
+        trainer.networks.student.encoder,
+        trainer.networks.modules["filter"].network.encoder,
+    ):
         assert encoder.conv1.weight[:, :3].equal(stored["conv1.weight"])
         assert encoder.layer4[1].conv2.weight.equal(stored["layer4.1.conv2.weight"])
 
 
 def load(backbone, weights):
     network = Network(backbone=backbone, weights=str(weights))
-    load_pretrained(Encoder(network), network, "model.weights")
+    load_pretrained(build_encoder(network), network, "model.weights")
 
 
 def test_weights_that_do_not_fit_are_refused(resnet18):

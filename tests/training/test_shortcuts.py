@@ -1,24 +1,25 @@
 """What is written for speed computes what torch's and torchvision's own code does."""
 
 import copy
-import subprocess
-import sys
+import re
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from support import settings_of
-from torch.utils.flop_counter import FlopCounterMode
 from torchvision.models.resnet import BasicBlock
 from torchvision.transforms.v2 import functional as TF
 
-from eln_study.data.loading.colors import recolor
-from eln_study.models.aspp import Aspp
-from eln_study.models.layers import AtrousConv, Block, Conv
+from eln_study.data.loading.colors import blur, recolor
+from eln_study.models.encoders.narrow import Block
+from eln_study.models.layers import AtrousConv, HalvingConv
 from eln_study.models.resizing import conv_of_enlarged, resize
-from eln_study.training.adamw import AdamW
+from eln_study.models.segmenter import Segmenter
+from eln_study.package import PACKAGE
 from eln_study.training.filters import Eln, Secn
+from eln_study.training.optimizer import Optimizer
 
 
 @pytest.fixture(autouse=True)
@@ -44,41 +45,12 @@ def test_atrous_convolution(size, rate):
     assert_same(conv(x), F.conv2d(x, conv.weight, padding=rate, dilation=rate), x, conv.weight)
 
 
-@pytest.mark.parametrize(("side", "stride"), [(1, 1), (1, 2), (3, 1), (3, 2)])
 @pytest.mark.parametrize("shape", [(12, 2, 11, 12), (12, 7, 11, 12), (3, 8, 1, 2), (12, 7, 63, 64)])
-def test_a_convolution_of_a_small_or_a_large_map(shape, side, stride):
-    conv = Conv(shape[1], 8, side, stride, bias=True).to(memory_format=torch.channels_last)
+def test_the_halving_convolution_is_a_strided_one(shape):
+    conv = HalvingConv(shape[1], 8).to(memory_format=torch.channels_last)
     x = torch.randn(shape).contiguous(memory_format=torch.channels_last).requires_grad_()
-    plain = F.conv2d(x.double(), conv.weight.double(), conv.bias.double(), stride, side // 2)
-    assert_same(conv(x), plain.float(), x, conv.weight, conv.bias, rtol=1e-3, atol=1e-2)
-
-
-def test_a_small_convolution_is_counted():
-    with FlopCounterMode(display=False) as counter:
-        Conv(2, 5, 3)(torch.ones(1, 2, 4, 4))
-    assert counter.get_total_flops() == 2 * (2 * 9) * (5 * 16)
-
-
-@pytest.mark.parametrize("rates", [[1, 2, 3], [2, 6], []])
-@pytest.mark.parametrize("size", [(4, 4), (2, 5), (5, 3), (1, 1)])
-def test_the_branches_of_aspp_give_together_what_they_give_apart(size, rates):
-    network = settings_of({}).model.model_copy(update={"rates": rates})
-    ours = Aspp(5, network).double()
-    for parameter in ours.parameters():
-        torch.nn.init.normal_(parameter)
-    plain, x = copy.deepcopy(ours), random(3, 5, *size)
-    for training in (True, True, False):
-        outputs = ours.train(training).together(x), plain.train(training).apart(x)
-        torch.testing.assert_close(*outputs)
-        torch.testing.assert_close(ours.state_dict(), plain.state_dict())
-        pull = torch.randn_like(outputs[0])
-        gradients = (
-            torch.autograd.grad(
-                y, [x, *aspp.branches.parameters(), *aspp.pooled.parameters()], pull
-            )
-            for y, aspp in zip(outputs, (ours, plain), strict=True)
-        )
-        torch.testing.assert_close(*gradients)
+    plain = F.conv2d(x.double(), conv.weight.double(), stride=2)
+    assert_same(conv(x), plain.float(), x, conv.weight, rtol=1e-3, atol=1e-2)
 
 
 @pytest.mark.parametrize("outputs", [4, 8])
@@ -125,25 +97,34 @@ class Extended(Eln):
 
 @pytest.mark.parametrize("kind", [Eln, Secn, Extended])
 def test_every_layer_of_a_filter_switches_its_mode(kind):
-    chooser = kind(3, settings_of())
+    built = kind(3, settings_of())
     for training in (False, True):
-        assert {layer.training for layer in chooser.train(training).modules()} == {training}
+        assert {layer.training for layer in built.train(training).modules()} == {training}
 
 
-def test_adamw_is_torchs():
-    conv = torch.nn.Conv2d(3, 4, 3).to(memory_format=torch.channels_last)
-    twin = copy.deepcopy(conv)
-    ours = AdamW({conv.weight: 1.0, conv.bias: 0.1}, weight_decay=0.5)
-    groups = [{"params": twin.weight}, {"params": twin.bias, "lr": 0.003}]
-    plain = torch.optim.AdamW(groups, 0.03, weight_decay=0.5)
-    for step in range(6):
-        x = torch.randn(2, 3, 5, 5)
-        for network in (conv, twin):
-            network(x).square().sum().backward()
-            network.bias.grad = network.bias.grad if step % 2 else None
-        ours.step(0.03), plain.step(), plain.zero_grad()
-    torch.testing.assert_close(conv.state_dict(), twin.state_dict())
-    torch.testing.assert_close(ours.state[conv.bias], plain.state[twin.bias])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("adamw", torch.optim.AdamW), ("sgd", partial(torch.optim.SGD, momentum=0.8))],
+)
+def test_the_optimiser_scales_the_encoders_rate_and_resumes(name, kind):
+    settings = settings_of(
+        {"optim": {"name": name, "momentum": 0.8, "backbone_scale": 0.1, "weight_decay": 0.5}}
+    )
+    network = Segmenter(settings.model, 3).to(memory_format=torch.channels_last)
+    twin, ours = copy.deepcopy(network), Optimizer(network, settings.optim)
+    groups = [
+        {"params": twin.decoder.parameters()},
+        {"params": twin.encoder.parameters(), "lr": 0.003},
+    ]
+    plain = kind(groups, 0.03, weight_decay=0.5)
+    for _ in range(3):
+        network(torch.randn(2, 3, 16, 16)).square().mean().backward()
+        for one, other in zip(network.parameters(), twin.parameters(), strict=True):
+            other.grad = None if one.grad is None else one.grad.clone()
+        ours.step(0.03), plain.step()
+        stored = {key: value.contiguous() for key, value in ours.state_dict().items()}
+        (ours := Optimizer(network, settings.optim)).load_state_dict(stored)
+    torch.testing.assert_close(dict(network.named_parameters()), dict(twin.named_parameters()))
 
 
 @pytest.mark.parametrize("jitter", [(0.4, 0.4, 0.4, 0.1), (0, 0, 0, 0.5), (1, 1, 1, 0)])
@@ -160,12 +141,22 @@ def test_colour_jitter_is_torchvisions(jitter):
     torch.testing.assert_close(ours, torch.stack(expected), rtol=0, atol=1e-5)
 
 
-def test_a_small_training_imports_neither_torchvision_nor_the_compiler():
-    script = (
-        "import sys; from support import trainer_of;"
-        "trainer_of({'steps': {'pretrain': 1, 'eln': 1, 'semi': 1}}).fit();"
-        "print(*sorted({'torchvision', 'torch._dynamo'} & set(sys.modules)))"
+def test_blur_is_torchvisions_away_from_the_edges():
+    images, rng = torch.rand(8, 3, 40, 40), np.random.default_rng(1)
+    draws = [(rng.uniform(0.1, 2), rng.uniform() < 0.5) for _ in images]
+    expected = [
+        TF.gaussian_blur(x, 21, sigma) if on else x
+        for x, (sigma, on) in zip(images, draws, strict=True)
+    ]
+    ours = blur(images, 0.5, np.random.default_rng(1))
+    assert 0 < sum(on for _, on in draws) < 8
+    inner = np.s_[..., 10:-10, 10:-10]
+    torch.testing.assert_close(ours[inner], torch.stack(expected)[inner], rtol=0, atol=1e-3)
+
+
+def test_the_package_uses_no_private_name_of_torch():
+    private = re.compile(
+        r"\b(?:torch|nn|F)(?:\.\w+)*\._(?!_|foreach_)|\._(?:modules|parameters|buffers)\b"
     )
-    tests = __file__.rpartition("/training/")[0]
-    ran = subprocess.run([sys.executable, "-c", script], cwd=tests, capture_output=True, check=True)
-    assert ran.stdout.strip() == b""
+    using = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())}
+    assert using == {"compiling.py", "compile_cache.py"}

@@ -1,18 +1,24 @@
 """Encoders of timm, with weights that the tests save themselves. Nothing is downloaded."""
 
+import copy
 import sys
+from pathlib import Path
 
 import pytest
 import torch
+from driving import Lab
 from safetensors.torch import save_file
 from support import same_weights, settings_of, train, trainer_of
 
-from eln_study.config.settings import PHASES, Network
+from eln_study.config.settings import PHASES, Model, Network
 from eln_study.data.loading.batches import normalize
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, model_bytes
-from eln_study.models.encoders import Encoder
+from eln_study.methods.losses import sup_loss
+from eln_study.models.encoders import build_encoder
 from eln_study.models.pretrained import load_pretrained
+from eln_study.models.segmenter import Segmenter
+from eln_study.study.running.job import Job
 
 timm = pytest.importorskip("timm")
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 1}}
@@ -34,12 +40,12 @@ def test_both_networks_start_from_a_file_train_and_export(tmp_path, name, stem):
     trainer.begin("pretrain")
     trainer.begin("eln")
     networks, stored = trainer.networks, model.state_dict()
-    for encoder in (networks.student.encoder, networks.filter.network.encoder):
-        for key, value in encoder.timm.model.state_dict().items():
+    for encoder in (networks.student.encoder, networks.modules["filter"].network.encoder):
+        for key, value in encoder.model.state_dict().items():
             assert (value[:, :3] if key == f"{stem}.weight" else value).equal(stored[key])
     scores = train(trainer, *PHASES).scores()
     assert "filter/kept" in scores
-    assert not networks.student.encoder.timm.model.get_submodule(stem).weight.equal(
+    assert not networks.student.encoder.model.get_submodule(stem).weight.equal(
         stored[f"{stem}.weight"]
     )
     weights = {k: v.contiguous().numpy() for k, v in networks.student.state_dict().items()}
@@ -52,12 +58,12 @@ def test_both_networks_start_from_a_file_train_and_export(tmp_path, name, stem):
 def test_a_transformer_gives_timms_own_features_under_its_own_normalisation(tmp_path):
     model, path = saved(tmp_path, "test_vit")
     network = Network(backbone="timm/test_vit", weights=path)
-    load_pretrained(encoder := Encoder(network).eval(), network, "model.weights")
+    load_pretrained(encoder := build_encoder(network).eval(), network, "model.weights")
     assert model.pretrained_cfg["mean"] == model.pretrained_cfg["std"] == (0.5, 0.5, 0.5)
     images = torch.rand(1, 3, 160, 160)
     tokens = model.forward_features(2 * images - 1)[:, 1:]
     torch.testing.assert_close(
-        encoder(normalize(images)).high.flatten(2).mT, tokens, atol=1e-3, rtol=0
+        encoder(normalize(images))[-1].flatten(2).mT, tokens, atol=1e-3, rtol=0
     )
 
 
@@ -65,12 +71,23 @@ def test_a_transformer_gives_timms_own_features_under_its_own_normalisation(tmp_
     ("name", "high"),
     [("test_convnext", (4, 6)), ("resnet10t", (4, 6)), ("vit_small_patch14_dinov2", (5, 7))],
 )
-def test_low_features_have_stride_4(name, high):
+def test_the_deeplab_head_works_at_stride_4(name, high):
     with torch.device("meta"):
-        encoder = Encoder(Network(backbone=f"timm/{name}"))
-        features = encoder(torch.zeros(2, 3, 64, 96))
-    assert features.low.shape[1:] == (encoder.low_channels, 16, 24)
-    assert features.high.shape[1:] == (encoder.high_channels, *high)
+        network = Segmenter(Model(backbone=f"timm/{name}"), 3)
+        maps = network.encoder(torch.zeros(2, 3, 64, 96))
+        logits, features = network.decoder(maps, (64, 96))
+    assert tuple(one.shape[1] for one in maps) == network.encoder.channels and len(maps) == 4
+    assert maps[-1].shape[2:] == high and logits.shape[2:] == features.shape[2:] == (16, 24)
+
+
+def test_a_transformers_gradients_on_a_small_batch_are_those_in_double_precision():
+    trainer = trainer_of({"model": {"backbone": "timm/test_vit", "dropout": [0, 0, 0]}})
+    single, batch = trainer.networks.student, trainer.batches[0]
+    double = copy.deepcopy(single).double()
+    for network, images in ((single, batch["images"]), (double, batch["images"].double())):
+        sup_loss(network(images), batch["truth"]).backward()
+    ours, exact = (one.decoder.low[0].weight.grad.double() for one in (single, double))
+    assert (ours - exact).norm() < 0.05 * exact.norm()
 
 
 @pytest.mark.parametrize("name", ["test_resnet", "test_vit"])
@@ -88,29 +105,44 @@ def test_a_file_that_lacks_a_layer_is_refused(tmp_path):
     torch.save(state, tmp_path / "part.pth")
     network = Network(backbone="timm/test_vit", weights=str(tmp_path / "part.pth"))
     with pytest.raises(InputError, match=r"does not fit timm/test_vit .*blocks.1.mlp.fc1"):
-        load_pretrained(Encoder(network), network, "model.weights")
+        load_pretrained(build_encoder(network), network, "model.weights")
 
 
-def test_published_weights_are_asked_of_the_hub(tmp_path, monkeypatch):
-    model, path = saved(tmp_path, "test_vit")
-    network = Network(backbone="timm/test_vit", weights="imagenet")
+def publish(cache, commit):
+    """A revision of timm/test_vit, as the hub's client keeps it."""
+    repository = cache / "models--timm--test_vit.r160_in1k"
+    (snapshot := repository / "snapshots" / commit).mkdir(parents=True)
+    model, path = saved(snapshot, "test_vit")
+    Path(path).rename(snapshot / "model.safetensors")
+    (repository / "refs").mkdir(exist_ok=True)
+    (repository / "refs" / "main").write_text(commit)
+    return model
 
-    def offline(*_, **__):
-        raise OSError("no network")
 
-    monkeypatch.setattr("timm.models._hub.hf_hub_download", offline)
-    with pytest.raises(InputError, match=r"could not be fetched \(no network"):
-        load_pretrained(Encoder(network), network, "model.weights")
-    monkeypatch.setattr("timm.models._hub.hf_hub_download", lambda *_, **__: path)
-    load_pretrained(encoder := Encoder(network), network, "model.weights")
-    assert same_weights(encoder.timm.model.blocks, model.blocks)
+def test_published_weights_are_pinned_by_the_plan_and_count_by_content(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    lab = Lab(tmp_path / "lab")
+    study = (
+        "replicates: 1\nset: {filter: none, model: {backbone: timm/test_vit, weights: imagenet}}"
+    )
+    with pytest.raises(InputError, match="could not be fetched"):
+        lab.plan(study)
+    first_model = publish(tmp_path, "a" * 40)
+    first = lab.plan(study).trials[0]
+    assert [lab.run(study), lab.run(study)] == [8, 0]
+    publish(tmp_path, "b" * 40)
+    assert lab.run(study) == 8 and f"Changed: test_vit.r160_in1k@{'b' * 40}" in lab.said
+    network = Job.of(first).settings.model  # a worker of the earlier plan
+    load_pretrained(encoder := build_encoder(network), network, "model.weights")
+    assert same_weights(encoder.model.blocks, first_model.blocks)
 
 
 def test_bad_names_are_refused(monkeypatch):
     with pytest.raises(InputError, match="Did you mean 'timm/convnext_tiny'"):
         settings_of({"model.backbone": "timm/convnext_tiiny"})
     with torch.device("meta"), pytest.raises(InputError, match="images of any size"):
-        Encoder(Network(backbone="timm/mixer_s32_224"))
+        build_encoder(Network(backbone="timm/mixer_s32_224"))
     monkeypatch.setitem(sys.modules, "timm", None)
     with pytest.raises(InputError, match=r"pip install 'eln-study\[timm\]'"):
         settings_of({"eln.backbone": "timm/resnet18"})

@@ -8,18 +8,19 @@ import torch
 from PIL import Image
 from support import plain_data, same_weights, save, train, trainer_of
 
+from eln_study import Prediction, Selection, Targets, View
 from eln_study.config.settings import PHASES
 from eln_study.data.loading.source import Source
+from eln_study.methods import losses, method_class
+from eln_study.methods.filters.paper import Eln, KeepAll
+from eln_study.models.segmenter import enlarge_logits
 from eln_study.study.pricing.estimate import step_seconds
-from eln_study.training import losses
-from eln_study.training.filters import Eln, KeepAll, Prediction, Selection
 from eln_study.training.networks import Networks
-from eln_study.training.step import Step
 from eln_study.training.trainer import DivergedError
 
 EVERYTHING_RELEASED = {
     "clean_view": True,
-    "reset_student_every": 3,
+    "reset_student_every": 2,
     "pooled_contra": True,
     "eln_logits": True,
     "pseudo_over_kept": True,
@@ -51,18 +52,18 @@ def test_aux_and_eln_losses_send_no_gradient_to_the_main_network():
     trainer = trainer_of({"eln.alpha_scale": 0.01})
     trainer.begin("eln")
     networks = trainer.networks
-    step = Step(networks, trainer.batches[0], "eln", 0)
-    features, logits, loss = step._supervise()
+    method, batch = trainer.method, trainer.batches[0]
+    supervised = method.supervise(batch)
     networks.student.zero_grad()
-    step._teach_filter([logits, *step._constrain(features, loss)])
+    method.teach_filter(batch, method.constrain_decoders(batch, *supervised))
     assert all(p.grad is None for p in networks.student.parameters())
-    assert all(p.grad is not None for p in networks.filter.parameters())
-    assert networks.optimizers["aux1"].state and networks.optimizers["aux2"].state
+    assert all(p.grad is not None for p in networks.modules["filter"].parameters())
+    assert networks.optimizers["aux1"].state_dict() and networks.optimizers["aux2"].state_dict()
 
 
 def test_a_shut_gate_takes_no_optimiser_step():
     networks = train(trainer_of({"eln.alphas": [0.01, 1000]}), "eln").networks
-    assert networks.optimizers["aux1"].state and not networks.optimizers["aux2"].state
+    assert networks.optimizers["aux1"].state_dict() and not networks.optimizers["aux2"].state_dict()
 
 
 def striped(self, prediction):
@@ -80,7 +81,8 @@ def briefly(change, name="student"):
     [
         *({"tau": 0.1}, {"beta": 0.5}, {"loss.pseudo": 0}, {"loss.contra": 0}, {"loss.dice": 1}),
         *({"loss.contra_pixels": 0}, {"filter": "supervised"}),
-        *({"augment": {name: 1}} for name in ("move", "cutmix")),
+        *({"augment": {name: 1}} for name in ("move", "cutmix", "blur")),
+        *({"augment.jitter_chance": 0.1}, {"optim.name": "sgd"}),
         {"augment.labeled": True},
         *({"released": {k: v}} for k, v in EVERYTHING_RELEASED.items() if k != "eln_logits"),
     ],
@@ -109,7 +111,9 @@ def test_each_setting_of_eln_changes_eln(change):
 def test_the_student_learns_from_what_eln_and_secn_answer():
     def answering(name, *bias):
         trainer = train(trainer_of(BRIEF | {"filter": name}), "pretrain", "eln")
-        trainer.networks.filter.network.decoder.seg[-1].bias.data[:] = 1e6 * torch.tensor(bias)
+        trainer.networks.modules["filter"].network.decoder.seg[-1].bias.data[:] = (
+            1e6 * torch.tensor(bias)
+        )
         return train(trainer, "semi").networks.student
 
     everything, nothing = (
@@ -203,30 +207,33 @@ def test_the_step_has_the_gradient_of_the_papers_total_loss(monkeypatch, dice):
     trainer = train(trainer_of(BRIEF | changes), *PHASES)
     nets, batch, settings = copy.deepcopy(trainer.networks), trainer.batches[0], trainer.settings
     monkeypatch.setattr(Networks, "optimize", lambda *_: None)
-    Step(trainer.networks, batch, "semi", 0).run()
+    trainer.method.run(batch, 0)
 
     images, truth, size = batch["images"], batch["truth"], (24, 24)
-    features = nets.student.encoder(images)
-    main = nets.student.decoder(features, size)
-    aux = [decoder(features.detach(), size) for decoder in nets.aux]
+    maps = nets.student.encoder(images)
+    main = enlarge_logits(nets.student.decoder(maps, size)[0], size)
+    detached = [one.detach() for one in maps]
+    aux = [enlarge_logits(nets.modules[k](detached, size)[0], size) for k in ("aux1", "aux2")]
     total = losses.sup_loss(main, truth) + dice * losses.dice_loss(main, truth, truth != 255)
     for logits, alpha in zip(aux, settings.eln.active_alphas, strict=True):
         own = losses.cross_entropy(logits, truth)
         total += losses.aux_loss(own, losses.cross_entropy(main, truth), alpha)[0]
     stacked = Prediction(torch.cat([images] * 3), torch.cat([main, *aux]).detach())
-    total += nets.filter.train().loss(stacked, torch.cat([truth] * 3))
+    total += nets.modules["filter"].train().loss(stacked, torch.cat([truth] * 3))
     chosen = striped(None, Prediction(batch["clean"], nets.teacher(batch["clean"])))
     labels, keep = chosen.labels, chosen.keep
-    trunks = [
-        n.decoder.trunk(n.encoder(batch[v]))
+    (coarse, student_features), (_, teacher_features) = [
+        n.decoder(n.encoder(batch[v]), size)
         for n, v in ((nets.student, "perturbed"), (nets.teacher, "clean"))
     ]
-    logits = nets.student.decoder.logits(trunks[0], size)
+    logits = enlarge_logits(coarse, size)
     total += 0.7 * losses.pseudo_loss(logits, labels, keep, batch["inside"])
     total += 0.7 * dice * losses.dice_loss(logits, labels, keep)
     embedded = [
         n.proj(t.permute(0, 2, 3, 1)).flatten(0, 2)
-        for n, t in zip((nets.student, nets.teacher), trunks, strict=True)
+        for n, t in zip(
+            (nets.student, nets.teacher), (student_features, teacher_features), strict=True
+        )
     ]
     total += 0.3 * losses.contra_loss(
         *embedded, labels[:, 1::2, 1::2].flatten(), keep[:, 1::2, 1::2].flatten(), 0.5
@@ -259,6 +266,23 @@ def test_the_teacher_starts_as_the_student_and_follows_by_ema():
             )
 
 
+def test_the_student_is_reset_before_a_step_and_so_is_never_scored_as_the_teacher():
+    trainer = trainer_of({"released.reset_student_every": 2, "steps.semi": 4, "filter": "none"})
+    trainer.begin("semi")
+    student, teacher = trainer.networks.student, trainer.networks.teacher
+    equal_at_start = []
+
+    def same():
+        return all(map(torch.equal, student.parameters(), teacher.parameters()))
+
+    supervise = trainer.method.supervise
+    trainer.method.supervise = lambda batch: equal_at_start.append(same()) or supervise(batch)
+    while not trainer.done:
+        trainer.train_step()
+        assert not same()
+    assert equal_at_start == [True, False, True, False]
+
+
 @pytest.mark.parametrize("name", ["eln", "secn", "threshold", "oracle"])
 def test_only_the_oracle_reads_hidden_masks(tmp_path, name):
     changes = {"data": {"root": plain_data(tmp_path), "classes": 5}, "filter": name}
@@ -287,7 +311,7 @@ def test_void_batches_and_empty_selections_stay_finite(changes):
     trainer.begin("semi")
     batch = trainer.batches[0]
     batch["truth"].fill_(255)
-    logged = Step(trainer.networks, batch, "semi", 0).run()
+    logged = trainer.method.run(batch, 0)
     assert all(value.isfinite() for value in logged.values())
     assert all(value.isfinite().all() for value in trainer.networks.state_dict().values())
 
@@ -298,7 +322,7 @@ def test_padding_is_void_and_outside():
     batch = trainer.batches[0]
     assert (batch["truth"][:, 32:] == 255).all() and (batch["truth"][:, :32, :32] != 255).all()
     assert batch["inside"].sum() == 2 * 32 * 32
-    assert Step(trainer.networks, batch, "semi", 0).run()["kept"] == 1
+    assert trainer.method.run(batch, 0)["kept"] == 1
 
 
 def test_masks_are_cropped_and_flipped_with_their_images(tmp_path):
@@ -353,6 +377,7 @@ def test_bfloat16_autocast_runs_and_stays_near_float32():
     [
         *({}, {"filter": "secn"}, {"filter": "oracle"}, {"released": EVERYTHING_RELEASED}),
         *({"filter": name} | EVERY_INGREDIENT for name in ("freematch", "softmatch", "entropy")),
+        *({"method": name} for name in ("unimatch", "unimatch_v2", "cps")),
     ],
     ids=str,
 )
@@ -361,23 +386,23 @@ def test_a_step_keeps_everything_on_its_device(changes):
     trainer = trainer_of(changes)
     trainer.begin("semi")
     networks = Networks(trainer.settings, 5, trainer.streams, torch.device("meta"))
-    networks.prepare("semi")
-    logged = Step(networks, trainer.batches[0], "semi", 0).run()
-    assert all(value.is_meta for value in logged.values()) and "loss/contra" in logged
+    networks.enter("semi")
+    logged = method_class(trainer.settings).for_phase(networks).run(trainer.batches[0], 0)
+    assert all(value.is_meta for value in logged.values()) and "loss/pseudo" in logged
 
 
 def test_sampling_does_not_change_the_scale_of_pooled_contra():
     values, rng = [], torch.Generator().manual_seed(0)
-    trunks, labels = (
+    features, labels = (
         torch.randn(2, 2, 16, 16, 16, generator=rng),
         torch.randint(3, (2, 16, 16), generator=rng),
     )
     for pixels in (0, 512):
         trainer = trainer_of({"released.pooled_contra": True, "loss.contra_pixels": pixels})
         trainer.begin("semi")
-        values.append(
-            Step(trainer.networks, {}, "semi", 0).contrast(*trunks, labels, labels >= 0).item()
-        )
+        targets = Targets(labels, labels >= 0, features[1], None)
+        view = View("", None, None, features[0], *targets[:2], None, None, None, targets)
+        values.append(trainer.method.contrast(view).item())
     assert values[1] == pytest.approx(values[0], rel=0.1)
 
 

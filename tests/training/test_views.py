@@ -9,10 +9,9 @@ from eln_study.config.settings import Augment
 from eln_study.data.loading.batches import MEAN, STD, normalize, to_unit, unpack
 from eln_study.data.loading.views import OUTSIDE, follow, rearrange
 from eln_study.errors import InputError
-from eln_study.training import losses
+from eln_study.methods import losses
+from eln_study.methods.pixels import feature_origin
 from eln_study.training.filters import KeepAll, Selection
-from eln_study.training.pixels import feature_origin
-from eln_study.training.step import Step
 
 NO_COLOR = {"jitter": [0, 0, 0, 0], "grayscale": 0}
 LABELED = {"labeled": True, "labeled_zoom": 1, "labeled_rotation": 0, "labeled_jitter": [0] * 4}
@@ -72,8 +71,8 @@ def test_a_lower_chance_touches_fewer_images_in_the_same_way(name):
 
 @pytest.mark.parametrize("cells", [(10, 14), (5, 7), (7, 10), (20, 28)])
 def test_an_unmoved_feature_is_its_own_origin(cells):
-    origin, trunk = torch.arange(4 * 20 * 28).view(4, 20, 28), torch.empty(4, 1, *cells)
-    assert feature_origin(origin, trunk).equal(torch.arange(trunk.numel()))
+    origin, features = torch.arange(4 * 20 * 28).view(4, 20, 28), torch.empty(4, 1, *cells)
+    assert feature_origin(origin, features).equal(torch.arange(features.numel()))
 
 
 @pytest.mark.parametrize("augment", VIEWS, ids=str)
@@ -97,11 +96,17 @@ def test_the_losses_get_the_targets_of_the_pixels_that_the_student_sees(monkeypa
 
         monkeypatch.setattr(losses, name, record)
     teacher = trainer.networks.teacher
-    batch = {"clean": clean, "perturbed": view, "origin": origin, "inside": inside}
-    step = Step(trainer.networks, batch, "semi", 0)
-    step._self_train(step._targets())
+    batch = {"clean": clean, "perturbed": view, "perturbed/origin": origin, "inside": inside}
+    batch |= {"images": None, "truth": None}
+    targets = trainer.method.label_and_filter(batch)
+    trainer.method.self_train(batch, "perturbed", targets)
+    as_a_loss_sees = trainer.method.view(batch, "perturbed", targets)
+    logits, own = as_a_loss_sees.teacher_logits, as_a_loss_sees.teacher_features
+    clean_logits = teacher(clean)
 
-    features = teacher.proj(teacher.decoder.trunk(teacher.encoder(clean)).permute(0, 2, 3, 1))
+    features = teacher.proj(
+        teacher.decoder(teacher.encoder(clean), (20, 28))[1].permute(0, 2, 3, 1)
+    )
     _, got_labels, got_keep, counted = seen["pseudo_loss"]
     keys, small_labels, small_keep = (
         part.unflatten(0, (3, 10, 14)) for part in seen["contra_loss"][1:4]
@@ -113,10 +118,14 @@ def test_the_losses_get_the_targets_of_the_pixels_that_the_student_sees(monkeypa
         source = image, y, x = np.unravel_index(int(origin[at]), (3, 20, 28))
         kept = weight[source] if weight[source] > 0.3 and inside[source] else 0
         assert (got_labels[at], got_keep[at], counted[at]) == (labels[source], kept, inside[source])
+        assert logits[at[0], :, at[1], at[2]].allclose(clean_logits[image, :, y, x], atol=1e-4)
         if at[1] % 2 and at[2] % 2:
             cell = at[0], at[1] // 2, at[2] // 2
             assert (small_labels[cell], small_keep[cell]) == (labels[source], kept)
             assert keys[cell].allclose(features[image, y // 2, x // 2], rtol=1e-3, atol=1e-4)
+            assert own[cell[0], :, cell[1], cell[2]].equal(
+                targets.features[image, :, y // 2, x // 2]
+            )
 
 
 @pytest.fixture(scope="module")
@@ -154,8 +163,10 @@ def test_masks_follow_labelled_images(blocks, crop, augment):
 @pytest.mark.parametrize(
     ("augment", "changed"),
     [
-        ({"cutmix": 1}, {"perturbed", "origin"}),
-        ({"move": 1}, {"perturbed", "origin"}),
+        ({"cutmix": 1}, {"perturbed", "perturbed/origin"}),
+        ({"move": 1}, {"perturbed", "perturbed/origin"}),
+        ({"blur": 1}, {"perturbed"}),
+        ({"jitter_chance": 0}, {"perturbed"}),
         (LABELED, set()),
         (LABELED | {"labeled_jitter": [0.4, 0, 0, 0]}, {"images"}),
         (LABELED | {"labeled_zoom": 2}, {"images", "truth"}),

@@ -63,7 +63,7 @@ class FilterScorer:
         return own.summary("filter") | plain.summary("confidence") | {"filter/images": len(samples)}
 
     def pictures(self, source: Source, samples: Sequence[Sample]) -> dict[str, Bytes]:
-        found = {}
+        found: dict[str, Bytes] = {}
         for number, item in enumerate(a_few(source, samples)):
             judged = self._judge([item])
             maps = {"prediction": judged.labels[0], "keep": judged.trusted[0]}

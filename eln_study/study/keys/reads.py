@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 from eln_study.config.fields import TERMS, marks_of
@@ -12,10 +11,31 @@ from eln_study.config.phases import PHASES, Phase, has_reached
 from eln_study.config.readers import Read, Use
 from eln_study.config.references import is_reference
 from eln_study.config.settings import Settings
+from eln_study.plugins.inputs import Pinned
+from eln_study.plugins.plugin import Plugins
 from eln_study.study import legacy
+from eln_study.study.keys.weights import Weights, pin_weights
 
 WEIGHTS = ("model.weights", "eln.weights")
 _DATA_SIZE = ("data.size", "data.resize", "data.crop")
+
+
+def phase_inputs(
+    settings: Settings, precision: str, traits: Traits, plugins: Plugins, pinned: Pinned
+) -> tuple[dict[Phase, dict[str, Any]], dict[str, Weights]]:
+    """What each phase reads, with hashes for code and weights; and those weights, by network."""
+    read = {phase: settings_read(settings, phase, traits) for phase in PHASES}
+    weights = {
+        name: pin_weights(getattr(settings, name), f"{name}.weights", pinned)
+        for name in ("model", "eln")
+        if read["semi"].get(f"{name}.weights")
+    }
+    contents = {"precision": precision} | legacy.corrected_values(settings)
+    contents |= {f"{name}.weights": one.identity for name, one in weights.items()}
+    for key, plugin in plugins.by_setting.items():
+        contents[key] = [read["semi"].get(key), plugin.version]
+    hashed = {phase: {k: contents.get(k, v) for k, v in read[phase].items()} for phase in PHASES}
+    return hashed, weights
 
 
 def settings_read(settings: Settings, phase: Phase, traits: Traits) -> dict[str, Any]:
@@ -60,11 +80,6 @@ def first_reader(key: str, kind: type[Settings] = Settings) -> Phase | None:
     if None in firsts:
         return None
     return max(filter(None, firsts), key=PHASES.index, default="pretrain")
-
-
-def with_contents(read: Mapping[str, Any], contents: Mapping[str, Any]) -> dict[str, Any]:
-    """Put hashes in place of the settings that only name code or weights."""
-    return {key: contents.get(key, value) for key, value in read.items()}
 
 
 def _can_count(key: str, settings: Settings) -> bool:

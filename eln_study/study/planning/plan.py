@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from eln_study.config.arms import Arm, expand, further_pairs, make_arm
 from eln_study.config.overrides import Overrides, layer, located
 from eln_study.config.seeds import Streams, digest
-from eln_study.config.settings import FILTERS, Settings
+from eln_study.config.settings import Settings
 from eln_study.config.study_file import StudyFile
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.ingest.checks import open_data
@@ -18,11 +17,12 @@ from eln_study.data.ingest.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 from eln_study.plugins.inputs import Pinned
-from eln_study.plugins.own_filter import OwnFilter, load_own_filter
+from eln_study.plugins.loader import load_plugins
 from eln_study.study.hardware.precision import wants_cpu
 from eln_study.study.keys.code import Code
 from eln_study.study.keys.phases import Determinants, Images
-from eln_study.study.planning.metric import check_metric
+from eln_study.study.keys.reads import phase_inputs
+from eln_study.study.planning.metric import background_notice, check_metric
 from eln_study.study.planning.record import record
 from eln_study.study.planning.site import Site
 from eln_study.study.planning.space import Space
@@ -49,7 +49,6 @@ class Plan:
         self.study, self._on_scan, self.site = study, on_scan, site or Site()
         self.code: Code = beside.code if beside else Code.read()
         self._pinned: Pinned = beside._pinned if beside else Pinned()
-        self._cache: dict[str, Any] = beside._cache if beside else {}
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
         self.trials: list[Trial] = []
@@ -103,35 +102,38 @@ class Plan:
             name, catalog, subset = self._data(settings, replicate)
             _check_unlabeled(settings, catalog, subset)
             images = self._once(f"images {name} {id(subset)}", Images.of, catalog, subset)
-            own, precision = self._own(arm, catalog), self._precision(settings)
+            plugins, traits, notices = load_plugins(
+                settings, arm.overrides, catalog.classes, self._pinned
+            )
+            precision = self._precision(settings)
+            read, weights = phase_inputs(settings, precision, traits, plugins, self._pinned)
             basis = Determinants(
-                self.code.version,
-                settings,
-                precision,
-                replicate,
-                name,
-                catalog,
-                subset,
-                images,
-                own,
-                self._pinned,
+                code=self.code.version,
+                settings=settings,
+                precision=precision,
+                replicate=replicate,
+                data=name,
+                catalog=catalog,
+                subset=subset,
+                images=images,
+                traits=traits,
+                read=read,
             )
             adoption = self.site.adoption
             keys = adoption.locate(basis, self.metric) if adoption else basis.keys
-        for notice in (*catalog.notices, *subset.notices):
+        trial = Trial(arm, role, basis, keys, plugins, weights, scope, adoption)
+        for notice in (*catalog.notices, *subset.notices, *notices):
             self._notice(notice)
-        if not settings.supervised and settings.released.reset_student_every > settings.steps.semi:
+        if guess := background_notice(self.metric, trial):
+            self._notice(guess)
+        if read["semi"].get("released.reset_student_every") and (
+            settings.released.reset_student_every >= settings.steps.semi
+        ):
             self._notice(
-                "The student is never reset where released.reset_student_every is above "
+                "The student is never reset unless released.reset_student_every is below "
                 f"steps.semi ({settings.steps.semi}). Shorten the interval, or lengthen the phase."
             )
-        marks = []
-        if settings.precision == "auto":
-            before = adoption.meaning_of_auto(basis) if adoption else "float32"
-            marks += [precision] * (precision != before)
-        if any(sample.volume for sample in catalog.val):
-            marks += [images.val, images.test]
-        return Trial(arm, role, basis, keys, scope, tuple(marks))
+        return trial
 
     def record(self) -> PlanRecord:
         return record(
@@ -176,18 +178,6 @@ class Plan:
             self.most = count + 1
         self.fewest = min(self.fewest, self.most)
 
-    def _own(self, arm: Arm, catalog: Catalog) -> OwnFilter | None:
-        settings = arm.settings
-        if settings.filter in FILTERS:
-            return None
-        options = [node for key, node in arm.overrides.items() if key.startswith("filter_options")]
-        folders = [arm.overrides["filter"].folder, Path.cwd(), *(node.folder for node in options)]
-        name = digest(settings.filter, settings.filter_options, catalog.classes, *map(str, folders))
-        own: OwnFilter = self._once(
-            name, load_own_filter, settings, catalog.classes, folders, self._pinned
-        )
-        return own
-
     def _precision(self, settings: Settings) -> str:
         if settings.precision != "auto":
             return settings.precision
@@ -220,9 +210,7 @@ class Plan:
         return name, catalog, self._once(choice, choose_subset, catalog, data, streams)
 
     def _once(self, name: str, make: Any, *arguments: Any) -> Any:
-        if name not in self._cache:
-            self._cache[name] = make(*arguments)
-        return self._cache[name]
+        return self._pinned.once(name, lambda: make(*arguments))
 
     def _notice(self, text: str) -> None:
         if text not in self.notices:
@@ -249,7 +237,7 @@ def _check_unlabeled(settings: Settings, catalog: Catalog, subset: Subset) -> No
         return
     if not subset.unlabeled:
         raise InputError(
-            f"the filter '{settings.filter}' needs unlabelled images, but every image is labelled. "
+            "self-training needs unlabelled images, but every image is labelled. "
             "Lower data.labeled, add images/unlabeled, or use the filter 'supervised'.",
             "data.labeled",
             "data.labeled_list",

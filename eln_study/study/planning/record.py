@@ -9,11 +9,10 @@ from typing import Any
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import StudyFile
 from eln_study.data.catalog import Catalog
+from eln_study.study import legacy
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.truth import truth_of
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, TrialRecord
-
-_FIRST_SEARCH_KEYS = {"sampler", "trials", "pruner"}
 
 
 def in_order(trials: Iterable[Trial]) -> list[Trial]:
@@ -40,12 +39,12 @@ def record(
     truths = {name: truth_of(one) for name, one in catalogs.items()}
     search = None
     if study.search:
-        search = study.search.model_dump(include=_FIRST_SEARCH_KEYS) | {"space": space}
+        search = study.search.model_dump(include=legacy.FIRST_SEARCH_KEYS) | {"space": space}
         search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
     shape = [(trial.id, trial.arm.versus) for trial in probes]
-    rule = [metric, study.margin, looks, also_compare]
-    if rule == ["miou", None, None, []]:  # the first release's only rule, which it did not hash
-        rule = []
+    rule = legacy.unless_first_choice(
+        [metric, study.margin, looks, also_compare], ["miou", None, None, []]
+    )
     return PlanRecord(
         study=study.name,
         revision=digest(shape, search, *rule)[:10],
@@ -64,7 +63,10 @@ def record(
             ArmRecord(
                 name=t.arm.name,
                 params=t.arm.params,
-                settings={k: v for k, v in t.arm.settings.flat().items() if flat.get(k) != v},
+                settings={
+                    k: v for k, v in t.arm.settings.flat().items() if (k, v) not in flat.items()
+                },
+                lacks=sorted(flat.keys() - t.arm.settings.flat().keys()),
                 group=t.arm.group,
                 point=t.arm.point,
                 versus=t.arm.versus,

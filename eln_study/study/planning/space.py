@@ -9,6 +9,7 @@ from typing import Any
 
 from eln_study.config.arms import Arm, make_arm
 from eln_study.config.document import Node, from_python
+from eln_study.config.fields import is_option
 from eln_study.config.overrides import Overrides, flatten, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range, StudyFile
@@ -104,7 +105,7 @@ class Space:
             return {"values": values}
         if not all(isinstance(value, int | float) for value in values):
             raise spec.low.error(f"{key} is not one number, so it needs a list of values.")
-        if key.startswith("filter_options.") and {*map(type, values)} == {int}:
+        if is_option(key) and {*map(type, values)} == {int}:
             notify(f"{key} takes whole numbers only. For any number, write 1.0.")
         return {"min": values[0], "max": values[1], "log": spec.log}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections import Counter
 
+from eln_study.config.fields import is_option
 from eln_study.study.planning.trial import Trial
 from eln_study.study.running.state import TrialState
 
@@ -41,7 +42,7 @@ def _traits(trial: Trial) -> set[tuple[str, str]]:
     """The values that may take it down another path. Of a rate, that is just being 0."""
     traits = set()
     for key, value in trial.arm.settings.flat().items():
-        rate = isinstance(value, float) and not key.startswith("filter_options")
+        rate = isinstance(value, float) and not is_option(key)
         drawn = trial.role == "search" and isinstance(value, int | float)
         traits.add((key, repr(bool(value) if rate or drawn else value)))
     return traits

@@ -14,6 +14,7 @@ from optuna.trial import FrozenTrial, create_trial
 from optuna.trial import TrialState as State
 
 from eln_study.config.seeds import digest
+from eln_study.study import legacy
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.space import Point, Space
 from eln_study.study.search.asha import Curve
@@ -146,9 +147,7 @@ def _name(plan: Plan, *, ordered: bool) -> str:
     corners = plan.probes[plan.first_replicate + plan.fewest :]
     corners = sorted(corners, key=lambda trial: trial.arm.name) if ordered else corners
     setting = [trial.id for trial in (plan.probes[0], *corners)]
-    judged = [plan.metric, search.replicates]
-    if judged == ["miou", 1]:  # the first release's only choice, which it did not hash
-        judged = []
+    judged = legacy.unless_first_choice([plan.metric, search.replicates], ["miou", 1])
     version = digest(setting, plan.space.specs, search.sampler, search.pruner == "asha", *judged)
     return f"{plan.study.name}-{version[:8]}"
 

@@ -11,6 +11,7 @@ from optuna.trial import TrialState as State
 
 from eln_study.curves import Row
 from eln_study.errors import InputError
+from eln_study.study import legacy
 from eln_study.study.planning.changes import differences
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.space import Point
@@ -116,11 +117,9 @@ class Points:
         return statistics.fmean(scores)
 
     def _comparable(self, past: FrozenTrial) -> bool:
-        oldest = self.plan.site.earlier[-1:]  # the first release noted no measure
-        implied = [["miou", "", record.settings["log.evaluate_every"]] for record in oldest]
-        return self._measure in (
-            [past.user_attrs["measure"]] if "measure" in past.user_attrs else implied
-        )
+        if "measure" in past.user_attrs:
+            return bool(past.user_attrs["measure"] == self._measure)
+        return self._measure in legacy.implied_measures(self.plan.site.earlier)
 
     def _training(self, values: Point) -> Key | None:
         try:
