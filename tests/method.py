@@ -17,6 +17,7 @@ from pathlib import Path
 import torch
 from support import plain_data
 
+from eln_study import Loss
 from eln_study.config.overrides import parse_assignments, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
@@ -51,11 +52,26 @@ ARMS = {
     "timm_vit": ("filter=none", "model.backbone=timm/test_vit", "model.weights=FOLDER/test_vit", "runtime.recompute=on"),
     "pretrained": ("eln.backbone=resnet18", "eln.weights=FOLDER/resnet18", "steps={pretrain: 0, eln: 1, semi: 0}", "eln.aux_decoders=0"),
     "files": ("filter=none", "data.root=FOLDER", "data.size=null", "data.volume=val|train.", "loss.pseudo=0"),
+    "unimatch": ("method=unimatch", "threshold=0.1", "model.head=light", "optim.name=sgd"),
+    "unimatch_v2": ("method=unimatch_v2", "threshold=0.1", "model.head=dpt", "model.backbone=timm/test_vit"),
+    "cps": ("method=cps", "model.head=linear", "loss.terms.distil.class=method:Distil"),
+    "term": ("filter=none", "augment.cutmix=1", "loss.terms.distil={class: 'method:Distil', weight: 2}"),
 }  # fmt: skip
 # Rounding can flip a ReLU, which moves a gradient further than it moves a loss.
 TOLERANCE, GRADIENT_TOLERANCE = 5e-3, 0.1
 # It can also flip the label of a few pixels, which moves a score by this share of its range.
 SCORE_TOLERANCE = 3e-3
+
+
+class Distil(Loss):
+    """Reads all that a view computes for a user's loss."""
+
+    scheduled = True
+
+    def forward(self, view):
+        features = (view.features - view.teacher_features).square().mean(1)
+        logits = (view.logits - view.teacher_logits).square().mean()
+        return (features * view.at_features(view.keep)).mean() + view.progress * logits
 
 
 def draws():

@@ -1,13 +1,20 @@
 """An upgrade keeps stored phases exactly as long as the mathematics stays."""
 
+import ast
 import json
+import os
+import subprocess
+import sys
 
+import coverage
 import method
 import pytest
 import torch
+from support import ROOT
 
 from eln_study.config.settings import Settings
 from eln_study.methods import losses
+from eln_study.package import PACKAGE
 from eln_study.study.keys.code import Code
 from eln_study.training import optimizer
 
@@ -56,3 +63,55 @@ def test_another_schedule_is_a_change(monkeypatch):
 def test_no_default_has_changed():
     """Keys leave a newer setting out at its default, so that has to keep its meaning."""
     assert RECORD["defaults"].items() <= Settings().flat().items()
+
+
+MATHEMATICS = ("training", "methods", "models", "data/loading", "data/generated.py")
+NO_MATHEMATICS = {
+    # Forwarders, hardware, and the ways by which bytes arrive.
+    *("trainer.py", "compiling.py", "compile_cache.py", "gpus.py", "devices.py"),
+    *("feed.py", "verified.py", "hub.py", "in_memory", "_fetch", "close"),
+    # Resuming has its own tests, which hold it to bit-identity.
+    *("state_dict", "load_state_dict", "fit"),
+}
+NOT_RUN = set()
+
+
+def lines_of_mathematics(path):
+    """The first lines of the statements in functions, but for errors and their handling."""
+
+    def walk(node, inside):
+        if (
+            isinstance(node, ast.Raise | ast.ExceptHandler)
+            or getattr(node, "name", "") in NO_MATHEMATICS
+        ):
+            return
+        if isinstance(node, ast.If) and any(isinstance(one, ast.Raise) for one in node.body):
+            return
+        if inside and isinstance(node, ast.stmt):
+            yield node.lineno
+        for child in ast.iter_child_nodes(node):
+            yield from walk(child, inside or isinstance(node, ast.FunctionDef))
+
+    return set(walk(ast.parse(path.read_text()), inside=False))
+
+
+def test_the_seal_runs_all_the_mathematics(tmp_path):
+    """In a process of its own, in which no cache has the answers yet."""
+    data, script = tmp_path / "coverage", tmp_path / "arms.py"
+    script.write_text("import method\nfor arm in method.ARMS: method.measure(arm)")
+    command = ["-m", "coverage", "run", f"--data-file={data}", f"--include={PACKAGE}/*", script]
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    subprocess.run([sys.executable, *command], check=True, env=os.environ | {"PYTHONPATH": paths})
+    (measured := coverage.Coverage(data_file=data)).load()
+    missed = set()
+    for path in PACKAGE.rglob("*.py"):
+        if (
+            path.relative_to(PACKAGE).as_posix().startswith(MATHEMATICS)
+            and path.name not in NO_MATHEMATICS
+        ):
+            lines = lines_of_mathematics(path) & set(measured.analysis2(str(path))[3])
+            missed |= {
+                f"{path.name}: {path.read_text().splitlines()[n - 1].strip()}" for n in lines
+            }
+    print(*sorted(missed), sep="\n")
+    assert missed == NOT_RUN

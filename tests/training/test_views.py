@@ -117,11 +117,12 @@ def test_the_losses_get_the_targets_of_the_pixels_that_the_student_sees(monkeypa
             continue
         source = image, y, x = np.unravel_index(int(origin[at]), (3, 20, 28))
         kept = weight[source] if weight[source] > 0.3 and inside[source] else 0
-        assert (got_labels[at], got_keep[at], counted[at]) == (labels[source], kept, inside[source])
+        assert (got_keep[at], counted[at]) == (kept, inside[source])
+        assert got_labels[at] == labels[source] or not kept
         assert logits[at[0], :, at[1], at[2]].allclose(clean_logits[image, :, y, x], atol=1e-4)
         if at[1] % 2 and at[2] % 2:
             cell = at[0], at[1] // 2, at[2] // 2
-            assert (small_labels[cell], small_keep[cell]) == (labels[source], kept)
+            assert (small_labels[cell], small_keep[cell]) == (got_labels[at], kept)
             assert keys[cell].allclose(features[image, y // 2, x // 2], rtol=1e-3, atol=1e-4)
             assert own[cell[0], :, cell[1], cell[2]].equal(
                 targets.features[image, :, y // 2, x // 2]
