@@ -11,7 +11,7 @@ import numpy as np
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
 from eln_study.data.catalog import Catalog, Sample, Subset
-from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.finding.list_reader import select
 from eln_study.data.ingest.groups import units
 from eln_study.errors import InputError, listed
 

@@ -13,7 +13,7 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_mask
-from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.finding.list_reader import select
 from eln_study.data.ingest.layouts import list_files
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
@@ -161,8 +161,8 @@ def empty_files(folder, ids, ending):
         path.touch()
 
 
-def catalog_from(listing):
-    return Catalog("", "", (), tuple(listing.splits["train"]), (), tuple(listing.splits["val"]))
+def catalog_from(inventory):
+    return Catalog("", "", (), tuple(inventory.splits["train"]), (), tuple(inventory.splits["val"]))
 
 
 @pytest.fixture(scope="module")

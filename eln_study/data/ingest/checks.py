@@ -18,15 +18,17 @@ from eln_study.data.generated import generated_catalog
 from eln_study.data.ingest import inspection
 from eln_study.data.ingest.completeness import check_complete
 from eln_study.data.ingest.finding.account import Account
+from eln_study.data.ingest.finding.inventory import TITLES, Inventory
 from eln_study.data.ingest.finding.legends import colors_among
-from eln_study.data.ingest.finding.listing import TITLES, Listing
 from eln_study.data.ingest.finding.words import Split
 from eln_study.data.ingest.groups import units, with_groups
+from eln_study.data.ingest.holdout import hold_out
 from eln_study.data.ingest.labelling import label
 from eln_study.data.ingest.layouts import list_files
+from eln_study.data.ingest.leaks import check_leaks
 from eln_study.data.ingest.meaning.census import Census
-from eln_study.data.ingest.scan import OnScan, Scanned, scan
-from eln_study.data.ingest.splitting import PLACE, Seen, Splits, check_leaks, hold_out
+from eln_study.data.ingest.scan import OnScan, Scanned, Seen, Splits, scan
+from eln_study.data.ingest.wording import PLACE
 from eln_study.errors import InputError, listed
 
 _MOST_NAMES = 20
@@ -37,24 +39,24 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     if data.generated.train and not (data.root or data.images or data.masks):
         return _generated(data)
     try:
-        listing = list_files(data)
+        inventory = list_files(data)
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.", *PLACE) from None
-    check_complete(listing, data)
-    scanned, decoding, coding = _scan(listing, data, on_scan)
-    splits = _as_slices(listing, scanned, data)
+    check_complete(inventory, data)
+    scanned, decoding, coding = _scan(inventory, data, on_scan)
+    splits = _as_slices(inventory, scanned, data)
     if not splits["val"]:
-        hold_out(splits, listing, settings)
-    check_leaks(splits, listing, settings)
+        hold_out(splits, inventory, settings)
+    check_leaks(splits, inventory, settings)
 
     masks = ((str(s.sample.mask), s.mask) for split in splits.values() for s in split if s.mask)
-    labels = label(Census(masks, coding.by_color), listing, data)
+    labels = label(Census(masks, coding.by_color), inventory, data)
     coding, names = replace(coding, ids=labels.ids), labels.class_names
     pixels = {n: _pixels(split, coding) for n, split in splits.items() if split and split[0].mask}
     samples = {n: tuple(_with_content(s, coding) for s in split) for n, split in splits.items()}
-    account = Account(listing, samples, from_root=not data.images)
+    account = Account(inventory, samples, from_root=not data.images)
     return Catalog(
-        name=Path(data.root or os.path.commonpath([s.image for s in listing.samples])).name,
+        name=Path(data.root or os.path.commonpath([s.image for s in inventory.samples])).name,
         fingerprint=_fingerprint(splits, coding, len(names)),
         class_names=names,
         train=samples["train"],
@@ -63,15 +65,15 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         test=samples["test"],
         coding=coding,
         notices=(
-            *listing.notices,
+            *inventory.notices,
             *labels.notices,
-            *inspection.notices(scanned, decoding, upright_labels=listing.layout == "labelme"),
+            *inspection.notices(scanned, decoding, upright_labels=inventory.layout == "labelme"),
             *_check_classes(splits, pixels, names),
             *account.notices(),
         ),
         pixels={str(split): own for split, own in pixels.items()},
         decoding=decoding,
-        layout=listing.layout,
+        layout=inventory.layout,
         taken=account.taken(),
         unused=account.unused(),
     )
@@ -86,39 +88,41 @@ def _generated(data: Data) -> Catalog:
 
 
 def _scan(
-    listing: Listing, data: Data, on_scan: OnScan | None
+    inventory: Inventory, data: Data, on_scan: OnScan | None
 ) -> tuple[list[Scanned], Decoding, Coding]:
     """Scans again where the first look shows colour masks, or 12 bits in 16-bit files."""
-    samples = listing.samples
-    if listing.layout != "hdf5" and (
+    samples = inventory.samples
+    if inventory.layout != "hdf5" and (
         same := [s.image for s in samples if s.image == s.mask and not s.shapes]
     ):
         message = "these files are both image and mask. Set data.mask_suffix, or narrow the globs."
         raise InputError(message + listed(same), *PLACE)
-    if data.colors and listing.layout in ("coco", "yolo", "labelme"):
+    if data.colors and inventory.layout in ("coco", "yolo", "labelme"):
         raise InputError("the masks are outlines, which have no colours.", "data.colors")
-    listing.colors = Path(data.colors) if data.colors else listing.colors
+    inventory.colors = Path(data.colors) if data.colors else inventory.colors
     decoding = Decoding(data.bands, data.intensity, data.exif)
-    by_color = bool(listing.colors)
+    by_color = bool(inventory.colors)
     coding = Coding({}, by_color, bool(data.binary) and not by_color, data.exif)
     scanned = scan(samples, decoding, coding, on_scan)
     if any(mask.error.startswith(COLOR_MASK) for one in scanned for mask in one.masks):
-        listing.colors = colors_among([f for tree in listing.trees for f in tree.files], listing)
-        if listing.colors:
-            listing.notice(f"The masks are in colour, and are read with {listing.colors}.")
+        inventory.colors = colors_among(
+            [f for tree in inventory.trees for f in tree.files], inventory
+        )
+        if inventory.colors:
+            inventory.notice(f"The masks are in colour, and are read with {inventory.colors}.")
             scanned = scan(samples, decoding, coding := replace(coding, by_color=True), on_scan)
     inspection.check_files(scanned)
     decoding, notices = inspection.with_depth(decoding, scanned)
-    listing.notices += notices
+    inventory.notices += notices
     return scan(samples, decoding, coding, on_scan) if notices else scanned, decoding, coding
 
 
-def _as_slices(listing: Listing, scanned: Sequence[Scanned], data: Data) -> Splits:
+def _as_slices(inventory: Inventory, scanned: Sequence[Scanned], data: Data) -> Splits:
     by_sample = {one.sample: one for one in scanned}
     splits: Splits = {}
     for split in TITLES:
         seen = [
-            s for own in listing.splits.get(split, []) for s in inspection.slices(by_sample[own])
+            s for own in inventory.splits.get(split, []) for s in inspection.slices(by_sample[own])
         ]
         samples = with_groups([one.sample for one in seen], data)
         splits[split] = [one._replace(sample=own) for one, own in zip(seen, samples, strict=True)]

@@ -7,12 +7,11 @@ from collections import Counter
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import NO_IMAGE, OTHER_CASE, TITLES, Listing
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, OTHER_CASE, TITLES, Inventory
 from eln_study.data.ingest.finding.pairing import SECOND_MASK
-from eln_study.data.ingest.finding.split_lists import LISTED
+from eln_study.data.ingest.finding.split_by_list import LISTED
 from eln_study.data.ingest.finding.words import Split, meaning
-from eln_study.data.ingest.splitting import PLACE
-from eln_study.data.ingest.wording import readings
+from eln_study.data.ingest.wording import PLACE, readings
 from eln_study.errors import InputError, listed
 
 _OUTLINES = {
@@ -22,12 +21,12 @@ _OUTLINES = {
 }
 
 
-def check_complete(listing: Listing, data: Data) -> None:
-    splits = listing.splits
-    if listing.twins:
+def check_complete(inventory: Inventory, data: Data) -> None:
+    splits = inventory.splits
+    if inventory.twins:
         raise InputError(
             "files have one name, and differ only in their type. Remove one of each, or choose "
-            f"with globs in data.images and data.masks.{listed(listing.twins)}",
+            f"with globs in data.images and data.masks.{listed(inventory.twins)}",
             *PLACE,
         )
     if (data.maskless == "unlabeled" or data.labeled_list) and any(s.mask for s in splits["train"]):
@@ -39,40 +38,44 @@ def check_complete(listing: Listing, data: Data) -> None:
             where = getattr(data, f"{split}_images", None) or data.images or data.root
             mend = "Fill it, or correct data.root, the split's folders or its list."
             for key in ("image_suffix", "image_prefix"):
-                if any(key in reason.why for reason in listing.left.values()):
+                if any(key in reason.why for reason in inventory.left.values()):
                     mend = f"data.{key} leaves out its images. Correct it, or unset it."
-            message = f"the {TITLES[split]} split of {where} is empty. {mend}{_left_out(listing)}"
+            message = f"the {TITLES[split]} split of {where} is empty. {mend}{_left_out(inventory)}"
             raise InputError(message, *PLACE)
         if bare := [sample for sample in splits[split] if sample.mask is None]:
-            raise InputError(_no_mask(bare, split, listing), *PLACE)
-    if not {"training list", "list of splits"}.intersection(listing.taken.values()):
-        _check_folders(splits["train"], listing)
+            raise InputError(_no_mask(bare, split, inventory), *PLACE)
+    if not {"training list", "list of splits"}.intersection(inventory.taken.values()):
+        _check_folders(splits["train"], inventory)
 
 
-def _left_out(listing: Listing) -> str:
-    used = {path for sample in listing.samples for path in (sample.image, sample.mask)}
+def _left_out(inventory: Inventory) -> str:
+    used = {path for sample in inventory.samples for path in (sample.image, sample.mask)}
     first: dict[str, str] = {}
-    for path, reason in listing.left.items():
+    for path, reason in inventory.left.items():
         if path not in used and not reason.expected:
             first.setdefault(reason.why, path)
     lines = [f"{path}: {why}" for why, path in first.items()]
     return f"\nFiles were left out:{listed(lines, 4)}" if lines else ""
 
 
-def _no_mask(bare: list[Sample], split: Split, listing: Listing) -> str:
+def _no_mask(bare: list[Sample], split: Split, inventory: Inventory) -> str:
     count, images = f"{len(bare)} {TITLES[split]} image(s)", [sample.image for sample in bare]
     choices = [("they show no object", {"maskless": "background"})]
     if split == "train":
         choices.insert(0, ("they are unlabelled", {"maskless": "unlabeled"}))
-    if listing.layout in _OUTLINES:
+    if inventory.layout in _OUTLINES:
         return (
-            f"{count} {_OUTLINES[listing.layout]}, so it is unclear what they show:{listed(images)}"
-            f"\nLabel them, or choose a reading:{readings(*choices)}"
+            f"{count} {_OUTLINES[inventory.layout]}, so it is unclear what they show:"
+            f"{listed(images)}\nLabel them, or choose a reading:{readings(*choices)}"
         )
-    used = {sample.mask for sample in listing.samples}
+    used = {sample.mask for sample in inventory.samples}
     spare = (NO_IMAGE, OTHER_CASE, SECOND_MASK)
-    orphans = [p for p, reason in listing.left.items() if reason in spare and p not in used]
-    if orphans and len(bare) == len(listing.splits[split]) and (cause := _many_each(bare, orphans)):
+    orphans = [p for p, reason in inventory.left.items() if reason in spare and p not in used]
+    if (
+        orphans
+        and len(bare) == len(inventory.splits[split])
+        and (cause := _many_each(bare, orphans))
+    ):
         return cause + listed(orphans, 4)
     if orphans:
         return (
@@ -81,9 +84,9 @@ def _no_mask(bare: list[Sample], split: Split, listing: Listing) -> str:
             f"data.mask_prefix.{listed(images, 3)}{listed(orphans, 3)}"
         )
     mend = "Add the masks, or set data.mask_suffix if their names end differently."
-    if len(bare) < len(listing.splits[split]):
+    if len(bare) < len(inventory.splits[split]):
         mend += f" Or choose a reading:{readings(*choices)}\nThe images:"
-    return f"{count} have no mask. {mend}{listed(images)}{_left_out(listing)}"
+    return f"{count} have no mask. {mend}{listed(images)}{_left_out(inventory)}"
 
 
 def _many_each(bare: list[Sample], orphans: list[str]) -> str:
@@ -107,7 +110,7 @@ def _many_each(bare: list[Sample], orphans: list[str]) -> str:
     return ""
 
 
-def _check_folders(train: list[Sample], listing: Listing) -> None:
+def _check_folders(train: list[Sample], inventory: Inventory) -> None:
     folders = {name: sample for sample in train for name in sample.id.split("/")[:-1]}
     scored = {n: s for n, s in folders.items() if meaning(n).split in ("val", "test")}
     if sure := [sample.image for name, sample in scored.items() if meaning(name).pure]:
@@ -117,7 +120,7 @@ def _check_folders(train: list[Sample], listing: Listing) -> None:
             *PLACE,
         )
     if scored:
-        listing.notice(
+        inventory.notice(
             f"The folder '{min(scored)}' is trained on. If it is a split of its own, set "
             "data.images to the training images, and data.val_images."
         )

@@ -8,9 +8,8 @@ from dataclasses import replace
 
 from eln_study.data.catalog import Decoding
 from eln_study.data.decode.facts import Facts
-from eln_study.data.ingest.scan import Scanned
-from eln_study.data.ingest.splitting import PLACE, Seen
-from eln_study.data.ingest.wording import to_paste
+from eln_study.data.ingest.scan import Scanned, Seen
+from eln_study.data.ingest.wording import PLACE, to_paste
 from eln_study.errors import InputError, listed
 
 DARK = 64

@@ -1,4 +1,4 @@
-"""Chooses the class names or colour table for a listing, and reads its masks with them."""
+"""Chooses the class names or colour table for an inventory, and reads its masks with them."""
 
 from __future__ import annotations
 
@@ -6,31 +6,31 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.config.settings import VOID
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.legends import beside_masks, is_promised, names_among
-from eln_study.data.ingest.finding.listing import Listing, Reason
 from eln_study.data.ingest.meaning.census import Census
 from eln_study.data.ingest.meaning.legend import Legend, read_colors, read_names
 from eln_study.data.ingest.meaning.values import Labels, interpret
 from eln_study.errors import InputError
 
 
-def label(census: Census, listing: Listing, data: Data) -> Labels:
-    legend = listing.legend
-    if any(sample.shapes and sample.mask != sample.image for sample in listing.samples):
+def label(census: Census, inventory: Inventory, data: Data) -> Labels:
+    legend = inventory.legend
+    if any(sample.shapes and sample.mask != sample.image for sample in inventory.samples):
         return interpret(census, legend, data.model_copy(update={"void": (*data.void, VOID)}))
-    if listing.colors:
-        legend = read_colors(listing.colors)
-        listing.taken[str(listing.colors)] = "colour table"
+    if inventory.colors:
+        legend = read_colors(inventory.colors)
+        inventory.taken[str(inventory.colors)] = "colour table"
     if data.class_names:
-        listing.taken[data.class_names] = "class names"
+        inventory.taken[data.class_names] = "class names"
         names = read_names(Path(data.class_names))
-        ids = {sample.id.rpartition("/")[2] for sample in listing.samples}
+        ids = {sample.id.rpartition("/")[2] for sample in inventory.samples}
         if ids.issuperset(names.names) and not all(map(str.isdigit, names.names)):
             message = f"{data.class_names} lists images, not classes. Correct data.class_names."
             raise InputError(message, "data.class_names")
         return interpret(census, _renamed(legend, names), data)
-    files = [file for tree in listing.trees for file in tree.files]
-    found = None if legend else names_among(files + beside_masks(listing), listing)
+    files = [file for tree in inventory.trees for file in tree.files]
+    found = None if legend else names_among(files + beside_masks(inventory), inventory)
     if found:
         try:
             labels = interpret(census, found[0], data)
@@ -42,11 +42,11 @@ def label(census: Census, listing: Listing, data: Data) -> Labels:
                 labels = interpret(census, None, data)
             except InputError:
                 raise error from None
-            listing.leave(found[1], Reason("its names do not fit the masks", expected=True))
-            listing.notice(f"The names in {found[1][0]} are not used: {error}")
+            inventory.leave(found[1], Reason("its names do not fit the masks", expected=True))
+            inventory.notice(f"The names in {found[1][0]} are not used: {error}")
         else:
-            listing.taken |= dict.fromkeys(found[1][:1], "class names")
-            listing.leave(found[1][1:], Reason("a copy of the class names", expected=True))
+            inventory.taken |= dict.fromkeys(found[1][:1], "class names")
+            inventory.leave(found[1][1:], Reason("a copy of the class names", expected=True))
         return labels
     return interpret(census, legend, data)
 

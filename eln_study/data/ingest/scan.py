@@ -17,6 +17,7 @@ from eln_study.config.seeds import digest
 from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
 from eln_study.data.decode.facts import Facts, of_images, of_masks
+from eln_study.data.ingest.finding.words import Split
 
 OnScan = Callable[[int, int], None]
 """Called with the number of files read, and the number to read."""
@@ -31,6 +32,17 @@ class Scanned(NamedTuple):
     sample: Sample
     images: list[Facts]
     masks: list[Facts]
+
+
+class Seen(NamedTuple):
+    """A sample of one slice, with the facts of its files."""
+
+    sample: Sample
+    image: Facts
+    mask: Facts | None
+
+
+Splits = dict[Split, list[Seen]]
 
 
 class _Job(NamedTuple):

@@ -7,6 +7,9 @@ import re
 import shlex
 from collections.abc import Mapping
 
+PLACE = ("data.root", "data.images")
+"""The settings that an error about the files points to."""
+
 
 def to_paste(settings: Mapping[str, object]) -> str:
     """`--set` options for settings under `data`."""

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from eln_study.data.catalog import Sample, Taken, Unused
 from eln_study.data.ingest.finding import foreign
-from eln_study.data.ingest.finding.listing import TITLES, Listing, Reason
-from eln_study.data.ingest.finding.splits import shared_start
+from eln_study.data.ingest.finding.inventory import TITLES, Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import shared_start
 from eln_study.data.ingest.finding.tree import HDF5_TYPES, MASK_TYPES, File
 from eln_study.data.ingest.finding.words import Split
 from eln_study.errors import InputError
@@ -22,21 +22,21 @@ _MOST_OPENED = 50
 
 class Account:
     def __init__(
-        self, listing: Listing, splits: Mapping[Split, Sequence[Sample]], from_root: bool
+        self, inventory: Inventory, splits: Mapping[Split, Sequence[Sample]], from_root: bool
     ) -> None:
-        self.listing, self.splits = listing, splits
-        bases = [os.path.abspath(tree.base) for tree in listing.trees]
+        self.inventory, self.splits = inventory, splits
+        bases = [os.path.abspath(tree.base) for tree in inventory.trees]
         self.base = bases[0] if from_root else os.path.commonpath(bases)
         used = {p for split in splits.values() for s in split for p in (s.image, s.mask) if p}
-        used = {os.path.abspath(path) for path in (*used, *listing.taken)}
+        used = {os.path.abspath(path) for path in (*used, *inventory.taken)}
         reasons: dict[str, Reason] = {}
-        for tree in listing.trees:
+        for tree in inventory.trees:
             reasons |= {p: Reason(why, expected=True) for p, why in tree.passed_over.items()}
             reasons |= {path: Reason(why, "folder") for path, why in tree.unreadable.items()}
             _check_readable(tree.unreadable, tree.base, used)
             rest = [file for file in tree.files if os.path.abspath(file.path) not in used]
             for position, file in enumerate(rest):
-                own = listing.left.get(file.path)
+                own = inventory.left.get(file.path)
                 reasons[file.path] = own or _reason(file, position < _MOST_OPENED)
         self.reasons = {self._short(path): reasons[path] for path in sorted(reasons)}
 
@@ -69,7 +69,7 @@ class Account:
             ):
                 if paths:
                     rows.append(Taken(f"{TITLES[split]} {kind}", self._pattern(paths), len(paths)))
-        rows += [Taken(what, self._short(path), 1) for path, what in self.listing.taken.items()]
+        rows += [Taken(what, self._short(path), 1) for path, what in self.inventory.taken.items()]
         return tuple(rows)
 
     def _short(self, path: str) -> str:

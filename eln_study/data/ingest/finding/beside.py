@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from eln_study.config.data_settings import Data
-from eln_study.data.ingest.finding.listing import Reason
+from eln_study.data.ingest.finding.inventory import Reason
 from eln_study.data.ingest.finding.pairing import SECOND_MASK, Pairs, extends, pair
 from eln_study.data.ingest.finding.tree import IMAGE_TYPES, File
 from eln_study.data.ingest.finding.words import is_not_classes, role_of, words

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.tree import File, stem_and_type
 from eln_study.data.ingest.meaning.legend import Legend, read_colors, read_names
 from eln_study.data.ingest.tables import as_word
@@ -26,23 +26,23 @@ _PROMISED = ("class_names.txt", "_classes.csv", "label_names.txt")
 _DEEPEST = 2
 
 
-def names_among(files: Sequence[File], listing: Listing) -> tuple[Legend, list[str]] | None:
+def names_among(files: Sequence[File], inventory: Inventory) -> tuple[Legend, list[str]] | None:
     """The names that lie with the data, and their files. Copies in several folders must agree."""
-    for copies in _copies(files, _NAMES, listing):
+    for copies in _copies(files, _NAMES, inventory):
         try:
             legends = [read_names(Path(path)) for path in copies]
         except InputError as error:
             if is_promised(copies[0]):
                 raise
-            listing.leave(copies, Reason(f"not read as class names ({str(error).rstrip('.')})"))
+            inventory.leave(copies, Reason(f"not read as class names ({str(error).rstrip('.')})"))
             continue
         return _agreed(legends), copies
     return None
 
 
-def beside_masks(listing: Listing) -> list[File]:
+def beside_masks(inventory: Inventory) -> list[File]:
     """The names that tools write next to their masks. A glob for the masks passes them by."""
-    folders = sorted({os.path.dirname(sample.mask) for sample in listing.samples if sample.mask})
+    folders = sorted({os.path.dirname(sample.mask) for sample in inventory.samples if sample.mask})
     paths = [os.path.join(folder, name) for folder in folders for name in _PROMISED[1:]]
     return [File(p, ("",), *stem_and_type(Path(p).name)) for p in paths if os.path.isfile(p)]
 
@@ -52,22 +52,22 @@ def is_promised(path: str) -> bool:
     return Path(path).name in _PROMISED
 
 
-def colors_among(files: Sequence[File], listing: Listing) -> Path | None:
-    for copies in _copies(files, _COLORS, listing):
+def colors_among(files: Sequence[File], inventory: Inventory) -> Path | None:
+    for copies in _copies(files, _COLORS, inventory):
         with contextlib.suppress(InputError):
             read_colors(Path(copies[0]))
             return Path(copies[0])
     return None
 
 
-def _copies(files: Sequence[File], stems: Sequence[str], listing: Listing) -> list[list[str]]:
+def _copies(files: Sequence[File], stems: Sequence[str], inventory: Inventory) -> list[list[str]]:
     """The files of each name, the likeliest name first."""
-    masks = {sample.mask for sample in listing.samples}
+    masks = {sample.mask for sample in inventory.samples}
     mask_folders = {os.path.dirname(mask) for mask in masks if mask}
     found: dict[tuple[int, int, str], list[str]] = {}
     for file in (file for file in files if file.type in _TYPES and file.path not in masks):
         stem = "names" if file.type == ".names" else as_word(file.stem)
-        if stem in stems and file.path not in listing.taken:
+        if stem in stems and file.path not in inventory.taken:
             folder = os.path.dirname(file.path)
             near = len(file.folders) < _DEEPEST or folder in mask_folders
             if near or all(own.startswith(folder) for own in mask_folders):

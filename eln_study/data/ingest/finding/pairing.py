@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import NO_IMAGE, OTHER_CASE, Listing, Reason
-from eln_study.data.ingest.finding.splits import scene
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, OTHER_CASE, Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import scene
 from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File
 from eln_study.data.ingest.finding.words import Role, role_of, words
 
@@ -41,11 +41,11 @@ class Pairs(NamedTuple):
     def paired(self) -> int:
         return sum(sample.mask is not None for sample in self.samples)
 
-    def entered(self, listing: Listing) -> list[Sample]:
-        listing.left |= self.left
-        listing.twins += self.twins
+    def entered(self, inventory: Inventory) -> list[Sample]:
+        inventory.left |= self.left
+        inventory.twins += self.twins
         if self.guess:
-            listing.notice(self.guess)
+            inventory.notice(self.guess)
         return self.samples
 
 

@@ -1,4 +1,4 @@
-"""The ways in which data sets lie on disk, one module each, read into a `Listing`."""
+"""The ways in which data sets lie on disk, one module each, read into an `Inventory`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.decode import shapes
-from eln_study.data.ingest.finding import foreign, split_lists
-from eln_study.data.ingest.finding.listing import Drawing, Listing, Reason
+from eln_study.data.ingest.finding import foreign, split_by_list
+from eln_study.data.ingest.finding.inventory import Drawing, Inventory, Reason
 from eln_study.data.ingest.finding.tree import File, Tree, walk
 from eln_study.data.ingest.finding.words import meaning
 from eln_study.data.ingest.layouts import (
@@ -27,7 +27,7 @@ from eln_study.data.ingest.layouts import (
 from eln_study.data.ingest.wording import to_paste
 from eln_study.errors import InputError
 
-_LAYOUTS: dict[str, Callable[[Tree, Data], Listing | None]] = {
+_LAYOUTS: dict[str, Callable[[Tree, Data], Inventory | None]] = {
     "cityscapes": cityscapes.read,
     "camvid": camvid.read,
     "voc": voc.read,
@@ -41,29 +41,31 @@ _KNOWN_SETS = ("cityscapes", "camvid", "voc")
 _PLAIN = ("images/train", "train/images")
 
 
-def list_files(data: Data) -> Listing:
-    listing = named.read(data) if data.images or data.masks else _from_root(data)
-    for split in split_lists.LISTED[1:]:
+def list_files(data: Data) -> Inventory:
+    inventory = named.read(data) if data.images or data.masks else _from_root(data)
+    for split in split_by_list.LISTED[1:]:
         if getattr(data, f"{split}_images") or getattr(data, f"{split}_masks"):
-            listing.drop(listing.splits.get(split, []), Reason(f"data.{split}_images replaces it"))
-            listing.splits[split] = named.pairs(data, f"{split}_", listing)
+            inventory.drop(
+                inventory.splits.get(split, []), Reason(f"data.{split}_images replaces it")
+            )
+            inventory.splits[split] = named.pairs(data, f"{split}_", inventory)
     if data.unlabeled_images:
         replaced = Reason("data.unlabeled_images replaces it")
-        listing.drop(listing.splits.get("unlabeled", []), replaced)
-        listing.splits["unlabeled"] = named.unlabeled(data.unlabeled_images, listing)
+        inventory.drop(inventory.splits.get("unlabeled", []), replaced)
+        inventory.splits["unlabeled"] = named.unlabeled(data.unlabeled_images, inventory)
     for path, what in ((data.labeled_list, "labelled"), (data.unlabeled_list, "unlabelled")):
         if path:
-            listing.taken.setdefault(path, f"{what} list")
-    if listing.layout != "voc":
-        split_lists.apply_lists(listing, _possible_lists(listing, data), data)
+            inventory.taken.setdefault(path, f"{what} list")
+    if inventory.layout != "voc":
+        split_by_list.apply_lists(inventory, _possible_lists(inventory, data), data)
     if data.maskless == "background":
-        _as_background(listing, data)
-    if listing.drawings:
-        outlines.finish(listing, data)
-    return listing
+        _as_background(inventory, data)
+    if inventory.drawings:
+        outlines.finish(inventory, data)
+    return inventory
 
 
-def _from_root(data: Data) -> Listing:
+def _from_root(data: Data) -> Inventory:
     if data.root is None:
         raise InputError("this recipe needs data. Add --set data.root=FOLDER.", "data.root")
     if not Path(data.root).is_dir():
@@ -76,12 +78,12 @@ def _from_root(data: Data) -> Listing:
         names = sorted(_LAYOUTS, key=lambda name: name != "folders" or not _is_plain(base))
     found = []
     for name in names:
-        if listing := _LAYOUTS[name](tree, data):
-            listing.trees.insert(0, tree)
-            found.append(listing)
+        if inventory := _LAYOUTS[name](tree, data):
+            inventory.trees.insert(0, tree)
+            found.append(inventory)
             if name in _KNOWN_SETS:
-                return listing
-            if listing.paired and not listing.doubtful:
+                return inventory
+            if inventory.paired and not inventory.doubtful:
                 break
     best = max(found, key=lambda own: bool(own.paired) * (2 - own.doubtful), default=None)
     if best and best.paired:
@@ -112,36 +114,37 @@ def _base(root: Path) -> Path:
     return next((place for place in above if place in root.parents and place), root)
 
 
-def _name_rivals(listing: Listing, names: list[str], tree: Tree) -> None:
+def _name_rivals(inventory: Inventory, names: list[str], tree: Tree) -> None:
     """Exports often hold the same labels in two forms, which need not agree."""
     present = {"coco": coco.files_among, "labelme": labelme.files_among, "yolo": yolo.files_among}
     for name in (name for name in names if name in present):
         if files := present[name](tree):
-            listing.notice(
-                f"The data is read in the layout '{listing.layout}'. It also holds {name} labels, "
-                f"such as {files[0].path}. To read those instead: {to_paste({'layout': name})}"
+            inventory.notice(
+                f"The data is read in the layout '{inventory.layout}'. It also holds {name} "
+                f"labels, such as {files[0].path}. To read those instead: "
+                f"{to_paste({'layout': name})}"
             )
-            why = f"{name} labels, while the layout '{listing.layout}' is read"
-            listing.leave((file.path for file in files), Reason(why, expected=True))
+            why = f"{name} labels, while the layout '{inventory.layout}' is read"
+            inventory.leave((file.path for file in files), Reason(why, expected=True))
 
 
-def _possible_lists(listing: Listing, data: Data) -> list[File]:
+def _possible_lists(inventory: Inventory, data: Data) -> list[File]:
     """Where settings name the folders, lists lie beside those, as they do beside SSL4MIS's data."""
-    inside = data.images or (listing.layout == "hdf5" and listing.trees[0].base.name == "data")
-    above = dict.fromkeys(tree.base.parent for tree in listing.trees) if inside else ()
+    inside = data.images or (inventory.layout == "hdf5" and inventory.trees[0].base.name == "data")
+    above = dict.fromkeys(tree.base.parent for tree in inventory.trees) if inside else ()
     near = [file for folder in above for file in walk(folder, deep=False).files]
-    near = [file for file in near if meaning(file.stem).split and "val" not in listing.splits]
-    files = [*near, *(file for tree in listing.trees for file in tree.files)]
+    near = [file for file in near if meaning(file.stem).split and "val" not in inventory.splits]
+    files = [*near, *(file for tree in inventory.trees for file in tree.files)]
     return list({file.path: file for file in files}.values())
 
 
-def _as_background(listing: Listing, data: Data) -> None:
+def _as_background(inventory: Inventory, data: Data) -> None:
     """Such an image stands for its own mask: a drawing without shapes."""
-    blank = "" if listing.drawings else shapes.encode([], None, False, data.overlap)
-    for split in (split for split in split_lists.LISTED if split in listing.splits):
-        samples = listing.splits[split]
+    blank = "" if inventory.drawings else shapes.encode([], None, False, data.overlap)
+    for split in (split for split in split_by_list.LISTED if split in inventory.splits):
+        samples = inventory.splits[split]
         for position in (n for n, sample in enumerate(samples) if not sample.mask):
             sample = samples[position]
             samples[position] = replace(sample, mask=sample.image, shapes=blank)
-            if listing.drawings:
-                listing.drawings[sample.image] = Drawing([])
+            if inventory.drawings:
+                inventory.drawings[sample.image] = Drawing([])

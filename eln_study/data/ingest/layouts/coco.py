@@ -14,8 +14,8 @@ from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
 from eln_study.data.decode.shapes import Kind
 from eln_study.data.ingest.finding.foreign import head
-from eln_study.data.ingest.finding.listing import Drawing, Listing, Reason
-from eln_study.data.ingest.finding.splits import Sorter, grouped, settle, shared_start
+from eln_study.data.ingest.finding.inventory import Drawing, Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, settle, shared_start
 from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical
 from eln_study.data.ingest.finding.words import Split, meaning, words
 from eln_study.data.ingest.layouts import outlines
@@ -35,10 +35,10 @@ def files_among(tree: Tree) -> list[File]:
     return [file for file in files if _KEY.search(head(file.path))]
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
-    listing = Listing("coco")
+def read(tree: Tree, data: Data) -> Inventory | None:
+    inventory = Inventory("coco")
     pictures = tree.of_type(PICTURE_TYPES)
-    labelled = _labelled(files_among(tree), pictures, data, listing)
+    labelled = _labelled(files_among(tree), pictures, data, inventory)
     if not labelled:
         return None
     folders = {image.folders for image in labelled}
@@ -56,15 +56,15 @@ def read(tree: Tree, data: Data) -> Listing | None:
             own = sources.get(sample.image)
             # A file's name knows better than the folder: one pool of images is often split so.
             found[own or split or ("train" if by_file and not sample.mask else None)].append(sample)
-    return settle(listing, found)
+    return settle(inventory, found)
 
 
-def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sample]:
+def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
     pictures = images.of_type(PICTURE_TYPES)
-    labelled = _labelled(files_among(masks), pictures, data, listing)
+    labelled = _labelled(files_among(masks), pictures, data, inventory)
     if not labelled:
         return []
-    listing.layout = "coco"
+    inventory.layout = "coco"
     # The folder may hold the images of other splits too, which have files of their own.
     shared = [data.images, data.val_images, data.test_images].count(str(images.base)) > 1
     return [
@@ -80,28 +80,30 @@ def _split_of(file: File) -> Split | None:
 
 
 def _labelled(
-    files: list[File], pictures: Sequence[File], data: Data, listing: Listing
+    files: list[File], pictures: Sequence[File], data: Data, inventory: Inventory
 ) -> dict[File, File]:
-    """From each image that a file lists to that file. The shapes go into the listing."""
+    """From each image that a file lists to that file. The shapes go into the inventory."""
     finder = _Finder(pictures)
     labelled: dict[File, File] = {}
-    for file in sorted(_chosen(files, data, listing), key=lambda file: _split_of(file) != "train"):
+    for file in sorted(
+        _chosen(files, data, inventory), key=lambda file: _split_of(file) != "train"
+    ):
         content = parse_json(read_text(Path(file.path), MAX_BYTES), file.path)
         if not isinstance(content, dict) or not {"images", "categories"} <= content.keys():
             continue
         if not content.get("annotations"):
-            listing.leave([file.path], Reason("a COCO file without annotations"))
+            inventory.leave([file.path], Reason("a COCO file without annotations"))
             continue
-        names, drawings = _parse(content, file.path, listing)
-        outlines.add_names(listing, names, file.path)
+        names, drawings = _parse(content, file.path, inventory)
+        outlines.add_names(inventory, names, file.path)
         for image, drawing in zip(finder.all(drawings, file), drawings.values(), strict=True):
-            if labelled.setdefault(image, file) != file or image.path in listing.drawings:
+            if labelled.setdefault(image, file) != file or image.path in inventory.drawings:
                 raise _twice(image, labelled[image], file)
-            listing.drawings[image.path] = drawing
+            inventory.drawings[image.path] = drawing
     return labelled
 
 
-def _chosen(files: list[File], data: Data, listing: Listing) -> list[File]:
+def _chosen(files: list[File], data: Data, inventory: Inventory) -> list[File]:
     if data.masks_from:
         label = meaning(data.masks_from.removesuffix(".json")).label
         taken = [file for file in files if meaning(file.stem).label == label]
@@ -111,7 +113,7 @@ def _chosen(files: list[File], data: Data, listing: Listing) -> list[File]:
         in_splits = [file for file in taken if _split_of(file)]
         taken = in_splits if {"train", "val"} <= set(map(_split_of, in_splits)) else taken
     why = "another COCO file is taken; to take this one, set data.masks_from to its name"
-    listing.leave((file.path for file in files if file not in taken), Reason(why))
+    inventory.leave((file.path for file in files if file not in taken), Reason(why))
     return taken
 
 
@@ -124,7 +126,7 @@ def _twice(image: File, one: File, other: File) -> InputError:
     return InputError(message, "data.root", "data.masks")
 
 
-def _parse(content: Any, path: str, listing: Listing) -> tuple[list[str], dict[str, Drawing]]:
+def _parse(content: Any, path: str, inventory: Inventory) -> tuple[list[str], dict[str, Drawing]]:
     """The class names in the order of their ids, and the drawing for each image's name."""
     place, slivers = "its images or categories", 0
     try:
@@ -162,7 +164,9 @@ def _parse(content: Any, path: str, listing: Listing) -> tuple[list[str], dict[s
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: {place}: {cause}. Correct it, or export it again.") from None
     if slivers:
-        listing.notice(f"{slivers} polygon(s) of {path} have under three points, and so no pixels.")
+        inventory.notice(
+            f"{slivers} polygon(s) of {path} have under three points, and so no pixels."
+        )
     return kept, by_name
 
 

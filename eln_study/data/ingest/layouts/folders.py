@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.ingest.finding.beside import pair_beside
-from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.pairing import Pairs, pair
-from eln_study.data.ingest.finding.splits import Sorter, one_folder, settle, shared_start
+from eln_study.data.ingest.finding.split_by_name import Sorter, one_folder, settle, shared_start
 from eln_study.data.ingest.finding.tree import IMAGE_TYPES, MASK_TYPES, File, Tree
 from eln_study.data.ingest.finding.words import (
     Role,
@@ -45,14 +45,14 @@ class _Holder:
         self.parts.setdefault(split, {}).setdefault(split_folder, []).append(file)
         self.size += 1
 
-    def files(self, split: Split | None, listing: Listing) -> list[File]:
-        return one_folder(self.parts[split], listing) if split in self.parts else []
+    def files(self, split: Split | None, inventory: Inventory) -> list[File]:
+        return one_folder(self.parts[split], inventory) if split in self.parts else []
 
     def paths(self) -> Iterable[str]:
         return (f.path for part in self.parts.values() for own in part.values() for f in own)
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
+def read(tree: Tree, data: Data) -> Inventory | None:
     """The reading that pairs the most, or one without pairs that the checks will explain."""
     files = tree.of_type(MASK_TYPES)
     sorter = Sorter(file.folders for file in files)
@@ -74,8 +74,8 @@ def read(tree: Tree, data: Data) -> Listing | None:
     return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
 
 
-def _paired(listing: Listing | None) -> int:
-    return listing.paired if listing else 0
+def _paired(inventory: Inventory | None) -> int:
+    return inventory.paired if inventory else 0
 
 
 def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
@@ -94,7 +94,7 @@ def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
     return sorted(holders.values(), key=lambda holder: -holder.size)
 
 
-def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
+def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
     if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
         return None
     # The other splits follow the choice that is made for training.
@@ -120,22 +120,24 @@ def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
     notices: list[str] = []
     image = _chosen([image for image, _ in fitting], "image", notices)
     mask = _chosen([mask for own, mask in fitting if own is image], "mask", notices)
-    listing = _pair_up(image, mask, holders, data)
-    listing.notices += notices
+    inventory = _pair_up(image, mask, holders, data)
+    inventory.notices += notices
     if _rank(mask, "mask") >= _UNNAMED and not data.masks_from:
-        listing.doubtful = True
-        listing.notice(f"'{mask.name}' is taken for the masks, as no other folder fits the images.")
+        inventory.doubtful = True
+        inventory.notice(
+            f"'{mask.name}' is taken for the masks, as no other folder fits the images."
+        )
     for rival in masks if data.mask_suffix or data.mask_prefix else ():
         if rival.role and rival is not mask and (image, rival) not in fitting:
             other = {"masks_from": rival.name, "mask_suffix": "''", "mask_prefix": "''"}
-            listing.notice(
+            inventory.notice(
                 f"The masks are taken from '{mask.name}', whose names fit data.mask_suffix. "
                 f"'{rival.name}' is passed over. To take it instead: {to_paste(other)}"
             )
     for rival in {holder for both in fitting for holder in both} - {image, mask}:
         why = f"other folders are taken for images and masks, not '{rival.name}'"
-        listing.leave(rival.paths(), Reason(why, expected=True))
-    return listing
+        inventory.leave(rival.paths(), Reason(why, expected=True))
+    return inventory
 
 
 def _stated(holders: list[_Holder], name: str) -> list[_Holder]:
@@ -181,8 +183,8 @@ def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
     return best
 
 
-def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Listing:
-    listing = Listing("folders")
+def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Inventory:
+    inventory = Inventory("folders")
     found: dict[Split | None, list[Sample]] = {}
 
     def of(split: Split | None, holder: _Holder | None, role: Role) -> list[File]:
@@ -191,23 +193,23 @@ def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: 
             own = [h for h in all_ if split in h.parts and not {None, "train"} & h.parts.keys()]
             own = [h for h in own if h.role == role]
             holder = own[0] if len(own) == 1 else holder
-        files = holder.files(split, listing) if holder else []
+        files = holder.files(split, inventory) if holder else []
         return [file for file in files if role == "mask" or file.type in IMAGE_TYPES]
 
     mask_splits = [split for split in (masks.parts if masks else ()) if split]
     if set(images.parts) == {None} and "train" in mask_splits:
-        return settle(listing, _split_by_masks(of(None, images, "image"), masks, data, listing))
+        return settle(inventory, _split_by_masks(of(None, images, "image"), masks, data, inventory))
     splits = dict.fromkeys([*images.parts, *(s for h in all_ for s in h.parts if s)])
     for split in splits:
         ours = of(split, images, "image")
         theirs = of(split, masks, "mask") or (of(None, masks, "mask") if not mask_splits else [])
         if split == "unlabeled" and all_:
-            ours += _unlabeled(all_, images, listing)
+            ours += _unlabeled(all_, images, inventory)
         if ours or (theirs and split in mask_splits and split != "unlabeled"):
-            found[split] = pair(ours, theirs, _for_split(split, data)).entered(listing)
+            found[split] = pair(ours, theirs, _for_split(split, data)).entered(inventory)
     if not found.get("test", True):
         del found["test"]
-    return settle(listing, found)
+    return settle(inventory, found)
 
 
 def _for_split(split: Split | None, data: Data) -> Data:
@@ -215,7 +217,7 @@ def _for_split(split: Split | None, data: Data) -> Data:
     return data.model_copy(update={"image_suffix": "", "image_prefix": ""}) if unlabeled else data
 
 
-def _unlabeled(holders: list[_Holder], images: _Holder, listing: Listing) -> list[File]:
+def _unlabeled(holders: list[_Holder], images: _Holder, inventory: Inventory) -> list[File]:
     """Images below `unlabeled` itself, which needs no folder called `images`."""
     if "unlabeled" in images.parts:
         return []
@@ -223,45 +225,45 @@ def _unlabeled(holders: list[_Holder], images: _Holder, listing: Listing) -> lis
         file._replace(folders=(*filter(None, [holder.name]), *file.folders))
         for holder in holders
         if not holder.role
-        for file in holder.files("unlabeled", listing)
+        for file in holder.files("unlabeled", inventory)
         if file.type in IMAGE_TYPES
     ]
 
 
 def _split_by_masks(
-    images: list[File], masks: _Holder | None, data: Data, listing: Listing
+    images: list[File], masks: _Holder | None, data: Data, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """Where all images lie in one folder, and only their masks are sorted into splits."""
     assert masks is not None
     found: dict[Split | None, list[Sample]] = {}
     everything: list[Sample] = []
     for split in masks.parts:
-        everything = pair(images, masks.files(split, listing), data).entered(listing)
+        everything = pair(images, masks.files(split, inventory), data).entered(inventory)
         found[split] = [sample for sample in everything if sample.mask]
     placed = {sample.image for samples in found.values() for sample in samples}
     found["train"] += [sample for sample in everything if sample.image not in placed]
     return found
 
 
-def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Listing | None:
-    listing = Listing("folders")
+def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+    inventory = Inventory("folders")
     parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
     for file in files:
         split, split_folder, rest = sorter.place(file.folders)
         parts[split][split_folder].append(file._replace(folders=rest))
     found: dict[Split | None, list[Sample]] = {}
     for split, part in parts.items():
-        own = one_folder(part, listing)
+        own = one_folder(part, inventory)
         if split == "unlabeled":
             pairs = pair([f for f in own if f.type in IMAGE_TYPES], [], _for_split(split, data))
         else:
             pairs = _without_series(pair_beside(own, data))
-        found[split] = pairs.entered(listing)
-    settle(listing, found)
-    listing.doubtful = 2 * listing.paired <= len(
-        listing.samples
+        found[split] = pairs.entered(inventory)
+    settle(inventory, found)
+    inventory.doubtful = 2 * inventory.paired <= len(
+        inventory.samples
     )  # a.jpg beside a.png may be chance
-    return listing if found else None
+    return inventory if found else None
 
 
 def _without_series(pairs: Pairs) -> Pairs:

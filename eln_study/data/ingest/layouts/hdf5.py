@@ -9,33 +9,33 @@ from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.decode import DecodeError
 from eln_study.data.decode.hdf5 import has_mask
-from eln_study.data.ingest.finding.listing import Listing, Reason
-from eln_study.data.ingest.finding.splits import Sorter, grouped, settle
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, settle
 from eln_study.data.ingest.finding.tree import HDF5_TYPES, File, Tree
 
 _SLICE = re.compile(r"_slice_?[0-9]+$")
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
-    listing = Listing("hdf5")
-    members = _members(tree, listing)
+def read(tree: Tree, data: Data) -> Inventory | None:
+    inventory = Inventory("hdf5")
+    members = _members(tree, inventory)
     if not members:
         return None
     found = grouped(members, Sorter(file.folders for file, _ in members))
-    return settle(listing, {split: [*map(_in_volume, own)] for split, own in found.items()})
+    return settle(inventory, {split: [*map(_in_volume, own)] for split, own in found.items()})
 
 
-def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sample]:
-    members = _members(images, listing) if images is masks else []
-    listing.layout = "hdf5" if members else listing.layout
+def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
+    members = _members(images, inventory) if images is masks else []
+    inventory.layout = "hdf5" if members else inventory.layout
     return [_in_volume(Sample(file.name, file.path, mask)) for file, mask in members]
 
 
-def _members(tree: Tree, listing: Listing) -> list[tuple[File, str | None]]:
+def _members(tree: Tree, inventory: Inventory) -> list[tuple[File, str | None]]:
     files = tree.of_type(HDF5_TYPES)
     cut = {_SLICE.sub("", file.stem) for file in files if _SLICE.search(file.stem)}
     copies = Reason("its slices are read from their own files", expected=True)
-    listing.leave((file.path for file in files if file.stem in cut), copies)
+    inventory.leave((file.path for file in files if file.stem in cut), copies)
     return [
         (file, file.path if _has_mask(file) else None) for file in files if file.stem not in cut
     ]

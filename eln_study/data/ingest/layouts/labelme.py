@@ -21,9 +21,9 @@ from eln_study.data.decode.labelme import MAX_BYTES
 from eln_study.data.decode.shapes import Kind
 from eln_study.data.decode.stored import DecodeError, check_size, reading
 from eln_study.data.ingest.finding.foreign import head
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, Drawing, Inventory
 from eln_study.data.ingest.finding.legends import names_among
-from eln_study.data.ingest.finding.listing import NO_IMAGE, Drawing, Listing
-from eln_study.data.ingest.finding.splits import Sorter, grouped, scene, settle
+from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, scene, settle
 from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical
 from eln_study.data.ingest.finding.words import meaning
 from eln_study.data.ingest.layouts import outlines
@@ -42,9 +42,9 @@ def _is_labelme(start: bytes) -> bool:
     return any(key in start for key in (b'"shapes"', b'"imagePath"', b'"imageData"'))
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
-    listing, pictures = Listing("labelme"), tree.of_type(PICTURE_TYPES)
-    labelled = _labelled(tree, pictures, listing)
+def read(tree: Tree, data: Data) -> Inventory | None:
+    inventory, pictures = Inventory("labelme"), tree.of_type(PICTURE_TYPES)
+    labelled = _labelled(tree, pictures, inventory)
     if not labelled:
         return None
     sorter = Sorter(file.folders for file in (*pictures, *labelled))
@@ -55,21 +55,21 @@ def read(tree: Tree, data: Data) -> Listing | None:
         if image not in labelled
         and (image.folders in folders or sorter.place(image.folders).split == "unlabeled")
     ]
-    return settle(listing, grouped([*labelled.items(), *bare], sorter))
+    return settle(inventory, grouped([*labelled.items(), *bare], sorter))
 
 
-def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sample]:
+def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
     pictures = images.of_type(PICTURE_TYPES)
-    labelled = _labelled(masks, pictures, listing, embedded=False)
+    labelled = _labelled(masks, pictures, inventory, embedded=False)
     if not labelled:
         return []
-    listing.layout = "labelme"
+    inventory.layout = "labelme"
     pictures.sort(key=lambda image: image.name)
     return [Sample(image.name, image.path, labelled.get(image)) for image in pictures]
 
 
 def _labelled(
-    tree: Tree, pictures: Sequence[File], listing: Listing, embedded: bool = True
+    tree: Tree, pictures: Sequence[File], inventory: Inventory, embedded: bool = True
 ) -> dict[File, str]:
     """From each image to its JSON file. An image that lies only inside that file is read there."""
     by_name = {(picture.folders, picture.stem): picture for picture in pictures}
@@ -90,29 +90,29 @@ def _labelled(
             image = beside or by_scene.get((scene(file.folders), file.stem)) or image
         image = image or (file if embedded and content.get("imageData") else None)
         if image is None:
-            listing.leave([file.path], NO_IMAGE)
+            inventory.leave([file.path], NO_IMAGE)
         elif labelled.setdefault(image, file.path) != file.path:
             raise InputError(f"{labelled[image]} and {file.path} label one image. Remove one.")
         else:
-            listing.drawings[image.path] = _parse(content, file.path, skipped)
+            inventory.drawings[image.path] = _parse(content, file.path, skipped)
     for kind, count in sorted(skipped.items()):
-        listing.notice(f"{count} shape(s) of the kind '{kind}' have no area, and are not drawn.")
+        inventory.notice(f"{count} shape(s) of the kind '{kind}' have no area, and are not drawn.")
     if labelled:
-        _name_classes(tree, listing)
+        _name_classes(tree, inventory)
     return labelled
 
 
-def _name_classes(tree: Tree, listing: Listing) -> None:
-    drawn = {name for drawing in listing.drawings.values() for name, _, _ in drawing.shapes}
+def _name_classes(tree: Tree, inventory: Inventory) -> None:
+    drawn = {name for drawing in inventory.drawings.values() for name, _, _ in drawing.shapes}
     beside = [file for file in tree.files if file.stem != "label_names"]
-    legend, files = names_among(beside, listing) or (None, [])
+    legend, files = names_among(beside, inventory) or (None, [])
     stated = legend.names if legend else ()
-    listing.taken |= dict.fromkeys(files, "class names")
-    listing.legend = None
-    outlines.add_names(listing, (*stated, *sorted(drawn)), "labelme's files")
+    inventory.taken |= dict.fromkeys(files, "class names")
+    inventory.legend = None
+    outlines.add_names(inventory, (*stated, *sorted(drawn)), "labelme's files")
     words = Counter(as_word(name) for name in {*stated, *drawn})
     if alike := sorted(name for name in drawn if words[as_word(name)] > 1):
-        listing.notice(
+        inventory.notice(
             f"These labels are nearly the same, yet each is a class: {', '.join(alike)}."
         )
 

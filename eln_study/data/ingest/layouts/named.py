@@ -10,9 +10,9 @@ from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.ingest.finding import foreign
 from eln_study.data.ingest.finding.beside import pair_beside
-from eln_study.data.ingest.finding.listing import Listing
+from eln_study.data.ingest.finding.inventory import Inventory
 from eln_study.data.ingest.finding.pairing import pair
-from eln_study.data.ingest.finding.splits import Sorter, one_folder, settle
+from eln_study.data.ingest.finding.split_by_name import Sorter, one_folder, settle
 from eln_study.data.ingest.finding.tree import (
     HDF5_TYPES,
     IMAGE_TYPES,
@@ -27,13 +27,13 @@ from eln_study.data.ingest.layouts import coco, hdf5, labelme, yolo
 from eln_study.errors import InputError
 
 
-def read(data: Data) -> Listing:
+def read(data: Data) -> Inventory:
     """The training images, in the splits that the folders below them give."""
-    listing = Listing("folders")
-    samples = pairs(data, "", listing)
+    inventory = Inventory("folders")
+    samples = pairs(data, "", inventory)
     if data.train_list or data.val_list:
-        listing.splits["train"] = samples
-        return listing
+        inventory.splits["train"] = samples
+        return inventory
     sorter = Sorter(tuple(sample.id.split("/")[:-1]) for sample in samples)
     by_path = {sample.image: sample for sample in samples}
     parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
@@ -42,13 +42,13 @@ def read(data: Data) -> Listing:
         split, folder, _ = sorter.place(tuple(folders))
         parts[split][folder].append(File(sample.image, (), stem, ""))
     found = {
-        split: [by_path[file.path] for file in one_folder(part, listing)]
+        split: [by_path[file.path] for file in one_folder(part, inventory)]
         for split, part in parts.items()
     }
-    return settle(listing, found)
+    return settle(inventory, found)
 
 
-def pairs(data: Data, prefix: str, listing: Listing) -> list[Sample]:
+def pairs(data: Data, prefix: str, inventory: Inventory) -> list[Sample]:
     """`prefix` is that of the settings: nothing, `val_` or `test_`."""
     settings = f"data.{prefix}images", f"data.{prefix}masks"
     where = getattr(data, f"{prefix}images"), getattr(data, f"{prefix}masks")
@@ -56,7 +56,7 @@ def pairs(data: Data, prefix: str, listing: Listing) -> list[Sample]:
         raise InputError(f"{settings[0]} and {settings[1]} go together. Set both.", *settings)
     images = gather(where[0], settings[0])
     masks = images if where[0] == where[1] else _file_or_many(where[1], settings[1])
-    listing.trees += [images] if masks is images else [images, masks]
+    inventory.trees += [images] if masks is images else [images, masks]
     pictures = images.of_type(IMAGE_TYPES)
     if masks is images:
         found = pair_beside(images.of_type(MASK_TYPES), data)
@@ -69,10 +69,10 @@ def pairs(data: Data, prefix: str, listing: Listing) -> list[Sample]:
         found = pair(pictures, [f for f in masks.of_type(MASK_TYPES) if f.path not in inside], data)
     if not found.paired:
         for reader in (coco.named, labelme.named, yolo.named, hdf5.named):
-            if samples := reader(images, masks, data, listing):
+            if samples := reader(images, masks, data, inventory):
                 return samples
         foreign.refuse_known([*masks.files, *images.files * (masks is not images)], settings[1])
-    return found.entered(listing)
+    return found.entered(inventory)
 
 
 def _file_or_many(where: str, setting: str) -> Tree:
@@ -81,9 +81,9 @@ def _file_or_many(where: str, setting: str) -> Tree:
     return Tree(Path(where).parent, [File(where, (), *stem_and_type(Path(where).name))])
 
 
-def unlabeled(where: str, listing: Listing) -> list[Sample]:
+def unlabeled(where: str, inventory: Inventory) -> list[Sample]:
     setting = "data.unlabeled_images"
-    listing.trees.append(tree := gather(where, setting))
+    inventory.trees.append(tree := gather(where, setting))
     samples = pair(tree.of_type((*IMAGE_TYPES, *HDF5_TYPES)), [], Data()).samples
     if not samples:
         foreign.refuse_known(tree.files, setting)

@@ -12,7 +12,7 @@ from eln_study.config.data_settings import Data
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Sample
 from eln_study.data.decode import shapes
-from eln_study.data.ingest.finding.listing import Drawing, Listing
+from eln_study.data.ingest.finding.inventory import Drawing, Inventory
 from eln_study.data.ingest.meaning.legend import Legend, read_names
 from eln_study.data.ingest.tables import as_word
 from eln_study.errors import InputError
@@ -45,26 +45,28 @@ def size(height: Any, width: Any) -> tuple[int, int] | None:
     return (int(height), int(width)) if height and width else None
 
 
-def add_names(listing: Listing, names: Iterable[str], source: str) -> None:
+def add_names(inventory: Inventory, names: Iterable[str], source: str) -> None:
     """Classes are known by name, since each split's file may number them in its own way."""
-    known = listing.legend.names if listing.legend else ()
-    listing.legend = Legend(tuple(dict.fromkeys((*known, *names))), None, source)
+    known = inventory.legend.names if inventory.legend else ()
+    inventory.legend = Legend(tuple(dict.fromkeys((*known, *names))), None, source)
 
 
-def finish(listing: Listing, data: Data) -> None:
+def finish(inventory: Inventory, data: Data) -> None:
     """Give the classes their ids, with the background as 0, and each sample its shapes."""
-    drawn = [listing.drawings[s.image] for s in listing.samples if s.image in listing.drawings]
-    if any(s.mask and s.image not in listing.drawings for s in listing.samples):
+    drawn = [
+        inventory.drawings[s.image] for s in inventory.samples if s.image in inventory.drawings
+    ]
+    if any(s.mask and s.image not in inventory.drawings for s in inventory.samples):
         raise InputError(
             "some splits have outlines and others pictures as masks, whose ids need not agree. "
             "Give every split in one form.",
             "data.val_masks",
             "data.test_masks",
         )
-    legend = listing.legend or Legend(())
+    legend = inventory.legend or Legend(())
     if data.class_names:
         legend = read_names(Path(data.class_names))
-        listing.taken[data.class_names] = "class names"
+        inventory.taken[data.class_names] = "class names"
     ground = next((name for name in legend.names if as_word(name) in _BACKGROUND), "background")
     names = [name for name in legend.names if as_word(name) not in (*_BACKGROUND, *_VOID)]
     if len(names) >= VOID:
@@ -75,32 +77,37 @@ def finish(listing: Listing, data: Data) -> None:
             message = f"shapes are labelled '{name}', which {legend.source} lacks. Add it there."
             raise InputError(message, "data.class_names", "data.root")
         ids[name] = VOID if as_word(name) in _VOID else 0
-    _check_kinds(drawn, listing)
-    listing.legend = Legend((ground, *names), {n: n for n in range(len(names) + 1)}, legend.source)
+    _check_kinds(drawn, inventory)
+    inventory.legend = Legend(
+        (ground, *names), {n: n for n in range(len(names) + 1)}, legend.source
+    )
 
     def with_shapes(sample: Sample) -> Sample:
         if not sample.mask:
             return sample
-        own, stated, relative = listing.drawings[sample.image]
+        own, stated, relative = inventory.drawings[sample.image]
         numbered = [(ids[name], kind, outline) for name, kind, outline in own]
         return replace(sample, shapes=shapes.encode(numbered, stated, relative, data.overlap))
 
-    listing.splits = {split: list(map(with_shapes, own)) for split, own in listing.splits.items()}
-    listing.drawings = {}
+    inventory.splits = {
+        split: list(map(with_shapes, own)) for split, own in inventory.splits.items()
+    }
+    inventory.drawings = {}
 
 
-def _check_kinds(drawn: list[Drawing], listing: Listing) -> None:
+def _check_kinds(drawn: list[Drawing], inventory: Inventory) -> None:
     kinds = [kind for drawing in drawn for _, kind, _ in drawing.shapes]
     if not set(kinds) - {"box"}:
         cause = "only boxes, as for object detection" if kinds else "no outlines"
         raise InputError(
-            f"the {listing.layout} labels hold {cause}. Export them again with polygons or masks.",
+            f"the {inventory.layout} labels hold {cause}. Export them again with polygons or "
+            "masks.",
             "data.root",
             "data.masks",
         )
     if boxes := kinds.count("box"):
-        listing.notice(f"{boxes} object(s) have a box but no outline. Their boxes are void.")
+        inventory.notice(f"{boxes} object(s) have a box but no outline. Their boxes are void.")
     if empty := sum(not drawing.shapes for drawing in drawn):
-        listing.notice(
+        inventory.notice(
             f"{empty} image(s) are labelled but have no shapes, so they are all background."
         )

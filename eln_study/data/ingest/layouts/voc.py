@@ -7,9 +7,9 @@ from pathlib import Path
 from eln_study.config.data_settings import Data
 from eln_study.data import classes
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding import split_lists
-from eln_study.data.ingest.finding.listing import NO_IMAGE, Listing, Reason
-from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.finding import split_by_list
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, Inventory, Reason
+from eln_study.data.ingest.finding.list_reader import select
 from eln_study.data.ingest.finding.tree import MASK_TYPES, PICTURE_TYPES, File, Tree, files_in, walk
 from eln_study.data.ingest.finding.words import meaning
 from eln_study.data.ingest.meaning.legend import Legend
@@ -38,7 +38,7 @@ def _sbd_in(folder: Path) -> Path | None:
     return next((folder / b for b in _SBD_BELOW if (folder / b / "cls").is_dir()), None)
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
+def read(tree: Tree, data: Data) -> Inventory | None:
     below = {
         file.folders[: file.folders.index(_INSIDE[0])]
         for file in tree.files
@@ -49,7 +49,7 @@ def read(tree: Tree, data: Data) -> Listing | None:
         return None
     if data.sbd and not _sbd_in(Path(data.sbd)):
         raise InputError(f"{data.sbd} holds no cls/ folder of SBD. Correct data.sbd.", "data.sbd")
-    listing = Listing("voc")
+    inventory = Inventory("voc")
     official = root.name == "VOC2012"
     near = [Path(data.sbd)] if data.sbd else [root, *(root.parents[:2] if official else [])]
     sbd = next(filter(None, map(_sbd_in, near)), None)
@@ -57,69 +57,69 @@ def read(tree: Tree, data: Data) -> Listing | None:
     images = files_in(root / "JPEGImages", PICTURE_TYPES)
     if sbd and not added:
         added, copies = files_in(sbd / "cls", MASK_TYPES), files_in(sbd / "img", PICTURE_TYPES)
-        listing.leave(copies.values(), Reason("VOC holds this image too", expected=True))
+        inventory.leave(copies.values(), Reason("VOC holds this image too", expected=True))
         images = dict(sorted((copies | images).items()))
-        listing.trees += [] if sbd.is_relative_to(tree.base) else [walk(sbd)]
+        inventory.trees += [] if sbd.is_relative_to(tree.base) else [walk(sbd)]
     # Old versions of labelme put arrays in SegmentationClass, and pictures beside it.
     own = files_in(root / "SegmentationClass", (*PICTURE_TYPES, ".mat"))
     own = own or files_in(root / "SegmentationClass", MASK_TYPES)
     masks = added | own
     if not masks.keys() & images.keys() and data.layout != "voc":
         return None
-    for file in (file for each in (tree, *listing.trees) for file in each.files):
+    for file in (file for each in (tree, *inventory.trees) for file in each.files):
         if any(folder.startswith(_NOT_CLASSES) for folder in file.folders[-1:]):
-            listing.left[file.path] = Reason("instance ids, or a copy of a mask", expected=True)
-    listing.leave(added.values(), Reason("VOC's own mask is finer than SBD's", expected=True))
-    listing.leave((path for name, path in masks.items() if name not in images), NO_IMAGE)
+            inventory.left[file.path] = Reason("instance ids, or a copy of a mask", expected=True)
+    inventory.leave(added.values(), Reason("VOC's own mask is finer than SBD's", expected=True))
+    inventory.leave((path for name, path in masks.items() if name not in images), NO_IMAGE)
     samples = [Sample(name, path, masks.get(name)) for name, path in images.items()]
-    _split(listing, samples, set(added), root, tree, data)
+    _split(inventory, samples, set(added), root, tree, data)
 
     if (root / "class_names.txt").is_file():
-        return listing
+        return inventory
     if (root / "labelmap.txt").is_file():
-        listing.colors = root / "labelmap.txt"
+        inventory.colors = root / "labelmap.txt"
     elif official or added or data.classes == len(classes.VOC):
-        listing.legend = Legend(classes.VOC, None, "VOC")
-        if (count := len(listing.splits["train"])) != _FULL_TRAINING_SET:
-            listing.notice(
+        inventory.legend = Legend(classes.VOC, None, "VOC")
+        if (count := len(inventory.splits["train"])) != _FULL_TRAINING_SET:
+            inventory.notice(
                 f"{count:,} training images; VOC with SBD has {_FULL_TRAINING_SET:,}."
                 + ("" if added else " SBD was not found: set data.sbd.")
             )
-    return listing
+    return inventory
 
 
 def _split(
-    listing: Listing, samples: list[Sample], added: set[str], root: Path, tree: Tree, data: Data
+    inventory: Inventory, samples: list[Sample], added: set[str], root: Path, tree: Tree, data: Data
 ) -> None:
-    lists = split_lists.stated(data)
+    lists = split_by_list.stated(data)
     places = (root, root / "ImageSets" / "Segmentation")
-    for split in split_lists.LISTED[:2]:
+    for split in split_by_list.LISTED[:2]:
         usual = [str(path) for place in places if (path := place / f"{split}.txt").is_file()]
         lists = ({split: usual[0]} if usual else {}) | lists
     beside = [file for file in tree.files if Path(file.path).parent in places]
     if not any(file.folders[-2:] == ("ImageSets", "Segmentation") for file in beside):
         beside = tree.files if not lists else beside
-    lists = _other_lists(beside, samples, lists, listing) | lists
-    listing.splits["train"] = samples
-    split_lists.choose(listing, lists, samples, drop_bare_test=not data.test_list)
+    lists = _other_lists(beside, samples, lists, inventory) | lists
+    inventory.splits["train"] = samples
+    split_by_list.choose(inventory, lists, samples, drop_bare_test=not data.test_list)
     if "train" in lists and not data.train_list and not (root / "train.txt").is_file():
         # SBD overlaps VOC's validation set, so ids that no training list names leave it out.
-        placed = {sample.id for sample in listing.samples}
-        named = {sample.id for sample in listing.splits["train"]} | (added - placed)
-        listing.splits["train"] = [sample for sample in samples if sample.id in named]
+        placed = {sample.id for sample in inventory.samples}
+        named = {sample.id for sample in inventory.splits["train"]} | (added - placed)
+        inventory.splits["train"] = [sample for sample in samples if sample.id in named]
     bare = Reason("it has no mask, and no split's list names it", "image", expected=True)
-    listing.leave((sample.image for sample in samples if not sample.mask), bare)
+    inventory.leave((sample.image for sample in samples if not sample.mask), bare)
 
 
 def _other_lists(
-    files: list[File], samples: list[Sample], lists: split_lists.Lists, listing: Listing
-) -> split_lists.Lists:
+    files: list[File], samples: list[Sample], lists: split_by_list.Lists, inventory: Inventory
+) -> split_by_list.Lists:
     """Lists under other names than train.txt and val.txt, such as CVAT's subsets."""
     files = [file for file in files if meaning(file.stem).split not in lists]
-    found = split_lists.discover(files, samples, listing)
+    found = split_by_list.discover(files, samples, inventory)
     if "test" in found and "train" in lists:
         test = set(select(Path(found["test"]), samples, "data.test_list"))
         train = set(select(Path(lists["train"]), samples, "data.train_list"))
         if test & train:
-            listing.leave([found.pop("test")], Reason("a test list that names training images"))
+            inventory.leave([found.pop("test")], Reason("a test list that names training images"))
     return found

@@ -13,11 +13,11 @@ from typing import Any
 from eln_study.config.data_settings import Data
 from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding import split_lists
+from eln_study.data.ingest.finding import split_by_list
 from eln_study.data.ingest.finding.foreign import head
-from eln_study.data.ingest.finding.listing import NO_IMAGE, Drawing, Listing, Reason
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, Drawing, Inventory, Reason
 from eln_study.data.ingest.finding.pairing import pair
-from eln_study.data.ingest.finding.splits import Sorter, grouped, scene, settle
+from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, scene, settle
 from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical, walk
 from eln_study.data.ingest.finding.words import Role, Split, meaning
 from eln_study.data.ingest.layouts import outlines
@@ -39,7 +39,7 @@ def files_among(tree: Tree) -> list[File]:
     return texts if _are_labels(texts) else []
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
+def read(tree: Tree, data: Data) -> Inventory | None:
     pictures = [f for f in tree.of_type(PICTURE_TYPES) if not _in_masks(f)]
     sorter = Sorter(file.folders for file in tree.files)
 
@@ -48,45 +48,45 @@ def read(tree: Tree, data: Data) -> Listing | None:
         return split, scene(rest), file.stem
 
     texts = [file for file in tree.of_type((".txt",)) if not _is_named_file(file)]
-    listing = Listing("yolo")
+    inventory = Inventory("yolo")
     keys = {key(image) for image in pictures}
     fitting = [file for file in texts if key(file) in keys]
     if not _are_labels(fitting):
         return None
-    pictures = _one_each(pictures, key, "image", data.images_from or "images", listing)
+    pictures = _one_each(pictures, key, "image", data.images_from or "images", inventory)
     labels = {
-        key(f): f for f in _one_each(fitting, key, "mask", data.masks_from or "labels", listing)
+        key(f): f for f in _one_each(fitting, key, "mask", data.masks_from or "labels", inventory)
     }
     members = [(image, labels.get(key(image))) for image in pictures]
     folders = {image.folders for image, label in members if label}
     members = [(i, label) for i, label in members if i.folders in folders or _in_images(i)]
     label_folders = {label.folders for _, label in members if label and label.folders}
-    listing.leave(
+    inventory.leave(
         (file.path for file in texts if file.folders in label_folders and key(file) not in keys),
         NO_IMAGE,
     )
     found = grouped(((image, label and label.path) for image, label in members), sorter)
     config = _config(tree.files)
     if config and not (data.train_list or data.val_list):
-        found = _as_configured(found, config, tree, listing)
-    settle(listing, found)
-    _draw(listing.samples, config, tree.files, data, listing)
-    return listing
+        found = _as_configured(found, config, tree, inventory)
+    settle(inventory, found)
+    _draw(inventory.samples, config, tree.files, data, inventory)
+    return inventory
 
 
-def named(images: Tree, masks: Tree, data: Data, listing: Listing) -> list[Sample]:
+def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
     texts = [file for file in masks.of_type((".txt",)) if not _is_named_file(file)]
     if not _are_labels(texts):
         return []
-    listing.layout = "yolo"
-    samples = pair(images.of_type(PICTURE_TYPES), texts, data).entered(listing)
+    inventory.layout = "yolo"
+    samples = pair(images.of_type(PICTURE_TYPES), texts, data).entered(inventory)
     near = [file for folder in masks.base.parents[:2] for file in walk(folder, deep=False).files]
-    _draw(samples, _config([*masks.files, *near]), [*masks.files, *near], data, listing)
+    _draw(samples, _config([*masks.files, *near]), [*masks.files, *near], data, inventory)
     return samples
 
 
 def _one_each(
-    files: list[File], key: Callable[[File], object], role: Role, wanted: str, listing: Listing
+    files: list[File], key: Callable[[File], object], role: Role, wanted: str, inventory: Inventory
 ) -> list[File]:
     """Of `labels/a.txt` and `labels_old/a.txt`, the one in the wanted folder."""
     alike: dict[object, list[File]] = defaultdict(list)
@@ -102,7 +102,7 @@ def _one_each(
                 "data.root",
             )
         why = f"the file of its name in '{wanted}' is taken (data.{role}s_from)"
-        listing.leave((file.path for file in own if file not in best), Reason(why))
+        inventory.leave((file.path for file in own if file not in best), Reason(why))
         kept += best
     return kept
 
@@ -137,21 +137,23 @@ def _settings(config: Path) -> dict[str, Any]:
 
 
 def _as_configured(
-    found: dict[Split | None, list[Sample]], config: Path, tree: Tree, listing: Listing
+    found: dict[Split | None, list[Sample]], config: Path, tree: Tree, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """The splits that data.yaml states. Its paths are often those of another machine."""
     settings, samples = _settings(config), [sample for own in found.values() for sample in own]
     stated: dict[Split | None, list[Sample]] = {}
-    for split in split_lists.LISTED:
+    for split in split_by_list.LISTED:
         entries = settings.get(split) or []
         for entry in entries if isinstance(entries, list) else [entries]:
-            if chosen := _at(str(entry), samples, split, tree, listing):
+            if chosen := _at(str(entry), samples, split, tree, inventory):
                 stated[split] = list(dict.fromkeys([*stated.get(split, []), *chosen]))
             else:
-                listing.notice(f"{config.name} gives '{entry}' for {split}, where no images lie.")
-    for split, other in combinations(reversed(split_lists.LISTED), 2):
+                inventory.notice(f"{config.name} gives '{entry}' for {split}, where no images lie.")
+    for split, other in combinations(reversed(split_by_list.LISTED), 2):
         if split in stated and stated[split] == stated.get(other):
-            listing.notice(f"{config.name} gives {split} the images of {other}, so it is left out.")
+            inventory.notice(
+                f"{config.name} gives {split} the images of {other}, so it is left out."
+            )
             del stated[split]
     # What it does not state keeps its folder's split.
     placed = {sample for own in stated.values() for sample in own}
@@ -160,18 +162,18 @@ def _as_configured(
         for sample in (sample for sample in own if sample not in placed):
             rest[None if by_folder in stated else by_folder].append(sample)
     if "train" in stated:
-        listing.drop(rest.pop(None, []), Reason(f"it is in no split of {config.name}"))
+        inventory.drop(rest.pop(None, []), Reason(f"it is in no split of {config.name}"))
     return {**rest, **stated}
 
 
 def _at(
-    entry: str, samples: list[Sample], split: Split, tree: Tree, listing: Listing
+    entry: str, samples: list[Sample], split: Split, tree: Tree, inventory: Inventory
 ) -> list[Sample]:
     parts = [part for part in canonical(entry).split("/") if part not in ("", ".", "..")]
     for ending in ("/" + "/".join(parts[start:]) for start in range(len(parts))):
         if ending.endswith(".txt"):
             if lists := [file.path for file in tree.files if file.path.endswith(ending)]:
-                return split_lists.listed_in(lists[0], samples, split, listing)
+                return split_by_list.listed_in(lists[0], samples, split, inventory)
             continue
         # `images` alone would match every split.
         if len(parts) > 1 and ending == f"/{parts[-1]}" and not scene(parts[-1:]):
@@ -183,7 +185,7 @@ def _at(
 
 
 def _draw(
-    samples: list[Sample], config: Path | None, files: list[File], data: Data, listing: Listing
+    samples: list[Sample], config: Path | None, files: list[File], data: Data, inventory: Inventory
 ) -> None:
     source = data.class_names or config or next((f.path for f in files if _is_named_file(f)), None)
     if config and "kpt_shape" in _settings(config):
@@ -193,14 +195,14 @@ def _draw(
     seen: set[int] = set()
     for sample in samples:
         if sample.mask:
-            listing.drawings[sample.image] = _parse(sample.mask, names, seen)
+            inventory.drawings[sample.image] = _parse(sample.mask, names, seen)
     if source:
-        listing.taken[str(source)] = "class names"
+        inventory.taken[str(source)] = "class names"
     else:
         names = {number: _unnamed(number) for number in range(max(seen, default=-1) + 1)}
-    outlines.add_names(listing, (names[n] for n in sorted(names)), str(source or "the labels"))
+    outlines.add_names(inventory, (names[n] for n in sorted(names)), str(source or "the labels"))
     if config:
-        listing.taken[str(config)] = "splits and class names" if source == config else "splits"
+        inventory.taken[str(config)] = "splits and class names" if source == config else "splits"
 
 
 def _unnamed(number: int) -> str:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import TITLES, Listing, Reason
-from eln_study.data.ingest.finding.lists import FaultyListError, select, splits_in
+from eln_study.data.ingest.finding.inventory import TITLES, Inventory, Reason
+from eln_study.data.ingest.finding.list_reader import FaultyListError, select, splits_in
 from eln_study.data.ingest.finding.tree import File, stem_and_type
 from eln_study.data.ingest.finding.words import Split, meaning, words
 from eln_study.data.ingest.wording import readings
@@ -29,19 +29,25 @@ def stated(data: Data) -> Lists:
     return {split: path for split in LISTED if (path := getattr(data, f"{split}_list"))}
 
 
-def listed_in(path: str, samples: Sequence[Sample], split: Split, listing: Listing) -> list[Sample]:
+def listed_in(
+    path: str, samples: Sequence[Sample], split: Split, inventory: Inventory
+) -> list[Sample]:
     chosen = [samples[n] for n in select(Path(path), samples, f"data.{split}_list")]
-    shared = listing.taken.get(path, "").startswith(("validation", "test", "list of"))
-    listing.taken[path] = "list of splits" if shared else f"{TITLES[split]} list"
+    shared = inventory.taken.get(path, "").startswith(("validation", "test", "list of"))
+    inventory.taken[path] = "list of splits" if shared else f"{TITLES[split]} list"
     return chosen
 
 
-def candidates(files: Sequence[File], listing: Listing) -> dict[Split, list[str]]:
+def candidates(files: Sequence[File], inventory: Inventory) -> dict[Split, list[str]]:
     """For each split, the files whose names make them its likeliest lists."""
-    used = {sample.mask for sample in listing.samples} | listing.taken.keys() | listing.left.keys()
+    used = (
+        {sample.mask for sample in inventory.samples}
+        | inventory.taken.keys()
+        | inventory.left.keys()
+    )
     ranked: dict[Split, dict[tuple[int, int], list[str]]] = {}
     # val_0001.json beside val_0001.jpg describes that image, and is no list.
-    images = {stem_and_type(os.path.basename(sample.image))[0] for sample in listing.samples}
+    images = {stem_and_type(os.path.basename(sample.image))[0] for sample in inventory.samples}
     texts = (file for file in files if file.type in _TYPES and file.stem not in images)
     for file in (file for file in texts if file.path not in used):
         own = meaning(file.stem)
@@ -58,11 +64,11 @@ def candidates(files: Sequence[File], listing: Listing) -> dict[Split, list[str]
     return {split: ranks[min(ranks)][:_MOST_LISTS] for split, ranks in ranked.items()}
 
 
-def discover(files: Sequence[File], pool: Sequence[Sample], listing: Listing) -> Lists:
+def discover(files: Sequence[File], pool: Sequence[Sample], inventory: Inventory) -> Lists:
     """The lists among `files` that name images of `pool`. Two for one split are refused."""
     found: Lists = {}
     chosen: dict[Split, set[int]] = {}
-    for split, paths in candidates(files, listing).items():
+    for split, paths in candidates(files, inventory).items():
         choices: dict[tuple[int, ...], str] = {}
         for path in paths:
             try:
@@ -72,9 +78,11 @@ def discover(files: Sequence[File], pool: Sequence[Sample], listing: Listing) ->
                 if split != "train":
                     raise
                 fault = str(error).splitlines()[1].strip()
-                listing.leave([path], Reason(f"a training list that does not fit ({fault})"))
+                inventory.leave([path], Reason(f"a training list that does not fit ({fault})"))
             except InputError:
-                listing.leave([path], Reason("named like a split's list, but names no image here"))
+                inventory.leave(
+                    [path], Reason("named like a split's list, but names no image here")
+                )
         if len(choices) > 1:
             options = [
                 (os.path.join(*Path(p).parts[-2:]), {f"{split}_list": p}) for p in choices.values()
@@ -88,56 +96,58 @@ def discover(files: Sequence[File], pool: Sequence[Sample], listing: Listing) ->
             found[split], chosen[split] = path, set(positions)
     if "test" in found and not any(pool[position].mask for position in chosen["test"]):
         unscored = Reason("test images without masks cannot be scored", "image")
-        listing.drop((pool[position] for position in chosen["test"]), unscored)
+        inventory.drop((pool[position] for position in chosen["test"]), unscored)
     if "test" in found and chosen["test"] == chosen.get("val"):
-        listing.leave([found.pop("test")], Reason("it repeats the validation list", expected=True))
+        inventory.leave(
+            [found.pop("test")], Reason("it repeats the validation list", expected=True)
+        )
     return found
 
 
-def apply_lists(listing: Listing, files: Sequence[File], data: Data) -> None:
+def apply_lists(inventory: Inventory, files: Sequence[File], data: Data) -> None:
     """Choose the splits from the lists that the settings name, or else from those in `files`."""
-    lists, pool = stated(data), listing.splits["train"]
-    if "val" in listing.splits or "train" in lists:
-        _name_unused(listing, files, lists)
+    lists, pool = stated(data), inventory.splits["train"]
+    if "val" in inventory.splits or "train" in lists:
+        _name_unused(inventory, files, lists)
     else:
-        found = discover([f for f in files if _is_open(f, lists, listing)], pool, listing)
+        found = discover([f for f in files if _is_open(f, lists, inventory)], pool, inventory)
         found = {split: path for split, path in found.items() if split not in lists}
         if data.images and found.keys() <= {"train"}:
             found = {}  # it sets nothing aside, and the settings name the images themselves
         if found:
             names = ", ".join(dict.fromkeys(os.path.basename(path) for path in found.values()))
-            listing.notice(f"The splits follow {names}, found with the data.")
+            inventory.notice(f"The splits follow {names}, found with the data.")
         lists = found | lists
-    choose(listing, lists, pool, drop_bare_test="test" not in stated(data))
+    choose(inventory, lists, pool, drop_bare_test="test" not in stated(data))
 
 
-def _is_open(file: File, lists: Lists, listing: Listing) -> bool:
+def _is_open(file: File, lists: Lists, inventory: Inventory) -> bool:
     split = meaning(file.stem).split
-    return "val" not in lists if split == "train" else split not in {*lists, *listing.splits}
+    return "val" not in lists if split == "train" else split not in {*lists, *inventory.splits}
 
 
-def choose(listing: Listing, lists: Lists, pool: list[Sample], drop_bare_test: bool) -> None:
+def choose(inventory: Inventory, lists: Lists, pool: list[Sample], drop_bare_test: bool) -> None:
     """Without a list of its own, training gets what the other lists leave of `pool`."""
-    before, held = listing.samples, set[Sample]()
+    before, held = inventory.samples, set[Sample]()
     for split in (split for split in LISTED[1:] if split in lists):
-        chosen = listed_in(lists[split], listing.splits.get(split) or pool, split, listing)
+        chosen = listed_in(lists[split], inventory.splits.get(split) or pool, split, inventory)
         held.update(chosen)
         if split == "val" or not drop_bare_test or any(sample.mask for sample in chosen):
-            listing.splits[split] = chosen
+            inventory.splits[split] = chosen
     if "train" not in lists:
-        listing.splits["train"] = [s for s in listing.splits["train"] if s not in held]
+        inventory.splits["train"] = [s for s in inventory.splits["train"] if s not in held]
     else:
-        train = listed_in(lists["train"], pool, "train", listing)
+        train = listed_in(lists["train"], pool, "train", inventory)
         if "trainval" in words(Path(lists["train"]).stem):
-            val = set(listing.splits.get("val", ()))
+            val = set(inventory.splits.get("val", ()))
             train = [sample for sample in train if sample not in val]
-        listing.splits["train"] = train
-    listing.drop(set(before) - held - set(listing.samples), _UNLISTED)
+        inventory.splits["train"] = train
+    inventory.drop(set(before) - held - set(inventory.samples), _UNLISTED)
 
 
-def _name_unused(listing: Listing, files: Sequence[File], lists: Lists) -> None:
-    for split, paths in candidates(files, listing).items():
-        own, train = listing.splits.get(split, []), listing.splits["train"]
+def _name_unused(inventory: Inventory, files: Sequence[File], lists: Lists) -> None:
+    for split, paths in candidates(files, inventory).items():
+        own, train = inventory.splits.get(split, []), inventory.splits["train"]
         for path in paths:
             why, expected = "a list that other splits overrule", split in lists
             if own and _named(path, own, split) == len(own):
@@ -145,7 +155,7 @@ def _name_unused(listing: Listing, files: Sequence[File], lists: Lists) -> None:
             elif split != "train" and (count := _named(path, train, split)):
                 why = f"a {TITLES[split]} list, but {count} training image(s) have its names"
             mend = f"; to use it, set data.{split}_list" * (not expected)
-            listing.leave([path], Reason(why + mend, expected=expected))
+            inventory.leave([path], Reason(why + mend, expected=expected))
 
 
 def _named(path: str, samples: Sequence[Sample], split: Split) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.tree import File
 from eln_study.data.ingest.finding.words import Split, meaning, words
 
@@ -62,13 +62,13 @@ class Sorter:
         return Place(taken[-1][1].split, folders[taken[-1][0]], rest)
 
 
-def one_folder(files: Mapping[str, Sequence[File]], listing: Listing) -> list[File]:
+def one_folder(files: Mapping[str, Sequence[File]], inventory: Inventory) -> list[File]:
     """Of several folders for one split, the most usual. Equally usual ones are joined."""
     best = min((meaning(name).rank for name in files), default=(0, 0))
     taken = [name for name in files if meaning(name).rank == best]
     for name in (name for name in files if name not in taken):
         reason = Reason(f"the folder '{taken[0]}' is taken for this split, not '{name}'")
-        listing.leave((file.path for file in files[name]), reason)
+        inventory.leave((file.path for file in files[name]), reason)
     if len(taken) == 1:
         return list(files[taken[0]])
     return [f._replace(folders=(_own(name), *f.folders)) for name in taken for f in files[name]]
@@ -90,24 +90,24 @@ def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
     return found if "train" in found and len(found) > 1 else {None: list(samples)}
 
 
-def settle(listing: Listing, found: Mapping[Split | None, Sequence[Sample]]) -> Listing:
+def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]]) -> Inventory:
     """Enter the samples by split. Those in no split are the training images, unless others are."""
     if set(found) == {None} and None not in (named := by_file_name(found[None])):
-        listing.notice("The splits are taken from the files' names.")
+        inventory.notice("The splits are taken from the files' names.")
         found = named
     for split, samples in found.items():
         ordered = sorted(samples, key=lambda sample: sample.id)
         if split is None and "train" in found:
-            listing.drop(ordered, _OUTSIDE)
+            inventory.drop(ordered, _OUTSIDE)
         elif split == "test" and not any(sample.mask for sample in ordered):
-            listing.drop(ordered, Reason("test images without masks cannot be scored", "image"))
+            inventory.drop(ordered, Reason("test images without masks cannot be scored", "image"))
         elif split == "unlabeled":
-            listing.drop(ordered, Reason("it is the mask of an unlabelled image", "mask"))
-            listing.splits[split] = [Sample(sample.id, sample.image, None) for sample in ordered]
+            inventory.drop(ordered, Reason("it is the mask of an unlabelled image", "mask"))
+            inventory.splits[split] = [Sample(sample.id, sample.image, None) for sample in ordered]
         else:
-            listing.splits[split or "train"] = ordered
-    listing.splits.setdefault("train", [])
-    return listing
+            inventory.splits[split or "train"] = ordered
+    inventory.splits.setdefault("train", [])
+    return inventory
 
 
 def grouped(

@@ -1,4 +1,4 @@
-"""Split lists: ids, paths, `image mask` lines, CSV, JSON or YAML, as other projects write them."""
+"""Reads a file that lists images: ids, paths, `image mask` lines, CSV, JSON or YAML."""
 
 from __future__ import annotations
 

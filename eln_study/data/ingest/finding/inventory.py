@@ -43,7 +43,7 @@ class Drawing(NamedTuple):
 
 
 @dataclass
-class Listing:
+class Inventory:
     layout: str
     splits: dict[Split, list[Sample]] = field(default_factory=dict)
     """A split that the data lacks is absent, which differs from being empty."""
