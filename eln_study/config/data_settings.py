@@ -52,7 +52,13 @@ class Data(Section):
     bands: d.Bands = ()
     """The bands that give red, green and blue, counted from 1, or one band for grey."""
     intensity: d.Intensity = None
-    """Scales pixels of more than 8 bits: `[low, high]`, or per file `minmax` or `percentile`."""
+    """To 8 bits: `[low, high]`, `minmax`, `percentile`, `band_minmax`, `band_percentile`."""
+    nodata: v.Switch = True
+    """Follow a GeoTIFF's no-data tag: keep that value out of the scaling, and void in masks."""
+    slice_axis: d.Axis | None = None
+    """The axis that volumes are cut along: 1, 2 or 3. Unset: 3 for NIfTI, else 1."""
+    mask_key: Annotated[str, v.Text] = ""
+    """Where a `.mat` file holds several matrices, the name of the mask, or `struct.field`."""
     exif: v.Switch = True
     """Turn files upright by their EXIF orientation."""
     images_from: Annotated[str, v.Text] = ""
@@ -89,6 +95,8 @@ class Data(Section):
     """A list of the validation images."""
     test_list: v.PathText = None
     """A list of the test images."""
+    fold: v.Count = 0
+    """The fold to take from a list of folds, such as nnU-Net's `splits_final.json`."""
     labeled_list: v.PathText = None
     """A list of the labelled images, or a folder of the paper's or UniMatch's lists."""
     unlabeled_list: v.PathText = None
@@ -101,6 +109,8 @@ class Data(Section):
     """Share held out for validation, from `seed`, where the data has no validation split."""
     maskless: Literal["refuse", "unlabeled", "background"] = "refuse"
     """What an image without a mask is: a mistake, an unlabelled image, or one without objects."""
+    blank_masks: Literal["auto", "unlabeled", "background"] = "auto"
+    """What a blank training mask is: a filler for an unlabelled image, or a true label."""
     ids_repeat: v.Switch = False
     """Different images in different splits may share a name. Their content is still compared."""
     generated: Generated = Generated()

@@ -13,7 +13,7 @@ from eln_study.config.values import parse_integer, parse_number
 OTHER = "other"
 """In `data.values`, stands for every value that no other key names."""
 _SPAN = re.compile(r"(-?[0-9]{1,10})(?:\s*(?:-|\.\.)\s*(-?[0-9]{1,10}))?")
-_RULES = ("minmax", "percentile")
+_RULES = ("minmax", "percentile", "band_minmax", "band_percentile")
 
 
 def span(key: str) -> tuple[int, int]:
@@ -27,7 +27,7 @@ def span(key: str) -> tuple[int, int]:
 
 
 def _value_map(given: Any) -> Any:
-    """Pairs in the order given: a mapping would be taken for a section of settings."""
+    """Returns (key, class) pairs, since a mapping would be read as a section of settings."""
     pairs = list(given.items()) if isinstance(given, dict) else given or []
     if not isinstance(pairs, list | tuple) or not all(
         isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
@@ -66,7 +66,7 @@ def _intensity(given: Any) -> Any:
         return given
     ends = [parse_number(end) for end in given] if isinstance(given, list | tuple) else []
     if len(ends) != 2 or ends[0] >= ends[1]:
-        raise ValueError("should be [low, high], minmax or percentile")
+        raise ValueError(f"should be [low, high], or one of {', '.join(_RULES)}")
     return ends
 
 
@@ -78,6 +78,7 @@ ValueMap = Annotated[
     BeforeValidator(_value_map),
     WithJsonSchema({"type": "object"}),
 ]
+Axis = Annotated[int, Field(ge=1, le=3), BeforeValidator(parse_integer)]
 Bands = Annotated[tuple[int, ...], BeforeValidator(_bands)]
 Intensity = Annotated[
     tuple[float, float] | str | None,

@@ -23,11 +23,11 @@ class Sample:
     group: str = ""
     """Its patient, video or scene, if the data has groups."""
     volume: str = ""
-    """The volume that it is a slice of, for Dice. Empty: it stands alone."""
+    """The volume that it is a slice of, for Dice. Empty for a single image."""
     page: int = 0
     """Its position in a file of many slices."""
     shapes: str = field(default="", repr=False)
-    """Where the mask's file holds outlines, this image's, as `decode.shapes` draws them."""
+    """This image's polygons, encoded for `decode.shapes`. Empty if the mask is a picture."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,22 @@ class Decoding:
     bands: tuple[int, ...] = ()
     intensity: tuple[float, float] | str | None = None
     exif: bool = True
+    slice_axis: int | None = None
+    nodata: bool = True
 
     @classmethod
     def of(cls, flat: Mapping[str, Any]) -> Decoding:
-        """From dotted settings. Those that a stored study or model lacks take their defaults."""
+        """From the dotted settings of a stored study or model.
+
+        A setting that is missing there did not exist yet, and gets the value that decodes as then.
+        """
         intensity = flat.get("data.intensity")
         return cls(
             tuple(flat.get("data.bands", ())),
             (intensity[0], intensity[1]) if isinstance(intensity, list | tuple) else intensity,
             flat.get("data.exif", True),
+            flat.get("data.slice_axis"),
+            flat.get("data.nodata", False),
         )
 
 
@@ -56,10 +63,12 @@ class Coding:
     ids: dict[int, int]
     """From each value that occurs to its class, or to VOID."""
     by_color: bool = False
-    """Are the values colours, packed as 0xRRGGBB?"""
+    """True if the values are colours, packed as 0xRRGGBB."""
     by_brightness: bool = False
-    """May a mask be any picture, whose brightness is then its value? For `data.binary`."""
+    """For `data.binary`: a mask may be any picture, and its brightness is its value."""
     exif: bool = True
+    slice_axis: int | None = None
+    mask_key: str = ""
 
 
 class Unused(NamedTuple):
@@ -98,6 +107,8 @@ class Catalog:
     taken: tuple[Taken, ...] = ()
     unused: tuple[Unused, ...] = ()
     """Every other file under the data's folders."""
+    val_is_held_out: bool = False
+    """True if the data had no validation split, and `val` was drawn from its training images."""
 
     @property
     def classes(self) -> int:

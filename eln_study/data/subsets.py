@@ -19,12 +19,12 @@ DEFAULT_RATIO = 1 / 20
 
 
 def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
-    """Read the subset from lists, or draw it. A drawn one holds all those of smaller ratios."""
+    """Read the subset from lists, or draw it. A drawn subset contains those of smaller ratios."""
     pool = catalog.train + catalog.extra
-    labeled_list, unlabeled_list = _lists(data, streams.replicate)
-    notices = []
+    labeled_list, unlabeled_list = subset_lists(data, streams.replicate)
+    notices: list[str] = []
     if labeled_list:
-        labeled = select(labeled_list, pool, "data.labeled_list")
+        labeled = _listed(labeled_list, catalog, "data.labeled_list", notices)
         if bare := [pool[position].image for position in labeled if pool[position].mask is None]:
             message = f"{labeled_list} names images without a mask. Add the masks.{listed(bare)}"
             raise InputError(message, "data.labeled_list")
@@ -36,9 +36,9 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
                 f"There are no unlabelled images, so 1/20 of the masks are kept ({len(labeled)} "
                 f"of {len(catalog.train)}) and the rest hidden. Set data.labeled to change that."
             )
-    rest = set(
-        select(unlabeled_list, pool, "data.unlabeled_list") if unlabeled_list else range(len(pool))
-    )
+    rest = set(range(len(pool)))
+    if unlabeled_list:
+        rest = set(_listed(unlabeled_list, catalog, "data.unlabeled_list", notices))
     if labeled_list and unlabeled_list and (both := sorted(rest.intersection(labeled))):
         notices.append(
             f"{len(both)} id(s), such as {pool[both[0]].id}, are in both {labeled_list.name} and "
@@ -54,6 +54,22 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
     return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices))
 
 
+def _listed(path: Path, catalog: Catalog, setting: str, notices: list[str]) -> list[int]:
+    """A list cannot know which images were held out for validation, so it may name them too."""
+    pool = catalog.train + catalog.extra
+    named = select(path, pool + catalog.val if catalog.val_is_held_out else pool, setting)
+    kept = [position for position in named if position < len(pool)]
+    if not kept:
+        message = f"every image of {path} is held out for validation. Set data.val_list."
+        raise InputError(message, setting)
+    if len(kept) < len(named):
+        notices.append(
+            f"{len(named) - len(kept)} of the {len(named)} images in {path.name} are held out for "
+            "validation, and so not trained on."
+        )
+    return kept
+
+
 def _drawn(samples: Sequence[Sample], ratio: float, streams: Streams) -> list[int]:
     """That share of the groups, rounded up. An image without a group is one of its own."""
     unit = units([(sample.group or position,) for position, sample in enumerate(samples)])
@@ -63,7 +79,8 @@ def _drawn(samples: Sequence[Sample], ratio: float, streams: Streams) -> list[in
     return [position for position, number in enumerate(unit) if number in chosen]
 
 
-def _lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:
+def subset_lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:
+    """The files that list a replicate's labelled and unlabelled images, where they are set."""
     labeled, unlabeled = (Path(p) if p else None for p in (data.labeled_list, data.unlabeled_list))
     if labeled is None or not labeled.is_dir():
         return labeled, unlabeled

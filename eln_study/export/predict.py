@@ -14,7 +14,8 @@ from eln_study.data.classes import overlay, palette
 from eln_study.data.decode import DecodeError, open_image
 from eln_study.data.decode.images import rgb
 from eln_study.data.ingest.finding import foreign, tree
-from eln_study.data.ingest.inspection import DARK, slice_name
+from eln_study.data.ingest.inspection import slice_name
+from eln_study.data.ingest.notices.images import DARK
 from eln_study.errors import InputError, listed
 from eln_study.export.model import Predictor
 
@@ -100,8 +101,10 @@ def predict_files(predictor: Predictor, images: dict[str, str], out: Path) -> It
             for picture, file in zip(pictures, _outputs(out, own), strict=True):
                 file.parent.mkdir(parents=True, exist_ok=True)
                 picture.save(file)
-        dark = source.array.itemsize > 1 and slices.max() < DARK
-        yield Outcome(len(slices), notes=(*source.notes, *[_TOO_DARK] * bool(dark)))
+        notes = source.notes
+        if source.array.itemsize > 1 and slices.max() < DARK:
+            notes += (_TOO_DARK,)
+        yield Outcome(len(slices), notes=notes)
 
 
 def _outputs(out: Path, name: str) -> tuple[Path, Path]:

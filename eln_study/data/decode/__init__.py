@@ -1,6 +1,7 @@
 """Image and mask files to arrays. Checks, training and prediction all decode through here.
 
-One module a format gives the file's own values as `Stored`; `images` and `masks` take them on.
+Each format has a module that returns the file's own values as `Stored`. `images` scales these to
+8 bits, and `masks` turns them into whole numbers.
 """
 
 from __future__ import annotations
@@ -17,7 +18,18 @@ from numpy.typing import NDArray
 from eln_study.config.seeds import digest
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Coding, Decoding
-from eln_study.data.decode import facts, hdf5, labelme, mat, nifti, npy, pictures, shapes, tiff
+from eln_study.data.decode import (
+    facts,
+    hdf5,
+    labelme,
+    mat,
+    nifti,
+    npy,
+    pictures,
+    shapes,
+    tiff,
+    volumes,
+)
 from eln_study.data.decode.images import Images, rgb, to_images
 from eln_study.data.decode.masks import Masks, to_masks
 from eln_study.data.decode.stored import (
@@ -53,7 +65,7 @@ _AS_USUAL = Decoding()
 def open_image(path: str, decoding: Decoding = _AS_USUAL) -> Images:
     """Every slice of an image file."""
     with reading():
-        return to_images(_read(path, "image", decoding.exif, bool(decoding.bands)), decoding)
+        return to_images(_read(path, "image", decoding), decoding)
 
 
 def open_mask(path: str, coding: Coding, drawing: str = "", size: Sequence[int] = ()) -> Masks:
@@ -61,7 +73,7 @@ def open_mask(path: str, coding: Coding, drawing: str = "", size: Sequence[int] 
     with reading():
         if drawing:
             return to_masks(shapes.read(drawing, size), Coding({}))
-        return to_masks(_read(path, "colors" if coding.by_color else "ids", coding.exif), coding)
+        return to_masks(_read(path, "colors" if coding.by_color else "ids", coding), coding)
 
 
 def read_image(path: str, decoding: Decoding = _AS_USUAL) -> NDArray[np.uint8]:
@@ -93,23 +105,26 @@ def _check_single(slices: NDArray[Any]) -> None:
         raise DecodeError(f"a volume of {len(slices)} slices, not one picture")
 
 
-def _read(path: str, purpose: Purpose, exif: bool, pages_are_bands: bool = False) -> Stored:
+def _read(path: str, purpose: Purpose, options: Decoding | Coding) -> Stored:
     if not stat.S_ISREG(os.stat(path).st_mode):  # reading a pipe would never end
         raise DecodeError("not a regular file; replace or remove it")
     name = path.lower()
     if name.endswith((".nii", ".nii.gz")):
-        return nifti.read(path)
+        return nifti.read(path, options.slice_axis)
     if name.endswith((".h5", ".hdf5")):
-        return hdf5.read(path, purpose)
+        return volumes.cut(hdf5.read(path, purpose), options.slice_axis)
     if name.endswith(".npy"):
         return npy.read(path)
     if name.endswith(".mat"):
-        return mat.read(path)
+        return mat.read(path, options.mask_key if isinstance(options, Coding) else "")
     with open(path, "rb") as file:
         if name.endswith(".json"):
             stored = labelme.read(path)
         elif file.read(4) in tiff.MARKS:
-            stored = tiff.read(file, purpose, pages_are_bands)
+            pages_are_bands = isinstance(options, Decoding) and bool(options.bands)
+            stored = volumes.cut(tiff.read(file, purpose, pages_are_bands), options.slice_axis)
         else:
             stored = pictures.read(file, purpose)
-    return stored if exif else stored._replace(array=as_stored(stored.array, stored.turn), turn=1)
+    if options.exif:
+        return stored
+    return stored._replace(array=as_stored(stored.array, stored.turn), turn=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from eln_study.data.decode.stored import DecodeError, Stored
 MAX_MASK_VALUES = 65_536
 _STRAY_VALUES = 8
 _HOT_SHARE = 1e-4
+_SAMPLED_PIXELS = 20_000
 
 
 @dataclass
@@ -26,14 +28,19 @@ class Facts:
     volume: bool = False
     turn: int = 1
     axes: str = ""
+    better_axis: int = 0
     notes: list[str] = field(default_factory=list)
 
     brightest: int = 0
     """Of the decoded image."""
     flat: bool = False
-    """Has it one value only, as an empty slice has?"""
-    deep: list[int] = field(default_factory=list)
-    """The range of a 16-bit picture's own values, without its hot pixels."""
+    """True for a slice of one value, such as an empty one."""
+    peak: int | None = None
+    """The highest of a 16-bit picture's own values, without its hot pixels."""
+    lowest: float = 0
+    """About the lowest of a deep file's own values."""
+    levels: list[int] = field(default_factory=list)
+    """The grey levels that scaling left of each band of a deep file; 256 if it lost few."""
 
     values: list[int] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
@@ -42,21 +49,25 @@ class Facts:
     colors: list[int] = field(default_factory=list)
     """The palette's colour for each of `values`."""
     bilevel: bool = False
-    """Can the file hold only 0 and 1?"""
+    """True if the file has one bit a pixel."""
     lossy: bool = False
     noisy: bool = False
+    nodata: int | None = None
+    """The one of `values` that the file's tag marks as no data."""
+    covered: list[tuple[int, int, int]] = field(default_factory=list)
+    """As in `Stored`."""
 
 
 def of_images(images: Images) -> list[Facts]:
     source = images.source
-    deep = not source.volume and source.array.dtype.kind in "iu" and source.array.itemsize > 1
+    scaling = _of_scaling(images) if source.array.itemsize > 1 else {}
     return [
         Facts(
             **_common(source, image),
             content=content.of_image(rgb(image)),
             brightest=int(image.max()),
             flat=bool(source.volume and image.min() == image.max()),
-            deep=_usual_range(source.array) if deep else [],
+            **scaling,
         )
         for image in images.slices
     ]
@@ -67,17 +78,42 @@ def of_masks(masks: Masks) -> list[Facts]:
 
 
 def _common(source: Stored, pixels: NDArray[Any]) -> dict[str, Any]:
-    kept = {"volume": source.volume, "turn": source.turn, "axes": source.axes}
-    return kept | {"shape": list(pixels.shape[:2]), "notes": list(source.notes)}
+    kept: dict[str, Any] = {"volume": source.volume, "turn": source.turn, "axes": source.axes}
+    kept |= {"better_axis": source.better_axis, "notes": list(source.notes)}
+    return kept | {"shape": list(pixels.shape[:2])}
 
 
-def _usual_range(array: NDArray[Any]) -> list[int]:
+def _of_scaling(images: Images) -> dict[str, Any]:
+    """What scaling a deep file to 8 bits has left of it, judged by a sample of its pixels."""
+    source = images.source
+    grid = source.array.shape[:3]
+    count = math.prod(grid)
+    positions = np.random.default_rng(0).integers(count, size=min(4 * count, _SAMPLED_PIXELS))
+    sampled = np.unravel_index(positions, grid)
+    before, after = source.array[sampled], images.slices[sampled]
+    levels = []
+    for band in range(before.shape[-1]):
+        had, kept = len(np.unique(before[:, band])), len(np.unique(after[:, band]))
+        levels.append(kept if had > 2 * kept else 256)
+    is_picture = not source.volume and source.array.dtype.kind in "iu"
+    return {
+        "levels": levels,
+        "lowest": float(before[np.isfinite(before)].min(initial=0)),
+        "peak": _peak(source.array, source.nodata) if is_picture else None,
+    }
+
+
+def _peak(array: NDArray[Any], nodata: float | None) -> int:
     values = array[array != 0xFFFF]  # saturated, or no data
-    if values.size < array.size / 10:
-        return [0, 0xFFFF]
+    if nodata != 0xFFFF and values.size < array.size / 10:
+        return 0xFFFF
+    if nodata is not None:
+        values = values[values != nodata]
+    if not values.size:
+        return 0
     hot = min(max(3, int(values.size * _HOT_SHARE)), (values.size - 1) // 2)
-    values.partition((hot, -1 - hot))
-    return [int(values[hot]), int(values[-1 - hot])]
+    values.partition(-1 - hot)
+    return int(values[-1 - hot])
 
 
 def _of_mask(mask: NDArray[Any], masks: Masks) -> Facts:
@@ -101,11 +137,13 @@ def _of_mask(mask: NDArray[Any], masks: Masks) -> Facts:
         bilevel=bool(masks.source.array.dtype == bool),
         lossy=bool(masks.source.lossy),
         noisy=len(values) > _STRAY_VALUES and _noisy(mask, len(values)),
+        nodata=next((value for value in values.tolist() if value == masks.source.nodata), None),
+        covered=list(masks.source.covered),
     )
 
 
 def _noisy(mask: NDArray[Any], distinct: int) -> bool:
-    """Do most values fill no 2x2 block anywhere? Real classes do; JPEG noise and blur do not."""
+    """True if most values fill no 2x2 block anywhere, as with JPEG noise and blur."""
     corner = mask[:-1, :-1]
     solid = (corner == mask[1:, :-1]) & (corner == mask[:-1, 1:]) & (corner == mask[1:, 1:])
     stray = distinct - len(np.unique(corner[solid]))

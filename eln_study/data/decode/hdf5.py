@@ -37,8 +37,10 @@ def read(path: str, purpose: Purpose) -> Stored:
         if not inside or not isinstance(file[name], h5py.Dataset):
             raise DecodeError(f"its '{name}' is a link or a group; store the array in the file")
         others = sorted(set(held) - {*_NAMES["image"], *_NAMES["mask"]})[:8]
-        notes = [f"also hold {', '.join(others)}, which is not read"] * bool(others)
-        return _array(file[name], name)._replace(notes=tuple(notes * (purpose == "image")))
+        stored = _array(file[name], name)
+        if others and purpose == "image":
+            return stored._replace(notes=(f"also hold {', '.join(others)}, which is not read",))
+        return stored
 
 
 def _array(dataset: Any, name: str) -> Stored:

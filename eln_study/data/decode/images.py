@@ -37,11 +37,18 @@ def to_images(stored: Stored, decoding: Decoding) -> Images:
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         notes.append("hold NaN or infinite values, which are read as black")
     rule = decoding.intensity or _usual_rule(stored, notes)
-    low, high = _percentiles(array, rule) if isinstance(rule, str) else rule
+    nodata = stored.nodata if decoding.nodata else None
     slices = np.empty(array.shape, np.uint8)
-    for target, values in zip(slices, array, strict=True):
-        target[:] = _scaled(values, low, high)
-    return Images(slices, stored._replace(notes=tuple(notes)))
+    per_band = isinstance(rule, str) and rule.startswith("band_")
+    for bands in range(array.shape[-1]) if per_band else [slice(None)]:
+        part = array[..., bands]
+        low, high = _percentiles(part, rule, nodata) if isinstance(rule, str) else rule
+        for target, values in zip(slices[..., bands], part, strict=True):
+            target[:] = _scaled(values, low, high)
+    if isinstance(rule, str) and nodata is not None and (gaps := array == nodata).any():
+        slices[gaps] = 0
+        notes.append("hold their no-data value, which is black and not scaled (data.nodata)")
+    return Images(slices, stored._replace(notes=tuple(notes), nodata=nodata))
 
 
 def _chosen_bands(stored: Stored, bands: tuple[int, ...]) -> Stored:
@@ -80,11 +87,14 @@ def _usual_rule(stored: Stored, notes: list[str]) -> tuple[float, float] | str:
     return 0, 0xFFFF
 
 
-def _percentiles(array: NDArray[Any], rule: str) -> tuple[float, float]:
+def _percentiles(array: NDArray[Any], rule: str, nodata: float | None) -> tuple[float, float]:
+    rule = rule.removeprefix("band_")
     # Every few rows and columns are enough for a percentile, but not for an extreme.
     step = 1 if rule == "minmax" else int((array.size / _MOST_SORTED) ** 0.5) + 1
     values = array[:, ::step, ::step]
     values = values[np.isfinite(values)] if array.dtype.kind == "f" else values
+    if nodata is not None:
+        values = values[values != nodata]
     if not values.size:
         return 0, 1
     low, high = np.percentile(values, _PERCENTILES[rule], method="nearest")

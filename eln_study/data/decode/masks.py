@@ -48,17 +48,32 @@ def to_masks(stored: Stored, coding: Coding) -> Masks:
         colors = pack(np.broadcast_to(bands, (*bands.shape[:-1], 3)))
         return Masks(colors if clear is None else np.where(clear, TRANSPARENT, colors), stored)
     if clear is not None and coding.by_brightness:
-        return Masks(array[..., -1], stored)
+        if clear.any():
+            _check_unpainted_background(bands[~clear], clear.size)
+            return Masks(array[..., -1], stored)
+        clear = None  # translucent all over, so opacity does not mark the object
     if bands.shape[-1] == 3 and (bands != bands[..., :1]).any():
         if coding.by_brightness:
             return Masks(_whole(bands.max(-1), True), stored)
-        raise DecodeError(f"{COLOR_MASK}; give its colour table with data.colors, {_OR_BINARY}")
+        raise DecodeError(
+            f"{COLOR_MASK}; give data.colors a file of name:R,G,B lines, {_OR_BINARY}"
+        )
     if clear is not None:
         raise DecodeError(
             "has transparent pixels, whose class is unclear; give a colour table with "
             f"data.colors, {_OR_BINARY}"
         )
     return Masks(_whole(bands[..., 0], coding.by_brightness), stored)
+
+
+def _check_unpainted_background(painted: NDArray[Any], pixels: int) -> None:
+    """Opacity does not mark the object if that is drawn on opaque black or white."""
+    plain = max((painted == level).all(-1).sum() for level in (0, 255))
+    if plain > pixels / 2 and int(painted.max()) - int(painted.min()) >= _DARK:
+        raise DecodeError(
+            "has both transparent pixels and a black or white background, so data.binary cannot "
+            "tell the object; give a colour table with data.colors"
+        )
 
 
 def pack(rgb: NDArray[Any]) -> NDArray[np.int32]:

@@ -1,11 +1,13 @@
-"""MATLAB's `.mat` masks: SBD's `GTcls.Segmentation`, or a file's only matrix."""
+"""MATLAB's `.mat` masks: a matrix of the file, or a field of one of its structs."""
 
 from __future__ import annotations
 
 import struct
 import zlib
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eln_study.data.decode.stored import (
     MAX_VALUES,
@@ -19,35 +21,54 @@ MAX_BYTES = 2 * MAX_VALUES
 """Of the variables, unpacked."""
 _HEADER = 128
 _COMPRESSED = 15
-_NOT_NUMBERS = ("struct", "cell", "char", "object", "sparse", "function", "opaque")
 
 
-def read(path: str) -> Stored:
-    from scipy.io import loadmat, whosmat
+def read(path: str, key: str) -> Stored:
+    """Without a `key`: SBD's mask, else the only matrix, else a struct's `Segmentation`."""
+    from scipy.io import loadmat
 
     _check_header(path)
-    held = whosmat(path)
-    names = [name for name, _, _ in held]
-    options = {"squeeze_me": True, "struct_as_record": False}
-    if "GTcls" in names:
-        array = loadmat(path, variable_names=["GTcls"], **options)["GTcls"].Segmentation
-    else:
-        fit = [
-            (name, shape)
-            for name, shape, kind in held
-            if kind not in _NOT_NUMBERS and len(shape) == 2 and min(shape) > 2
-        ]
-        if len(fit) != 1:
-            raise DecodeError(
-                f"a .mat with {len(fit)} matrices (it holds {', '.join(names[:8]) or 'nothing'}); "
-                "save the mask alone, or as SBD's GTcls.Segmentation"
-            )
-        check_size(1, *fit[0][1])
-        array = loadmat(path, variable_names=[fit[0][0]])[fit[0][0]]
-    height, width = array.shape
-    check_size(1, height, width)
+    held = loadmat(path, squeeze_me=True, struct_as_record=False)
+    held = {name: value for name, value in held.items() if not name.startswith("__")}
+    matrices = _matrices(held)
+    names = [name for name in matrices if key in (name, name.rpartition(".")[2])]
+    if not key:
+        names = (
+            [name for name in matrices if name == "GTcls.Segmentation"]
+            or [name for name in matrices if "." not in name]
+            or [name for name in matrices if name.endswith(".Segmentation")]
+            or list(matrices)
+        )
+    if not matrices:
+        raise DecodeError(
+            f"a .mat without a 2-D matrix (it holds {', '.join(list(held)[:8]) or 'nothing'}); "
+            "save the mask as one matrix of class ids, outside any cell array"
+        )
+    if len(names) != 1:
+        raise DecodeError(
+            f"a .mat with {len(matrices)} matrices ({', '.join(list(matrices)[:8])}); name the "
+            f"mask, as in --set data.mask_key={next(iter(matrices))}"
+        )
+    array = matrices[names[0]]
+    check_size(1, *array.shape)
     check_numbers(array.dtype)
     return Stored(np.ascontiguousarray(array)[None, ..., None])
+
+
+def _matrices(variables: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    """The variables that could be a mask, and such fields of structs as `struct.field`."""
+    found = dict(variables)
+    for name, value in variables.items():
+        for field in getattr(value, "_fieldnames", ()):
+            found[f"{name}.{field}"] = getattr(value, field)
+    return {
+        name: value
+        for name, value in found.items()
+        if isinstance(value, np.ndarray)
+        and value.dtype.kind in "buifc"
+        and value.ndim == 2
+        and min(value.shape) > 2
+    }
 
 
 def _check_header(path: str) -> None:

@@ -17,11 +17,6 @@ MAX_OUTLINE = 2_000_000
 
 Kind = Literal["polygons", "runs", "box"]
 """Lists of x, y, x, y...; COCO's counts, as a list or a string; or one polygon that is a box."""
-_OVERLAPS = {
-    "last": "the shape that comes last in the file wins",
-    "smallest": "the smallest shape wins",
-    "void": "those pixels are void",
-}
 _Indices = NDArray[np.int64]
 
 
@@ -57,9 +52,26 @@ def read(drawing: str, image_size: Sequence[int]) -> Stored:
         mask[pixels], covered[pixels] = VOID if box else value, not box
     if overlap == "void":
         mask[disputed] = VOID
-    note = f"have shapes of different classes that overlap; {_OVERLAPS[overlap]} (data.overlap)"
     array = np.ascontiguousarray(mask.reshape(width, height).T)
-    return Stored(array[None, ..., None], notes=(note,) * bool(disputed.any()))
+    outlines = [(value, runs) for value, box, runs in drawn if not box]
+    return Stored(
+        array[None, ..., None], covered=_covered(outlines, mask) if disputed.any() else ()
+    )
+
+
+def _covered(
+    outlines: list[tuple[int, _Indices]], mask: NDArray[np.uint8]
+) -> tuple[tuple[int, int, int], ...]:
+    """For `Stored.covered`. A pixel counts once for a class, however many of its shapes hold it."""
+    covered = []
+    for value in sorted({value for value, _ in outlines}):
+        inside = np.zeros(len(mask), bool)
+        for own, runs in outlines:
+            if own == value:
+                inside[_pixels(runs)] = True
+        counts = np.bincount(mask[inside & (mask != value)])
+        covered += [(value, int(top), int(counts[top])) for top in np.flatnonzero(counts)]
+    return tuple(covered)
 
 
 def _runs(kind: Kind, outline: Any, height: int, width: int, scale: tuple[int, int]) -> _Indices:

@@ -29,9 +29,9 @@ class Stored(NamedTuple):
     array: NDArray[Any]
     """(slices, H, W, bands), upright, with the values that the file holds."""
     volume: bool = False
-    """Is it a scan or a stack, whose values have no fixed range?"""
+    """True for a scan or a stack, whose values have no fixed range."""
     alpha: bool = False
-    """Is the last band opacity?"""
+    """True if the last band is opacity."""
     palette: NDArray[np.uint8] | None = None
     """(n, 3), if the values are positions in it."""
     lossy: bool = False
@@ -41,6 +41,12 @@ class Stored(NamedTuple):
     """The anatomical direction of each axis, where the file states one."""
     notes: tuple[str, ...] = ()
     """What the file holds beyond `array`. Each completes "3 image(s) ..."."""
+    nodata: float | None = None
+    """The value that the file's own tag marks as no data."""
+    better_axis: int = 0
+    """The slice axis that a volume's header or shape suggests, if it was cut along another."""
+    covered: tuple[tuple[int, int, int], ...] = ()
+    """For polygons: a class, the class that was drawn over it, and on how many pixels."""
 
 
 def check_size(slices: int, height: int, width: int, bands: int = 1) -> None:
@@ -62,7 +68,7 @@ def check_numbers(dtype: np.dtype[Any]) -> None:
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """A library can raise nearly anything on a damaged file."""
+    """Turns whatever a library raises on a damaged file into a `DecodeError`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

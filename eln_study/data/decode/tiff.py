@@ -20,7 +20,12 @@ from eln_study.data.decode.stored import (
 )
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_GREY, _RGB, _PALETTE = (0, 1), 2, 3
+_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
+_GDAL_NODATA = 42113
+_READ_AS_SHOWN = (
+    "store white as 0. They are read as a viewer shows them, with white as 1. If the object is "
+    "black there, set data.values={1: background, 0: object}"
+)
 _JPEG = (6, 7)
 _MOST_BANDS_LAST = 16
 
@@ -37,12 +42,16 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
         _check_last(file)
         first = pages[0]
         same = [page for page in pages if (page.shape, page.dtype) == (first.shape, first.dtype)]
-        notes = ("have further pages of other sizes, which are not read",) * (same != pages)
+        notes = [] if same == pages else ["have further pages of other sizes, which are not read"]
         if (file.imagej_metadata or {}).get("images", 1) > len(pages):
             raise DecodeError("an ImageJ stack without a page for each slice; save it as OME-TIFF")
         if len(same) == 1 and _is_plain(first, purpose):
             stored = pictures.read(source, purpose)
-            return stored._replace(lossy=first.compression in _JPEG, notes=notes)
+            if purpose == "ids" and first.photometric == _WHITE_IS_ZERO:
+                notes.append(_READ_AS_SHOWN)
+            return stored._replace(
+                lossy=first.compression in _JPEG, notes=tuple(notes), nodata=_nodata(first)
+            )
         array = _planes(same)
         if len(same) > 1 and array.shape[-1] == 1:
             array = _regrouped(array, file.series[0], pages_are_bands)
@@ -59,21 +68,34 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
             palette=palette,
             lossy=first.compression in _JPEG,
             turn=turn,
-            notes=notes,
+            notes=tuple(notes),
+            nodata=_nodata(first),
         )
 
 
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(str(page.tags.valueof(_GDAL_NODATA)).replace(",", "."))
+    except ValueError:
+        return None
+
+
 def _check_last(file: Any) -> None:
-    """tifffile stops quietly where the chain of pages breaks off."""
+    """Refuse a truncated stack, whose first pages tifffile would return without an error."""
     file.filehandle.seek(file.pages.next_page_offset)
     if any(file.filehandle.read(file.tiff.offsetsize)):
         raise DecodeError(f"truncated or damaged after page {len(file.pages)}; replace it")
 
 
 def _is_plain(page: Any, purpose: Purpose) -> bool:
-    """Does Pillow read all of it? It drops unnamed bands, and the low byte of deep colour."""
-    if page.photometric not in (*_GREY, _RGB):
+    """True if Pillow reads it rightly. It drops unnamed bands, and the low byte of deep colour."""
+    if page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
         return True
+    if purpose == "ids" and page.photometric == _WHITE_IS_ZERO:
+        # Pillow inverts these for display. That is right for the 1-bit files of paint programs,
+        # but tifffile and ImageJ store the mask's own values.
+        from_array = page.is_shaped or page.software.startswith("tifffile")
+        return page.bitspersample == 1 and not from_array
     bands = 3 if page.photometric == _RGB else 1
     whole = page.samplesperpixel == bands or tuple(page.extrasamples) in ((1,), (2,))
     narrow = np.all(np.array(page.bitspersample) <= 8) or purpose == "colors"

@@ -10,28 +10,30 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import digest
-from eln_study.config.settings import Settings
+from eln_study.config.settings import VOID, Settings
 from eln_study.data.catalog import Catalog, Coding, Decoding, Sample
 from eln_study.data.decode import content
 from eln_study.data.decode.masks import COLOR_MASK
 from eln_study.data.generated import generated_catalog
 from eln_study.data.ingest import inspection
+from eln_study.data.ingest.blank_masks import set_fillers_aside
 from eln_study.data.ingest.completeness import check_complete
+from eln_study.data.ingest.figures import drop_figures
+from eln_study.data.ingest.finding import foreign
 from eln_study.data.ingest.finding.account import Account
 from eln_study.data.ingest.finding.inventory import TITLES, Inventory
 from eln_study.data.ingest.finding.legends import colors_among
-from eln_study.data.ingest.finding.words import Split
+from eln_study.data.ingest.finding.subset_lists import offer_subset_lists
 from eln_study.data.ingest.groups import units, with_groups
 from eln_study.data.ingest.holdout import hold_out
 from eln_study.data.ingest.labelling import label
 from eln_study.data.ingest.layouts import list_files
 from eln_study.data.ingest.leaks import check_leaks
 from eln_study.data.ingest.meaning.census import Census
+from eln_study.data.ingest.notices import classes, images
 from eln_study.data.ingest.scan import OnScan, Scanned, Seen, Splits, scan
 from eln_study.data.ingest.wording import PLACE
 from eln_study.errors import InputError, listed
-
-_MOST_NAMES = 20
 
 
 def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
@@ -45,7 +47,9 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     check_complete(inventory, data)
     scanned, decoding, coding = _scan(inventory, data, on_scan)
     splits = _as_slices(inventory, scanned, data)
-    if not splits["val"]:
+    offer_subset_lists(inventory, [s.sample for s in splits["train"] + splits["unlabeled"]], data)
+    set_fillers_aside(splits, inventory, data)
+    if val_is_held_out := not splits["val"]:
         hold_out(splits, inventory, settings)
     check_leaks(splits, inventory, settings)
 
@@ -53,6 +57,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     labels = label(Census(masks, coding.by_color), inventory, data)
     coding, names = replace(coding, ids=labels.ids), labels.class_names
     pixels = {n: _pixels(split, coding) for n, split in splits.items() if split and split[0].mask}
+    _check_not_void(pixels)
     samples = {n: tuple(_with_content(s, coding) for s in split) for n, split in splits.items()}
     account = Account(inventory, samples, from_root=not data.images)
     return Catalog(
@@ -67,8 +72,8 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         notices=(
             *inventory.notices,
             *labels.notices,
-            *inspection.notices(scanned, decoding, upright_labels=inventory.layout == "labelme"),
-            *_check_classes(splits, pixels, names),
+            *images.notices(scanned, decoding, inventory),
+            *classes.notices(splits, pixels, coding, names, data),
             *account.notices(),
         ),
         pixels={str(split): own for split, own in pixels.items()},
@@ -76,6 +81,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         layout=inventory.layout,
         taken=account.taken(),
         unused=account.unused(),
+        val_is_held_out=val_is_held_out,
     )
 
 
@@ -100,21 +106,32 @@ def _scan(
     if data.colors and inventory.layout in ("coco", "yolo", "labelme"):
         raise InputError("the masks are outlines, which have no colours.", "data.colors")
     inventory.colors = Path(data.colors) if data.colors else inventory.colors
-    decoding = Decoding(data.bands, data.intensity, data.exif)
+    decoding = Decoding(data.bands, data.intensity, data.exif, data.slice_axis, data.nodata)
     by_color = bool(inventory.colors)
-    coding = Coding({}, by_color, bool(data.binary) and not by_color, data.exif)
-    scanned = scan(samples, decoding, coding, on_scan)
-    if any(mask.error.startswith(COLOR_MASK) for one in scanned for mask in one.masks):
-        inventory.colors = colors_among(
-            [f for tree in inventory.trees for f in tree.files], inventory
-        )
+    by_brightness = bool(data.binary) and not by_color
+    coding = Coding({}, by_color, by_brightness, data.exif, data.slice_axis, data.mask_key)
+    scanned = drop_figures(scan(samples, decoding, coding, on_scan), inventory)
+    samples = inventory.samples
+    in_color = any(mask.error.startswith(COLOR_MASK) for one in scanned for mask in one.masks)
+    if in_color or by_brightness:
+        # COCO panoptic keeps the pictures that x.json describes in the folder x.
+        folders = {os.path.dirname(sample.mask) for sample in samples if sample.mask}
+        foreign.refuse_panoptic([f"{folder}.json" for folder in sorted(folders)])
+    if in_color:
+        files = [file for tree in inventory.trees for file in tree.files]
+        inventory.colors = colors_among(files, inventory)
         if inventory.colors:
             inventory.notice(f"The masks are in colour, and are read with {inventory.colors}.")
-            scanned = scan(samples, decoding, coding := replace(coding, by_color=True), on_scan)
+            coding = replace(coding, by_color=True)
+            scanned = scan(samples, decoding, coding, on_scan)
+        else:
+            foreign.refuse_panoptic([file.path for file in files if file.type == ".json"])
     inspection.check_files(scanned)
     decoding, notices = inspection.with_depth(decoding, scanned)
-    inventory.notices += notices
-    return scan(samples, decoding, coding, on_scan) if notices else scanned, decoding, coding
+    if notices:
+        inventory.notices += notices
+        scanned = scan(samples, decoding, coding, on_scan)
+    return scanned, decoding, coding
 
 
 def _as_slices(inventory: Inventory, scanned: Sequence[Scanned], data: Data) -> Splits:
@@ -135,7 +152,7 @@ def _with_content(seen: Seen, coding: Coding) -> Sample:
     return replace(sample, content=image.content, mask_content=meant or "")
 
 
-def _fingerprint(splits: Splits, coding: Coding, classes: int) -> str:
+def _fingerprint(splits: Splits, coding: Coding, class_count: int) -> str:
     contents = [
         [(seen.image.content, seen.mask and seen.mask.content) for seen in split]
         for split in splits.values()
@@ -143,7 +160,7 @@ def _fingerprint(splits: Splits, coding: Coding, classes: int) -> str:
     # Volumes decide what Dice is computed over. Data without any keeps its fingerprint.
     scored = [seen.sample.volume for seen in (*splits["val"], *splits["test"])]
     volumes = [units([(volume,) for volume in scored])] if any(scored) else []
-    return digest(contents, list(coding.ids.items()), classes, *volumes)
+    return digest(contents, list(coding.ids.items()), class_count, *volumes)
 
 
 def _pixels(split: Sequence[Seen], coding: Coding) -> dict[int, int]:
@@ -154,25 +171,13 @@ def _pixels(split: Sequence[Seen], coding: Coding) -> dict[int, int]:
     return dict(pixels)
 
 
-def _check_classes(
-    splits: Splits, pixels: dict[Split, dict[int, int]], names: Sequence[str]
-) -> list[str]:
-    notices = []
+def _check_not_void(pixels: classes.Pixels) -> None:
     for split, held in pixels.items():
-        if not any(number in held for number in range(len(names))):
-            message = f"every {TITLES[split]} pixel is void. Check data.void and the masks."
-            if split != "test":
-                raise InputError(message, "data.void", "data.values", *PLACE)
-        trained = pixels["train"] if split != "train" else range(len(names))
-        if absent := [name for n, name in enumerate(names) if n not in held and n in trained]:
-            effect = ". Predicting it there scores 0, and lowers the mean" * (split != "train")
-            more = f" and {len(absent) - _MOST_NAMES} more" * (len(absent) > _MOST_NAMES)
-            shown = ", ".join(absent[:_MOST_NAMES]) + more
-            notices.append(f"No {TITLES[split]} mask holds: {shown}{effect}.")
-    masks = [seen.mask.content for seen in splits["train"] if seen.mask]
-    if len(masks) > 2 and len(set(masks)) == 1:
-        notices.append(
-            "Every training mask is the same, as masks of a camera's field of view are. Check that "
-            "their folder holds the labels."
-        )
-    return notices
+        if split != "test" and held.keys() <= {VOID}:
+            raise InputError(
+                f"every {TITLES[split]} pixel is void. Check data.void and the masks. If the "
+                "classes are your own, name them in data.class_names.",
+                "data.void",
+                "data.values",
+                *PLACE,
+            )

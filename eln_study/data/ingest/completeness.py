@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 
 from eln_study.config.data_settings import Data
@@ -10,10 +11,12 @@ from eln_study.data.catalog import Sample
 from eln_study.data.ingest.finding.inventory import NO_IMAGE, OTHER_CASE, TITLES, Inventory
 from eln_study.data.ingest.finding.pairing import SECOND_MASK
 from eln_study.data.ingest.finding.split_by_list import LISTED
+from eln_study.data.ingest.finding.tree import stem_and_type
 from eln_study.data.ingest.finding.words import Split, meaning
 from eln_study.data.ingest.wording import PLACE, readings
 from eln_study.errors import InputError, listed
 
+_MOST_CHANNELS = 16
 _OUTLINES = {
     "coco": "are in no COCO file",
     "yolo": "have no YOLO label file",
@@ -71,6 +74,8 @@ def _no_mask(bare: list[Sample], split: Split, inventory: Inventory) -> str:
     used = {sample.mask for sample in inventory.samples}
     spare = (NO_IMAGE, OTHER_CASE, SECOND_MASK)
     orphans = [p for p, reason in inventory.left.items() if reason in spare and p not in used]
+    if cause := _several_channels(bare, inventory.splits[split], orphans):
+        return cause
     if (
         orphans
         and len(bare) == len(inventory.splits[split])
@@ -87,6 +92,37 @@ def _no_mask(bare: list[Sample], split: Split, inventory: Inventory) -> str:
     if len(bare) < len(inventory.splits[split]):
         mend += f" Or choose a reading:{readings(*choices)}\nThe images:"
     return f"{count} have no mask. {mend}{listed(images)}{_left_out(inventory)}"
+
+
+def _several_channels(bare: list[Sample], split: list[Sample], orphans: list[str]) -> str:
+    """Say so where each case has a file for each channel, as in nnU-Net and BraTS."""
+    mask_endings = {}
+    for path in (*orphans, *(sample.mask for sample in split if sample.mask)):
+        case, ending = _case_and_ending(path)
+        if meaning(ending).role != "mask":
+            case, ending = case + ending, ""
+        mask_endings[case] = ending
+    named = [_case_and_ending(sample.image) for sample in split]
+    channels = Counter(ending for case, ending in named if case in mask_endings)
+    explained = any(_case_and_ending(sample.image)[0] in mask_endings for sample in bare)
+    usual = sorted(end for end, count in channels.items() if end and 2 * count > len(mask_endings))
+    if not 2 <= len(usual) <= _MOST_CHANNELS or not explained:
+        return ""
+    mask_suffix = Counter(mask_endings.values()).most_common(1)[0][0]
+    for_masks = {"mask_suffix": mask_suffix} if mask_suffix else {}
+    choices = [(ending, {"image_suffix": ending} | for_masks) for ending in usual]
+    return (
+        f"each mask has {len(usual)} image files, one for each channel, and these are not joined. "
+        "To use up to three, save them as the bands of one file (in NIfTI, its fourth axis), and "
+        f"set data.bands. Or choose one channel:{readings(*choices)}"
+    )
+
+
+def _case_and_ending(path: str) -> tuple[str, str]:
+    """`case_7_0001.nii.gz` gives `case_7` and `_0001`."""
+    stem = stem_and_type(os.path.basename(path))[0]
+    case = re.sub(r"[-_.][^-_.]+$", "", stem)
+    return case, stem.removeprefix(case)
 
 
 def _many_each(bare: list[Sample], orphans: list[str]) -> str:

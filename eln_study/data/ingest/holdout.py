@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -12,8 +13,12 @@ from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.groups import units
 from eln_study.data.ingest.leaks import has_content, original_name
 from eln_study.data.ingest.scan import Seen, Splits
-from eln_study.data.ingest.wording import PLACE
+from eln_study.data.ingest.wording import PLACE, readings
 from eln_study.errors import InputError
+
+_MOST_WORDS = 5
+_LEAST_GROUPS = 3
+_YEAR = re.compile(r"(?:19|20)[0-9]{2}")
 
 
 def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
@@ -21,13 +26,12 @@ def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
     train = splits["train"]
 
     def ties(seen: Seen) -> list[Hashable]:
-        # Empty slices are alike in every volume, and must not join the volumes.
-        own = [("group", seen.sample.group)] * bool(seen.sample.group)
-        return [
-            *own,
-            ("name", original_name(seen.sample)),
-            *[seen.image.content] * has_content(seen),
-        ]
+        own: list[Hashable] = [("name", original_name(seen.sample))]
+        if seen.sample.group:
+            own.append(("group", seen.sample.group))
+        if has_content(seen):
+            own.append(seen.image.content)
+        return own
 
     unit = units([ties(seen) for seen in train])
     total, kind = max(unit) + 1, "group" if train[0].sample.group else "image"
@@ -47,6 +51,8 @@ def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
         f"The data has no validation split, so {len(splits['val'])} image(s) are held out, drawn "
         f"from seed {settings.seed} (data.holdout)."
     )
+    if not settings.data.group:
+        _offer_groups(splits, inventory)
     groups = {seen.sample.group for seen in splits["val"]} - {""}
     if taken := [seen.sample for seen in splits["unlabeled"] if seen.sample.group in groups]:
         inventory.drop(taken, Reason("its group is held out for validation", "unlabelled image"))
@@ -58,3 +64,32 @@ def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
             f"{len(same)} held-out image(s), such as {same[0].id}, have the very mask of a "
             "training image. If they are copies of one photo, keep them together with data.group."
         )
+
+
+def _offer_groups(splits: Splits, inventory: Inventory) -> None:
+    """Where names on both sides begin alike, as patient7_frame1 and patient7_frame12 do."""
+    train, val = ([seen.sample.id for seen in splits[split]] for split in ("train", "val"))
+    choices: dict[int, tuple[str, dict[str, str]]] = {}
+    for before in range(_MOST_WORDS):
+        pattern = f"^(?:[^_/-]+[_/-]){{{before}}}[^_/-]+" if before else "^[^_/-]+"
+        matches = [match for name in (*train, *val) if (match := re.match(pattern, name))]
+        if len(matches) < len(train) + len(val):
+            break
+        starts = [match[0] for match in matches]
+        shared = sorted(set(starts[: len(train)]) & set(starts[len(train) :]))
+        if shared and len(set(starts)) >= _LEAST_GROUPS and all(map(_could_be_group, matches)):
+            what = f"{len(set(starts))} groups like '{shared[0]}', {len(shared)} on both sides"
+            choices.setdefault(len(set(starts)), (what, {"group": pattern}))
+    if choices:
+        inventory.notice(
+            "Held-out and training images have names that begin alike. If that part names a "
+            "patient, video or scene, it is on both sides, which inflates the score. To keep each "
+            f"on one side:{readings(*choices.values())}"
+        )
+
+
+def _could_be_group(start: re.Match[str]) -> bool:
+    """True if this start of a name is a folder, or ends in a word with a number that is no year."""
+    word = re.split("[_/-]", start[0])[-1]
+    is_folder = start.string[start.end() :].startswith("/")
+    return is_folder or bool(re.search("[0-9]", word) and not _YEAR.fullmatch(start[0]))

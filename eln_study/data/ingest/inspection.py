@@ -1,19 +1,15 @@
-"""After the scan: files that fit each other, volumes as slices, and what decoding left out."""
+"""After the scan: checks that images and masks fit each other, and cuts volumes into slices."""
 
 from __future__ import annotations
 
-import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
-from eln_study.data.catalog import Decoding
-from eln_study.data.decode.facts import Facts
+from eln_study.data.catalog import Decoding, Sample
 from eln_study.data.ingest.scan import Scanned, Seen
-from eln_study.data.ingest.wording import PLACE, to_paste
+from eln_study.data.ingest.wording import PLACE
 from eln_study.errors import InputError, listed
 
-DARK = 64
-_FEW_LEVELS = 24
 _SCALED = "The 16-bit images use only {} bits, so they are scaled from 0 to {} (data.intensity)."
 
 
@@ -23,7 +19,7 @@ def check_files(scanned: Sequence[Scanned]) -> None:
         if images[0].error:
             broken[sample.image] = images[0].error
         elif masks and masks[0].error:
-            broken[f"{sample.mask}{f' (for {sample.id})' * bool(sample.shapes)}"] = masks[0].error
+            broken[_mask_name(sample)] = masks[0].error
     if broken:
         lines = [f"{path}: {error}" for path, error in sorted(broken.items())]
         raise InputError(f"{len(lines)} file(s) cannot be used.{listed(lines)}", *PLACE)
@@ -45,16 +41,20 @@ def check_files(scanned: Sequence[Scanned]) -> None:
         )
 
 
+def _mask_name(sample: Sample) -> str:
+    return f"{sample.mask} (for {sample.id})" if sample.shapes else str(sample.mask)
+
+
 def _misfit(scanned: Scanned) -> str:
     sample, images, masks = scanned
-    name = f"{sample.mask}{f' (for {sample.id})' * bool(sample.shapes)}"
+    name = _mask_name(sample)
     if len(images) != len(masks):
-        bands = " (if its pages are bands, set data.bands)" * (len(masks) == 1)
+        bands = " (if its pages are bands, set data.bands)" if len(masks) == 1 else ""
         return f"{name} has {len(masks)} page(s) or slice(s), its image {len(images)}{bands}"
     image, mask = images[0].shape, masks[0].shape
     if image == mask:
         return ""
-    hint = " (turned; check the EXIF rotation)" * (image == mask[::-1])
+    hint = " (turned; check the EXIF rotation)" if image == mask[::-1] else ""
     if hint and images[0].turn != masks[0].turn:
         hint = " (turned by EXIF; if the mask was drawn on the stored pixels, set data.exif=false)"
     return f"{name} is {mask[1]}x{mask[0]}, its image {image[1]}x{image[0]}{hint}"
@@ -80,52 +80,10 @@ def slice_name(volume: str, page: int) -> str:
 
 
 def with_depth(decoding: Decoding, scanned: Sequence[Scanned]) -> tuple[Decoding, list[str]]:
-    """Cameras store 10 to 14 bits in 16-bit files. The high byte alone would be nearly black."""
+    """Scale from the depth in use, where a camera stored 10 to 14 bits in 16-bit files."""
     images = [one.images[0] for one in scanned]
-    peak = max((facts.deep[1] for facts in images if facts.deep), default=0xFFFF)
+    peak = max((facts.peak for facts in images if facts.peak is not None), default=0xFFFF)
     if decoding.intensity or peak >= 2**14 or any(facts.volume for facts in images):
         return decoding, []
     bits = max(8, peak.bit_length())
     return replace(decoding, intensity=(0, 2**bits - 1)), [_SCALED.format(bits, 2**bits - 1)]
-
-
-def notices(scanned: Sequence[Scanned], decoding: Decoding, upright_labels: bool) -> list[str]:
-    """`upright_labels`: are the labels known to be drawn on the image as EXIF turns it?"""
-    noted: dict[str, list[str]] = {}
-    for sample, images, masks in scanned:
-        for noun, path, facts in (("image", sample.image, images), ("mask", sample.mask, masks)):
-            for note in facts[0].notes if facts else ():
-                noted.setdefault(f"{noun}(s) {note}", []).append(
-                    sample.id if sample.shapes else str(path)
-                )
-    found = [f"{len(paths)} {note}. One is {paths[0]}." for note, paths in noted.items()]
-    turned = [
-        sample.image
-        for sample, images, masks in scanned
-        if masks and images[0].turn != masks[0].turn and sample.mask != sample.image
-    ]
-    if turned and not upright_labels:
-        found.append(
-            f"{len(turned)} image(s), such as {turned[0]}, are turned by their EXIF orientation, "
-            "and their masks are not turned with them. Look at the overlays. If the masks were "
-            f"drawn on the stored pixels: {to_paste({'exif': 'false'})}"
-        )
-    return found + _contrast([facts for one in scanned for facts in one.images], decoding)
-
-
-def _contrast(images: list[Facts], decoding: Decoding) -> list[str]:
-    deep = [facts.deep for facts in images if facts.deep]
-    if deep and not isinstance(decoding.intensity, str):
-        low, high = decoding.intensity or (0, 0xFFFF)
-        spans = [min(high, top) - max(low, bottom) for bottom, top in deep]
-        if (levels := max(0, 255 * statistics.median(spans) / (high - low))) < _FEW_LEVELS:
-            return [
-                f"Most 16-bit images are nearly black or flat: about {levels + 1:.0f} grey "
-                "level(s) are left of them. To stretch each: --set data.intensity=percentile"
-            ]
-    if (brightest := max(facts.brightest for facts in images)) < DARK:
-        return [
-            f"Every image is nearly black (at most {brightest} of 255). Check data.intensity, and "
-            "that images and masks are not swapped."
-        ]
-    return []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 PLACE = ("data.root", "data.images")
 """The settings that an error about the files points to."""
@@ -19,6 +19,12 @@ def to_paste(settings: Mapping[str, object]) -> str:
 def readings(*choices: tuple[str, Mapping[str, object]]) -> str:
     """A line for each way to read the data, with the settings that choose it."""
     return "".join(f"\n  {what}: {to_paste(settings)}" for what, settings in choices)
+
+
+def some(names: Sequence[str], most: int) -> str:
+    """The first `most` names on one line, and the number of the others."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 def _yaml(value: object) -> str:

@@ -38,7 +38,8 @@ def load_mask(sample: Sample, catalog: Catalog, size: tuple[int, ...]) -> NDArra
     path, coding = sample.mask, catalog.coding
     assert path is not None
     # Shapes travel with their sample, so their file is not read again.
-    key = (sample.shapes or _stamp(path), coding.by_color, coding.by_brightness, coding.exif)
+    options = (coding.by_color, coding.by_brightness, coding.exif, coding.slice_axis)
+    key = (sample.shapes or _stamp(path), *options, coding.mask_key)
     values = _slice(
         path, sample.page, key, lambda: open_mask(path, coding, sample.shapes, size).slices
     )

@@ -37,6 +37,10 @@ _OTHERS = {
     ".ndjson .jsonl": f"JSON Lines, as Labelbox exports; {_TO_MASKS}",
 }
 _EXPORT = "export it as COCO JSON or PNG masks"
+_PANOPTIC = (
+    "COCO panoptic JSON, whose pictures hold segment ids; save one mask of class ids for each "
+    "image, with each segment's category_id in place of its id"
+)
 _BY_CONTENT = {
     (".csv", ".tsv"): {
         rb"(?i)encoded_?pixels|\brle|[,;\t][0-9]+( [0-9]+){3}": (
@@ -48,7 +52,7 @@ _BY_CONTENT = {
         rb'"(?:from_name|brushlabels|polygonlabels)"': f"a Label Studio export; {_EXPORT}",
         rb'"(?:_via_|shape_attributes)': f"a VGG Image Annotator (VIA) export; {_EXPORT}",
         rb'"(?:classTitle|geometryType)"': f"a Supervisely export; {_EXPORT}",
-        rb'"segments_info"': f"COCO panoptic JSON; {_TO_MASKS}, of class ids",
+        rb'"segments_info"': _PANOPTIC,
         rb'"FeatureCollection"': f"GeoJSON; {_TO_MASKS}",
         rb'"imgHeight"': f"Cityscapes' polygons; {_TO_MASKS}",
         rb"darwin": f"a V7 Darwin export; {_EXPORT}",
@@ -85,12 +89,14 @@ def true_name(file: File, look_inside: bool = True) -> str:
     return TYPES.get(file.type) or next(found, "")
 
 
-def head(path: str, size: int = 2**16) -> bytes:
-    """The start of a file, without the zeros of UTF-16. Nothing if it cannot be read."""
+def head(path: str, size: int = 2**16, *, from_end: bool = False) -> bytes:
+    """The start or the end of a file, without the zeros of UTF-16. Empty if it cannot be read."""
     try:
         if not os.path.isfile(path):
             return b""
         with open(path, "rb") as file:
+            if from_end:
+                file.seek(max(0, os.path.getsize(path) - size))
             return file.read(size).replace(b"\0", b"")
     except OSError:
         return b""
@@ -106,8 +112,16 @@ def refuse_known(files: Sequence[File], setting: str) -> None:
             named.setdefault(why, []).append(file.path)
     if named:
         ordered = sorted(named.items(), key=lambda item: -len(item[1]))
-        lines = [
-            f"{paths[0]}{f' (1 of {len(paths)})' * (len(paths) > 1)} is {why}."
-            for why, paths in ordered
-        ]
+        lines = []
+        for why, paths in ordered:
+            count = f" (1 of {len(paths)})" if len(paths) > 1 else ""
+            lines.append(f"{paths[0]}{count} is {why}.")
         raise InputError(f"the data is in a form that is not read.{listed(lines)}", setting)
+
+
+def refuse_panoptic(paths: Sequence[str]) -> None:
+    """Raises if one of these is COCO panoptic JSON. A long list of images may come first in it."""
+    for path in paths[:_MOST_OPENED]:
+        if b'"segments_info"' in head(path) + head(path, from_end=True):
+            message = f"the data is in a form that is not read.\n  {path} is {_PANOPTIC}."
+            raise InputError(message, "data.root", "data.masks")

@@ -48,15 +48,19 @@ def beside_masks(inventory: Inventory) -> list[File]:
 
 
 def is_promised(path: str) -> bool:
-    """Is this the name of a file that can be nothing but the masks' class names?"""
+    """True for a file name that tools use only for the masks' class names."""
     return Path(path).name in _PROMISED
 
 
 def colors_among(files: Sequence[File], inventory: Inventory) -> Path | None:
+    """The colour table that is found with the data. Copies in several folders must agree."""
     for copies in _copies(files, _COLORS, inventory):
-        with contextlib.suppress(InputError):
-            read_colors(Path(copies[0]))
-            return Path(copies[0])
+        tables = []
+        for path in copies:
+            with contextlib.suppress(InputError):
+                tables.append(read_colors(Path(path)))
+        if tables:
+            return Path(_agreed(tables).source)
     return None
 
 
@@ -83,8 +87,8 @@ def _agreed(legends: list[Legend]) -> Legend:
         if not _by_value(legend).items() <= whole.items():
             both = [f"{one.source}: {', '.join(one.names[:8])}" for one in (fullest, legend)]
             raise InputError(
-                "the data's folders number their classes differently, so one id stands for "
-                "several classes. Export them again with one list of classes. If labelme made "
+                "the data's folders number their classes differently, so one id or colour stands "
+                "for several classes. Export them again with one list of classes. If labelme made "
                 "them, read its JSON files instead, with data.root and data.layout=labelme."
                 + listed(both),
                 "data.root",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from eln_study.data.ingest.finding.words import Split, meaning
 from eln_study.data.ingest.tables import Row, as_word, rows_of, structure_of, under_header
 from eln_study.errors import InputError, listed
 
+LIST_TYPES = (".txt", ".csv", ".tsv", ".list", ".lst", ".json", ".yaml", ".yml")
 _TYPES = sorted((*IMAGE_TYPES, *HDF5_TYPES), key=len, reverse=True)
 _FIRST_PATH = re.compile(
     rf"(.*?)(?:{'|'.join(map(re.escape, _TYPES))})[\"']?(?:$|[\s,;|])", re.IGNORECASE
@@ -38,17 +40,18 @@ class FaultyListError(InputError):
     """The file is a list of these images, but some of its lines are wrong."""
 
 
-def select(path: Path, samples: Sequence[Sample], setting: str) -> list[int]:
+def select(path: Path, samples: Sequence[Sample], setting: str, fold: int = 0) -> list[int]:
     """The positions in `samples` of the images that a list names, in ascending order.
 
     A line names the image whose id or path shares the longest ending with it, so paths from
-    another machine work; or else a volume, a group or a folder. A line that names nothing, or could
-    name several images, is an error. A mask after the image is passed over.
+    another machine work; or else a volume, a group, a folder or a mask. Of several such images, the
+    one nearest to the list is meant. A line that names nothing, or still several, is an error. A
+    mask after the image is passed over.
     """
     index = _Index(samples)
     split = meaning(setting.removeprefix("data.")).split
     outcomes = []
-    for entries in _readings(path, split):
+    for entries in _readings(path, split, fold):
         outcomes.append(index.resolve(entries, path))
         if not outcomes[-1][1]:
             break
@@ -69,15 +72,29 @@ def splits_in(path: Path) -> set[Split]:
     """The splits of a file that lists several, under keys or in a column."""
     text = read_text(path)
     if (structure := structure_of(text, path)) is not None:
-        return set(_by_split(structure))
+        return set(_by_split(next(iter(_folds(structure)), structure)))
     headings, rows = under_header(rows_of(text, path), _IMAGE_HEADING.fullmatch)
     return set(filter(None, _split_column(headings, rows)))
 
 
-def _readings(path: Path, split: Split | None) -> list[list[Entry]]:
+def count_folds(path: Path) -> int:
+    """0 unless the file is a list of folds, as nnU-Net's splits_final.json is."""
+    return len(_folds(structure_of(read_text(path), path)))
+
+
+def _folds(structure: Any) -> list[Any]:
+    return structure if isinstance(structure, list) and all(map(_by_split, structure)) else []
+
+
+def _readings(path: Path, split: Split | None, fold: int) -> list[list[Entry]]:
     """The ways to take an image from each line, the likeliest first."""
     text = read_text(path)
     if (structure := structure_of(text, path)) is not None:
+        if folds := _folds(structure):
+            if fold >= len(folds):
+                message = f"{path} has the folds 0 to {len(folds) - 1}, but data.fold is {fold}."
+                raise InputError(message, "data.fold")
+            structure = folds[fold]
         return _of_structure(structure, path, split)
     rows = rows_of(text, path)
     headings, below = under_header(rows, lambda w: _IMAGE_HEADING.fullmatch(w) or w == "split")
@@ -174,7 +191,10 @@ class _Index:
         self.by_ending: dict[tuple[str, ...], set[int]] = defaultdict(set)
         self.by_id: dict[str, set[int]] = defaultdict(set)
         self.wholes: dict[str, set[int]] = defaultdict(set)
+        self.by_mask: dict[str, set[int]] = defaultdict(set)
         for position, sample in enumerate(samples):
+            if sample.mask and not sample.shapes:
+                self.by_mask[stem_and_type(os.path.basename(sample.mask))[0]].add(position)
             self.by_id[sample.id].add(position)
             for whole in {sample.volume, sample.group, *sample.id.split("/")[:-1]} - {""}:
                 self.wholes[whole].add(position)
@@ -192,6 +212,7 @@ class _Index:
                 continue
             # Splits are chosen before volumes are cut into slices.
             matches = matches or self._images(_SLICE.sub("", name), volumes_only=True)
+            matches = self._nearest(matches or self.by_mask.get(name, set()), path)
             if len({self.samples[position].image for position in matches}) == 1:
                 chosen |= matches
             else:
@@ -200,6 +221,15 @@ class _Index:
                     f"{path}:{line}: '{name[:120]}' {many if matches else 'was not found'}"
                 )
         return chosen, faults
+
+    def _nearest(self, matches: set[int], path: Path) -> set[int]:
+        """Exports side by side repeat their names, and each list means those of its own export."""
+        if len(matches) > 1:
+            for folder in Path(os.path.abspath(path)).parents:
+                start = os.path.join(folder, "")
+                if inside := {p for p in matches if self.samples[p].image.startswith(start)}:
+                    return inside
+        return matches
 
     def _images(self, name: str, volumes_only: bool = False) -> set[int]:
         endings = (self.by_ending[ending] for ending in _endings(name) if ending in self.by_ending)

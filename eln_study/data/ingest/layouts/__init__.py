@@ -25,7 +25,7 @@ from eln_study.data.ingest.layouts import (
     yolo,
 )
 from eln_study.data.ingest.wording import to_paste
-from eln_study.errors import InputError
+from eln_study.errors import InputError, suggest
 
 _LAYOUTS: dict[str, Callable[[Tree, Data], Inventory | None]] = {
     "cityscapes": cityscapes.read,
@@ -90,6 +90,7 @@ def _from_root(data: Data) -> Inventory:
         _name_rivals(best, [name for name in names if name != best.layout], tree)
         return best
     foreign.refuse_known(tree.files, "data.root")
+    _check_stated_folders(tree, data)
     if best:
         return best
     wanted = "a known" if data.layout == "auto" else f"the {data.layout}"
@@ -100,6 +101,15 @@ def _from_root(data: Data) -> Inventory:
         "data.images and data.masks.",
         "data.root",
     )
+
+
+def _check_stated_folders(tree: Tree, data: Data) -> None:
+    folders = {name for file in tree.files for name in file.folders}
+    labels = {meaning(name).label for name in folders}
+    for key, name in (("data.images_from", data.images_from), ("data.masks_from", data.masks_from)):
+        if name and meaning(Path(name).name).label not in labels:
+            message = f"{key} is '{name}', but {tree.base} has no such folder."
+            raise InputError(message + suggest(name, sorted(folders)), key)
 
 
 def _is_plain(root: Path) -> bool:

@@ -7,7 +7,8 @@ level at which images and masks part. A folder at that level is called a holder 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
@@ -65,6 +66,9 @@ def read(tree: Tree, data: Data) -> Inventory | None:
             if _paired(found) or depth == 0:
                 break
         apart = apart or found
+    if not _paired(apart) and (data.images_from or data.masks_from):
+        nested = _read_nested(files, sorter, data)
+        apart = nested if _paired(nested) else apart
     if apart and any(sorter.place(folders).split == "val" for folders in tree.empty):
         apart.splits.setdefault("val", [])  # a copy that failed, more likely than no split
     if apart and 4 * _paired(apart) > len(files):
@@ -74,22 +78,35 @@ def read(tree: Tree, data: Data) -> Inventory | None:
     return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
 
 
+def _read_nested(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+    """Where a setting names a folder on another level than its partner, as photos and gt/fine."""
+    stated = {
+        meaning(Path(name).name).label for name in (data.images_from, data.masks_from) if name
+    }
+    tried = (_read_holders(_holders(files, sorter, d, stated), data) for d in range(_DEEPEST))
+    return max(tried, key=_paired)
+
+
 def _paired(inventory: Inventory | None) -> int:
     return inventory.paired if inventory else 0
 
 
-def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
+def _holders(
+    files: list[File], sorter: Sorter, depth: int, stated: Collection[str] = ()
+) -> list[_Holder]:
+    """The folders at `depth`. One whose label is in `stated` is a holder at any depth."""
     places = {file.folders: sorter.place(file.folders) for file in files}
     scenes = [p.rest[:depth] for p in places.values() if len(p.rest) > depth]
     shared = len(shared_start(scenes))
     holders: dict[str, _Holder] = {}
     for file in files:
         split, split_folder, rest = places[file.folders]
-        if len(rest) >= depth:
-            name = rest[depth] if len(rest) > depth else ""
+        level = next((n for n, name in enumerate(rest) if meaning(name).label in stated), depth)
+        if len(rest) >= level:
+            name = rest[level] if len(rest) > level else ""
             label = meaning(name).label or name
             holder = holders.get(label) or holders.setdefault(label, _Holder(name))
-            folders = rest[shared:depth] + rest[depth + 1 :]
+            folders = rest[shared:level] + rest[level + 1 :]
             holder.add(file._replace(folders=folders), split, split_folder)
     return sorted(holders.values(), key=lambda holder: -holder.size)
 
@@ -113,8 +130,9 @@ def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
     # A few labels must not lose against a full folder of predictions.
     fitting = [both for both, count in tried.items() if 2 * count > min(most, both[1].size)]
     named = next((mask for mask in masks if mask.role and mask is not images[0]), None)
-    if named and _rank(named, "mask") < _UNNAMED:
-        fitting *= any(_rank(mask, "mask") < _UNNAMED for _, mask in fitting)
+    only_unnamed_fit = all(_rank(mask, "mask") >= _UNNAMED for _, mask in fitting)
+    if named and _rank(named, "mask") < _UNNAMED and only_unnamed_fit:
+        fitting = []
     if not fitting:
         return _pair_up(images[0], named, holders, data) if images[0].role or named else None
     notices: list[str] = []
@@ -141,7 +159,8 @@ def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
 
 
 def _stated(holders: list[_Holder], name: str) -> list[_Holder]:
-    return [h for h in holders if h.name and meaning(h.name).label == meaning(name).label]
+    label = meaning(Path(name).name).label
+    return [holder for holder in holders if holder.name and meaning(holder.name).label == label]
 
 
 def _for_images(holders: list[_Holder]) -> list[_Holder]:
@@ -260,9 +279,8 @@ def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Inventory | N
             pairs = _without_series(pair_beside(own, data))
         found[split] = pairs.entered(inventory)
     settle(inventory, found)
-    inventory.doubtful = 2 * inventory.paired <= len(
-        inventory.samples
-    )  # a.jpg beside a.png may be chance
+    # A few pairs such as a.jpg and a.png may be chance.
+    inventory.doubtful = 2 * inventory.paired <= len(inventory.samples)
     return inventory if found else None
 
 

@@ -30,7 +30,9 @@ _NOT_CLASSES = ("SegmentationObject", "SegmentationClassNpy", "SegmentationClass
 
 def locate(root: Path) -> Path | None:
     """The folder that holds JPEGImages, or else SBD's own."""
-    places = [root / below for below in _BELOW] + [root.parent] * (root.name in _INSIDE)
+    places = [root / below for below in _BELOW]
+    if root.name in _INSIDE:
+        places.append(root.parent)
     return next((place for place in places if (place / "JPEGImages").is_dir()), _sbd_in(root))
 
 
@@ -95,13 +97,13 @@ def _split(
     places = (root, root / "ImageSets" / "Segmentation")
     for split in split_by_list.LISTED[:2]:
         usual = [str(path) for place in places if (path := place / f"{split}.txt").is_file()]
-        lists = ({split: usual[0]} if usual else {}) | lists
+        lists = ({split: usual[:1]} if usual else {}) | lists
     beside = [file for file in tree.files if Path(file.path).parent in places]
     if not any(file.folders[-2:] == ("ImageSets", "Segmentation") for file in beside):
         beside = tree.files if not lists else beside
     lists = _other_lists(beside, samples, lists, inventory) | lists
     inventory.splits["train"] = samples
-    split_by_list.choose(inventory, lists, samples, drop_bare_test=not data.test_list)
+    split_by_list.choose(inventory, lists, samples, data)
     if "train" in lists and not data.train_list and not (root / "train.txt").is_file():
         # SBD overlaps VOC's validation set, so ids that no training list names leave it out.
         placed = {sample.id for sample in inventory.samples}
@@ -118,8 +120,8 @@ def _other_lists(
     files = [file for file in files if meaning(file.stem).split not in lists]
     found = split_by_list.discover(files, samples, inventory)
     if "test" in found and "train" in lists:
-        test = set(select(Path(found["test"]), samples, "data.test_list"))
-        train = set(select(Path(lists["train"]), samples, "data.train_list"))
+        test = set(select(Path(found["test"][0]), samples, "data.test_list"))
+        train = set(select(Path(lists["train"][0]), samples, "data.train_list"))
         if test & train:
-            inventory.leave([found.pop("test")], Reason("a test list that names training images"))
+            inventory.leave(found.pop("test"), Reason("a test list that names training images"))
     return found

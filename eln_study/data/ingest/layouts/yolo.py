@@ -173,7 +173,7 @@ def _at(
     for ending in ("/" + "/".join(parts[start:]) for start in range(len(parts))):
         if ending.endswith(".txt"):
             if lists := [file.path for file in tree.files if file.path.endswith(ending)]:
-                return split_by_list.listed_in(lists[0], samples, split, inventory)
+                return split_by_list.listed_in(lists[:1], samples, split, inventory)
             continue
         # `images` alone would match every split.
         if len(parts) > 1 and ending == f"/{parts[-1]}" and not scene(parts[-1:]):

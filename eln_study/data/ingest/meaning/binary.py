@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from eln_study.data.ingest.meaning.census import WHITE, Census
-from eln_study.data.ingest.wording import readings
+from eln_study.data.ingest.wording import readings, to_paste
 from eln_study.errors import InputError
 
 _BRIGHT = 32
 """Below this, edges cannot be told from ids."""
+_LARGE_SHARE = 0.75
+_IMPLAUSIBLE_SHARE = 0.9
 
 
 def stated(census: Census, void: Collection[int], notices: list[str]) -> dict[int, int]:
@@ -35,6 +37,42 @@ def stated(census: Census, void: Collection[int], notices: list[str]) -> dict[in
     return {value: int(value >= least) for value in values if value >= 0}
 
 
+def check_share(
+    census: Census, ids: dict[int, int], names: tuple[str, ...] | None, *, is_stated: bool = False
+) -> list[str]:
+    """An object that fills the masks is more likely their background, in a colour other than black.
+
+    That is refused where `data.binary=true` leaves no background, or merges it with the object.
+    """
+    values = [value for value, number in ids.items() if number == 1]
+    share = census.total(values) / max(1, census.total(ids))
+    if share < _LARGE_SHARE:
+        return []
+    ground, thing = names or ("background", "object")
+    commonest = max(values, key=census.pixels.__getitem__)
+    was_cut = any(value > 0 and number == 0 for value, number in ids.items())
+    span = f"{min(values)}-{max(values)}" if was_cut else commonest
+    keep: dict[str, object] = {"binary": "true"} if is_stated else {}
+    swapped = keep | {"values": {span: ground, "other": thing}}
+    merges = not was_cut and len(values) > 1 and 2 * census.pixels[commonest] > census.total(ids)
+    if is_stated and (share == 1 or (share >= _IMPLAUSIBLE_SHARE and merges)):
+        choices = [(f"the commonest value or brightness, {span}, is background", swapped)]
+        if share < 1:
+            choices.append(
+                ("the object is that large", keep | {"values": {0: ground, "other": thing}})
+            )
+        raise InputError(
+            f"data.binary=true makes {share:.0%} of the pixels the object, since it takes only 0, "
+            "or black, as background. If the masks show several classes, unset it, and give "
+            f"data.colors or data.values. Otherwise choose a reading:{readings(*choices)}",
+            "data.binary",
+        )
+    return [
+        f"{share:.0%} of the pixels are read as the object. Look at the overlays. If the value or "
+        f"brightness {span} is the background: {to_paste(swapped)}"
+    ]
+
+
 def _is_soft(census: Census, values: list[int], top: int) -> bool:
     low = [value for value in values if 0 < value <= top // 2]
     if top < _BRIGHT or not low:
@@ -50,7 +88,7 @@ def _is_soft(census: Census, values: list[int], top: int) -> bool:
 
 
 def guessed(census: Census, void: Collection[int], count: int) -> bool:
-    """Do the masks hold only 0 and white? Refuses those that nearly do."""
+    """True if the masks hold only 0 and white. Refuses masks with a few other pixels too."""
     deep = [facts for _, facts in census.masks if not facts.bilevel]
     values = {value for facts in deep for value in facts.values}
     white = (values & WHITE).difference(void)

@@ -31,7 +31,7 @@ class Census:
 
     def spelled(self, values: Iterable[int], most: int = 6) -> str:
         words = [color_text(value) if self.by_color else str(value) for value in values]
-        return ", ".join(words[:most]) + ", ..." * (len(words) > most)
+        return ", ".join(words if len(words) <= most else [*words[:most], "..."])
 
     def holders(self, values: Collection[int]) -> str:
         """A line for each file that holds any of the values."""

@@ -19,7 +19,7 @@ from eln_study.data.ingest.meaning.numbering import (
     other_readings,
     unnamed_zero,
 )
-from eln_study.data.ingest.wording import to_paste
+from eln_study.data.ingest.wording import readings, to_paste
 from eln_study.errors import InputError
 
 
@@ -33,7 +33,8 @@ class Labels(NamedTuple):
 def interpret(census: Census, legend: Legend | None, data: Data) -> Labels:
     """`legend` is the colour table where the masks are read by colour, and else their names."""
     notices: list[str] = []
-    void = set() if census.by_color else {*data.void, NO_DATA}
+    tagged = _tagged_void(census, legend, data)
+    void = set() if census.by_color else {*data.void, NO_DATA, *tagged}
     if census.by_color:
         assert legend is not None
         ids, names = _by_color(census, legend, data, notices)
@@ -56,7 +57,43 @@ def interpret(census: Census, legend: Legend | None, data: Data) -> Labels:
         raise _unknown(unknown, census, legend, data, len(names), void)
     if NO_DATA in census.pixels:
         notices.append("Some masks hold NaN or a raster's mark for no data, which is read as void.")
+    if new := sorted(tagged.difference(data.void, WHITE)):
+        notices.append(f"The masks' no-data tag says {census.spelled(new)}, which is read as void.")
+    if data.nodata and not data.values and not census.by_color:
+        notices += _tagged_classes(census, ids, names, data)
     return Labels({value: ids[value] for value in census.values}, names, notices)
+
+
+def _tagged_void(census: Census, legend: Legend | None, data: Data) -> set[int]:
+    """The values that every mask holding them tags as no data.
+
+    Tools often copy the image's tag to its mask. So 0, the usual background, stays a class, and so
+    does a value that the names list, or that is one of only two.
+    """
+    if not data.nodata or data.values or census.by_color or len(census.values) < 3:
+        return set()
+    tagged = {facts.nodata for _, facts in census.masks if facts.nodata}
+    for _, facts in census.masks:
+        tagged -= set(facts.values) - {facts.nodata}
+    if legend:
+        tagged -= set(legend.ids or range(len(legend.names)))
+    return tagged
+
+
+def _tagged_classes(
+    census: Census, ids: dict[int, int], names: tuple[str, ...], data: Data
+) -> list[str]:
+    tagged = {facts.nodata for _, facts in census.masks if facts.nodata is not None}
+    return [
+        f"The masks' no-data tag says {value}, but that value is read as '{names[ids[value]]}'. "
+        "Choose a reading:"
+        + readings(
+            (f"{value} is not scored", {"void": [*data.void, value]}),
+            ("the tag is wrong", {"nodata": "false"}),
+        )
+        for value in sorted(tagged)
+        if ids[value] != VOID and len(census.values) > 2
+    ]
 
 
 def _by_value(
@@ -75,7 +112,9 @@ def _by_value(
             notices.append(
                 f"With data.binary=true, the {count} names of {legend.source} go unused."
             )
-        return ids, legend.names if legend and count == 2 else _unnamed(2)
+        names = legend.names if legend and count == 2 else None
+        notices += binary.check_share(census, ids, names, is_stated=True)
+        return ids, names or _unnamed(2)
     if legend and legend.ids:
         if 0 not in census.pixels or 0 in {*legend.ids, *void}:
             return legend.ids, legend.names
@@ -91,6 +130,9 @@ def _by_value(
     else:
         ids, count = numbered(census, legend, count, void, notices)
         notices += _white_as_void(census, data, count)
+    if count == 2 and (ids.keys() & WHITE or census.masks[0][1].bilevel):
+        scored = {value: ids[value] for value in census.values if value in ids.keys() - void}
+        notices += binary.check_share(census, scored, legend.names if legend else None)
     return ids, legend.names if legend else _unnamed(count)
 
 
@@ -133,7 +175,8 @@ def _by_color(
     if data.values:
         classes, names = _mapped(list(classes), Legend(names, classes), data)
     elif data.binary and len(names) > 2:
-        classes, names = {number: min(number, 1) for number in classes}, (names[0], "object")
+        ground = next((n for n, name in enumerate(names) if is_ground(name)), 0)
+        classes, names = {n: int(n != ground) for n in classes}, (names[ground], "object")
     classes |= dict.fromkeys((VOID, *data.void), VOID)
     if missed := [n for color, n in ids.items() if n not in classes and color in census.pixels]:
         message = f"data.values leaves out class {missed[0]} of {table.source}. Add it."
@@ -145,10 +188,10 @@ def _mapped(
     values: list[int], legend: Legend | None, data: Data
 ) -> tuple[dict[int, int], tuple[str, ...]]:
     """Apply `data.values` to the values that occur, which are in ascending order."""
-    if data.binary:
-        message = "data.values and data.binary both say what the masks mean. Keep one."
-        raise InputError(message, "data.values", "data.binary")
     targets = dict.fromkeys(to for _, to in data.values if to != "void")
+    if data.binary and len(targets) != 2:
+        message = f"data.binary means two classes, but data.values gives {len(targets)}. Keep one."
+        raise InputError(message, "data.values", "data.binary")
     names = tuple(to for to in targets if isinstance(to, str))
     ids: dict[int, int] = {}
     for key, to in sorted(data.values, key=lambda pair: pair[0] != OTHER):
@@ -171,7 +214,7 @@ def _covered(key: str, values: list[int]) -> Iterable[int]:
 
 
 def _carried_over(legend: Legend, ids: dict[int, int], count: int) -> tuple[str, ...]:
-    """Names that belong to values follow them into their classes. Others name the classes."""
+    """Name each new class after the values that it merges, if the legend names those values."""
     own = legend.ids or {number: number for number in range(len(legend.names))}
     scored = {value: number for value, number in ids.items() if number != VOID}
     if not legend.ids and not scored.keys() <= own.keys():
@@ -193,7 +236,8 @@ def _unknown(
     count: int,
     void: Collection[int],
 ) -> InputError:
-    noise = " JPEG noise looks like this." * any(facts.noisy for _, facts in census.masks)
+    noisy = any(facts.noisy for _, facts in census.masks)
+    noise = " JPEG noise looks like this." if noisy else ""
     if census.by_color and legend:
         cause = f"colours that are not in {legend.source}.{noise} Add them to it (data.colors)."
         if all(value & 0xFF < 64 and value == (value & 0xFF) * 0x010101 for value in unknown):
