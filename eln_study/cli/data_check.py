@@ -79,10 +79,10 @@ def _unused(catalog: Catalog) -> Table:
     for path, why in catalog.unused:
         paths.setdefault(why, []).append(path)
     rows: list[list[Cell]] = [
-        [own[0] + ", ..." * (len(own) > 1), number(len(own), ",d"), why]
+        [f"{own[0]}, ..." if len(own) > 1 else own[0], number(len(own), ",d"), why]
         for why, own in paths.items()
     ]
-    notes = ["--json lists them all."] * (len(rows) < len(catalog.unused))
+    notes = ["--json lists them all."] if len(rows) < len(catalog.unused) else []
     return Table("unused", "Not used", ["Path", "Files", "Why"], rows, notes)
 
 

@@ -55,7 +55,7 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
 
 
 def _listed(path: Path, catalog: Catalog, setting: str, notices: list[str]) -> list[int]:
-    """A list cannot know which images were held out for validation, so it may name them too."""
+    """The positions that a list names. Images that were held out for validation are skipped."""
     pool = catalog.train + catalog.extra
     named = select(path, pool + catalog.val if catalog.val_is_held_out else pool, setting)
     kept = [position for position in named if position < len(pool)]

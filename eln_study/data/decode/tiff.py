@@ -38,7 +38,8 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
         pages = []
         for number, page in enumerate(file.pages):
             check_size(number + 1, 1, 1)
-            pages += [] if number and (page.is_reduced or page.is_mask) else [page]
+            if number == 0 or not (page.is_reduced or page.is_mask):
+                pages.append(page)
         _check_last(file)
         first = pages[0]
         same = [page for page in pages if (page.shape, page.dtype) == (first.shape, first.dtype)]
@@ -57,7 +58,8 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
             array = _regrouped(array, file.series[0], pages_are_bands)
         palette = None
         if first.photometric == _PALETTE:
-            palette = (first.colormap.T >> 8 * (first.colormap.max() > 255)).astype(np.uint8)
+            shift = 8 if first.colormap.max() > 255 else 0
+            palette = (first.colormap.T >> shift).astype(np.uint8)
             if purpose != "ids":
                 array, palette = palette[array[..., 0]], None
         turn = int(first.tags.valueof(274, 1))

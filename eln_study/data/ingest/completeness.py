@@ -39,11 +39,11 @@ def check_complete(inventory: Inventory, data: Data) -> None:
     for split in (split for split in LISTED if split in splits):
         if not splits[split]:
             where = getattr(data, f"{split}_images", None) or data.images or data.root
-            mend = "Fill it, or correct data.root, the split's folders or its list."
+            fix = "Fill it, or correct data.root, the split's folders or its list."
             for key in ("image_suffix", "image_prefix"):
                 if any(key in reason.why for reason in inventory.left.values()):
-                    mend = f"data.{key} leaves out its images. Correct it, or unset it."
-            message = f"the {TITLES[split]} split of {where} is empty. {mend}{_left_out(inventory)}"
+                    fix = f"data.{key} leaves out its images. Correct it, or unset it."
+            message = f"the {TITLES[split]} split of {where} is empty. {fix}{_left_out(inventory)}"
             raise InputError(message, *PLACE)
         if bare := [sample for sample in splits[split] if sample.mask is None]:
             raise InputError(_no_mask(bare, split, inventory), *PLACE)
@@ -88,10 +88,10 @@ def _no_mask(bare: list[Sample], split: Split, inventory: Inventory) -> str:
             "letter case, apart from data.image_suffix, data.mask_suffix, data.image_prefix and "
             f"data.mask_prefix.{listed(images, 3)}{listed(orphans, 3)}"
         )
-    mend = "Add the masks, or set data.mask_suffix if their names end differently."
+    fix = "Add the masks, or set data.mask_suffix if their names end differently."
     if len(bare) < len(inventory.splits[split]):
-        mend += f" Or choose a reading:{readings(*choices)}\nThe images:"
-    return f"{count} have no mask. {mend}{listed(images)}{_left_out(inventory)}"
+        fix += f" Or choose a reading:{readings(*choices)}\nThe images:"
+    return f"{count} have no mask. {fix}{listed(images)}{_left_out(inventory)}"
 
 
 def _several_channels(bare: list[Sample], split: list[Sample], orphans: list[str]) -> str:

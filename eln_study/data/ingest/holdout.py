@@ -22,7 +22,7 @@ _YEAR = re.compile(r"(?:19|20)[0-9]{2}")
 
 
 def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
-    """Copies of one image stay on one side, and so do groups."""
+    """Move `data.holdout` of the training split to validation. Copies and groups stay whole."""
     train = splits["train"]
 
     def ties(seen: Seen) -> list[Hashable]:
@@ -67,7 +67,7 @@ def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
 
 
 def _offer_groups(splits: Splits, inventory: Inventory) -> None:
-    """Where names on both sides begin alike, as patient7_frame1 and patient7_frame12 do."""
+    """Offer `data.group` if names on both sides begin alike, as p7_frame1 and p7_frame12 do."""
     train, val = ([seen.sample.id for seen in splits[split]] for split in ("train", "val"))
     choices: dict[int, tuple[str, dict[str, str]]] = {}
     for before in range(_MOST_WORDS):

@@ -27,7 +27,7 @@ _BYTES_IN_FLIGHT = 256 * 2**20
 
 
 class Scanned(NamedTuple):
-    """A sample with the facts of each slice of its files. A file in error has one, that says so."""
+    """A sample with the facts of each slice. An unreadable file has one `Facts`, with the error."""
 
     sample: Sample
     images: list[Facts]

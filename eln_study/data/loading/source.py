@@ -79,7 +79,7 @@ class Source:
         return item
 
     def in_memory(self) -> bool:
-        """Are images kept once they are decoded? The first stands for all."""
+        """True if images stay in memory once they are decoded, judged by the first."""
         self.load(first := self.catalog.train[0])
         return first in self._kept()
 

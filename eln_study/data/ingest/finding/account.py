@@ -44,7 +44,7 @@ class Account:
         return tuple(Unused(path, reason.why) for path, reason in self.reasons.items())
 
     def notices(self) -> list[str]:
-        """One for each reason to leave out what looks like data."""
+        """One notice for each reason why files that look like data are not used."""
         paths: dict[Reason, list[str]] = {}
         for path, reason in self.reasons.items():
             if not reason.expected:
@@ -53,8 +53,10 @@ class Account:
             f"{len(own):,} {reason.noun}(s) are not used, such as {own[0]}: {reason.why}."
             for reason, own in sorted(paths.items(), key=lambda item: -len(item[1]))
         ]
-        more = ["Further files are not used. `eln-study check-data` lists them."]
-        return notices[:_MOST_NOTICES] + more * (len(notices) > _MOST_NOTICES)
+        if len(notices) <= _MOST_NOTICES:
+            return notices
+        more = "Further files are not used. `eln-study check-data` lists them."
+        return [*notices[:_MOST_NOTICES], more]
 
     def taken(self) -> tuple[Taken, ...]:
         rows = []
@@ -98,7 +100,7 @@ def _reason(file: File, look_inside: bool) -> Reason:
 
 
 def _check_readable(unreadable: Mapping[str, str], base: Path, used: set[str]) -> None:
-    """A closed folder beside the data is named. One inside it hides a part of the data."""
+    """Refuse an unreadable folder inside the data, since it may hold some of the data."""
     for folder, why in unreadable.items():
         top = os.path.abspath(base.joinpath(*Path(folder).relative_to(base).parts[:1]))
         if any(path.startswith(top + os.sep) for path in used):

@@ -27,7 +27,7 @@ class Reason(NamedTuple):
     why: str
     noun: str = "file"
     expected: bool = False
-    """Is it a usual part of its layout, and so worth no notice?"""
+    """True for a usual part of the layout, which is listed but gets no notice."""
 
 
 NO_IMAGE = Reason("no image has its name", "mask")
@@ -48,7 +48,7 @@ class Inventory:
     splits: dict[Split, list[Sample]] = field(default_factory=dict)
     """A split that the data lacks is absent, which differs from being empty."""
     legend: Legend | None = None
-    """Where the layout itself names the classes."""
+    """The classes, if the layout itself names them."""
     colors: Path | None = None
     drawings: dict[str, Drawing] = field(default_factory=dict)
     """By image, where masks are outlines."""
@@ -58,9 +58,9 @@ class Inventory:
     """The files other than images and masks that are read, and for what."""
     left: dict[str, Reason] = field(default_factory=dict)
     twins: list[str] = field(default_factory=list)
-    """Files that have one name. A reading that is only tried may have some."""
+    """Files whose names differ only in their type. They are refused if this reading is taken."""
     doubtful: bool = False
-    """Could its pairs be chance? Then any other layout that fits goes first."""
+    """True if its pairs could be chance. Any other layout that fits is then preferred."""
     notices: list[str] = field(default_factory=list)
 
     @property

@@ -250,7 +250,7 @@ def _endings(name: str) -> list[tuple[str, ...]]:
 
 
 def _same_folder(name: str, sample: Sample) -> bool:
-    """`b/001` must not stand for `a/001` just because no other image is called 001."""
+    """True if the folders in `name` fit the sample, so that `b/001` never selects `a/001`."""
     wanted = name.split("/")[-2::-1]
     on_disk = canonical(sample.image).split("/")[-2::-1]
     folders = sample.id.split("/")[-2::-1]

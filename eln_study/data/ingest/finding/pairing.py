@@ -77,7 +77,7 @@ def pair(images: Sequence[File], masks: Sequence[File], data: Data) -> Pairs:
 
 
 def extends(name: str, names: set[str]) -> bool:
-    """Is `name` one of `names` with something appended, as `a_mask_2` is to `a`?"""
+    """True if `name` is one of `names` with something appended, as `a_mask_2` is to `a`."""
     return any(name[: mark.start()] in names for mark in re.finditer(r"[-_. ]", name))
 
 
@@ -99,7 +99,7 @@ def _with_stated_affixes(
 
 
 def _one_of_a_name(files: list[File], left: dict[str, Reason], twins: list[str]) -> list[File]:
-    """In the order of their names. Tools write an array beside each picture, as a copy of it."""
+    """One file for each name, sorted. A picture is preferred to a `.npy` copy of it."""
     first: dict[str, File] = {}
     for file in sorted(files, key=lambda file: (file.name, file.type == ".npy")):
         if (kept := first.setdefault(file.name, file)) is file:
@@ -157,7 +157,7 @@ def _looser_matches(
 
 
 def _voted_affixes(images: Sequence[File], masks: Sequence[File]) -> tuple[_Affixes, _Affixes]:
-    """Those whose removal pairs the most masks, and of these the fewest words."""
+    """The affixes whose removal pairs the most masks. Among equals, those of fewest words."""
     stems = {image.stem for image in images}
     voters = [mask.stem for mask in masks[:: max(1, len(masks) // _VOTERS)]]
     options = {theirs: [theirs.removed(stem) for stem in voters] for theirs in _shared(voters)}
@@ -187,7 +187,7 @@ def _shared(stems: Sequence[str]) -> list[_Affixes]:
 
 
 def _plausible(ours: _Affixes, theirs: _Affixes) -> bool:
-    """`cat_1` is not the image of `dog_1`, nor `p1_img` of `p2_mask`."""
+    """False for affixes that would pair `cat_1` with `dog_1`, or `p1_img` with `p2_mask`."""
     for one, other in zip(ours, theirs, strict=True):
         numbers = re.findall("[0-9]+", one), re.findall("[0-9]+", other)
         if one and other and not any(map(role_of, words(f"{one} {other}"))):

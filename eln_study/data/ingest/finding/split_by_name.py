@@ -19,7 +19,7 @@ _OUTSIDE = Reason(
 class Place(NamedTuple):
     split: Split | None
     folder: str
-    """The name that says so."""
+    """The folder whose name gives the split."""
     rest: tuple[str, ...]
     """The other folders. One that says more than the split, such as `train_masks`, is kept."""
 
@@ -75,12 +75,12 @@ def one_folder(files: Mapping[str, Sequence[File]], inventory: Inventory) -> lis
 
 
 def _own(name: str) -> str:
-    """`testA_images` and `testA_masks` are one part of a split."""
+    """The name without its role, so that `testA_images` and `testA_masks` match."""
     return "_".join(word for word in words(name) if not meaning(word).role)
 
 
 def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
-    """The splits where every name tells its own, as `train_1` and `testA_1` do; else one pool."""
+    """Split by file name if every name has a split, as `train_1` has. Else return one pool."""
     found: dict[Split | None, list[Sample]] = {}
     for sample in samples:
         split = meaning(sample.id.rpartition("/")[2]).split
@@ -91,7 +91,7 @@ def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
 
 
 def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]]) -> Inventory:
-    """Enter the samples by split. Those in no split are the training images, unless others are."""
+    """Enter the samples by split. Those without one are for training, if no folder is."""
     if set(found) == {None} and None not in (named := by_file_name(found[None])):
         inventory.notice("The splits are taken from the files' names.")
         found = named
@@ -125,12 +125,14 @@ def grouped(
 
 
 def scene(folders: Iterable[str]) -> tuple[str, ...]:
-    """Without the folders that only say "images" or "masks"."""
+    """The folders without those whose names only say "images" or "masks"."""
     return tuple(name for name in folders if not meaning(name).role)
 
 
 def shared_start(paths: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
     distinct = set(paths) or {()}
     first, last = min(distinct), max(distinct)
-    same = [one == other for one, other in zip(first, last, strict=False)]
-    return first[: [*same, False].index(False)]
+    for position, (one, other) in enumerate(zip(first, last, strict=False)):
+        if one != other:
+            return first[:position]
+    return first

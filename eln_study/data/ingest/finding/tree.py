@@ -109,7 +109,8 @@ def walk(base: Path, *, deep: bool = True) -> Tree:
         if below and (why := _not_data(below[-1], entries)):
             tree.passed_over[folder] = why
             continue
-        tree.empty += [] if entries else [below]
+        if not entries:
+            tree.empty.append(below)
         for name, is_folder in entries.items():
             path = os.path.join(folder, name)
             if not is_folder:

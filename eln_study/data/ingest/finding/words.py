@@ -40,7 +40,7 @@ _NOT_CLASSES = re.compile(
 class Meaning(NamedTuple):
     split: Split | None
     pure: bool
-    """Does the name say nothing beyond the split and the role, unlike `train_station`?"""
+    """True if the name gives only the split and the role, unlike `train_station`."""
     role: Role | None
     label: str
     """The name without its split: the same for `train_masks` and `val_masks`."""
@@ -100,5 +100,5 @@ def is_plainly_images(name: str) -> bool:
 
 
 def is_not_classes(name: str) -> bool:
-    """Is it the name of a field of view, a preview, or instance ids?"""
+    """True for the name of a field of view, a preview, or instance ids."""
     return any(map(_NOT_CLASSES.fullmatch, words(name)))

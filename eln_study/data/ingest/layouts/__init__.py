@@ -85,7 +85,9 @@ def _from_root(data: Data) -> Inventory:
                 return inventory
             if inventory.paired and not inventory.doubtful:
                 break
-    best = max(found, key=lambda own: bool(own.paired) * (2 - own.doubtful), default=None)
+    best = max(
+        found, key=lambda own: (own.paired > 0, own.paired > 0 and not own.doubtful), default=None
+    )
     if best and best.paired:
         _name_rivals(best, [name for name in names if name != best.layout], tree)
         return best
@@ -139,7 +141,7 @@ def _name_rivals(inventory: Inventory, names: list[str], tree: Tree) -> None:
 
 
 def _possible_lists(inventory: Inventory, data: Data) -> list[File]:
-    """Where settings name the folders, lists lie beside those, as they do beside SSL4MIS's data."""
+    """The files that could be lists: also those beside folders that the settings name."""
     inside = data.images or (inventory.layout == "hdf5" and inventory.trees[0].base.name == "data")
     above = dict.fromkeys(tree.base.parent for tree in inventory.trees) if inside else ()
     near = [file for folder in above for file in walk(folder, deep=False).files]
@@ -149,7 +151,7 @@ def _possible_lists(inventory: Inventory, data: Data) -> list[File]:
 
 
 def _as_background(inventory: Inventory, data: Data) -> None:
-    """Such an image stands for its own mask: a drawing without shapes."""
+    """Give each image without a mask an empty drawing, which is all background."""
     blank = "" if inventory.drawings else shapes.encode([], None, False, data.overlap)
     for split in (split for split in split_by_list.LISTED if split in inventory.splits):
         samples = inventory.splits[split]

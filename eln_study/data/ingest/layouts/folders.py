@@ -79,7 +79,7 @@ def read(tree: Tree, data: Data) -> Inventory | None:
 
 
 def _read_nested(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
-    """Where a setting names a folder on another level than its partner, as photos and gt/fine."""
+    """For a folder that a setting names at another depth, as gt/fine is beside photos."""
     stated = {
         meaning(Path(name).name).label for name in (data.images_from, data.masks_from) if name
     }
@@ -173,17 +173,19 @@ def _for_masks(holders: list[_Holder]) -> list[_Holder]:
 
 
 def _rank(holder: _Holder, role: Role) -> int:
-    """Lower is likelier. Two of one rank cannot be told apart."""
+    """How likely the folder has this role, 0 being the likeliest."""
     label = meaning(holder.name).label
     if role == "image":
-        return [label == "images", is_plainly_images(label), bool(holder.role), True].index(True)
+        if is_plainly_images(label):
+            return 0 if label == "images" else 1
+        return 2 if holder.role else 3
     if is_not_classes(label):
         return _UNNAMED + 1
     if "manual" in words(label):  # beside these, `mask` is the camera's field of view
-        return int("2" in words(label))
+        return 1 if "2" in words(label) else 0
     if label in _PLAIN_MASKS and "train" in holder.parts:
         return 2 + _PLAIN_MASKS.index(label)
-    return _UNNAMED - bool(holder.role)
+    return _UNNAMED - 1 if holder.role else _UNNAMED
 
 
 def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:

@@ -71,7 +71,8 @@ def pairs(data: Data, prefix: str, inventory: Inventory) -> list[Sample]:
         for reader in (coco.named, labelme.named, yolo.named, hdf5.named):
             if samples := reader(images, masks, data, inventory):
                 return samples
-        foreign.refuse_known([*masks.files, *images.files * (masks is not images)], settings[1])
+        files = masks.files if masks is images else masks.files + images.files
+        foreign.refuse_known(files, settings[1])
     return found.entered(inventory)
 
 

@@ -40,9 +40,9 @@ def stated(census: Census, void: Collection[int], notices: list[str]) -> dict[in
 def check_share(
     census: Census, ids: dict[int, int], names: tuple[str, ...] | None, *, is_stated: bool = False
 ) -> list[str]:
-    """An object that fills the masks is more likely their background, in a colour other than black.
+    """A notice if the object fills the masks, as a background that is not black would.
 
-    That is refused where `data.binary=true` leaves no background, or merges it with the object.
+    Raises instead if `data.binary=true` leaves no background, or merges it with the object.
     """
     values = [value for value, number in ids.items() if number == 1]
     share = census.total(values) / max(1, census.total(ids))

@@ -146,7 +146,8 @@ def _from_records(records: Sequence[dict[str, Any]], places: Sequence[str]) -> l
     channels = [heading for channel in "rgb" for heading in columns(channel)[:1]]
     colors = channels if len(channels) == 3 else columns("color")[:1]
     others = [h for h in (records[0] if records else ()) if h not in _KNOWN and not numeric(h)]
-    names = names or others[: len(others) == 1]
+    if not names and len(others) == 1:
+        names = others
     if records and not names and not colors:
         raise InputError(f"{places[0]}: no column holds class names. Call that column 'name'.")
     entries = []

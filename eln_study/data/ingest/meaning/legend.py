@@ -35,7 +35,7 @@ class Legend(NamedTuple):
 
 
 def is_ground(name: str) -> bool:
-    """Is this what data sets call their value 0?"""
+    """True for a usual name of the background, such as `bg` or `unlabeled`."""
     return as_word(name) in _GROUND_WORDS
 
 

@@ -32,12 +32,11 @@ def numbered(
     if first:
         one = f"'{legend.names[0]}'" if legend else "the first class"
         other = {n: "void" if n in void else n for n in range(usable[-1] + 1)}
-        notices.append(
-            f"The value 0 is {'void' if 0 in void else 'in no mask'}, so classes are counted from "
-            f"1, which is {one}."
-            + f" To count from 0: {to_paste({'values': other})}"
-            * (usable[-1] < count)
-        )
+        zero = "void" if 0 in void else "in no mask"
+        text = f"The value 0 is {zero}, so classes are counted from 1, which is {one}."
+        if usable[-1] < count:
+            text += f" To count from 0: {to_paste({'values': other})}"
+        notices.append(text)
     elif legend and usable and 0 not in usable:
         shifted = {0: "void"} | {n + 1: name for n, name in enumerate(legend.names)}
         notices.append(
@@ -130,7 +129,7 @@ def other_readings(census: Census, legend: Legend | None, void: Collection[int])
 
 
 def _instances(census: Census, usable: list[int]) -> list[str]:
-    """Classes come in any combination. Objects are counted from 1 in every mask."""
+    """A notice if every mask counts up from 1 without a gap, as instance ids do."""
     held = [[value for value in f.values if 0 < value < VOID] for _, f in census.masks]
     counted = sum(ids == list(range(1, len(ids) + 1)) for ids in held)
     if len({len(ids) for ids in held if ids}) < 2 or counted < 0.98 * len(held):
@@ -163,14 +162,14 @@ def _thin_lines(census: Census, usable: list[int]) -> list[str]:
 
 
 def check_palettes(census: Census, *, trusted: bool) -> None:
-    """A tool that builds a palette for each file gives ids that mean nothing across files.
+    """Refuse palettes that were built for each file, whose ids mean nothing across files.
 
     Where the classes are known, one id may have several colours: two tools may have drawn them.
     """
     first: dict[tuple[str, int], tuple[int, int, str]] = {}
     for path, facts in census.masks:
         for value, color in zip(facts.values, facts.colors, strict=False):
-            marks = [("color", color)] + [("id", value)] * (not trusted)
+            marks = [("color", color)] if trusted else [("color", color), ("id", value)]
             for mark in marks if value != VOID else ():
                 other = first.setdefault(mark, (value, color, path))
                 if other[:2] != (value, color):

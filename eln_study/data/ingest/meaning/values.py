@@ -167,7 +167,7 @@ def _by_color(
         ground = next((n for n, name in enumerate(names) if is_ground(name)), ids.get(0))
         if ground is None:
             ground, names = 0, ("background", *names)
-            ids = {color: number + (number != VOID) for color, number in ids.items()}
+            ids = {color: n if n == VOID else n + 1 for color, n in ids.items()}
         ids[TRANSPARENT] = ground
         name = "void" if ground == VOID else names[ground]
         notices.append(f"Transparent pixels of the masks are read as '{name}'.")
@@ -248,10 +248,10 @@ def _unknown(
         ignored = [*data.void, *unknown[:8]]
         cause = f"negative labels, out of range. To ignore them: {to_paste({'void': ignored})}"
     else:
-        mend = f"Add their names to {legend.source}" if legend else "Raise data.classes"
+        fix = f"Add their names to {legend.source}" if legend else "Raise data.classes"
         choices = other_readings(census, legend, void)
         cause = (
-            f"labels out of range for {count} classes.{noise} {mend}, or list values to ignore in "
+            f"labels out of range for {count} classes.{noise} {fix}, or list values to ignore in "
             f"data.void.{choices and f' Or choose a reading:{choices}'}\nThey are in:"
         )
     places = ("data.colors", "data.values", "data.classes", "data.class_names", "data.root")

@@ -64,7 +64,7 @@ def _volumes(scanned: Sequence[Scanned]) -> list[Facts]:
 
 
 def _slice_axis(scanned: Sequence[Scanned]) -> list[str]:
-    """A few volumes are no evidence: two sides of a cropped one can be equal by chance."""
+    """Needs a third of the volumes to agree, since two sides of one can be equal by chance."""
     volumes = _volumes(scanned)
     votes = Counter(facts.better_axis for facts in volumes if facts.better_axis)
     if 3 * max(votes.values(), default=0) <= len(volumes):
@@ -108,7 +108,7 @@ def _described_as_ct(image: str) -> bool:
 
 
 def _lost_levels(scanned: Sequence[Scanned], decoding: Decoding) -> list[str]:
-    """Where scaling leaves most files few grey levels, in one band or in all."""
+    """A notice if scaling leaves most files few grey levels, in one band or in all."""
     files = [one.images[0].levels for one in scanned if one.images[0].levels]
     if not files:
         return []
