@@ -13,19 +13,49 @@ from eln_study.config.data_settings import Data
 from eln_study.config.document import from_python
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
+from eln_study.config.seeds import Streams
 from eln_study.data.ingest.checks import open_data
 from eln_study.data.loading.source import Source
+from eln_study.data.subsets import choose_subset
+from eln_study.errors import InputError
 
 SMALL = load_recipe(from_python("small", "test")).overrides
 NAMES = ("background", "leaf", "stem")
 
 
-def read(folder, *assignments):
+def settings_in(folder, *assignments):
     """As `check-data --set ...` would, started in `folder`. The folder is the root by default."""
     named = any(text.startswith(("data.root", "data.images=")) for text in assignments)
     with contextlib.chdir(folder):
-        given = parse_assignments([*["data.root=."] * (not named), *assignments])
-    return open_data(resolve(layer(SMALL, given)))
+        given = parse_assignments(assignments if named else ["data.root=.", *assignments])
+    return resolve(layer(SMALL, given))
+
+
+def read(folder, *assignments):
+    return open_data(settings_in(folder, *assignments))
+
+
+def subset_of(folder, *assignments):
+    """The catalog, and the subset of the first replicate."""
+    settings = settings_in(folder, *assignments)
+    catalog = open_data(settings)
+    return catalog, choose_subset(catalog, settings.data, Streams(settings.seed, 0))
+
+
+def outcome(folder, *assignments):
+    """The notices, or else the refusal."""
+    try:
+        return read(folder, *assignments).notices
+    except InputError as error:
+        return (str(error),)
+
+
+def advice(folder, pattern, *assignments):
+    """The settings that are offered by the first notice or refusal that matches."""
+    messages = outcome(folder, *assignments)
+    matching = [message for message in messages if re.search(pattern, message)]
+    assert matching, messages
+    return to_paste(matching[0])
 
 
 def counts(catalog):

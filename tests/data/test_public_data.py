@@ -33,6 +33,11 @@ def test_horses():
     assert len(choose_subset(catalog, Data(), Streams(0, 0)).labeled) == 14
 
 
+@pytest.mark.parametrize("name", ["suim", "clothing", "horses", "camvid", "acdc"])
+def test_sound_data_is_told_only_of_absent_classes(name):
+    assert all(" mask holds: " in notice for notice in catalog_of(PUBLIC / name).notices)
+
+
 def test_camvid():
     catalog = catalog_of(PUBLIC / "camvid")
     assert (len(catalog.train), len(catalog.val), len(catalog.test), catalog.classes) == (

@@ -31,7 +31,7 @@ def read(path: str, key: str) -> Stored:
     held = loadmat(path, squeeze_me=True, struct_as_record=False)
     held = {name: value for name, value in held.items() if not name.startswith("__")}
     matrices = _matrices(held)
-    names = [name for name in matrices if key in (name, name.rpartition(".")[2])]
+    names = [key] if key in matrices else [name for name in matrices if name.endswith(f".{key}")]
     if not key:
         names = (
             [name for name in matrices if name == "GTcls.Segmentation"]
