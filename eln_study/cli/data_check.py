@@ -25,6 +25,8 @@ from eln_study.data.subsets import choose_subset
 from eln_study.report.table import Cell, Table, number
 
 _TILE, _COLUMNS, _LINE = 192, 6, 16
+_TITLE = 24
+"""Characters shown of an id. Its end tells the slices of a volume apart."""
 _Pixels = dict[str, dict[int, int]]
 
 
@@ -143,7 +145,7 @@ def _draw(catalog: Catalog) -> Image.Image:
     """Two rows of training images, one of validation images, and the legend."""
     source = Source(catalog, Data(size=_TILE))
     chosen = [
-        (f"{name}: {sample.id}", sample)
+        (f"{name}: {sample.id[-_TITLE:]}", sample)
         for name, split, count in (
             ("train", catalog.train, 2 * _COLUMNS),
             ("val", catalog.val, _COLUMNS),
@@ -160,7 +162,7 @@ def _draw(catalog: Catalog) -> Image.Image:
         tile = Image.fromarray(overlay(image, scale_mask(mask, image.shape[:2])))
         tile.thumbnail((_TILE - 4, _TILE - 4))
         left, top = place % _COLUMNS * _TILE + 2, place // _COLUMNS * (_TILE + _LINE)
-        pen.text((left, top + 2), title[:32], "black")
+        pen.text((left, top + 2), title, "black")
         page.paste(tile, (left, top + _LINE))
     for place, (number_, name) in enumerate((*enumerate(catalog.class_names), (VOID, "(void)"))):
         left, top = place % _COLUMNS * _TILE + 2, legend_top + place // _COLUMNS * _LINE

@@ -332,6 +332,13 @@ def test_a_nested_folder_is_chosen(tmp_path, images, masks, setting):
     assert not [s for s in catalog.train if "coarse" in s.mask or "night" in s.image]
 
 
+def test_the_folder_of_usable_masks_is_offered(tmp_path):
+    make("nested_masks_from", tmp_path)
+    (offered,) = advice(tmp_path, "without a 2-D matrix")
+    unlabeled = advice(tmp_path, "have no mask", *offered)[0]
+    assert counts(read(tmp_path, *offered, *unlabeled)) == (7, 4, 2, 0)
+
+
 def test_a_misspelt_folder_is_named(tmp_path):
     make("nested_masks_from", tmp_path)
     with pytest.raises(InputError, match=r"no such folder\. Did you mean 'pixel-level'"):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from eln_study.data.catalog import Decoding, Sample
+from eln_study.data.ingest.finding.words import meaning
 from eln_study.data.ingest.scan import Scanned, Seen
-from eln_study.data.ingest.wording import PLACE
+from eln_study.data.ingest.wording import PLACE, to_paste
 from eln_study.errors import InputError, listed
 
 _SCALED = "The 16-bit images use only {} bits, so they are scaled from 0 to {} (data.intensity)."
@@ -22,7 +24,8 @@ def check_files(scanned: Sequence[Scanned]) -> None:
             broken[_mask_name(sample)] = masks[0].error
     if broken:
         lines = [f"{path}: {error}" for path, error in sorted(broken.items())]
-        raise InputError(f"{len(lines)} file(s) cannot be used.{listed(lines)}", *PLACE)
+        message = f"{len(lines)} file(s) cannot be used.{listed(lines)}{_sound_folder(scanned)}"
+        raise InputError(message, *PLACE)
     if unequal := [fault for one in scanned if one.masks and (fault := _misfit(one))]:
         raise InputError(
             f"{len(unequal)} mask(s) differ in size from their images. Export them again at the "
@@ -39,6 +42,16 @@ def check_files(scanned: Sequence[Scanned]) -> None:
             f"each onto its image's grid.{listed(flipped)}",
             *PLACE,
         )
+
+
+def _sound_folder(scanned: Sequence[Scanned]) -> str:
+    """Offers `data.masks_from` if one folder holds all the usable masks, and no others."""
+    folders = [(Path(s.mask).parent.name, masks[0].error) for s, _, masks in scanned if s.mask]
+    sound = {name for name, error in folders if not error}
+    broken = {name for name, error in folders if error}
+    if len(sound) != 1 or not broken or sound & broken or meaning(min(sound)).split:
+        return ""
+    return f"\nIf only '{min(sound)}' holds masks: {to_paste({'masks_from': min(sound)})}"
 
 
 def _mask_name(sample: Sample) -> str:
