@@ -104,6 +104,13 @@ def test_fillers_neither_score_a_filter_nor_feed_the_oracle(tmp_path):
     assert counts(kept) == (36, 0, 3, 0) and not noticed(kept, "blank")
 
 
+def test_each_arm_finds_fillers_by_its_own_lists(tmp_path):
+    make("placeholder_masks", tmp_path / "set")
+    arms = "  a: {filter: supervised}\n  b: {data.labeled_list: set/labeled.txt}\n"
+    plan = plan_of(tmp_path, f"replicates: 1\narms:\n{arms}", f"data.root={tmp_path / 'set'}")
+    assert {t.arm.name: len(t.catalog.extra) for t in plan.trials} == {"a": 0, "b": 30}
+
+
 def test_lists_are_followed_where_validation_is_held_out(tmp_path):
     make("placeholder_masks", tmp_path)
     for kind in ("images", "masks"):

@@ -29,7 +29,7 @@ from eln_study.study.planning.space import Space
 from eln_study.study.planning.trial import Trial
 from eln_study.workspace.records import PlanRecord, Role
 
-_SUBSET_CHOICE = {"labeled", "labeled_list", "unlabeled_list"}
+_SUBSET_CHOICE = {"labeled"}
 _SCALING = {"size", "resize", "crop"}
 
 
