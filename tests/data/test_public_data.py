@@ -13,7 +13,7 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.decode import read_mask
-from eln_study.data.ingest.finding.lists import select
+from eln_study.data.ingest.finding.list_reader import select
 from eln_study.data.ingest.layouts import list_files
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
@@ -31,6 +31,11 @@ def test_horses():
     catalog = catalog_of(PUBLIC / "horses")
     assert (len(catalog.train), len(catalog.val), catalog.classes) == (278, 49, 2)
     assert len(choose_subset(catalog, Data(), Streams(0, 0)).labeled) == 14
+
+
+@pytest.mark.parametrize("name", ["suim", "clothing", "horses", "camvid", "acdc"])
+def test_sound_data_is_told_only_of_absent_classes(name):
+    assert all(" mask holds: " in notice for notice in catalog_of(PUBLIC / name).notices)
 
 
 def test_camvid():
@@ -161,8 +166,8 @@ def empty_files(folder, ids, ending):
         path.touch()
 
 
-def catalog_from(listing):
-    return Catalog("", "", (), tuple(listing.splits["train"]), (), tuple(listing.splits["val"]))
+def catalog_from(inventory):
+    return Catalog("", "", (), tuple(inventory.splits["train"]), (), tuple(inventory.splits["val"]))
 
 
 @pytest.fixture(scope="module")

@@ -17,6 +17,7 @@ from eln_study.config.seeds import digest
 from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
 from eln_study.data.decode.facts import Facts, of_images, of_masks
+from eln_study.data.ingest.finding.words import Split
 
 OnScan = Callable[[int, int], None]
 """Called with the number of files read, and the number to read."""
@@ -26,11 +27,22 @@ _BYTES_IN_FLIGHT = 256 * 2**20
 
 
 class Scanned(NamedTuple):
-    """A sample with the facts of each slice of its files. A file in error has one, that says so."""
+    """A sample with the facts of each slice. An unreadable file has one `Facts`, with the error."""
 
     sample: Sample
     images: list[Facts]
     masks: list[Facts]
+
+
+class Seen(NamedTuple):
+    """A sample of one slice, with the facts of its files."""
+
+    sample: Sample
+    image: Facts
+    mask: Facts | None
+
+
+Splits = dict[Split, list[Seen]]
 
 
 class _Job(NamedTuple):

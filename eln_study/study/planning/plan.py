@@ -30,7 +30,7 @@ from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.truth import incomparable_notice, incomparable_pairs
 from eln_study.workspace.records import PlanRecord, Role, compared_pairs
 
-_SUBSET_CHOICE = {"labeled", "labeled_list", "unlabeled_list"}
+_SUBSET_CHOICE = {"labeled"}
 _SCALING = {"size", "resize", "crop"}
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from eln_study.data.catalog import Sample, Taken, Unused
 from eln_study.data.ingest.finding import foreign
-from eln_study.data.ingest.finding.listing import TITLES, Listing, Reason
-from eln_study.data.ingest.finding.splits import shared_start
+from eln_study.data.ingest.finding.inventory import TITLES, Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import shared_start
 from eln_study.data.ingest.finding.tree import HDF5_TYPES, MASK_TYPES, File
 from eln_study.data.ingest.finding.words import Split
 from eln_study.errors import InputError
@@ -22,21 +22,21 @@ _MOST_OPENED = 50
 
 class Account:
     def __init__(
-        self, listing: Listing, splits: Mapping[Split, Sequence[Sample]], from_root: bool
+        self, inventory: Inventory, splits: Mapping[Split, Sequence[Sample]], from_root: bool
     ) -> None:
-        self.listing, self.splits = listing, splits
-        bases = [os.path.abspath(tree.base) for tree in listing.trees]
+        self.inventory, self.splits = inventory, splits
+        bases = [os.path.abspath(tree.base) for tree in inventory.trees]
         self.base = bases[0] if from_root else os.path.commonpath(bases)
         used = {p for split in splits.values() for s in split for p in (s.image, s.mask) if p}
-        used = {os.path.abspath(path) for path in (*used, *listing.taken)}
+        used = {os.path.abspath(path) for path in (*used, *inventory.taken)}
         reasons: dict[str, Reason] = {}
-        for tree in listing.trees:
+        for tree in inventory.trees:
             reasons |= {p: Reason(why, expected=True) for p, why in tree.passed_over.items()}
             reasons |= {path: Reason(why, "folder") for path, why in tree.unreadable.items()}
             _check_readable(tree.unreadable, tree.base, used)
             rest = [file for file in tree.files if os.path.abspath(file.path) not in used]
             for position, file in enumerate(rest):
-                own = listing.left.get(file.path)
+                own = inventory.left.get(file.path)
                 reasons[file.path] = own or _reason(file, position < _MOST_OPENED)
         self.reasons = {self._short(path): reasons[path] for path in sorted(reasons)}
 
@@ -44,7 +44,7 @@ class Account:
         return tuple(Unused(path, reason.why) for path, reason in self.reasons.items())
 
     def notices(self) -> list[str]:
-        """One for each reason to leave out what looks like data."""
+        """One notice for each reason why files that look like data are not used."""
         paths: dict[Reason, list[str]] = {}
         for path, reason in self.reasons.items():
             if not reason.expected:
@@ -53,8 +53,10 @@ class Account:
             f"{len(own):,} {reason.noun}(s) are not used, such as {own[0]}: {reason.why}."
             for reason, own in sorted(paths.items(), key=lambda item: -len(item[1]))
         ]
-        more = ["Further files are not used. `eln-study check-data` lists them."]
-        return notices[:_MOST_NOTICES] + more * (len(notices) > _MOST_NOTICES)
+        if len(notices) <= _MOST_NOTICES:
+            return notices
+        more = "Further files are not used. `eln-study check-data` lists them."
+        return [*notices[:_MOST_NOTICES], more]
 
     def taken(self) -> tuple[Taken, ...]:
         rows = []
@@ -69,7 +71,7 @@ class Account:
             ):
                 if paths:
                     rows.append(Taken(f"{TITLES[split]} {kind}", self._pattern(paths), len(paths)))
-        rows += [Taken(what, self._short(path), 1) for path, what in self.listing.taken.items()]
+        rows += [Taken(what, self._short(path), 1) for path, what in self.inventory.taken.items()]
         return tuple(rows)
 
     def _short(self, path: str) -> str:
@@ -98,7 +100,7 @@ def _reason(file: File, look_inside: bool) -> Reason:
 
 
 def _check_readable(unreadable: Mapping[str, str], base: Path, used: set[str]) -> None:
-    """A closed folder beside the data is named. One inside it hides a part of the data."""
+    """Refuse an unreadable folder inside the data, since it may hold some of the data."""
     for folder, why in unreadable.items():
         top = os.path.abspath(base.joinpath(*Path(folder).relative_to(base).parts[:1]))
         if any(path.startswith(top + os.sep) for path in used):

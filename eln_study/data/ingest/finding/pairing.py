@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import NO_IMAGE, OTHER_CASE, Listing, Reason
-from eln_study.data.ingest.finding.splits import scene
+from eln_study.data.ingest.finding.inventory import NO_IMAGE, OTHER_CASE, Inventory, Reason
+from eln_study.data.ingest.finding.split_by_name import scene
 from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File
 from eln_study.data.ingest.finding.words import Role, role_of, words
 
@@ -41,11 +41,11 @@ class Pairs(NamedTuple):
     def paired(self) -> int:
         return sum(sample.mask is not None for sample in self.samples)
 
-    def entered(self, listing: Listing) -> list[Sample]:
-        listing.left |= self.left
-        listing.twins += self.twins
+    def entered(self, inventory: Inventory) -> list[Sample]:
+        inventory.left |= self.left
+        inventory.twins += self.twins
         if self.guess:
-            listing.notice(self.guess)
+            inventory.notice(self.guess)
         return self.samples
 
 
@@ -77,7 +77,7 @@ def pair(images: Sequence[File], masks: Sequence[File], data: Data) -> Pairs:
 
 
 def extends(name: str, names: set[str]) -> bool:
-    """Is `name` one of `names` with something appended, as `a_mask_2` is to `a`?"""
+    """True if `name` is one of `names` with something appended, as `a_mask_2` is to `a`."""
     return any(name[: mark.start()] in names for mark in re.finditer(r"[-_. ]", name))
 
 
@@ -99,7 +99,7 @@ def _with_stated_affixes(
 
 
 def _one_of_a_name(files: list[File], left: dict[str, Reason], twins: list[str]) -> list[File]:
-    """In the order of their names. Tools write an array beside each picture, as a copy of it."""
+    """One file for each name, sorted. A picture is preferred to a `.npy` copy of it."""
     first: dict[str, File] = {}
     for file in sorted(files, key=lambda file: (file.name, file.type == ".npy")):
         if (kept := first.setdefault(file.name, file)) is file:
@@ -157,7 +157,7 @@ def _looser_matches(
 
 
 def _voted_affixes(images: Sequence[File], masks: Sequence[File]) -> tuple[_Affixes, _Affixes]:
-    """Those whose removal pairs the most masks, and of these the fewest words."""
+    """The affixes whose removal pairs the most masks. Among equals, those of fewest words."""
     stems = {image.stem for image in images}
     voters = [mask.stem for mask in masks[:: max(1, len(masks) // _VOTERS)]]
     options = {theirs: [theirs.removed(stem) for stem in voters] for theirs in _shared(voters)}
@@ -187,7 +187,7 @@ def _shared(stems: Sequence[str]) -> list[_Affixes]:
 
 
 def _plausible(ours: _Affixes, theirs: _Affixes) -> bool:
-    """`cat_1` is not the image of `dog_1`, nor `p1_img` of `p2_mask`."""
+    """False for affixes that would pair `cat_1` with `dog_1`, or `p1_img` with `p2_mask`."""
     for one, other in zip(ours, theirs, strict=True):
         numbers = re.findall("[0-9]+", one), re.findall("[0-9]+", other)
         if one and other and not any(map(role_of, words(f"{one} {other}"))):

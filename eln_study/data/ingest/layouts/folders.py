@@ -7,14 +7,15 @@ level at which images and masks part. A folder at that level is called a holder 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.ingest.finding.beside import pair_beside
-from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.pairing import Pairs, pair
-from eln_study.data.ingest.finding.splits import Sorter, one_folder, settle, shared_start
+from eln_study.data.ingest.finding.split_by_name import Sorter, one_folder, settle, shared_start
 from eln_study.data.ingest.finding.tree import IMAGE_TYPES, MASK_TYPES, File, Tree
 from eln_study.data.ingest.finding.words import (
     Role,
@@ -45,14 +46,14 @@ class _Holder:
         self.parts.setdefault(split, {}).setdefault(split_folder, []).append(file)
         self.size += 1
 
-    def files(self, split: Split | None, listing: Listing) -> list[File]:
-        return one_folder(self.parts[split], listing) if split in self.parts else []
+    def files(self, split: Split | None, inventory: Inventory) -> list[File]:
+        return one_folder(self.parts[split], inventory) if split in self.parts else []
 
     def paths(self) -> Iterable[str]:
         return (f.path for part in self.parts.values() for own in part.values() for f in own)
 
 
-def read(tree: Tree, data: Data) -> Listing | None:
+def read(tree: Tree, data: Data) -> Inventory | None:
     """The reading that pairs the most, or one without pairs that the checks will explain."""
     files = tree.of_type(MASK_TYPES)
     sorter = Sorter(file.folders for file in files)
@@ -65,6 +66,9 @@ def read(tree: Tree, data: Data) -> Listing | None:
             if _paired(found) or depth == 0:
                 break
         apart = apart or found
+    if not _paired(apart) and (data.images_from or data.masks_from):
+        nested = _read_nested(files, sorter, data)
+        apart = nested if _paired(nested) else apart
     if apart and any(sorter.place(folders).split == "val" for folders in tree.empty):
         apart.splits.setdefault("val", [])  # a copy that failed, more likely than no split
     if apart and 4 * _paired(apart) > len(files):
@@ -74,27 +78,40 @@ def read(tree: Tree, data: Data) -> Listing | None:
     return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
 
 
-def _paired(listing: Listing | None) -> int:
-    return listing.paired if listing else 0
+def _read_nested(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+    """For a folder that a setting names at another depth, as gt/fine is beside photos."""
+    stated = {
+        meaning(Path(name).name).label for name in (data.images_from, data.masks_from) if name
+    }
+    tried = (_read_holders(_holders(files, sorter, d, stated), data) for d in range(_DEEPEST))
+    return max(tried, key=_paired)
 
 
-def _holders(files: list[File], sorter: Sorter, depth: int) -> list[_Holder]:
+def _paired(inventory: Inventory | None) -> int:
+    return inventory.paired if inventory else 0
+
+
+def _holders(
+    files: list[File], sorter: Sorter, depth: int, stated: Collection[str] = ()
+) -> list[_Holder]:
+    """The folders at `depth`. One whose label is in `stated` is a holder at any depth."""
     places = {file.folders: sorter.place(file.folders) for file in files}
     scenes = [p.rest[:depth] for p in places.values() if len(p.rest) > depth]
     shared = len(shared_start(scenes))
     holders: dict[str, _Holder] = {}
     for file in files:
         split, split_folder, rest = places[file.folders]
-        if len(rest) >= depth:
-            name = rest[depth] if len(rest) > depth else ""
+        level = next((n for n, name in enumerate(rest) if meaning(name).label in stated), depth)
+        if len(rest) >= level:
+            name = rest[level] if len(rest) > level else ""
             label = meaning(name).label or name
             holder = holders.get(label) or holders.setdefault(label, _Holder(name))
-            folders = rest[shared:depth] + rest[depth + 1 :]
+            folders = rest[shared:level] + rest[level + 1 :]
             holder.add(file._replace(folders=folders), split, split_folder)
     return sorted(holders.values(), key=lambda holder: -holder.size)
 
 
-def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
+def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
     if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
         return None
     # The other splits follow the choice that is made for training.
@@ -113,33 +130,37 @@ def _read_holders(holders: list[_Holder], data: Data) -> Listing | None:
     # A few labels must not lose against a full folder of predictions.
     fitting = [both for both, count in tried.items() if 2 * count > min(most, both[1].size)]
     named = next((mask for mask in masks if mask.role and mask is not images[0]), None)
-    if named and _rank(named, "mask") < _UNNAMED:
-        fitting *= any(_rank(mask, "mask") < _UNNAMED for _, mask in fitting)
+    only_unnamed_fit = all(_rank(mask, "mask") >= _UNNAMED for _, mask in fitting)
+    if named and _rank(named, "mask") < _UNNAMED and only_unnamed_fit:
+        fitting = []
     if not fitting:
         return _pair_up(images[0], named, holders, data) if images[0].role or named else None
     notices: list[str] = []
     image = _chosen([image for image, _ in fitting], "image", notices)
     mask = _chosen([mask for own, mask in fitting if own is image], "mask", notices)
-    listing = _pair_up(image, mask, holders, data)
-    listing.notices += notices
+    inventory = _pair_up(image, mask, holders, data)
+    inventory.notices += notices
     if _rank(mask, "mask") >= _UNNAMED and not data.masks_from:
-        listing.doubtful = True
-        listing.notice(f"'{mask.name}' is taken for the masks, as no other folder fits the images.")
+        inventory.doubtful = True
+        inventory.notice(
+            f"'{mask.name}' is taken for the masks, as no other folder fits the images."
+        )
     for rival in masks if data.mask_suffix or data.mask_prefix else ():
         if rival.role and rival is not mask and (image, rival) not in fitting:
             other = {"masks_from": rival.name, "mask_suffix": "''", "mask_prefix": "''"}
-            listing.notice(
+            inventory.notice(
                 f"The masks are taken from '{mask.name}', whose names fit data.mask_suffix. "
                 f"'{rival.name}' is passed over. To take it instead: {to_paste(other)}"
             )
     for rival in {holder for both in fitting for holder in both} - {image, mask}:
         why = f"other folders are taken for images and masks, not '{rival.name}'"
-        listing.leave(rival.paths(), Reason(why, expected=True))
-    return listing
+        inventory.leave(rival.paths(), Reason(why, expected=True))
+    return inventory
 
 
 def _stated(holders: list[_Holder], name: str) -> list[_Holder]:
-    return [h for h in holders if h.name and meaning(h.name).label == meaning(name).label]
+    label = meaning(Path(name).name).label
+    return [holder for holder in holders if holder.name and meaning(holder.name).label == label]
 
 
 def _for_images(holders: list[_Holder]) -> list[_Holder]:
@@ -152,17 +173,19 @@ def _for_masks(holders: list[_Holder]) -> list[_Holder]:
 
 
 def _rank(holder: _Holder, role: Role) -> int:
-    """Lower is likelier. Two of one rank cannot be told apart."""
+    """How likely the folder has this role, 0 being the likeliest."""
     label = meaning(holder.name).label
     if role == "image":
-        return [label == "images", is_plainly_images(label), bool(holder.role), True].index(True)
+        if is_plainly_images(label):
+            return 0 if label == "images" else 1
+        return 2 if holder.role else 3
     if is_not_classes(label):
         return _UNNAMED + 1
     if "manual" in words(label):  # beside these, `mask` is the camera's field of view
-        return int("2" in words(label))
+        return 1 if "2" in words(label) else 0
     if label in _PLAIN_MASKS and "train" in holder.parts:
         return 2 + _PLAIN_MASKS.index(label)
-    return _UNNAMED - bool(holder.role)
+    return _UNNAMED - 1 if holder.role else _UNNAMED
 
 
 def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
@@ -181,8 +204,8 @@ def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
     return best
 
 
-def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Listing:
-    listing = Listing("folders")
+def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Inventory:
+    inventory = Inventory("folders")
     found: dict[Split | None, list[Sample]] = {}
 
     def of(split: Split | None, holder: _Holder | None, role: Role) -> list[File]:
@@ -191,23 +214,23 @@ def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: 
             own = [h for h in all_ if split in h.parts and not {None, "train"} & h.parts.keys()]
             own = [h for h in own if h.role == role]
             holder = own[0] if len(own) == 1 else holder
-        files = holder.files(split, listing) if holder else []
+        files = holder.files(split, inventory) if holder else []
         return [file for file in files if role == "mask" or file.type in IMAGE_TYPES]
 
     mask_splits = [split for split in (masks.parts if masks else ()) if split]
     if set(images.parts) == {None} and "train" in mask_splits:
-        return settle(listing, _split_by_masks(of(None, images, "image"), masks, data, listing))
+        return settle(inventory, _split_by_masks(of(None, images, "image"), masks, data, inventory))
     splits = dict.fromkeys([*images.parts, *(s for h in all_ for s in h.parts if s)])
     for split in splits:
         ours = of(split, images, "image")
         theirs = of(split, masks, "mask") or (of(None, masks, "mask") if not mask_splits else [])
         if split == "unlabeled" and all_:
-            ours += _unlabeled(all_, images, listing)
+            ours += _unlabeled(all_, images, inventory)
         if ours or (theirs and split in mask_splits and split != "unlabeled"):
-            found[split] = pair(ours, theirs, _for_split(split, data)).entered(listing)
+            found[split] = pair(ours, theirs, _for_split(split, data)).entered(inventory)
     if not found.get("test", True):
         del found["test"]
-    return settle(listing, found)
+    return settle(inventory, found)
 
 
 def _for_split(split: Split | None, data: Data) -> Data:
@@ -215,7 +238,7 @@ def _for_split(split: Split | None, data: Data) -> Data:
     return data.model_copy(update={"image_suffix": "", "image_prefix": ""}) if unlabeled else data
 
 
-def _unlabeled(holders: list[_Holder], images: _Holder, listing: Listing) -> list[File]:
+def _unlabeled(holders: list[_Holder], images: _Holder, inventory: Inventory) -> list[File]:
     """Images below `unlabeled` itself, which needs no folder called `images`."""
     if "unlabeled" in images.parts:
         return []
@@ -223,45 +246,44 @@ def _unlabeled(holders: list[_Holder], images: _Holder, listing: Listing) -> lis
         file._replace(folders=(*filter(None, [holder.name]), *file.folders))
         for holder in holders
         if not holder.role
-        for file in holder.files("unlabeled", listing)
+        for file in holder.files("unlabeled", inventory)
         if file.type in IMAGE_TYPES
     ]
 
 
 def _split_by_masks(
-    images: list[File], masks: _Holder | None, data: Data, listing: Listing
+    images: list[File], masks: _Holder | None, data: Data, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """Where all images lie in one folder, and only their masks are sorted into splits."""
     assert masks is not None
     found: dict[Split | None, list[Sample]] = {}
     everything: list[Sample] = []
     for split in masks.parts:
-        everything = pair(images, masks.files(split, listing), data).entered(listing)
+        everything = pair(images, masks.files(split, inventory), data).entered(inventory)
         found[split] = [sample for sample in everything if sample.mask]
     placed = {sample.image for samples in found.values() for sample in samples}
     found["train"] += [sample for sample in everything if sample.image not in placed]
     return found
 
 
-def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Listing | None:
-    listing = Listing("folders")
+def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+    inventory = Inventory("folders")
     parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
     for file in files:
         split, split_folder, rest = sorter.place(file.folders)
         parts[split][split_folder].append(file._replace(folders=rest))
     found: dict[Split | None, list[Sample]] = {}
     for split, part in parts.items():
-        own = one_folder(part, listing)
+        own = one_folder(part, inventory)
         if split == "unlabeled":
             pairs = pair([f for f in own if f.type in IMAGE_TYPES], [], _for_split(split, data))
         else:
             pairs = _without_series(pair_beside(own, data))
-        found[split] = pairs.entered(listing)
-    settle(listing, found)
-    listing.doubtful = 2 * listing.paired <= len(
-        listing.samples
-    )  # a.jpg beside a.png may be chance
-    return listing if found else None
+        found[split] = pairs.entered(inventory)
+    settle(inventory, found)
+    # A few pairs such as a.jpg and a.png may be chance.
+    inventory.doubtful = 2 * inventory.paired <= len(inventory.samples)
+    return inventory if found else None
 
 
 def _without_series(pairs: Pairs) -> Pairs:

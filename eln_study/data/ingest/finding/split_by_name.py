@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.listing import Listing, Reason
+from eln_study.data.ingest.finding.inventory import Inventory, Reason
 from eln_study.data.ingest.finding.tree import File
 from eln_study.data.ingest.finding.words import Split, meaning, words
 
@@ -19,7 +19,7 @@ _OUTSIDE = Reason(
 class Place(NamedTuple):
     split: Split | None
     folder: str
-    """The name that says so."""
+    """The folder whose name gives the split."""
     rest: tuple[str, ...]
     """The other folders. One that says more than the split, such as `train_masks`, is kept."""
 
@@ -62,25 +62,25 @@ class Sorter:
         return Place(taken[-1][1].split, folders[taken[-1][0]], rest)
 
 
-def one_folder(files: Mapping[str, Sequence[File]], listing: Listing) -> list[File]:
+def one_folder(files: Mapping[str, Sequence[File]], inventory: Inventory) -> list[File]:
     """Of several folders for one split, the most usual. Equally usual ones are joined."""
     best = min((meaning(name).rank for name in files), default=(0, 0))
     taken = [name for name in files if meaning(name).rank == best]
     for name in (name for name in files if name not in taken):
         reason = Reason(f"the folder '{taken[0]}' is taken for this split, not '{name}'")
-        listing.leave((file.path for file in files[name]), reason)
+        inventory.leave((file.path for file in files[name]), reason)
     if len(taken) == 1:
         return list(files[taken[0]])
     return [f._replace(folders=(_own(name), *f.folders)) for name in taken for f in files[name]]
 
 
 def _own(name: str) -> str:
-    """`testA_images` and `testA_masks` are one part of a split."""
+    """The name without its role, so that `testA_images` and `testA_masks` match."""
     return "_".join(word for word in words(name) if not meaning(word).role)
 
 
 def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
-    """The splits where every name tells its own, as `train_1` and `testA_1` do; else one pool."""
+    """Split by file name if every name has a split, as `train_1` has. Else return one pool."""
     found: dict[Split | None, list[Sample]] = {}
     for sample in samples:
         split = meaning(sample.id.rpartition("/")[2]).split
@@ -90,24 +90,24 @@ def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
     return found if "train" in found and len(found) > 1 else {None: list(samples)}
 
 
-def settle(listing: Listing, found: Mapping[Split | None, Sequence[Sample]]) -> Listing:
-    """Enter the samples by split. Those in no split are the training images, unless others are."""
+def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]]) -> Inventory:
+    """Enter the samples by split. Those without one are for training, if no folder is."""
     if set(found) == {None} and None not in (named := by_file_name(found[None])):
-        listing.notice("The splits are taken from the files' names.")
+        inventory.notice("The splits are taken from the files' names.")
         found = named
     for split, samples in found.items():
         ordered = sorted(samples, key=lambda sample: sample.id)
         if split is None and "train" in found:
-            listing.drop(ordered, _OUTSIDE)
+            inventory.drop(ordered, _OUTSIDE)
         elif split == "test" and not any(sample.mask for sample in ordered):
-            listing.drop(ordered, Reason("test images without masks cannot be scored", "image"))
+            inventory.drop(ordered, Reason("test images without masks cannot be scored", "image"))
         elif split == "unlabeled":
-            listing.drop(ordered, Reason("it is the mask of an unlabelled image", "mask"))
-            listing.splits[split] = [Sample(sample.id, sample.image, None) for sample in ordered]
+            inventory.drop(ordered, Reason("it is the mask of an unlabelled image", "mask"))
+            inventory.splits[split] = [Sample(sample.id, sample.image, None) for sample in ordered]
         else:
-            listing.splits[split or "train"] = ordered
-    listing.splits.setdefault("train", [])
-    return listing
+            inventory.splits[split or "train"] = ordered
+    inventory.splits.setdefault("train", [])
+    return inventory
 
 
 def grouped(
@@ -125,12 +125,14 @@ def grouped(
 
 
 def scene(folders: Iterable[str]) -> tuple[str, ...]:
-    """Without the folders that only say "images" or "masks"."""
+    """The folders without those whose names only say "images" or "masks"."""
     return tuple(name for name in folders if not meaning(name).role)
 
 
 def shared_start(paths: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
     distinct = set(paths) or {()}
     first, last = min(distinct), max(distinct)
-    same = [one == other for one, other in zip(first, last, strict=False)]
-    return first[: [*same, False].index(False)]
+    for position, (one, other) in enumerate(zip(first, last, strict=False)):
+        if one != other:
+            return first[:position]
+    return first
