@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from eln_study.config.background import background_class
@@ -16,7 +17,7 @@ from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes, Item, Source, scale_image, scale_mask
 from eln_study.models.segmenter import EncoderDecoder
-from eln_study.training.metrics import DiceScores, class_iou, confusion, mean_iou
+from eln_study.training.metrics import DiceScores, ImageCounts, class_iou, confusion, mean_iou
 from eln_study.training.networks import Networks
 from eln_study.training.prediction import segment
 
@@ -99,16 +100,29 @@ def evaluate(
     return outcome(_evaluating(networks, network, source, samples))
 
 
-def network_scorings(networks: Networks, source: Source) -> list[Scoring]:
-    """The student on the validation and the test split, and any teacher on the first."""
+def network_scorings(
+    networks: Networks, source: Source, counts: dict[str, NDArray[Any]]
+) -> list[Scoring]:
+    """The student on the validation and the test split, and any teacher on the first.
+
+    Each adds its `ImageCounts` to `counts`, under the prefix of its scores. `background` there is
+    the class that Dice leaves out, or -1.
+    """
     catalog = source.catalog
     background = background_class(networks.settings.evaluation.background, catalog.class_names)
+    counts["background"] = np.array([-1 if background is None else background])
 
     def work(
         prefix: str, network: EncoderDecoder, samples: Sequence[Sample]
     ) -> Generator[int, None, dict[str, float]]:
-        dice = DiceScores(background)
-        matrix = yield from _evaluating(networks, network, source, samples, dice)
+        dice, images = DiceScores(background), ImageCounts(samples, networks.classes)
+
+        def add(matrix: Tensor, sample: Sample) -> None:
+            dice.add(matrix, sample.volume)
+            images.add(matrix, sample)
+
+        matrix = yield from _evaluating(networks, network, source, samples, add)
+        counts.update({prefix + name: array for name, array in images.arrays().items()})
         scores = {f"{prefix}miou": mean_iou(matrix), f"{prefix}dice": dice.mean()}
         if not prefix:
             scores |= {f"iou/{c}": value for c, value in class_iou(matrix).items()}
@@ -132,9 +146,9 @@ def _evaluating(
     network: EncoderDecoder,
     source: Source,
     samples: Sequence[Sample],
-    dice: DiceScores | None = None,
+    each: Callable[[Tensor, Sample], None] | None = None,
 ) -> Generator[int, None, Tensor]:
-    """Each sample is also added to `dice`, if that is given."""
+    """`each`, if given, is called with every sample's own confusion matrix."""
     classes = networks.classes
     matrix = torch.zeros(classes, classes, dtype=torch.int64)
     with eval_mode(network):
@@ -142,13 +156,13 @@ def _evaluating(
             truths = [torch.tensor(item.mask, device=networks.device).long() for item in items]
             images, sizes = images_of(items, networks.device), [truth.shape for truth in truths]
             labels = segment(network, images, sizes, networks.settings.evaluation)
-            if dice is None:
+            if each is None:
                 flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
                 matrix += confusion(next(flat), next(flat), classes).cpu()
             else:
                 for sample, predicted, truth in zip(batch, labels, truths, strict=True):
                     matrix += (own := confusion(predicted, truth, classes).cpu())
-                    dice.add(own, sample.volume)
+                    each(own, sample)
             yield len(batch)
     return matrix
 

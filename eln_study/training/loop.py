@@ -7,6 +7,7 @@ from collections.abc import Generator, Sequence
 from typing import Any, ClassVar, Protocol
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from eln_study.config.seeds import Streams
@@ -60,6 +61,8 @@ class Loop:
         self.phase: Phase = "pretrain"
         self.step = 0
         self.rows: list[Row] = []
+        self.counts: dict[str, NDArray[Any]] = {}
+        """The pixel counts of each image, once the final scores have been computed."""
         self._window: dict[str, list[Tensor]] = {}  # what was logged since the last row
         self._batches = {
             phase: Batches(self.source, subset, settings, self.streams, phase, method.views)
@@ -126,7 +129,7 @@ class Loop:
     def scoring(self) -> Generator[float, None, dict[str, float]]:
         """Yields the share of the images that is done, and returns the final scores."""
         self.close()
-        parts = evaluation.network_scorings(self.networks, self.source)
+        parts = evaluation.network_scorings(self.networks, self.source, self.counts)
         parts.append(self.method.scoring(self.source, self.batches.unlabeled))
         scores = yield from evaluation.run_all(parts)
         return {name: value for name, value in scores.items() if math.isfinite(value)}

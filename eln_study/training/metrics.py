@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from eln_study.config.settings import VOID
+from eln_study.data.catalog import Sample
 from eln_study.training.ranking import auroc
 
 
@@ -43,9 +46,8 @@ class DiceScores:
 
     def add(self, matrix: Tensor, volume: str) -> None:
         """Add one image's confusion matrix. Without a volume's name it stands alone."""
-        cells, name = matrix.numpy(), volume or len(self._counts)
-        counts = np.stack([cells.diagonal(), cells.sum(0) + cells.sum(1)], axis=1)
-        self._counts[name] = self._counts.get(name, 0) + counts
+        name = volume or len(self._counts)
+        self._counts[name] = self._counts.get(name, 0) + _overlaps_and_sizes(matrix)
 
     def by_class(self) -> dict[int, float]:
         """Each class's mean over the volumes."""
@@ -62,6 +64,45 @@ class DiceScores:
                 if sizes and number != self._background:
                     values[number].append(200 * overlap / sizes)
         return values
+
+
+class ImageCounts:
+    """The pixel counts behind IoU and Dice, for each volume or, without volumes, each image.
+
+    Volumes are numbered in the order of their masks' hashes, so all arms with the same ground
+    truth number them alike.
+    """
+
+    def __init__(self, samples: Sequence[Sample], classes: int) -> None:
+        volumes: dict[str | Sample, int] = {}
+        groups: dict[str | int, int] = {}
+        self._volume_of: dict[Sample, int] = {}
+        self._group_of: dict[int, int] = {}
+        for sample in sorted(samples, key=lambda sample: sample.mask_content):
+            volume = volumes.setdefault(sample.volume or sample, len(volumes))
+            self._volume_of[sample] = volume
+            self._group_of[volume] = groups.setdefault(sample.group or volume, len(groups))
+        self._counts = np.zeros((len(volumes), classes, 2), np.int64)
+
+    def add(self, matrix: Tensor, sample: Sample) -> None:
+        """Add one image's confusion matrix."""
+        self._counts[self._volume_of[sample]] += _overlaps_and_sizes(matrix)
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """`counts` has a row (volume, class, overlap, predicted + true) for each class that is
+        true or predicted in a volume. `groups` has the number of each volume's group.
+        """
+        present = self._counts[..., 1] > 0
+        rows = np.column_stack([np.argwhere(present), self._counts[present]])
+        return {
+            "counts": rows.astype(np.min_scalar_type(rows.max(initial=0))),
+            "groups": np.array(list(self._group_of.values()), np.int32),
+        }
+
+
+def _overlaps_and_sizes(matrix: Tensor) -> NDArray[np.int64]:
+    cells = matrix.numpy()
+    return np.stack([cells.diagonal(), cells.sum(0) + cells.sum(1)], axis=1)
 
 
 class FilterScores:

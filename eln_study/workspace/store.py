@@ -6,6 +6,7 @@
                          student.safetensors       `semi` only: the model
                          teacher.safetensors       `semi` only: teacher and filter, for rescoring
                          pictures.safetensors      `semi` only: sample predictions
+                         counts.safetensors        `semi` only: each scored image's pixel counts
                          checkpoint-N.safetensors  while unfinished: the newest two
 
 Under a lock that can be lost, a file is called `NAME.OWNER.safetensors`, and the result lists its
@@ -195,7 +196,7 @@ class PhaseWriter:
         """Store one of the finished phase's files."""
         if self.first is None and self.lock.owner:
             self._files[name] = f"{name}.{self.lock.owner}"
-        elif self.first and name == "pictures":
+        elif self.first and name in ("pictures", "counts"):
             self._files[name] = f"{name}.{self.key.view}"
         self._write(self._files.get(name, name), arrays, values)
 

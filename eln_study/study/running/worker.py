@@ -247,6 +247,7 @@ class Worker:
             pictures = loop.pictures()
         self._files.check()
         writer.save("pictures", pictures)
+        writer.save("counts", loop.counts)
         return scores
 
     def _key(self, phase: Phase) -> Key:
