@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 from support import plain_data
 
-from eln_study import Loss
+from eln_study import Filter, Loss, Selection
 from eln_study.config.overrides import parse_assignments, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
@@ -52,6 +52,8 @@ ARMS = {
     "timm_vit": ("filter=none", "model.backbone=timm/test_vit", "model.weights=FOLDER/test_vit", "runtime.recompute=on"),
     "pretrained": ("eln.backbone=resnet18", "eln.weights=FOLDER/resnet18", "steps={pretrain: 0, eln: 1, semi: 0}", "eln.aux_decoders=0"),
     "files": ("filter=none", "data.root=FOLDER", "data.size=null", "data.volume=val|train.", "loss.pseudo=0"),
+    "resized": ("filter=method:Learned", "data.root=FOLDER", "data.resize=32", "log={every: 3, evaluate_every: 2}", "steps.pretrain=3"),
+    "large": ("filter=supervised", "data.size=264", "steps={pretrain: 1, eln: 0, semi: 1}", "data.generated={train: 4, val: 1}"),
     "unimatch": ("method=unimatch", "threshold=0.1", "model.head=light", "optim.name=sgd"),
     "unimatch_v2": ("method=unimatch_v2", "threshold=0.1", "model.head=dpt", "model.backbone=timm/test_vit"),
     "cps": ("method=cps", "model.head=linear", "loss.terms.distil.class=method:Distil"),
@@ -61,6 +63,22 @@ ARMS = {
 TOLERANCE, GRADIENT_TOLERANCE = 5e-3, 0.1
 # It can also flip the label of a few pixels, which moves a score by this share of its range.
 SCORE_TOLERANCE = 3e-3
+
+
+class Learned(Filter):
+    def __init__(self, classes):
+        super().__init__(classes)
+        self.conv = torch.nn.Conv2d(classes, 1, 3, padding=1)
+
+    def select(self, prediction):
+        return Selection(prediction.inside, weight=self.conv(prediction.logits)[:, 0].sigmoid())
+
+    def loss(self, prediction, truth):
+        return (
+            (self.conv(prediction.logits)[:, 0] - (prediction.labels == truth).float())
+            .square()
+            .mean()
+        )
 
 
 class Distil(Loss):
@@ -125,7 +143,7 @@ def train_and_score(settings, disturb):
         before = trainer.networks.state_dict()
         while not trainer.done:
             trainer.train_step()
-        for row in trainer.closing_rows() if trainer.rows else ():
+        for row in trainer.closing_rows() if trainer.step else ():
             found |= {f"{phase} {k}": v for k, v in row.items()}
         for name, values in trainer.batches[0].items():
             found[f"{phase} batch {name}"] = weighted_mean(values)
