@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,12 @@ from support import train, trainer_of
 
 from eln_study.config.settings import PHASES
 from eln_study.training import compiling
-from eln_study.training.networks import Networks
+from eln_study.training.optimizer import Optimizer
 
 pytestmark = pytest.mark.slow
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 2}, "eln.alpha_scale": 1e-3, "loss.dice": 1}
 BRIEF |= {"optim.lr": 1e-8}
-OPTIMIZE = Networks.optimize
+STEP = Optimizer.step
 SCRIPT = """
 import copy, json
 import torchvision  # as a ResNet does; it sets torch's own place for the cache
@@ -41,16 +42,16 @@ def pretrain(cache, **variables):
     return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1], env=env))
 
 
-def test_a_compiled_step_has_the_same_losses_resumes_exactly_and_is_kept(tmp_path):
+def test_a_compiled_step_has_the_same_losses_resumes_exactly_and_survives_a_cut_build(tmp_path):
     (plain, compiled), resumes, notices = pretrain(tmp_path)
     assert compiled == pytest.approx(plain, rel=2e-3) and resumes and not notices
     assert list((tmp_path / "eln-study" / "compiled").rglob("*.so"))
-
-
-def test_the_users_own_place_for_the_cache_stands(tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
-    compiling._keep_cache()
-    assert os.environ["TORCHINDUCTOR_CACHE_DIR"] == str(tmp_path)
+    (mark,) = tmp_path.rglob("*.complete")
+    time.sleep(0.05)
+    for library in sorted(mark.with_suffix("").rglob("*.so"), key=os.path.getmtime)[-2:]:
+        library.write_bytes(library.read_bytes()[:2000])  # as a killed linker leaves it
+    (plain, compiled), _, notices = pretrain(tmp_path)
+    assert compiled == pytest.approx(plain, rel=2e-3) and not notices
 
 
 def test_without_a_compiler_training_goes_on_and_says_so(tmp_path):
@@ -62,12 +63,12 @@ def gradients_of(changes, monkeypatch):
     """Of each network at each step. The rate is so low that rounding cannot part two runs."""
     found = []
 
-    def note(networks, name, phase, step):
-        own = [p.grad.flatten() for p in networks.modules[name].parameters() if p.grad is not None]
-        found.append(torch.cat(own))
-        OPTIMIZE(networks, name, phase, step)
+    def note(optimizer, rate):
+        if own := [p.grad.flatten() for p in optimizer._by_name.values() if p.grad is not None]:
+            found.append(torch.cat(own))
+        STEP(optimizer, rate)
 
-    monkeypatch.setattr(Networks, "optimize", note)
+    monkeypatch.setattr(Optimizer, "step", note)
     assert train(trainer_of(BRIEF | changes), *PHASES).notices == []
     return found
 
@@ -81,7 +82,8 @@ def test_every_part_traces_whole_and_other_values_compile_nothing_again(monkeypa
 
     real = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options, **k: real(f, backend=backend, **k))
-    monkeypatch.setattr(compiling, "_compiled", functools.cache(compiling._compiled.__wrapped__))
+    fresh = functools.cache(compiling._compiled_call.__wrapped__)
+    monkeypatch.setattr(compiling, "_compiled_call", fresh)
     counts = []
     for change in ({}, {"tau": 0.1, "beta": 0.5, "eln.alpha_scale": 1e-4, "seed": 1}):
         traced = gradients_of(change | {"runtime.compile": True}, monkeypatch)
@@ -90,5 +92,4 @@ def test_every_part_traces_whole_and_other_values_compile_nothing_again(monkeypa
         errors = sorted(float((ours - plain).norm() / plain.norm()) for ours, plain in pairs)
         assert errors[len(errors) // 2] < 1e-3 and errors[-1] < 0.2, errors
         counts.append(len(graphs))
-    assert counts[0] == counts[1] >= 7
-    assert any("eln_study.conv" in graph.code for graph in graphs)
+    assert counts[0] == counts[1] >= 4

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ROOT
+from support import ROOT, end_tree, plain_data, wait_for
+
+from eln_study.workspace.folder import Workspace
 
 pytestmark = pytest.mark.slow
 SMOKE = ["search_spaces/aux_decoders.yaml", "--recipe", "smoke", "--replicates", "1", "--json"]
@@ -24,8 +26,8 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
+def install(tmp_path, source):
+    """An environment with the package, as a wheel or from git."""
     pip = [sys.executable, "-m", "pip"]
     target = f"git+{ROOT.as_uri()}"
     if source == "wheel":
@@ -47,6 +49,12 @@ def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
         target,
         cwd=tmp_path,
     )
+    return env
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
+    env = install(tmp_path, source)
     (empty := tmp_path / "empty").mkdir()
     assert str(env) in run(
         env / "bin/python", "-c", "import eln_study; print(eln_study.__file__)", cwd=empty
@@ -58,6 +66,39 @@ def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
     shutil.rmtree(empty / "search_spaces")
     by_name = run(env / "bin/eln-study", "run", "aux_decoders", *SMOKE[1:], cwd=empty)
     assert json.loads(by_name)["trials"] == output["trials"]
+
+
+def test_the_examples_run_from_a_wheel_survive_a_kill_and_export_models_that_predict(tmp_path):
+    command, here = install(tmp_path, "wheel") / "bin/eln-study", tmp_path / "here"
+    shutil.copytree(ROOT / "examples", here)
+    arms = {
+        "my_loss": "loss.terms.sharpen.weight=1",
+        "my_head": "pyramid",
+        "my_method": "agreement",
+    }
+    words = [command, "run", *(f"{name}.yaml" for name in arms), *SMOKE[1:], "--parallel", "1"]
+    words += ["--set", "steps.semi=40", "--set", "threshold=0.3"]
+    whole = json.loads(run(*words, "--workspace", "whole", cwd=here))
+    for study, arm in arms.items():  # a kill in the middle of each example's own stage 2
+        (plan,) = Workspace(here / "whole").plans(study)
+        (key,) = (trial.keys[-1] for trial in plan.trials if trial.arm == arm)
+        folder = here / "runs/store/phases" / key
+        process = psutil.Popen(list(map(str, words)), cwd=here, stdout=subprocess.DEVNULL)
+        wait_for(lambda folder=folder: any(folder.glob("checkpoint-*.safetensors")), 600)
+        end_tree(process)
+    resumed = json.loads(run(*words, cwd=here))
+    assert resumed["steps_trained"] < whole["steps_trained"]
+    for one, other in zip(whole["studies"], resumed["studies"], strict=True):
+        assert [t["scores"] for t in one["trials"]] == [t["scores"] for t in other["trials"]]
+    for module in here.glob("*.py"):
+        module.unlink()
+    images = plain_data(tmp_path / "data") / "images/val"
+    for study, arm in arms.items():
+        run(command, "export", study, "--arm", arm, "--out", tmp_path / study, cwd=here)
+        run(command, "predict", study, images, "--out", f"{study}_masks", cwd=tmp_path)
+        assert len(list(tmp_path.glob(f"{study}_masks/masks/*.png"))) == 3
+    load = f"import mlflow; print(mlflow.pyfunc.load_model('my_head/mlflow').predict('{images}/val0.png').shape)"
+    assert run(command.with_name("python"), "-c", load, cwd=tmp_path).strip() == "(48, 48)"
 
 
 TRACED = """
