@@ -57,6 +57,8 @@ ARMS = {
     "unimatch": ("method=unimatch", "threshold=0.1", "model.head=light", "optim.name=sgd"),
     "unimatch_v2": ("method=unimatch_v2", "threshold=0.1", "model.head=dpt", "model.backbone=timm/test_vit"),
     "cps": ("method=cps", "model.head=linear", "loss.terms.distil.class=method:Distil"),
+    "frozen": ("filter=none", "model.frozen=on", "model.head=dpt", "augment={channel_dropout: 0.5, perturb_labeled: on}"),
+    "cached": ("method=unimatch", "filter=oracle", "model={frozen: on, head: light}", "data={resize: [32, 48], crop: 48}", "cache={enabled: on, stride: 2, precision: float32}", "augment={cutmix: 1, perturb_labeled: on}"),
     "term": ("filter=none", "augment.cutmix=1", "loss.terms.distil={class: 'method:Distil', weight: 2}"),
 }  # fmt: skip
 # Rounding can flip a ReLU, which moves a gradient further than it moves a loss.
@@ -170,7 +172,7 @@ def train_and_score(settings, disturb):
 
 
 def is_close(name, found, recorded):
-    if " batch " in name:
+    if " batch " in name and "/map" not in name:
         return math.isclose(found, recorded, rel_tol=1e-4)
     slack = 0
     if "iou" in name or (name.startswith("score") and "dice" in name):

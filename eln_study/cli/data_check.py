@@ -157,7 +157,7 @@ def _draw(catalog: Catalog) -> Image.Image:
     page = Image.new("RGB", (_COLUMNS * _TILE, height), "white")
     pen = ImageDraw.Draw(page)
     for place, (title, sample) in enumerate(chosen):
-        image, mask = source.load(sample)
+        image, mask, _ = source.load(sample)
         assert mask is not None
         tile = Image.fromarray(overlay(image, scale_mask(mask, image.shape[:2])))
         tile.thumbnail((_TILE - 4, _TILE - 4))

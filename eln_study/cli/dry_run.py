@@ -12,6 +12,7 @@ from rich.tree import Tree
 from eln_study.cli.running import as_object, emit
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.outcome import in_memory
+from eln_study.study.hardware.machine import shows_gpu
 from eln_study.study.planning.plan import Plan
 from eln_study.study.preflight import preflight
 from eln_study.study.preview import Preview, preview, together
@@ -20,6 +21,7 @@ from eln_study.study.pricing.estimate import Estimate, estimate
 from eln_study.study.where import Where
 
 _MOST_BRANCHES = 24
+_TOO_LONG_SECONDS, _GPU_FLOPS = 2 * 86400, 30e12
 _FREE = Estimate(0, 0, 0, 0)
 
 
@@ -73,7 +75,18 @@ def _show_price(terminal: Terminal, costs: Sequence[Estimate]) -> None:
     time = _span([cost.seconds for cost in costs], duration)
     terminal.say(f"Compute:        {flops} FLOP, if every gate stays open")
     terminal.say(f"Disk:           {_span([cost.disk for cost in costs], decimal)}")
-    terminal.say(f"Time:           about {time} here, {costs[0].parallel} trials at a time")
+    if views := max(cost.views_to_encode for cost in costs):
+        terminal.say(f"Feature cache:  {views:,} views to encode; the totals include them")
+    memory = decimal(max(cost.memory for cost in costs))
+    terminal.say(f"Memory:         about {memory} of tensors a trial, in float32")
+    if costs[0].seconds < _TOO_LONG_SECONDS or shows_gpu():
+        terminal.say(f"Time:           about {time} here, {costs[0].parallel} trials at a time")
+    else:
+        hours = _span([cost.flops / _GPU_FLOPS / 3600 for cost in costs], "{:,.1f}".format)
+        terminal.say(
+            f"Time:           days on this CPU; {hours} hours on one GPU that sustains "
+            f"{_GPU_FLOPS / 1e12:g} TFLOP/s"
+        )
 
 
 def _fields(work: planned.Tree, cost: Estimate, end: str = "") -> dict[str, float]:
@@ -82,6 +95,7 @@ def _fields(work: planned.Tree, cost: Estimate, end: str = "") -> dict[str, floa
         f"seconds_estimated{end}": cost.seconds,
         f"flops_planned{end}": cost.flops,
         f"bytes_planned{end}": cost.disk,
+        f"memory_estimated{end}": cost.memory,
     }
 
 

@@ -163,12 +163,15 @@ def ui(
     port: Annotated[
         int | None, Option(min=0, max=65535, help="Default: 5000, or a free one.")
     ] = None,
+    host: Annotated[
+        str, Option(metavar="ADDRESS", help="Listen here. In a container, give 0.0.0.0.")
+    ] = "127.0.0.1",
 ) -> None:
-    """Start the MLflow UI on 127.0.0.1, and print a link to each study's runs."""
+    """Start the MLflow UI, and print a link to each study's runs."""
     from eln_study.api import study_name
     from eln_study.cli.ui import serve
 
-    serve(_connect(workspace, None), study and study_name(study), port, Terminal())
+    serve(_connect(workspace, None), study and study_name(study), host, port, Terminal())
 
 
 @app.command()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, suggest
-from eln_study.export.model import FILE_NAME, Predictor, model_bytes, write_code
+from eln_study.export.model import FILE_NAME, Predictor, load_student, model_bytes, write_code
 from eln_study.export.predict import gather, predict_files
 from eln_study.report.results import Results, read_results, revisions
 from eln_study.report.statistics import summarize
@@ -81,7 +81,7 @@ def export(
     out = out or Path("exports", slug(plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
     key = Key.parse(plan.trials[position].keys[-1])
     try:
-        stored = store.load(key, "student")
+        stored = load_student(store, key)
     except DamagedError as error:
         raise InputError(f"{error}. Remove its folder, and run the study again.") from None
     if stored is None:
@@ -91,7 +91,7 @@ def export(
     settings = plan.settings_of(trial.arm)
     names = results.arms[trial.arm].class_names or plan.data.class_names
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
-    write_code(out, stored[1] or {})
+    write_code(out, stored[1])
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         save_mlflow_model(out / FILE_NAME, Path(scratch, "student"))
         shutil.copytree(Path(scratch, "student"), out / "mlflow", dirs_exist_ok=True)

@@ -16,6 +16,7 @@ from eln_study.report.table import Cell, Number, Table, number
 from eln_study.study.keys.phases import depends_on_length
 from eln_study.workspace.claims import claims_outside, removal_lock
 from eln_study.workspace.connection import Connection
+from eln_study.workspace.features import SHARD
 from eln_study.workspace.folder import Workspace, disk_use
 from eln_study.workspace.records import Status
 from eln_study.workspace.storage import PARTIAL
@@ -48,7 +49,11 @@ def status(connection: Connection, store: PhaseStore, terminal: Terminal) -> Non
         ])  # fmt: skip
     stored = sum(sum(sizes.values()) for sizes in files.values())
     logged = disk_use(workspace.database) + disk_use(workspace.artifacts)
-    note = f"Disk: {decimal(stored)} of phases, which studies share; {decimal(logged)} of MLflow."
+    cached = sum(size for sizes in files.values() for name, size in sizes.items() if SHARD in name)
+    shared = f"{decimal(stored - cached)} of phases"
+    if cached:
+        shared += f" and {decimal(cached)} of cached features"
+    note = f"Disk: {shared}, which studies share; {decimal(logged)} of MLflow."
     columns = ["Study", "Revision", "Recipe and data", "Started", "Trials", "Disk"]
     terminal.table(Table("status", f"Studies in {workspace.root}", columns, rows, [note]))
 
@@ -70,6 +75,8 @@ def _unneeded(
     reusable, with_teacher, spared = set[str](), set[str](), _in_use(connection.workspace, store)
     for results, _ in _everything(connection):
         busy = results.latest and connection.workspace.is_running(results.plan.study)
+        for key in (key for arm in results.plan.arms for key in arm.frozen):
+            statuses[key].add("finished")
         for trial, result in zip(results.plan.trials, results.trials, strict=True):
             fixed = depends_on_length(results.plan.settings | results.arms[trial.arm].settings)
             reusable.update(trial.keys[:-1] if fixed else trial.keys)
@@ -84,6 +91,8 @@ def _unneeded(
             reason = ""
             if name.endswith(PARTIAL):
                 reason = "left by an interrupted write"
+            elif SHARD in name:
+                reason = "cached features, which would be encoded again" if everything else ""
             elif name.startswith("checkpoint-"):
                 if "result.json" in sizes:
                     reason = "its phase has ended"

@@ -1,7 +1,8 @@
-"""`eln-study ui`: the MLflow UI on loopback."""
+"""`eln-study ui`: the MLflow UI, on loopback unless the user says otherwise."""
 
 from __future__ import annotations
 
+import ipaddress
 import os
 import signal
 import socket
@@ -16,15 +17,22 @@ from eln_study.errors import InputError
 from eln_study.report.results import revisions, study_names
 from eln_study.workspace.connection import OFFLINE, UI_PORT, Connection
 
-_HOST = "127.0.0.1"
+_LOOPBACK = "127.0.0.1"
 
 
-def serve(connection: Connection, study: str | None, port: int | None, terminal: Terminal) -> None:
+def serve(
+    connection: Connection, study: str | None, host: str, port: int | None, terminal: Terminal
+) -> None:
     names = [study] if study else study_names(connection)
     names.sort(key=lambda name: -max((one.time for one in revisions(connection, name)), default=0))
-    port = _free(port)
+    port = _free(host, port)
+    if not ipaddress.ip_address(socket.gethostbyname(host)).is_loopback:
+        terminal.notice(
+            f"MLflow has no password: all who reach {host} can change your runs.", "Warning"
+        )
+    local = _LOOPBACK if host == "0.0.0.0" else host
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", connection.uri]
-    command += ["--host", _HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
+    command += ["--host", host, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
     command += ["--default-artifact-root", connection.workspace.artifacts.as_uri()]
     quiet = OFFLINE | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -34,14 +42,16 @@ def serve(connection: Connection, study: str | None, port: int | None, terminal:
             command, env=os.environ | quiet, stdout=log, stderr=log, start_new_session=True
         )
         try:
-            while server.poll() is None and not _answers(port):
+            while server.poll() is None and not _answers(local, port):
                 time.sleep(0.2)
             if server.poll() is None:
                 for name in names:
                     experiment = connection.experiment(name)
                     assert experiment is not None
-                    terminal.say(f"{name}: {connection.link(experiment.experiment_id, port)}")
-                terminal.say(f"MLflow is running at http://{_HOST}:{port}. Ctrl-C ends it.")
+                    terminal.say(
+                        f"{name}: {connection.link(experiment.experiment_id, port, local)}"
+                    )
+                terminal.say(f"MLflow is running at http://{local}:{port}. Ctrl-C ends it.")
             server.wait()
             log.seek(0)
             raise InputError(
@@ -53,15 +63,17 @@ def serve(connection: Connection, study: str | None, port: int | None, terminal:
             server.wait()
 
 
-def _free(port: int | None) -> int:
+def _free(host: str, port: int | None) -> int:
     """The port asked for; else MLflow's usual one, or any other if that is taken."""
     for candidate in (UI_PORT, 0) if port is None else (port,):
-        with suppress(OSError), socket.create_server((_HOST, candidate)) as listener:
+        with suppress(OSError), socket.create_server((host, candidate)) as listener:
             return int(listener.getsockname()[1])
-    raise InputError(f"port {port} is in use. Choose another with --port.")
+    raise InputError(
+        f"port {port} is in use, or {host} is not this machine. See --port and --host."
+    )
 
 
-def _answers(port: int) -> bool:
-    with suppress(OSError), socket.create_connection((_HOST, port), timeout=1):
+def _answers(host: str, port: int) -> bool:
+    with suppress(OSError), socket.create_connection((host, port), timeout=1):
         return True
     return False

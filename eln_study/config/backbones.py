@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from eln_study.config.references import is_reference
+from eln_study.config.values import PathText
 from eln_study.errors import suggest
 
-TIMM = "timm/"
+TIMM, HUB = "timm/", "hf://"
 BuiltIn = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
 
 
@@ -22,10 +24,8 @@ def _known(name: Any) -> Any:
         raise ValueError(
             f"should be one of {', '.join(built_in)}, {TIMM}NAME or module:Class.{hint}"
         )
-    try:
-        import timm
-    except ImportError:
-        raise ValueError("needs timm. Install it: pip install 'eln-study[timm]'") from None
+    import timm
+
     model = name.removeprefix(TIMM)
     known = timm.list_pretrained() if "." in model else timm.list_models()
     if model not in known:
@@ -34,4 +34,12 @@ def _known(name: Any) -> Any:
     return name
 
 
+def _check_address(weights: str | None) -> str | None:
+    address = rf"{HUB}[\w.-]+/[\w.-]+(@[\w./-]+)?"
+    if weights and weights.startswith(HUB) and not re.fullmatch(address, weights):
+        raise ValueError(f"should be {HUB}OWNER/NAME, or {HUB}OWNER/NAME@REVISION")
+    return weights
+
+
+WeightsSource = Annotated[PathText, AfterValidator(_check_address)]
 Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}|:")], BeforeValidator(_known)]

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from eln_study.config import readers as r
 from eln_study.config import values as v
-from eln_study.config.backbones import Backbone
+from eln_study.config.backbones import Backbone, WeightsSource
 from eln_study.config.references import one_of_or_own
 from eln_study.config.values import Section
 
@@ -25,8 +25,10 @@ class Network(Section):
         default_factory=dict
     )
     """Keyword arguments for your own encoder."""
-    weights: Annotated[v.PathText, r.BY_WEIGHTS] = None
-    """The encoder's start: a file, or `imagenet` to fetch published weights. Unset: random."""
+    weights: Annotated[WeightsSource, r.BY_WEIGHTS] = None
+    """The encoder's start: a file, `hf://OWNER/NAME[@REVISION]`, or `imagenet` for torchvision's or timm's own. Unset: random."""  # noqa: E501
+    weights_prefix: Annotated[str | None, v.Text, r.BY_WEIGHTS, r.only_with("weights")] = None
+    """Where a checkpoint holds several encoders, the start of the right one's keys."""
     width: Annotated[v.PositiveCount, Field(le=1024), r.BY_NETWORK, _BY_NARROW] = 16
     """Channels of the `narrow` encoder's first stage; they double at each stage."""
     unet: Annotated[v.Switch, r.BY_NETWORK, _BY_NARROW] = False
@@ -52,6 +54,13 @@ class Model(Network):
     """Keyword arguments for your own head."""
     embedding: v.Channels = 128
     """Outputs of the Proj head."""
+    frozen: v.Switch = False
+    """The encoder keeps its weights and statistics, and is in no optimiser, teacher or checkpoint."""  # noqa: E501
+
+    @property
+    def maps_read(self) -> tuple[int, ...] | None:
+        """Which of the encoder's maps the head reads. `None`: all of them."""
+        return {"deeplab": (0, -1), "linear": (-1,), "light": (-1,)}.get(self.head)
 
 
 class Eln(Network):

@@ -11,6 +11,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from eln_study.config.backbones import HUB
 from eln_study.config.document import Node, parse
 from eln_study.config.fields import bad_term_name, field_of, is_section, keys_like
 from eln_study.config.methods import PUBLISHED_SETTINGS
@@ -126,7 +127,8 @@ def _value(key: str, node: Node) -> Any:
         raise node.error(f"{key} has no value. Give one, or write null to unset it.")
     if node.value is None or isinstance(node.value, list | dict) or not _is(key, Text):
         return node.plain()
-    if not _is(key, Location) or (key.endswith(".weights") and node.text == "imagenet"):
+    published = node.text == "imagenet" or node.text.startswith(HUB)
+    if not _is(key, Location) or (key.endswith(".weights") and published):
         return node.text
     if not node.text.strip() or "\0" in node.text:
         raise node.error(f"{key} should be a path.")

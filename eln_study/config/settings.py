@@ -13,6 +13,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from eln_study.config import readers as r
 from eln_study.config import values as v
+from eln_study.config.cache_settings import Cache, check_served
 from eln_study.config.data_settings import Data
 from eln_study.config.methods import FILTERS, METHODS
 from eln_study.config.network_settings import Eln, Model, Network
@@ -80,6 +81,7 @@ class Settings(Section):
     data: Data = Data()
     model: Model = Model()
     eln: Annotated[Eln, r.BY_FILTER_TRAINING] = Eln()
+    cache: Cache = Cache()
     steps: Steps = Steps()
     batch: Batch = Batch()
     optim: Optim = Optim()
@@ -119,6 +121,13 @@ class Settings(Section):
             if is_reference(network.backbone) and network.weights == "imagenet":
                 message = f"your own encoder has no published weights. Give {name}.weights a file."
                 raise InputError(message, f"{name}.weights", f"{name}.backbone")
+        if self.cache.enabled:
+            if not self.model.frozen:
+                message = (
+                    "the feature cache needs model.frozen. Set that, or cache.enabled to false."
+                )
+                raise InputError(message, "cache.enabled", "model.frozen")
+            check_served(self.cache, self.data, self.augment, self.evaluation)
         if self.method == "cps" and self.filter not in ("none", "supervised"):
             raise InputError("cps uses no filter. Set filter to none.", "method", "filter")
         if self.augment.cutmix_area[0] > self.augment.cutmix_area[1]:
@@ -132,6 +141,17 @@ class Settings(Section):
         if (self.runtime.gpus or 0) > 1:
             raise InputError("a trial uses at most one GPU. Lower runtime.gpus.", "runtime.gpus")
         return self
+
+    @property
+    def small_size(self) -> tuple[int, int]:
+        """With the feature cache: the size at which losses and filters work."""
+        assert self.data.resize is not None
+        return self.data.resize[0] // self.cache.stride, self.data.resize[1] // self.cache.stride
+
+    def cached_views(self, of_method: int) -> int:
+        """The perturbed views of each image in the cache, for a method that has so many."""
+        perturbs = of_method or self.augment.perturb_labeled
+        return max(self.cache.views, of_method) if perturbs else 0
 
     @property
     def contrasts(self) -> bool:

@@ -86,6 +86,8 @@ class Augment(Section):
         0.5,
     )
     """The least and the most of the view that a pasted box covers."""
+    channel_dropout: Annotated[v.BelowOne, r.BY_PERTURBATION] = 0.0
+    """The share of the encoder's channels that is dropped in the student's view."""
     labeled: v.Switch = False
     """Scale, turn and colour-jitter the labelled images, in every phase."""
     labeled_zoom: Annotated[Zoom, r.only_with("labeled")] = 1.35

@@ -26,7 +26,7 @@ from eln_study.plugins.own_files import modules_in
 from eln_study.training.prediction import segment
 from eln_study.workspace.secrets import first_line
 from eln_study.workspace.storage import write_atomically
-from eln_study.workspace.store import Arrays
+from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore
 
 FORMAT = 3
 """Format 2 adds `model.unet`, timm's encoders and `evaluation`; 3 adds heads and users' classes."""
@@ -43,6 +43,18 @@ def model_bytes(weights: Arrays, settings: dict[str, Any], class_names: list[str
 def read_description(path: Path) -> dict[str, Any]:
     with safe_open(path, "pt") as file:
         return {key: json.loads(text) for key, text in (file.metadata() or {}).items()}
+
+
+def load_student(store: PhaseStore, key: Key) -> tuple[Arrays, dict[str, str]] | None:
+    """Its weights, with those of a frozen encoder, and the sources of the user's classes."""
+    if (stored := store.load(key, "student")) is None:
+        return None
+    weights, needs = stored[0], stored[1] or {}
+    if needs.get("encoder"):
+        if (encoder := store.load(Key.parse(needs["encoder"]), "encoder")) is None:
+            raise DamagedError(f"{store.storage} lacks the frozen encoder of phases/{key}")
+        weights |= {f"encoder.{name}": value for name, value in encoder[0].items()}
+    return weights, needs.get("code", {})
 
 
 def write_code(folder: Path, sources: Mapping[str, str]) -> None:
@@ -65,7 +77,8 @@ class Predictor:
             self.settings: dict[str, Any] = described["settings"]
             self.class_names: list[str] = described["class_names"]
             self.evaluation = Evaluation(**self._section("evaluation"))
-            self.network = _build(Model(**self._section("model")), len(self.class_names), path)
+            model = Model.model_validate(self._section("model") | {"frozen": False})
+            self.network = _build(model, len(self.class_names), path)
             self.network.load_state_dict(weights)
         except ValidationError as error:
             problem = error.errors()[0]

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Generator, Sequence
 from typing import ClassVar
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.config.phases import has_reached
@@ -16,7 +17,7 @@ from eln_study.data.loading.batches import Tensors, unpack
 from eln_study.data.loading.source import Bytes, Source
 from eln_study.methods import losses
 from eln_study.methods.terms import build_term, call_term
-from eln_study.methods.views import Labeled, Loss, Output, Targets, View, moved
+from eln_study.methods.views import Labeled, Loss, Output, Targets, View, moved, scale_channels
 from eln_study.models.segmenter import Segmenter, enlarge_logits
 from eln_study.training import evaluation
 from eln_study.training.metrics import mean_iou
@@ -77,18 +78,22 @@ class Method:
 
     def forward(self, network: Segmenter, images: Tensor, perturb: Perturb | None = None) -> Output:
         """Compiled and in mixed precision, if the settings ask. `perturb` changes the maps."""
-        size = images.shape[-2:]
-        maps = self.networks.call(network.encoder, images)
-        coarse, features = self.networks.call(network.decoder, (perturb or list)(maps), size)
-        return Output(maps, features, coarse, enlarge_logits(coarse, size))
+        encoder, call = network.encoder, self.networks.call
+        maps = encoder(images) if self.settings.cache.enabled else call(encoder, images)
+        coarse, features = call(
+            network.decoder, (perturb or list)(maps), encoder.image_size(images)
+        )
+        return Output(maps, features, coarse, enlarge_logits(coarse, images.shape[-2:]))
 
     def supervise(
         self, batch: Tensors, weight: float = 1.0, network: Segmenter | None = None
     ) -> tuple[Output, Tensor]:
         """Eq. 2, sent backward. Returns the output and each image's loss, detached."""
-        truth = batch["truth"]
+        truth, perturb = batch["truth"], None
+        if self.phase == "semi" and self.settings.augment.perturb_labeled:
+            perturb = self._with_channel_dropout(batch, "images")
         self.seed("dropout", "labeled", *self._name_of(network))
-        output = self.forward(network or self.student, batch["images"])
+        output = self.forward(network or self.student, batch["images"], perturb)
         per_image = losses.cross_entropy(output.logits, truth)
         loss = self.log("loss/sup", weight * per_image.mean())
         if self.settings.loss.dice:
@@ -101,6 +106,8 @@ class Method:
         self, batch: Tensors, name: str, targets: Targets, perturb: Perturb | None = None
     ) -> View:
         """The student's pass over `clean` or one of `views`."""
+        if name != "clean":
+            perturb = self._with_channel_dropout(batch, name, perturb)
         self.seed("dropout", name)
         return self.as_view(batch, name, self.forward(self.student, batch[name], perturb), targets)
 
@@ -184,7 +191,9 @@ class Method:
         """Train on one batch, and return what was logged, still on the device."""
         self.step, self._logged = step, {}
         self.seed("method")
-        getattr(self, self.phase)(unpack(batch, self.networks.device))
+        batch = unpack(batch, self.networks.device)
+        self.networks.provide_maps(batch)
+        getattr(self, self.phase)(batch)
         self.networks.optimize(step)
         if self.networks.teacher is not None:
             self.networks.update_teacher(self.teacher_momentum())
@@ -204,6 +213,16 @@ class Method:
 
     def pictures(self, source: Source, unlabeled: Sequence[Sample]) -> dict[str, Bytes]:
         return {}
+
+    def _with_channel_dropout(
+        self, batch: Tensors, name: str, then: Perturb | None = None
+    ) -> Perturb | None:
+        if not (rate := self.settings.augment.channel_dropout):
+            return then
+        self.seed("channel dropout", (self.views.index(name) if name in self.views else name))
+        shapes = [(len(batch[name]), channels, 1, 1) for channels in self.student.encoder.channels]
+        factors = [F.dropout(batch[name].new_ones(shape), rate) for shape in shapes]
+        return lambda maps: (then or list)(scale_channels(factors, maps))
 
     def _name_of(self, network: Segmenter | None) -> list[str]:
         """Gives a second network streams of its own."""

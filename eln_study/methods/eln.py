@@ -52,8 +52,9 @@ class ElnMethod(SelfTraining):
         labels, keep = at_features(view.labels, features), at_features(view.keep, features)
         rng = torch.Generator().manual_seed(networks.streams("pixels", self.step))
         pooled, count = settings.released.pooled_contra, settings.loss.contra_pixels
-        regions = windows(features, rng) if pooled else [torch.arange(len(keep))]
-        regions = [region.to(keep.device) for region in regions]
+        regions = (
+            windows(features, rng) if pooled else [torch.arange(len(keep), device=keep.device)]
+        )
         each = count and max(1, count // len(regions))
         pixels = torch.cat([sample(region, keep, each, rng) for region in regions])
         shown = pixels if view.origin is None else feature_origin(view.origin, features)[pixels]

@@ -39,14 +39,17 @@ def sample(region: Tensor, keep: Tensor, count: int, rng: torch.Generator) -> Te
     """`count` pixels of a region, kept ones first. A fixed size spares a GPU any wait for it."""
     if not 0 < count < len(region):
         return region
-    priority = torch.rand(len(region), generator=rng).to(keep.device) + keep[region].bool()
+    draws = torch.rand(len(region), generator=rng).to(keep.device, non_blocking=True)
+    priority = draws + keep[region].bool()
     return region[priority.topk(count).indices]
 
 
 def windows(features: Tensor, rng: torch.Generator) -> list[Tensor]:
     """The released code's random windows, each through the whole batch."""
     images, _, height, width = features.shape
-    pixels = torch.arange(images * height * width).view(images, height, width)
+    pixels = torch.arange(images * height * width, device=features.device).view(
+        images, height, width
+    )
     found = []
     for _ in range(_WINDOWS):
         top, left = (

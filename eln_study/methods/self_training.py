@@ -61,11 +61,11 @@ class SelfTraining(Method):
     def constrain_decoders(self, batch: Tensors, main: Output, main_loss: Tensor) -> list[Tensor]:
         """Eq. 3. Returns the logits of the main decoder and each auxiliary one, detached."""
         truth, predictions = batch["truth"], [main.logits]
-        alphas = self.settings.eln.active_alphas
+        alphas, size = self.settings.eln.active_alphas, self.student.encoder.image_size(truth)
         for k, (decoder, alpha) in enumerate(zip(self.decoders, alphas, strict=False), start=1):
             self.seed("dropout", "aux", k)
-            size = truth.shape[-2:]
-            logits = enlarge_logits(self.networks.call(decoder, main.maps, size)[0], size)
+            logits = self.networks.call(decoder, main.maps, size)[0]
+            logits = enlarge_logits(logits, truth.shape[-2:])
             loss, gate = losses.aux_loss(losses.cross_entropy(logits, truth), main_loss, alpha)
             if gate.is_meta or gate.any():  # a meta tensor has no values: count it as open
                 loss.backward()

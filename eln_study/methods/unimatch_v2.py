@@ -13,6 +13,7 @@ from torch import Tensor
 
 from eln_study.data.loading.batches import Tensors
 from eln_study.methods.self_training import SelfTraining
+from eln_study.methods.views import scale_channels
 from eln_study.training.networks import Networks
 
 
@@ -29,7 +30,7 @@ class UniMatchV2(SelfTraining):
         targets = self.label_and_filter(batch)
         first = self.channel_factors(len(batch["clean"]))
         for name, factors in (("first", first), ("second", [2 - one for one in first])):
-            view = self.view(batch, name, targets, functools.partial(_scale, factors))
+            view = self.view(batch, name, targets, functools.partial(scale_channels, factors))
             self.view_loss(view, weight=1 / 4).backward()
 
     def teacher_momentum(self) -> float:
@@ -42,7 +43,3 @@ class UniMatchV2(SelfTraining):
         whole = torch.randperm(images, device=device)[:, None] < images // 2
         drawn = (torch.rand(images, n, device=device) for n in self.student.encoder.channels)
         return [torch.where(whole, 1.0, 2.0 * (one < 0.5))[..., None, None] for one in drawn]
-
-
-def _scale(factors: list[Tensor], maps: list[Tensor]) -> list[Tensor]:
-    return [one * factor.to(one.dtype) for one, factor in zip(maps, factors, strict=True)]

@@ -107,6 +107,10 @@ def moved(values: Tensor, origin: Tensor | None) -> Tensor:
     return values if origin is None else follow(values, origin, 0)
 
 
+def scale_channels(factors: list[Tensor], maps: list[Tensor]) -> list[Tensor]:
+    return [one * factor.to(one.dtype) for one, factor in zip(maps, factors, strict=True)]
+
+
 def _take(maps: Tensor, pixels: Tensor) -> Tensor:
     rows = maps.permute(0, 2, 3, 1)
     return rows.flatten(0, 2).index_select(0, pixels).view_as(rows).permute(0, 3, 1, 2)

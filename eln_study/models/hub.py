@@ -1,15 +1,16 @@
-"""Weights on the Hugging Face hub, named as `hf://OWNER/NAME@REVISION`."""
+"""Weights on the Hugging Face hub, named as `hf://OWNER/NAME` or `hf://OWNER/NAME@REVISION`."""
 
 from __future__ import annotations
 
+import logging
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from eln_study.config.backbones import TIMM
+from eln_study.config.backbones import HUB, TIMM
 from eln_study.errors import InputError, headline
 
-HUB = "hf://"
 _FILE = "model.safetensors"
 
 
@@ -27,7 +28,11 @@ def published_address(backbone: str) -> str | None:
     return HUB + published.hf_hub_id if published and published.hf_hub_id else None
 
 
-def fetch(address: str, setting: str) -> HubFile:
+def is_pinned(address: str) -> bool:
+    return re.search(r"@[0-9a-f]{40}$", address) is not None
+
+
+def fetch(address: str, setting: str, *, download: bool = True) -> HubFile:
     """The hub is asked only if its cache lacks the file, so a new revision changes nothing."""
     from huggingface_hub import hf_hub_download
 
@@ -35,12 +40,21 @@ def fetch(address: str, setting: str) -> HubFile:
     path = None
     with suppress(OSError, ValueError):
         path = hf_hub_download(repository, _FILE, revision=revision or None, local_files_only=True)
-    try:
-        path = path or hf_hub_download(repository, _FILE, revision=revision or None)
-    except Exception as error:  # the hub's client raises many kinds
+    if path is None and not download:
         raise InputError(
-            f"{address} could not be fetched ({headline(error)}). Download its {_FILE} from the "
-            f"Hugging Face hub and set {setting} to that file, or to null for a random start.",
+            f"this machine's Hugging Face cache lacks {address}, and workers download nothing. "
+            f"Give every node the same HF_HOME, or set {setting} to a file that they all reach",
             setting,
-        ) from None
+        )
+    if path is None:
+        logging.getLogger("eln_study").warning(f"Downloading {address}. Later runs use the copy.")
+        try:
+            path = hf_hub_download(repository, _FILE, revision=revision or None)
+        except Exception as error:  # the hub's client raises many kinds
+            raise InputError(
+                f"{address} could not be fetched ({headline(error)}). Download its {_FILE} from "
+                f"the Hugging Face hub and set {setting} to that file, or to null for a random "
+                "start.",
+                setting,
+            ) from None
     return HubFile(f"{HUB}{repository}@{Path(path).parent.name}", path)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
-import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from eln_study.config.backbones import TIMM
+from eln_study.config.backbones import HUB, TIMM
 from eln_study.config.settings import Network
 from eln_study.errors import InputError, listed
 from eln_study.models import hub
+from eln_study.models.checkpoints import read_state, without_prefix
 from eln_study.models.encoders import Encoder
 from eln_study.models.encoders.resnet import ResNet
 from eln_study.models.encoders.timm_model import TimmEncoder
@@ -24,17 +21,18 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
     source = network.weights
     if source == "imagenet" and network.backbone.startswith(TIMM):
         source = hub.published_address(network.backbone) or source
-    if source.startswith(hub.HUB):
-        source = hub.fetch(source, setting).path
+    if source.startswith(HUB):  # a plan has fetched what it has pinned
+        source = hub.fetch(source, setting, download=not hub.is_pinned(source)).path
     if isinstance(encoder, TimmEncoder):
-        _load_timm(encoder.model, network.backbone, source, setting)
+        _load_timm(encoder.model, network, source, setting)
     else:
-        _load_by_name(encoder, network.backbone, source, setting)
+        _load_by_name(encoder, network, source, setting)
 
 
-def _load_by_name(encoder: Encoder, backbone: str, source: str, setting: str) -> None:
-    stored = _fetch(backbone, setting) if source == "imagenet" else _read(source, setting)
-    state, whose = encoder.state_dict(), "a state dict"
+def _load_by_name(encoder: Encoder, network: Network, source: str, setting: str) -> None:
+    backbone, state, whose = network.backbone, encoder.state_dict(), "a state dict"
+    stored = _fetch(backbone, setting) if source == "imagenet" else read_state(source, setting)
+    stored = without_prefix(stored, list(state), network.weights_prefix, setting)
     if isinstance(encoder, ResNet):
         stored = {key: value for key, value in stored.items() if not key.startswith("fc.")}
         state["conv1.weight"], whose = state["conv1.weight"][:, :3], "torchvision's weights"
@@ -55,16 +53,19 @@ def _load_by_name(encoder: Encoder, backbone: str, source: str, setting: str) ->
         state[key].copy_(stored[key])
 
 
-def _load_timm(model: nn.Module, backbone: str, source: str, setting: str) -> None:
+def _load_timm(model: nn.Module, network: Network, source: str, setting: str) -> None:
     """By way of the whole classifier, which timm loads strictly and converts older files for."""
     import timm
 
+    backbone = network.backbone
     name, overlay = backbone.removeprefix(TIMM), {}
     if source != "imagenet":
         blank = timm.create_model(name)
         heads = blank.pretrained_cfg.get("classifier") or ()
         heads = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
-        stored = {k: v for k, v in _read(source, setting).items() if not k.startswith(heads)}
+        wanted, prefix = list(model.state_dict()), network.weights_prefix
+        stored = without_prefix(read_state(source, setting), wanted, prefix, setting)
+        stored = {k: v for k, v in stored.items() if not k.startswith(heads)}
         stored |= {k: v for k, v in blank.state_dict().items() if k.startswith(heads)}
         overlay = {"state_dict": stored, "label_offset": 0}
     try:
@@ -94,21 +95,5 @@ def _fetch(backbone: str, setting: str) -> dict[str, Tensor]:
         raise InputError(
             f"ImageNet weights for {backbone} could not be fetched ({error}). Download "
             f"{weights.url} and set {setting} to that file, or to null for a random start.",
-            setting,
-        ) from None
-
-
-def _read(source: str, setting: str) -> dict[str, Tensor]:
-    try:
-        if Path(source).suffix == ".safetensors":
-            stored = load_file(source)
-        else:
-            loaded = torch.load(source, map_location="cpu", weights_only=True)
-            stored = loaded.get("state_dict", loaded)
-        return {str(key).removeprefix("module."): value for key, value in stored.items()}
-    except Exception as error:  # a damaged file can raise nearly anything
-        raise InputError(
-            f"{source} is not a file of plain tensors ({type(error).__name__}). Point {setting} "
-            "at a state dict in a .pth or .safetensors file.",
             setting,
         ) from None

@@ -11,6 +11,7 @@ from torch import Tensor
 from eln_study.config.methods import MethodTraits
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Settings
+from eln_study.config.training_settings import Runtime
 from eln_study.data.loading.batches import Tensors
 from eln_study.methods import method_class
 from eln_study.methods.base import Method
@@ -20,6 +21,7 @@ from eln_study.methods.self_training import SelfTraining
 from eln_study.methods.terms import build_term, call_term
 from eln_study.methods.views import Targets
 from eln_study.models.encoders import build_encoder
+from eln_study.models.segmenter import Segmenter
 from eln_study.training.networks import Networks
 
 Shown = tuple[dict[str, Any], list[str]]
@@ -41,8 +43,9 @@ def try_out(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
         "loss": _loss,
         "method": _method,
     }
+    model = settings.model.model_copy(update={"weights": None})
     plain = settings.model_copy(
-        update={"runtime": type(settings.runtime)(), "precision": "float32"}
+        update={"model": model, "runtime": Runtime(), "precision": "float32"}
     )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
@@ -62,7 +65,7 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _head(setting: str, settings: Settings, classes: int) -> Shown:
-    student, images = _networks(settings, classes).student, _random(settings, 3)
+    student, images = Segmenter(settings.model, classes), _random(settings, 3)
     answer = student.decoder(student.encoder(images), images.shape[-2:])
     if not isinstance(answer, list | tuple) or len(answer) != 2 or not all(map(_is_map, answer)):
         raise TypeError("forward should return logits and features, each (B, channels, h, w)")
@@ -95,7 +98,8 @@ def _filter(setting: str, settings: Settings, classes: int) -> Shown:
 
 def _loss(setting: str, settings: Settings, classes: int) -> Shown:
     term = settings.loss.terms[setting.split(".")[2]]
-    method, batch = Method(_networks(settings, classes)), _batch(settings, classes, ("view",))
+    method = Method(networks := _networks(settings, classes))
+    networks.provide_maps(batch := _batch(networks, ("view",)))
     loss = build_term(term, classes, method.student.decoder.width)
     with torch.no_grad():
         output = method.forward(method.student, batch["clean"])
@@ -116,8 +120,8 @@ def _loss(setting: str, settings: Settings, classes: int) -> Shown:
 def _method(setting: str, settings: Settings, classes: int) -> Shown:
     kind, networks = method_class(settings), _networks(settings, classes)
     _check_views(kind.views)
-    batch = _batch(settings, classes, kind.views)
-    labeled = {name: batch[name] for name in ("images", "truth")}
+    batch = _batch(networks, kind.views)
+    labeled = {name: batch[name] for name in batch if name.startswith(("images", "truth"))}
     for phase in PHASES[PHASES.index(kind.first_phase()) :]:
         networks.enter(phase, restoring=True)  # which loads no pretrained weights
         method = kind.for_phase(networks)
@@ -161,8 +165,12 @@ def _networks(settings: Settings, classes: int) -> Networks:
     return Networks(settings, classes, Streams(0, 0), torch.device("cpu"))
 
 
-def _batch(settings: Settings, classes: int, views: tuple[str, ...]) -> Tensors:
+def _batch(networks: Networks, views: tuple[str, ...]) -> Tensors:
+    settings, classes = networks.settings, networks.classes
     batch = {name: _random(settings, 3) for name in ("images", "clean", *views)}
+    for name in list(batch) if settings.cache.enabled else ():
+        for level, channels in enumerate(networks.student.encoder.channels):
+            batch[f"{name}/map{level}"] = torch.randn(_IMAGES, 4, 4, channels)
     batch["truth"] = _labels(settings, classes)
     batch["inside"] = torch.ones_like(batch["truth"], dtype=torch.bool)
     return batch | ({"hidden": batch["truth"]} if settings.filter == "oracle" else {})

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from eln_study.config.background import background_class
 from eln_study.data.catalog import Sample
-from eln_study.data.loading.batches import normalize, to_unit
+from eln_study.data.loading.batches import normalize, to_unit, unpack
 from eln_study.data.loading.source import Bytes, Item, Source, scale_image, scale_mask
 from eln_study.models.segmenter import EncoderDecoder
 from eln_study.training.metrics import DiceScores, ImageCounts, class_iou, confusion, mean_iou
@@ -89,8 +89,14 @@ def in_batches(
         waiting, pixels = [], 0
 
 
-def images_of(items: Sequence[Item], device: torch.device) -> Tensor:
-    return normalize(to_unit(np.stack([item.image for item in items]))).to(device)
+def images_of(items: Sequence[Item], networks: Networks) -> Tensor:
+    """As a batch on the device. Their cached maps, if they have any, are given to the encoder."""
+    batch = {"images": normalize(to_unit(np.stack([item.image for item in items])))}
+    for level, maps in enumerate(zip(*(item.maps for item in items), strict=True)):
+        batch[f"images/map{level}"] = torch.stack(maps)
+    batch = unpack(batch, networks.device)
+    networks.provide_maps(batch)
+    return batch["images"]
 
 
 def evaluate(
@@ -154,7 +160,7 @@ def _evaluating(
     with eval_mode(network):
         for batch, items in in_batches(source, samples):
             truths = [torch.tensor(item.mask, device=networks.device).long() for item in items]
-            images, sizes = images_of(items, networks.device), [truth.shape for truth in truths]
+            images, sizes = images_of(items, networks), [truth.shape for truth in truths]
             labels = segment(network, images, sizes, networks.settings.evaluation)
             if each is None:
                 flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
@@ -171,7 +177,7 @@ def student_pictures(networks: Networks, source: Source) -> dict[str, Bytes]:
     found: dict[str, Bytes] = {}
     with eval_mode(networks.student):
         for number, item in enumerate(a_few(source, source.catalog.val)):
-            images, sizes = images_of([item], networks.device), [item.image.shape[:2]]
+            images, sizes = images_of([item], networks), [item.image.shape[:2]]
             labels = segment(networks.student, images, sizes, networks.settings.evaluation)
             found |= picture(f"val/{number}", item, prediction=labels[0])
     return found

@@ -15,10 +15,12 @@ from eln_study.config.settings import PHASES, Phase, Settings
 from eln_study.curves import Row
 from eln_study.data.catalog import Catalog, Sample, Subset
 from eln_study.data.loading.batches import Batches, Tensors
+from eln_study.data.loading.cached import CachedBatches, CachedSource, Features
 from eln_study.data.loading.feed import Feed
 from eln_study.data.loading.source import Bytes, Source
 from eln_study.training import evaluation
 from eln_study.training.devices import choose_device
+from eln_study.training.features import LiveFeatures
 from eln_study.training.metrics import mean_iou
 from eln_study.training.networks import Networks
 
@@ -53,9 +55,14 @@ class Loop:
         subset: Subset,
         replicate: int = 0,
         loader_workers: int = 0,
+        features: Features | None = None,
     ) -> None:
+        """`features` is the feature cache, if the settings use it. Without one, they are live."""
         self._method_class, self.settings, self.subset = method, settings, subset
-        self.source = Source(catalog, settings.data)
+        self.source, batches = Source(catalog, settings.data), Batches
+        if settings.cache.enabled:
+            features = features or LiveFeatures(catalog, settings)
+            self.source, batches = CachedSource(catalog, settings, features), CachedBatches
         self.streams = Streams(settings.seed, replicate)
         self.networks = Networks(settings, catalog.classes, self.streams, choose_device(settings))
         self.phase: Phase = "pretrain"
@@ -65,7 +72,7 @@ class Loop:
         """The pixel counts of each image, once the final scores have been computed."""
         self._window: dict[str, list[Tensor]] = {}  # what was logged since the last row
         self._batches = {
-            phase: Batches(self.source, subset, settings, self.streams, phase, method.views)
+            phase: batches(self.source, subset, settings, self.streams, phase, method.views)
             for phase in PHASES
         }
         self._feed = Feed(self._batches, loader_workers, pin=self.networks.device.type == "cuda")

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Phase, Settings
 from eln_study.models.encoders import Encoder
+from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
 from eln_study.training.compiling import Compiler
@@ -40,10 +41,13 @@ class Networks:
         self.autocast = autocast(settings, device)
         self.teacher: Segmenter | None = None
         self.student = self.add("student", lambda: Segmenter(settings.model, classes))
+        if isinstance(encoder := self.student.encoder, Frozen):
+            encoder.encoder.to(device)
+            encoder.cached_size = settings.data.resize if settings.cache.enabled else None
 
     def enter(self, phase: Phase, *, restoring: bool = False) -> None:
         self.phase, self.restoring = phase, restoring
-        if phase == "pretrain" and not restoring:
+        if phase == "pretrain" and not (restoring or self.settings.model.frozen):
             load_pretrained(self.student.encoder, self.settings.model, "model.weights")
 
     def seed(self, *name: str | int) -> None:
@@ -93,6 +97,16 @@ class Networks:
         """Run a network or a function of networks, compiled and in mixed precision if asked."""
         with self.autocast:
             return self.compiler.call(function, *given)
+
+    def provide_maps(self, batch: dict[str, Tensor]) -> None:
+        """Tell a frozen encoder the cached maps, `NAME/map0` and so on, of each `NAME`."""
+        if isinstance(encoder := self.student.encoder, Frozen):
+            levels = range(len(encoder.channels))
+            encoder.provide(
+                (images, [batch[f"{name}/map{n}"].permute(0, 3, 1, 2).float() for n in levels])
+                for name, images in batch.items()
+                if f"{name}/map0" in batch
+            )
 
     def optimize(self, step: int, *names: str) -> None:
         """Apply and clear the gradients of these networks, or else of all."""

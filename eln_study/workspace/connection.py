@@ -142,9 +142,9 @@ class Connection:
         stored = self.artifacts.read(report.info.run_id, f"plans/{revision}.json")
         return PlanRecord.model_validate_json(stored)
 
-    def link(self, experiment_id: str, port: int = UI_PORT) -> str:
+    def link(self, experiment_id: str, port: int = UI_PORT, address: str = "127.0.0.1") -> str:
         """The runs table of a study's current trials. The UI itself opens on another view."""
-        host = redact(self.uri).rstrip("/") if self.served else f"http://127.0.0.1:{port}"
+        host = redact(self.uri).rstrip("/") if self.served else f"http://{address}:{port}"
         view = f"workflowType=machine_learning&viewStateShareKey={_VIEW}"
         return f"{host}/#/experiments/{experiment_id}/runs?{view}"
 

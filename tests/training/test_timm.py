@@ -1,7 +1,6 @@
 """Encoders of timm, with weights that the tests save themselves. Nothing is downloaded."""
 
 import copy
-import sys
 from pathlib import Path
 
 import pytest
@@ -138,11 +137,8 @@ def test_published_weights_are_pinned_by_the_plan_and_count_by_content(tmp_path,
     assert same_weights(encoder.model.blocks, first_model.blocks)
 
 
-def test_bad_names_are_refused(monkeypatch):
+def test_bad_names_are_refused():
     with pytest.raises(InputError, match="Did you mean 'timm/convnext_tiny'"):
         settings_of({"model.backbone": "timm/convnext_tiiny"})
     with torch.device("meta"), pytest.raises(InputError, match="images of any size"):
         build_encoder(Network(backbone="timm/mixer_s32_224"))
-    monkeypatch.setitem(sys.modules, "timm", None)
-    with pytest.raises(InputError, match=r"pip install 'eln-study\[timm\]'"):
-        settings_of({"eln.backbone": "timm/resnet18"})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -47,6 +47,17 @@ def _statistics(width: int, device: torch.device) -> tuple[Tensor, ...]:
     """For a whole row of pixels, as torch is slow over runs of three values."""
     rows = torch.tensor([MEAN, STD], device=device)[:, None, None].repeat(1, 1, width, 1)
     return rows.permute(0, 3, 1, 2).chunk(2)
+
+
+def perturb_colors(
+    images: Tensor, augment: Augment, rng_of: Callable[[str], np.random.Generator]
+) -> Tensor:
+    """Jitter, grey and blur on (B, 3, H, W) from 0 to 1."""
+    jittered = None
+    if augment.jitter_chance < 1:
+        jittered = rng_of("jitter chance").uniform(size=len(images)) < augment.jitter_chance
+    view = recolor(images, augment.jitter, augment.grayscale, rng_of("perturbation"), jittered)
+    return blur(view, augment.blur, rng_of("blur")) if augment.blur else view
 
 
 def unpack(batch: Tensors, device: torch.device | str = "cpu") -> Tensors:
@@ -122,15 +133,21 @@ class Batches:
 
     def _perturb(self, images: Tensor, step: int, *stream: str) -> tuple[Tensor, Tensor | None]:
         """The student's view, normalised, and its origin."""
-        augment, rng = self.settings.augment, self._rng(*stream, "perturbation", step)
-        jittered = None
-        if augment.jitter_chance < 1:
-            draws = self._rng(*stream, "jitter chance", step).uniform(size=len(images))
-            jittered = draws < augment.jitter_chance
-        view = recolor(images, augment.jitter, augment.grayscale, rng, jittered)
-        if augment.blur:
-            view = blur(view, augment.blur, self._rng(*stream, "blur", step))
-        return rearrange(normalize(view), augment, lambda name: self._rng(*stream, name, step))
+
+        def rng_of(name: str) -> np.random.Generator:
+            return self._rng(*stream, name, step)
+
+        augment = self.settings.augment
+        return rearrange(normalize(perturb_colors(images, augment, rng_of)), augment, rng_of)
+
+    def _samples(self, stream: str, pool: Sequence[Sample], count: int, step: int) -> list[Sample]:
+        """The pool is walked through in a new order each epoch."""
+        samples = []
+        for slot in range(count):
+            epoch, place = divmod(step * count + slot, len(pool))
+            order = _order(self.streams, (stream, self.phase, "order", epoch), len(pool))
+            samples.append(pool[order[place]])
+        return samples
 
     def _rng(self, *name: str | int) -> np.random.Generator:
         return np.random.default_rng(self.streams(*name))
@@ -145,10 +162,9 @@ class Batches:
         augment, rng = self.settings.augment, self._rng(stream, self.phase, "crop", step)
         warps = stream == "labeled" and augment.labeled
         warps = warps and bool(augment.labeled_zoom > 1 or augment.labeled_rotation)
-        for slot in range(count):
-            epoch, place = divmod(step * count + slot, len(samples))
-            order = _order(self.streams, (stream, self.phase, "order", epoch), len(samples))
-            item = self.source.load(samples[order[place]])
+        for slot, item in enumerate(
+            map(self.source.load, self._samples(stream, samples, count, step))
+        ):
             rows, columns = min(height, item.image.shape[0]), min(width, item.image.shape[1])
             top = rng.integers(item.image.shape[0] - rows + 1)
             left = rng.integers(item.image.shape[1] - columns + 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ class Item(NamedTuple):
     """(h, w, 3), scaled."""
     mask: Bytes | None
     """(H, W), at the file's own size, which is where predictions are scored."""
+    maps: Sequence[Any] = ()
+    """From the feature cache: the encoder's maps of the image."""
 
     def scaled_mask(self) -> Bytes:
         assert self.mask is not None
@@ -67,16 +70,19 @@ class Source:
         kept = self._kept()
         if sample in kept:
             return kept[sample]
-        if self.catalog.generated:
-            image, mask = draw(self.catalog.generated, sample.id)
-            item = Item(scale_image(image, self.size, self.resize), mask)
-        else:
-            image = load_image(sample, self.catalog)
-            labels = load_mask(sample, self.catalog, image.shape[:2]) if sample.mask else None
-            item = Item(scale_image(image, self.size, self.resize), labels)
-        if sum(part.nbytes for part in item if part is not None) * self._count <= KEEP_BYTES:
+        image, mask, _ = item = self.decode(sample)
+        if (image.nbytes + (0 if mask is None else mask.nbytes)) * self._count <= KEEP_BYTES:
             kept[sample] = item
         return item
+
+    def decode(self, sample: Sample) -> Item:
+        """`load`, without keeping anything."""
+        if self.catalog.generated:
+            image, mask = draw(self.catalog.generated, sample.id)
+            return Item(scale_image(image, self.size, self.resize), mask)
+        image = load_image(sample, self.catalog)
+        labels = load_mask(sample, self.catalog, image.shape[:2]) if sample.mask else None
+        return Item(scale_image(image, self.size, self.resize), labels)
 
     def in_memory(self) -> bool:
         """True if images stay in memory once they are decoded, judged by the first."""

@@ -74,7 +74,7 @@ class FilterScorer:
     def _judge(self, items: Sequence[Item]) -> _Judged:
         """The filter sees the labeller's windows; where they overlap, the last answer stands."""
         device, evaluation = self.networks.device, self.networks.settings.evaluation
-        images = images_of(items, device)
+        images = images_of(items, self.networks)
         blank = np.full(items[0].image.shape[:2], VOID, np.uint8)
         masks = [blank if item.mask is None else item.scaled_mask() for item in items]
         truth = torch.from_numpy(np.stack(masks)).long().to(device)

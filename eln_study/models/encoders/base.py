@@ -27,6 +27,10 @@ class Encoder(nn.Module):
         """(B, inputs, H, W) to maps (B, channels, h, w), from the earliest to the deepest."""
         raise NotImplementedError(f"{type(self).__name__} has no forward method")
 
+    def image_size(self, images: Tensor) -> Sequence[int]:
+        """The size that heads are told. It differs only where maps come from the feature cache."""
+        return images.shape[-2:]
+
     def set_recompute(self, recompute: bool) -> None:
         self.recompute = recompute
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +19,21 @@ _LOW_STRIDE = 4
 _IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 # No model says which options it takes: transformers take the first, most others the second.
 _OPTIONS: tuple[dict[str, Any], ...] = ({"dynamic_img_size": True}, {"output_stride": 16})
-_PROBE = (72, 104)
+_PROBE, _COARSEST = (72, 104), (32, 32)
+
+
+class _Way(NamedTuple):
+    """How a model has to be called."""
+
+    multiples: tuple[int, int]
+    """Of which the sides of its input have to be."""
+    norm: bool = True
+    """It can apply its final norm to the maps."""
+    only_size: tuple[int, int] | None = None
+
+    def size_for(self, size: Sequence[int]) -> tuple[int, ...]:
+        sides = zip(size, self.multiples, strict=True)
+        return self.only_size or tuple(math.ceil(side / unit) * unit for side, unit in sides)
 
 
 class TimmEncoder(Encoder):
@@ -33,7 +49,6 @@ class TimmEncoder(Encoder):
         super().__init__(channels=())  # known after the probe
         # Stored weights are named `timm.model.*`.
         self.timm = nn.ModuleDict({"model": _create(backbone.removeprefix(TIMM), inputs)})
-        self.patch = getattr(getattr(self.model, "patch_embed", None), "patch_size", (1, 1))
         # Batches come with ImageNet's normalisation, and some weights were trained with another.
         own = {
             key: torch.tensor(self.model.pretrained_cfg.get(key, values))
@@ -49,7 +64,8 @@ class TimmEncoder(Encoder):
         if shapes[0][2:] == shapes[-1][2:]:
             self.levels = sorted({max(0, len(shapes) * part // 4 - 1) for part in (1, 2, 3, 4)})
         else:
-            fine = [i for i, shape in enumerate(shapes) if shape[2] >= _PROBE[0] // _LOW_STRIDE]
+            rows = self.way.size_for(_PROBE)[0] // _LOW_STRIDE
+            fine = [i for i, shape in enumerate(shapes) if shape[2] >= rows]
             self.levels = list(range(max(fine, default=0), len(shapes)))
         self.channels = tuple(shapes[level][1] for level in self.levels)
 
@@ -68,30 +84,37 @@ class TimmEncoder(Encoder):
 
     def _maps(self, images: Tensor, levels: list[int] | None) -> list[Tensor]:
         x = images * self.scale + self.shift
-        # Whole patches by stretching: padding would shift the maps against the image.
-        sides = zip(x.shape[-2:], self.patch, strict=True)
-        size = tuple(-(-side // patch) * patch for side, patch in sides)
-        if size != x.shape[-2:]:
+        # By stretching: padding would shift the maps against the image.
+        if (size := self.way.size_for(x.shape[-2:])) != x.shape[-2:]:
             x = F.interpolate(x, size, mode="bilinear")
-        return list(self.model.forward_intermediates(x, levels, norm=True, intermediates_only=True))
+        options = {"indices": levels, "norm": self.way.norm, "intermediates_only": True}
+        return list(self.model.forward_intermediates(x, **options))
 
     def _probe(self, backbone: str, inputs: int) -> list[torch.Size]:
-        try:
-            with torch.no_grad():
-                self.eval()
-                shapes = [x.shape for x in self._maps(torch.zeros(1, inputs, *_PROBE), None)]
+        """Find a way to call the model, and return the shapes of its maps."""
+        patch = getattr(getattr(self.model, "patch_embed", None), "patch_size", (1, 1))
+        ways = [_Way(patch), _Way(_COARSEST), _Way(_COARSEST, norm=False)]
+        if "hiera" in backbone:  # the plain Hiera takes only the size that it was trained at
+            ways.append(_Way(_COARSEST, False, self.model.pretrained_cfg["input_size"][1:]))
+        errors = []
+        for way in ways:
+            self.way = way
+            try:
+                with torch.no_grad():
+                    maps = self.eval()._maps(torch.zeros(1, inputs, *_PROBE), None)
+                if len(maps) < 2 or any(one.ndim != 4 for one in maps):
+                    raise ValueError("it has no two maps")
+            except Exception as error:  # a model that is tied to one size can raise nearly anything
+                errors.append(error)
+            else:
                 self.train()
-            if len(shapes) < 2 or any(len(shape) != 4 for shape in shapes):
-                raise ValueError("it has no two maps")
-        except Exception as error:  # a model that is tied to one size can raise nearly anything
-            cause = headline(error)
-            raise InputError(
-                f"{backbone} gives no feature maps for images of any size ({cause}). Choose "
-                "another, such as timm/convnext_tiny or timm/vit_small_patch14_dinov2.",
-                "model.backbone",
-                "eln.backbone",
-            ) from None
-        return shapes
+                return [one.shape for one in maps]
+        raise InputError(
+            f"{backbone} gives no feature maps for images of any size ({headline(errors[0])}). "
+            "Choose another, such as timm/convnext_tiny or timm/vit_small_patch14_dinov2.",
+            "model.backbone",
+            "eln.backbone",
+        )
 
 
 def _create(name: str, inputs: int) -> Any:

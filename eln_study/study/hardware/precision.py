@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from eln_study.config.settings import Settings
 from eln_study.study.hardware.machine import Node, cards_here
@@ -32,3 +35,17 @@ def on_cluster(settings: Settings, nodes: Sequence[Node]) -> str:
 
 def on_gpu_model(name: str) -> str:
     return "float32" if _BEFORE_AMPERE.search(name) else "bfloat16"
+
+
+def of_encoding(settings: Settings, of_training: str) -> str:
+    """What `cache.precision` comes to. The driver's CPU stands for those of a cluster."""
+    if settings.cache.precision != "auto":
+        return settings.cache.precision
+    return "bfloat16" if of_training == "bfloat16" or _cpu_has_bfloat16() else "float32"
+
+
+@functools.cache
+def _cpu_has_bfloat16() -> bool:
+    with suppress(OSError):
+        return bool(re.search(r"\b(avx512_bf16|amx_bf16)\b", Path("/proc/cpuinfo").read_text()))
+    return False

@@ -23,6 +23,7 @@ _TRAINING_CODE = (
     *("training/", "methods/", "models/", "data/loading/", "data/decode", "data/generated.py"),
     *("data/catalog.py", "config/seeds.py", "config/settings.py", "config/network_settings.py"),
     *("config/training_settings.py", "config/background.py", "study/running/worker.py"),
+    *("config/cache_settings.py", "study/running/feature_cache.py"),
 )
 """How the paths begin of all that lies between a job and its weights and scores."""
 

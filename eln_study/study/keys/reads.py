@@ -21,16 +21,19 @@ _DATA_SIZE = ("data.size", "data.resize", "data.crop")
 
 
 def phase_inputs(
-    settings: Settings, precision: str, traits: Traits, plugins: Plugins, pinned: Pinned
+    settings: Settings, settled: dict[str, str], traits: Traits, plugins: Plugins, pinned: Pinned
 ) -> tuple[dict[Phase, dict[str, Any]], dict[str, Weights]]:
-    """What each phase reads, with hashes for code and weights; and those weights, by network."""
-    read = {phase: settings_read(settings, phase, traits) for phase in PHASES}
+    """What each phase reads, with hashes for code and weights; and those weights, by network.
+
+    `settled` holds what each precision comes to. Those count even where they are `auto`.
+    """
+    read = {phase: settings_read(settings, phase, traits) | settled for phase in PHASES}
     weights = {
         name: pin_weights(getattr(settings, name), f"{name}.weights", pinned)
         for name in ("model", "eln")
         if read["semi"].get(f"{name}.weights")
     }
-    contents = {"precision": precision} | legacy.corrected_values(settings)
+    contents = legacy.corrected_values(settings)
     contents |= {f"{name}.weights": one.identity for name, one in weights.items()}
     for key, plugin in plugins.by_setting.items():
         contents[key] = [read["semi"].get(key), plugin.version]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from eln_study.config.backbones import TIMM
+from eln_study.config.backbones import HUB, TIMM
 from eln_study.config.settings import Network
 from eln_study.errors import InputError
 from eln_study.models import hub
@@ -23,12 +23,14 @@ def pin_weights(network: Network, setting: str, pinned: Pinned) -> Weights:
     """`imagenet` stays a word only where it means a fixed URL, as it does in torchvision."""
     source = network.weights
     assert source is not None
+    if source == "imagenet" and network.backbone.startswith(TIMM):
+        source = hub.published_address(network.backbone) or source
     try:
+        if source.startswith(HUB):
+            found = pinned.once(source, lambda: hub.fetch(source, setting))
+            return Weights(found.address, pinned.hash(found.path))
         if source != "imagenet":
             return Weights(source, pinned.hash(source), is_file=True)
-        if network.backbone.startswith(TIMM) and (name := hub.published_address(network.backbone)):
-            found = pinned.once(name, lambda: hub.fetch(name, setting))
-            return Weights(found.address, pinned.hash(found.path))
     except OSError as error:
         raise InputError(f"{setting}: cannot read {source}: {error.strerror}.", setting) from None
     return Weights(source, source)

@@ -18,10 +18,11 @@ from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 from eln_study.plugins.inputs import Pinned
 from eln_study.plugins.loader import load_plugins
-from eln_study.study.hardware.precision import wants_cpu
+from eln_study.study.hardware.precision import of_encoding, wants_cpu
 from eln_study.study.keys.code import Code
 from eln_study.study.keys.phases import Determinants, Images
 from eln_study.study.keys.reads import phase_inputs
+from eln_study.study.planning.advice import advice
 from eln_study.study.planning.metric import background_notice, check_metric
 from eln_study.study.planning.record import record
 from eln_study.study.planning.site import Site
@@ -106,7 +107,10 @@ class Plan:
                 settings, arm.overrides, catalog.classes, self._pinned
             )
             precision = self._precision(settings)
-            read, weights = phase_inputs(settings, precision, traits, plugins, self._pinned)
+            settled = {"precision": precision}
+            if settings.cache.enabled:
+                settled["cache.precision"] = of_encoding(settings, precision)
+            read, weights = phase_inputs(settings, settled, traits, plugins, self._pinned)
             basis = Determinants(
                 code=self.code.version,
                 settings=settings,
@@ -122,17 +126,10 @@ class Plan:
             adoption = self.site.adoption
             keys = adoption.locate(basis, self.metric) if adoption else basis.keys
         trial = Trial(arm, role, basis, keys, plugins, weights, scope, adoption)
-        for notice in (*catalog.notices, *subset.notices, *notices):
+        for notice in (*catalog.notices, *subset.notices, *notices, *advice(trial)):
             self._notice(notice)
         if guess := background_notice(self.metric, trial):
             self._notice(guess)
-        if read["semi"].get("released.reset_student_every") and (
-            settings.released.reset_student_every >= settings.steps.semi
-        ):
-            self._notice(
-                "The student is never reset unless released.reset_student_every is below "
-                f"steps.semi ({settings.steps.semi}). Shorten the interval, or lengthen the phase."
-            )
         return trial
 
     def record(self) -> PlanRecord:

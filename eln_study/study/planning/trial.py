@@ -11,6 +11,7 @@ from eln_study.config.settings import Phase, Settings
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.plugins.plugin import Plugins
 from eln_study.study import legacy
+from eln_study.study.keys.frozen import FrozenKeys, frozen_keys
 from eln_study.study.keys.phases import Determinants
 from eln_study.study.keys.reads import stated_settings
 from eln_study.study.keys.weights import Weights
@@ -62,11 +63,17 @@ class Trial:
     def pinned_settings(self) -> Settings:
         """For its workers: with the precision and the weights that the plan has settled."""
         settings = self.arm.settings
-        networks = {
+        sections = {
             name: getattr(settings, name).model_copy(update={"weights": weights.source})
             for name, weights in self.weights.items()
         }
-        return settings.model_copy(update=networks | {"precision": self.basis.precision})
+        if encoding := self.basis.read["semi"].get("cache.precision"):
+            sections["cache"] = settings.cache.model_copy(update={"precision": encoding})
+        return settings.model_copy(update=sections | {"precision": self.basis.precision})
+
+    @cached_property
+    def frozen(self) -> FrozenKeys | None:
+        return frozen_keys(self.basis)
 
     @property
     def files(self) -> dict[str, str]:

@@ -9,13 +9,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from eln_study.config.seeds import Streams, digest
+from eln_study.config.seeds import digest
 from eln_study.config.settings import Phase, Settings
 from eln_study.study.hardware.machine import this_machine
 from eln_study.study.hardware.precision import wants_cpu
 from eln_study.study.hardware.resources import gpu_bytes, share_of
 from eln_study.study.planning.trial import Trial
+from eln_study.study.pricing.counting import count_step
+from eln_study.study.pricing.encoding import price_encoding, stand_in_features
 from eln_study.study.pricing.work import Tree
+from eln_study.workspace.store import PhaseStore
 
 _FREE = (
     "seed",
@@ -46,6 +49,7 @@ class Cost:
     state_bytes: int
     kept_bytes: int
     """Of the student, the teacher and the filter."""
+    memory: int
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,9 @@ class Estimate:
     flops: float
     disk: int
     parallel: int
+    memory: int = 0
+    """The peak of one trial's tensors, in float32."""
+    views_to_encode: int = 0
 
 
 def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) -> list[Estimate]:
@@ -66,28 +73,46 @@ def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) ->
     nodes, jobs = [this_machine(try_gpus=not wants_cpu(settings))], [t.jobs() for t in trees]
     trials = max(sum(phase == "semi" for _, phase, _ in some) for some in jobs)
     need = max(gpu_bytes(trial) for some in jobs for trial, _, _ in some)
+    if not nodes[0].gpus and (settings.device == "cuda" or settings.runtime.gpus):
+        # The study is for a cluster's GPUs, but it is timed here.
+        settings = _with(
+            settings.model_copy(update={"device": "cpu"}), runtime={"gpus": 0, "cpus": 1}
+        )
     share = share_of(settings, nodes, gpu_bytes=need, at_once=min(trials, parallel or trials))
     torch.set_num_threads(max(1, int(share.cpus)))
     prices = _Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
-    return [_total(some, prices, overhead, parallel or share.fit(nodes)) for some in jobs]
+    at_once, store = parallel or share.fit(nodes), trees[0].store
+    return [_total(some, prices, overhead, at_once, store) for some in jobs]
 
 
 def _total(
-    jobs: list[tuple[Trial, Phase, int]], prices: _Prices, overhead: float, parallel: int
+    jobs: list[tuple[Trial, Phase, int]],
+    prices: _Prices,
+    overhead: float,
+    parallel: int,
+    store: PhaseStore,
 ) -> Estimate:
     flops, disk, cores, durations = 0.0, 0, [0.0] * parallel, []
+    memory = 0
     chains: dict[Trial, dict[Phase, float]] = defaultdict(dict)
     for trial, phase, steps in jobs:
         cost, images = prices.of(trial, phase), _images_scored(trial, phase, steps)
         durations.append(steps * cost.seconds + images * cost.image_seconds)
         chains[trial][phase] = durations[-1]
+        memory = max(memory, cost.memory)
         flops += steps * cost.flops
         disk += cost.state_bytes + cost.kept_bytes * (phase == "semi")
     for duration in sorted(durations, reverse=True):
         heapq.heapreplace(cores, cores[0] + duration)
     # One trial's phases cannot run side by side, however many cores there are.
     longest = max((sum(chain.values()) for chain in chains.values()), default=0)
-    return Estimate(overhead + max(*cores, longest), flops, disk, len(cores))
+    encoding = price_encoding(chains, store)
+    seconds = (
+        overhead + encoding.seconds / min(parallel, max(1, len(chains))) + max(*cores, longest)
+    )
+    return Estimate(
+        seconds, flops + encoding.flops, disk + encoding.disk, len(cores), memory, encoding.views
+    )
 
 
 def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
@@ -122,47 +147,27 @@ class _Prices:
         return self._known[name]
 
 
-def count_step(trial: Trial, settings: Settings, phase: Phase) -> tuple[float, int, int]:
-    """FLOPs of a step, and bytes of the whole state and of what `semi` keeps."""
-    import torch
-    from torch.utils.flop_counter import FlopCounterMode
-
-    from eln_study.data.loading.batches import Batches
-    from eln_study.data.loading.source import Source
-    from eln_study.methods import method_class
-    from eln_study.training.networks import Networks
-
-    streams = Streams(settings.seed, trial.replicate)
-    device = torch.device("cpu" if trial.plugins else "meta")  # a user's class may need real values
-    networks = Networks(settings, trial.catalog.classes, streams, device)
-    networks.enter(phase, restoring=True)
-    kind, source = method_class(settings), Source(trial.catalog, settings.data)
-    method = kind.for_phase(networks)
-    batch = Batches(source, trial.subset, settings, streams, phase, kind.views)[0]
-    with FlopCounterMode(display=False) as counter:
-        method.run(batch, 0)
-    sizes = {
-        name: sum(p.nbytes for p in net.parameters()) for name, net in networks.modules.items()
-    }
-    moments = 2 if settings.optim.name == "adamw" else 1
-    state = sum(sizes.values()) + moments * sum(sizes[name] for name in networks.optimizers)
-    kept = sum(sizes[name] for name in networks.scored)
-    return counter.get_total_flops(), state, kept
-
-
 def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
+    import torch
+
     from eln_study.methods import method_class
     from eln_study.training import evaluation
     from eln_study.training.devices import choose_device
     from eln_study.training.loop import Loop
 
     settings = _with(
-        trial.arm.settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
+        trial.pinned_settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
     )
     settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
-    flops, state, kept = count_step(trial, settings, phase)
+    if not torch.cuda.is_available():
+        settings = settings.model_copy(update={"device": "cpu"})
+    flops, state, kept, memory = count_step(trial, settings, phase)
     scale = 1.0
-    if flops > _PROBE_FLOPS and choose_device(settings).type == "cpu":
+    if (
+        flops > _PROBE_FLOPS
+        and not settings.cache.enabled
+        and choose_device(settings).type == "cpu"
+    ):
         crop = tuple(
             max(32, int(side * (_PROBE_FLOPS / flops) ** 0.5)) for side in settings.data.crop
         )
@@ -172,7 +177,8 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
     few = replace(
         trial.subset, labeled=trial.subset.labeled[:8], unlabeled=trial.subset.unlabeled[:8]
     )
-    loop = Loop(method_class(settings), settings, trial.catalog, few, trial.replicate)
+    features = stand_in_features(trial, settings)
+    loop = Loop(method_class(settings), settings, trial.catalog, few, trial.replicate, 0, features)
     loop.begin(phase)
     times: list[tuple[float, float]] = []
     while len(times) < _WARM_UP + _FEWEST_STEPS or sum(map(sum, times[_WARM_UP:])) < _PROBE_SECONDS:
@@ -188,7 +194,9 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
         start = time.perf_counter()
         evaluation.evaluate(loop.networks, loop.networks.student, loop.source, images)
     per_image = (time.perf_counter() - start) / len(images)
-    return Cost(flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept)
+    return Cost(
+        flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept, memory
+    )
 
 
 def step_seconds(loading: float, computing: float, loaders: int) -> float:

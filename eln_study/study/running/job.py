@@ -9,6 +9,7 @@ from eln_study.config.settings import Phase, Settings
 from eln_study.curves import Row
 from eln_study.data.catalog import Subset
 from eln_study.plugins.plugin import Plugins
+from eln_study.study.keys.frozen import FrozenKeys
 from eln_study.study.planning.trial import Trial
 from eln_study.workspace.store import Key
 
@@ -26,6 +27,7 @@ class Job:
     """The version of the training code that the keys name."""
     files: dict[str, str]
     """The hashes of the files that they name."""
+    frozen: FrozenKeys | None
     pausing: bool = False
     """Report at each evaluation in `semi`, holding no lock, so that a pruner can stop it."""
 
@@ -41,6 +43,7 @@ class Job:
             trial.plugins,
             basis.code,
             trial.files,
+            trial.frozen,
             pausing,
         )
 
@@ -59,6 +62,8 @@ class Update:
     """Time in training and evaluation since the last update."""
     scored: float | None = None
     """The share of the final scoring that is done, once that has begun."""
+    encoded: float | None = None
+    """The share of the feature cache that is stored, while it is being built."""
     rows: list[Row] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     error: str = ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import time
 import traceback
@@ -19,6 +20,7 @@ from eln_study.errors import InputError
 from eln_study.methods import Method, method_class
 from eln_study.plugins.inputs import Watch
 from eln_study.study.running.faults import describe
+from eln_study.study.running.feature_cache import FeatureCache, store_encoder
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.versions import made_with
 from eln_study.training.loop import DivergedError, Loop
@@ -53,6 +55,7 @@ class Worker:
         self.job, self.catalog, self.store = job, catalog, store
         self.loader_workers, self.code = loader_workers, code or job.code
         self._files = Watch(job.files)
+        self._features: FeatureCache | None = None
         self._loop: Loop | None = None
         self._at: Key | None = None  # the phase that the loop is in
         self._made_with: dict[str, str] = {}  # of that phase so far
@@ -63,6 +66,7 @@ class Worker:
     def run(self) -> Generator[Update, None, None]:
         try:
             self._prepare()
+            yield from self._prepare_frozen()
             for phase, key in zip(PHASES, self.job.keys, strict=True):
                 while (result := self.store.result(key)) is None:
                     yield from self._attempt(phase)
@@ -87,6 +91,19 @@ class Worker:
             plugins.install()
             with suppress(OSError):  # a cluster's nodes need not have it
                 os.chdir(plugins.folder)
+
+    def _prepare_frozen(self) -> Iterator[Update]:
+        if (keys := self.job.frozen) is None:
+            return
+        settings = self.job.settings
+        waiting = store_encoder(self.store, keys.encoder, settings.model, self._files.check)
+        if keys.views:
+            self._features = FeatureCache(self.store.storage, keys.views, self.catalog, settings)
+            waiting = itertools.chain(waiting, self._features.build(self._files.check))
+        for share in waiting:
+            if time.monotonic() >= self._due:
+                self._update.encoded = share
+                yield self._flush("waiting")
 
     def _attempt(self, phase: Phase, *, for_state: bool = False) -> Iterator[Update]:
         """Wait for the phase, or work on it: to its end, or to the next pause."""
@@ -206,9 +223,11 @@ class Worker:
             result = Result(loop.closing_rows(), made_with=self._made_with)
         if loop.phase == "semi":
             student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
-            writer.save(
-                "student", student, self.job.plugins.sources("model.backbone", "model.head")
-            )
+            needs = {
+                "code": self.job.plugins.sources("model.backbone", "model.head"),
+                "encoder": self.job.frozen and str(self.job.frozen.encoder),
+            }
+            writer.save("student", student, needs)
             if not self.job.settings.supervised:
                 writer.save("teacher", _only(state, loop.networks.scored - {"student"}))
             result.scores = yield from self._score(loop, writer)
@@ -257,7 +276,9 @@ class Worker:
         self._drop()  # frees its memory before the next is built
         job, loaders = self.job, self.loader_workers
         method = method or method_class(job.settings)
-        self._loop = Loop(method, job.settings, self.catalog, job.subset, job.replicate, loaders)
+        self._loop = Loop(
+            method, job.settings, self.catalog, job.subset, job.replicate, loaders, self._features
+        )
         return self._loop
 
     def _drop(self) -> None:

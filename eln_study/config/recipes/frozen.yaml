@@ -1,0 +1,28 @@
+# Your own photographs on a CPU: a frozen DINOv2-S, whose features are encoded once. Needs data.root.
+data: {resize: [196, 252], crop: [196, 252]}
+cache: {enabled: true, stride: 7}
+model:
+  backbone: timm/vit_small_patch14_dinov2
+  weights: hf://facebook/dinov2-small
+  frozen: true
+  head: light
+  channels: 64
+  embedding: 16
+eln:
+  backbone: narrow
+  width: 8
+  channels: 16
+  low_channels: 4
+  rates: [2, 4]
+  dropout: [0.1, 0, 0]
+  alphas: [2, 5, 10]
+steps: {pretrain: 300, eln: 200, semi: 400}
+optim: {lr: 4e-3, backbone_scale: 1, semi_scale: 0.5, schedule: poly}
+beta: 0.99
+augment: {cutmix: 0.5, channel_dropout: 0.5}
+loss: {dice: 1, contra: 0.1, contra_pixels: 256}
+log: {every: 25, evaluate_every: 200}
+runtime: {checkpoint_every: 200}
+lists:
+  ratios: [1/50, 1/20, 1/8, 1/4]
+  backbones: [timm/vit_small_patch14_dinov2]

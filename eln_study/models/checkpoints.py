@@ -1,0 +1,90 @@
+"""Reads a state dict from a weights file, in the forms that people have them."""
+
+from __future__ import annotations
+
+import re
+import tarfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+
+from eln_study.errors import InputError
+
+State = dict[str, Tensor]
+_WRAPPERS = ("state_dict", "model", "model_state_dict")
+_TRANSFORMERS_TO_TIMM = {
+    r"embeddings\.cls_token": "cls_token",
+    r"embeddings\.position_embeddings": "pos_embed",
+    r"embeddings\.patch_embeddings\.projection": "patch_embed.proj",
+    r"encoder\.layer\.": "blocks.",
+    r"attention\.attention\.query": "attn.qkv",
+    r"attention\.output\.dense": "attn.proj",
+    r"layer_scale(\d)\.lambda1": r"ls\1.gamma",
+    r"\blayernorm\.": "norm.",
+}
+
+
+def read_state(path: str, setting: str) -> State:
+    """No pickled code is run. DINOv2 in transformers' names comes back in timm's."""
+    try:
+        if Path(path).suffix == ".safetensors":
+            stored = load_file(path)
+        else:
+            stored = torch.load(path, map_location="cpu", weights_only=True)
+            stored = next((stored[k] for k in _WRAPPERS if isinstance(stored.get(k), dict)), stored)
+        state = {str(key).removeprefix("module."): value for key, value in stored.items()}
+    except Exception as error:  # a damaged file can raise nearly anything
+        if Path(path).is_file() and tarfile.is_tarfile(path):
+            raise InputError(
+                f"{path} has torch's oldest format, which cannot be read without running its "
+                f"code. For torchvision's ResNets, set {setting} to imagenet, which fetches the "
+                "same weights in today's format.",
+                setting,
+            ) from None
+        raise InputError(
+            f"{path} is not a file of plain tensors ({type(error).__name__}). Point {setting} "
+            "at a state dict in a .pth or .safetensors file.",
+            setting,
+        ) from None
+    is_dinov2 = any(key.endswith("layer_scale1.lambda1") for key in state)
+    return _from_transformers(state) if is_dinov2 else state
+
+
+def without_prefix(state: State, wanted: Sequence[str], prefix: str | None, setting: str) -> State:
+    """The encoder's part of a larger checkpoint. Without a `prefix`, it has to be the only one."""
+    if not wanted or (prefix is None and wanted[0] in state):
+        return state
+    starts = (key.removesuffix(wanted[0]) for key in state if key.endswith(f".{wanted[0]}"))
+    found = [s for s in starts if 2 * sum(s + key in state for key in wanted) > len(wanted)]
+    names = " and ".join(f"'{start}'" for start in found)
+    if prefix is not None:
+        chosen = prefix.removeprefix("module.").rstrip(".") + "."
+        if chosen not in found:
+            there = f" It has one under {names}." if found else ""
+            message = f"{setting} holds no such encoder under '{prefix}'.{there}"
+            raise InputError(message, f"{setting}_prefix", setting)
+        found = [chosen]
+    if len(found) > 1:
+        message = f"{setting} holds the encoder under {names}. Choose one with {setting}_prefix."
+        raise InputError(message, setting)
+    if not found:
+        return state
+    return {key.removeprefix(found[0]): v for key, v in state.items() if key.startswith(found[0])}
+
+
+def _from_transformers(state: State) -> State:
+    """timm joins the query, key and value of each block, and has no mask token."""
+    renamed = {}
+    for key, value in state.items():
+        if re.search(r"\.attention\.(key|value)\.|mask_token$", key):
+            continue
+        if ".query." in key:
+            parts = (key.replace(".query.", f".{part}.") for part in ("query", "key", "value"))
+            value = torch.cat([state[part] for part in parts if part in state])
+        for theirs, ours in _TRANSFORMERS_TO_TIMM.items():
+            key = re.sub(theirs, ours, key)
+        renamed[key] = value
+    return renamed
