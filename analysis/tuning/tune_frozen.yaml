@@ -1,6 +1,6 @@
 # Run with --recipe frozen --set data.root=SUIM. No reported study uses this seed.
 description: The head and the schedule of the frozen recipe, with the threshold filter.
-search: {trials: 16, replicates: 2, first: [defaults]}
+search: {trials: 13, replicates: 2}
 replicates: 3
 set: {seed: 100, filter: threshold, data.labeled: 1/20}
 space:

@@ -119,7 +119,7 @@ class Reader:
         # What needs a server, a cluster or a data set that is not here has now been checked.
         elsewhere = any(options.get(key) for key in ("address", "tracking_uri", "storage"))
         roots = re.findall(r"data\.root=(\S+)", " ".join(words))
-        large = str(options.get("recipe")).startswith(("voc", "cityscapes", "acdc"))
+        large = str(options.get("recipe")).startswith(("voc", "cityscapes", "acdc", "frozen"))
         if name == "ui" or elsewhere or large or not all(Path(root).is_dir() for root in roots):
             return
         if name != "run" and not Path(options.get("workspace", ".")).is_dir():

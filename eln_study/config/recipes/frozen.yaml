@@ -15,13 +15,13 @@ eln:
   low_channels: 4
   rates: [2, 4]
   dropout: [0.1, 0, 0]
-  alphas: [2, 5, 10]
+  alphas: [1.5, 2.5, 4]
 steps: {pretrain: 300, eln: 200, semi: 400}
-optim: {lr: 4e-3, backbone_scale: 1, semi_scale: 0.5, schedule: poly}
+optim: {lr: 8e-3, backbone_scale: 1, semi_scale: 0.5, schedule: poly}
 beta: 0.99
-augment: {cutmix: 0.5, channel_dropout: 0.5}
-loss: {dice: 1, contra: 0.1, contra_pixels: 256}
-log: {every: 25, evaluate_every: 200}
+augment: {cutmix: 1, channel_dropout: 0.75}
+loss: {dice: 3, contra: 0.1, contra_pixels: 256}
+log: {every: 25, evaluate_every: 400}
 runtime: {checkpoint_every: 200}
 lists:
   ratios: [1/50, 1/20, 1/8, 1/4]
