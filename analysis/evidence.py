@@ -14,7 +14,7 @@ from pathlib import Path
 
 from analysis.claims import CLAIMS, claims_table, gap_text
 from analysis.tables import KEEP_EVERYTHING, NOT_RUN
-from eln_study.report import Cell, Results, Table, read_results_csv, spread
+from eln_study.report import Cell, Comparison, Results, Table, read_results_csv, spread
 
 TRIALS = Path(__file__).parent / "trials"
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
@@ -64,11 +64,15 @@ def study_table(study: str) -> Table:
     further: dict[str, dict[str, str]] = {}
     for data, results in runs(study).items():
         own, gap = f"{results.metric().title} on {_title(data)}", f"Difference on {data}"
+        found: dict[tuple[str, str | None], Comparison] = {
+            (one.arm, one.baseline): one.comparison for one in results.comparisons.main
+        }
         baselines = {results.arms[arm].versus for arm in results.compared}
         for arm in results.compared:
             versus = results.arms[arm].versus
+            scores = results.paired_scores(arm, found.get((arm, versus)), results.plan.metric)
             arms.setdefault(results.label(arm), {}).update({
-                own: f"{_mean(results, arm)} (n={_count(results, arm)})",
+                own: f"{spread(scores, results.metric().spec)} (n={len(scores)})",
                 gap: _gap(results, arm, versus) if versus else "baseline" * (arm in baselines),
             })  # fmt: skip
         for arm, baseline in results.plan.also_compare:

@@ -44,6 +44,9 @@ def run_study(
     tracking_uri: str | None = None,
     storage: str | Path | None = None,
     parallel: int | None = None,
+    arms: str | Sequence[str] = (),
+    time_limit: float | str | None = None,
+    rescore: bool = False,
 ) -> pd.DataFrame:
     """Run a study, and return one row a trial. The arguments are those of `eln-study run`.
 
@@ -65,6 +68,9 @@ def run_study(
         tracking_uri=tracking_uri,
         storage=storage,
         parallel=parallel,
+        arms=arms,
+        time_limit=time_limit,
+        rescore=rescore,
     ).values()
     return frame
 
@@ -83,6 +89,9 @@ def run_studies(
     tracking_uri: str | None = None,
     storage: str | Path | None = None,
     parallel: int | None = None,
+    arms: str | Sequence[str] = (),
+    time_limit: float | str | None = None,
+    rescore: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """Run studies on one Ray and one queue. Returns what `run_study` does for each, by name.
 
@@ -94,7 +103,19 @@ def run_studies(
     )
     with _one_at_a_time:
         files = [paths] if isinstance(paths, str | Path) else list(paths)
-        plans = make_plans(files, recipe, set, replicates, None, where, metric, margin)
+        plans = make_plans(
+            files,
+            recipe,
+            set,
+            replicates,
+            None,
+            where,
+            metric,
+            margin,
+            arms=[arms] if isinstance(arms, str) else arms,
+            time_limit=time_limit,
+            rescore=rescore,
+        )
         notifiers = {plan: _notifier(plan.study.name if plans[1:] else "") for plan in plans}
         for plan, notify in notifiers.items():
             for notice in plan.notices:
@@ -162,9 +183,13 @@ def load_study(
     tracking_uri: str | None = None,
     revision: str | None = None,
     recipe: str | None = None,
+    test: bool = False,
 ) -> Results:
-    """A study with its arms, curves and pictures: the latest revision (on `recipe`, if given)."""
-    from eln_study.report.results import read_results, revisions
+    """A study with its arms, curves and pictures: the latest revision (on `recipe`, if given).
+
+    With `test`, its comparisons are judged on the test split too, and the report says so.
+    """
+    from eln_study.report.results import read_results, revisions, with_test
 
     connection, name = Connection(Workspace(workspace), tracking_uri), study_name(study)
     if recipe and not revision:
@@ -173,7 +198,8 @@ def load_study(
         )
         if revision is None:
             raise InputError(f"'{name}' has not been run on the recipe {recipe}.")
-    return read_results(connection, name, revision)
+    results = read_results(connection, name, revision)
+    return with_test(results) if test else results
 
 
 def study_name(study: str | Path) -> str:
@@ -205,12 +231,19 @@ def make_plans(
     where: Where | None = None,
     metric: str | None = None,
     margin: float | str | None = None,
+    *,
+    arms: Sequence[str] = (),
+    time_limit: float | str | None = None,
+    rescore: bool = False,
 ) -> list[Plan]:
     """Every file is read before any data is, so that a mistake in the last one shows at once."""
     if not paths:
         raise InputError("give at least one study file.")
     options = None if recipe is None else str(recipe), replicates, metric, margin
-    studies = [read_study(find_study(path), *options) for path in paths]
+    studies = [
+        read_study(find_study(path), *options, only=arms, time_limit=time_limit, rescore=rescore)
+        for path in paths
+    ]
     names = [study.name for study in studies]
     for number, name in enumerate(names):
         if (first := names.index(name)) != number:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import sys
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from eln_study.study.planning.plan import Plan
 from eln_study.study.runner import Run
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.state import TrialState
+from eln_study.study.running.stored import stored_counts
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import first_line
 
@@ -75,7 +77,14 @@ def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
 
     trials = [
         TrialResult(
-            s.trial.arm.name, s.trial.replicate, s.status, s.scores, s.error, s.run_id, s.made_with
+            s.trial.arm.name,
+            s.trial.replicate,
+            s.status,
+            s.scores,
+            s.error,
+            s.run_id,
+            s.made_with,
+            functools.partial(stored_counts, dispatcher.store, s.trial.keys[-1]),
         )
         for s in dispatcher.in_order()
     ]

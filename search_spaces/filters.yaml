@@ -2,6 +2,7 @@
 description: "Tables 3 and 4: which filter makes the best pseudo labels?"
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 arms:
   eln: {filter: eln}
   secn: {filter: secn}
@@ -11,5 +12,4 @@ arms:
   supervised: {filter: supervised}  # the paper's baseline
   augmented: {filter: supervised, augment.perturb_labeled: true}  # the control: no unlabelled images
 baseline: threshold
-# Eight comparisons and one budget, as in losses and label_ratios: those they share get one verdict.
 also_compare: [[eln, augmented], [oracle, none]]

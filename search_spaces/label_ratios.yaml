@@ -2,6 +2,7 @@
 description: "Tables 1 and 2: what does ELN gain over supervised training, by share of labels?"
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 arms:
   supervised: {filter: supervised}  # the paper's baseline
   augmented: {filter: supervised, augment.perturb_labeled: true}  # the control: no unlabelled images

@@ -2,6 +2,7 @@
 description: "Table 6: what does each unlabelled loss add?"
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 arms:
   # The paper's "Threshold" can be read with or without the contrastive loss. Both are here.
   threshold_pseudo: {filter: threshold, loss.contra: 0}

@@ -2,6 +2,7 @@
 description: How does ELN compare with newer methods, on the same networks and schedule?
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 # Each method brings its own published views and threshold, unless the recipe sets them.
 arms:
   eln: {method: eln, filter: eln}

@@ -2,6 +2,7 @@
 description: Does the filter still matter in today's pipeline?
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 # The last arm of pipeline.yaml.
 set: {augment.labeled: true, loss.dice: 1, augment.cutmix: 1, augment.move: 1}
 arms:

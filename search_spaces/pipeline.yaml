@@ -2,6 +2,7 @@
 description: What does each of today's ingredients add to those before it?
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 # Each arm states all four, so that it means the same on any recipe. Their strengths are the recipe's.
 arms:
   paper:   {augment.labeled: false, loss.dice: 0, augment.cutmix: 0, augment.move: 0}

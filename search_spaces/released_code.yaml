@@ -2,6 +2,7 @@
 description: Do the differences between the paper and its released code move mIoU?
 margin: 1
 replicates: {min: 4, max: 12}
+correction: fdr
 arms:
   paper: {}
   clean_view: {released.clean_view: true}

@@ -78,6 +78,16 @@ def run(
     margin: Annotated[
         str | None, Option(metavar="GAP", help="The smallest gap that matters, in that score.")
     ] = None,
+    arms: Annotated[
+        list[str] | None,
+        Option("--arm", metavar="NAME", help="Run only this arm and its baseline. Repeatable."),
+    ] = None,
+    time_limit: Annotated[
+        str | None, Option(metavar="TIME", help="Start nothing new after this long, such as 12h.")
+    ] = None,
+    rescore: Annotated[
+        bool, Option("--rescore", help="Add per-image counts to an earlier release's trials.")
+    ] = False,
     workspace: Folder = HERE,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show the trials and their price; train nothing.")
@@ -104,7 +114,17 @@ def run(
     with json_channel(json) as channel:
         with terminal.counting("Checking files") as on_scan:
             plans = make_plans(
-                studies, recipe, assignments, replicates, on_scan, where, metric, margin
+                studies,
+                recipe,
+                assignments,
+                replicates,
+                on_scan,
+                where,
+                metric,
+                margin,
+                arms=arms or (),
+                time_limit=time_limit,
+                rescore=rescore,
             )
         own = {plan: terminal.about(plan.study.name) if plans[1:] else terminal for plan in plans}
         for plan in plans:
@@ -124,11 +144,16 @@ def report(
     workspace: Folder = HERE,
     tracking_uri: Tracking = None,
     revision: Revision = None,
+    test: Annotated[
+        bool, Option("--test", help="Judge on the test split too. The report records this.")
+    ] = False,
 ) -> None:
     """Write a study's report from MLflow alone, also while the study runs."""
     from eln_study.api import load_study
 
-    results = load_study(study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
+    results = load_study(
+        study, workspace=workspace, tracking_uri=tracking_uri, revision=revision, test=test
+    )
     from eln_study.cli.running import show_results
     from eln_study.report.page import write_report
 

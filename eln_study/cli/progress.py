@@ -28,7 +28,8 @@ def size(plan: Plan) -> str:
 
 def _trials(plan: Plan, replicates: int) -> int:
     search = plan.study.search
-    points, arms = (search.trials * search.replicates, 2) if search else (0, len(plan.arms))
+    points = search.trials * search.replicates * len(plan.spaces) if search else 0
+    arms = 2 if search and not plan.study.arms else len(plan.arms)
     return points + arms * replicates
 
 

@@ -7,12 +7,12 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eln_study.config.document import Node
+from eln_study.config.document import Node, from_python
 from eln_study.config.overrides import Overrides, flatten, layer, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.config.study_file import MAX_TRIALS, Range, StudyFile
-from eln_study.errors import InputError, suggest
+from eln_study.errors import InputError, listed, suggest
 
 _WHOLE_STUDY = ("device", "runtime.cpus", "runtime.gpus")
 
@@ -45,9 +45,14 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
     """Cross `arms` with `space`. An arm that sets a key itself is not crossed with that key."""
     axes = {}
     for key, values in study.space.items():
-        if isinstance(values, Range):
-            raise values.low.error(f"{key} is a range, which needs 'search'. Or list its values.")
-        axes[key] = values
+        if not isinstance(values, Range):
+            axes[key] = values
+        elif values.step:
+            axes[key] = [from_python(value, values.step.place) for value in values.stepped()]
+        else:
+            raise values.low.error(
+                f"{key} is a range, which needs 'search'. Or give it a step, or list its values."
+            )
     named = {name: flatten(node, f"the arm '{name}'") for name, node in study.arms.items()}
     groups = named or {"": {}}
     crossed = {
@@ -79,6 +84,22 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
                     )
             arms.append(arm)
     return _paired(arms, study.baseline, base)
+
+
+def arms_to_tune(study: StudyFile, base: Overrides) -> list[Arm]:
+    """The arms of a search, before any tuning. Two may differ in their spaces alone."""
+    arms = [
+        replace(make_arm(name, base, flatten(node, f"the arm '{name}'")), group=name)
+        for name, node in study.arms.items()
+    ]
+    return _paired(arms, study.baseline, base)
+
+
+def selected(study: StudyFile, arms: list[Arm]) -> list[Arm]:
+    """Those that `--arm` names, and their baselines."""
+    wanted = [arm for node in study.only for arm in _named(node, arms)] or arms
+    names = {name for arm in wanted for name in (arm.name, arm.versus)}
+    return [arm for arm in arms if arm.name in names]
 
 
 def _paired(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[Arm]:
@@ -131,5 +152,6 @@ def further_pairs(study: StudyFile, arms: list[Arm]) -> list[tuple[str, str]]:
 def _named(node: Node, arms: list[Arm]) -> list[Arm]:
     if chosen := [arm for arm in arms if node.label() in (arm.name, arm.group)]:
         return chosen
-    hint = suggest(node.label(), [arm.name for arm in arms])
+    names = [arm.name for arm in arms]
+    hint = suggest(node.label(), names) or f" The arms are:{listed(names)}"
     raise node.error(f"'{node.label()}' is not an arm.{hint}")

@@ -91,6 +91,7 @@ def study_schema() -> dict[str, Any]:
         {
             "min": _NUMBER,
             "max": _NUMBER,
+            "step": _NUMBER,
             "log": _lenient({"type": "boolean"}),
             "recipe": {"type": "string"},
         }
@@ -106,6 +107,9 @@ def study_schema() -> dict[str, Any]:
         "anyOf": [{"type": "array", "items": point}, point],
         "description": "Points to try first. A setting that one leaves out keeps its default.",
     }
+    definitions["space"] = _tree({key: _ref(f"space.{key}") for key in fields})
+    settings = definitions["settings"]
+    arm = settings | {"properties": settings["properties"] | {"space": _ref("space")}}
     two_or_more = {"type": "integer", "minimum": 2}
     parts: dict[str, dict[str, Any]] = {
         "name": {"type": ["string", "number"]},
@@ -120,12 +124,14 @@ def study_schema() -> dict[str, Any]:
         },
         "metric": {"type": "string"},
         "margin": _NUMBER,
+        "correction": {"enum": ["bonferroni", "fdr"]},
+        "time_limit": {"type": ["string", "number"]},
         "also_compare": {"type": "array", "items": {"type": "array", "minItems": 2, "maxItems": 2}},
         "arms": {
             "type": "object",
-            "additionalProperties": {"anyOf": [_ref("settings"), {"type": "null"}]},
+            "additionalProperties": {"anyOf": [arm, {"type": "null"}]},
         },
-        "space": _tree({key: _ref(f"space.{key}") for key in fields}),
+        "space": _ref("space"),
         "baseline": {"anyOf": [{"type": ["string", "number"]}, _ref("settings")]},
         "search": _object(search),
     }

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,7 +31,11 @@ KEYS = {
     "metric": "The final score that is judged, such as dice or filter/auroc. `--metric` wins. "
     "Default: miou.",
     "margin": "The smallest gap that matters, in the metric's unit. A smaller one is `same`.",
-    "arms": "Named variants, each a set of overrides.",
+    "correction": "For the number of comparisons: `bonferroni` (default) bounds the chance of any "
+    "wrong verdict, and `fdr` the average share of wrong ones, which takes fewer trials.",
+    "time_limit": "No new trial, or point of a search, once the study has trained this long in a "
+    "run: seconds, 90min, 12h or 2d. `--time-limit` wins.",
+    "arms": "Named variants, each a set of overrides. In a search, each may have its own `space`.",
     "space": "The values of each varied setting: a full grid, or the ranges of a search.",
     "baseline": "What the others are compared with: an arm's name, or values of `space`.",
     "also_compare": "Further comparisons, as a list of [arm, baseline].",
@@ -49,6 +55,7 @@ def _parse_duration(value: Any) -> float:
 
 
 Duration = Annotated[float, Field(gt=0), BeforeValidator(_parse_duration)]
+Correction = Literal["bonferroni", "fdr"]
 Signed = Annotated[float, BeforeValidator(v.parse_number)]
 
 
@@ -56,7 +63,7 @@ class Search(Section):
     sampler: Literal["tpe", "random"] = "tpe"
     """Optuna's sampler, seeded from `seed`."""
     trials: Annotated[v.PositiveCount, Field(le=MAX_TRIALS)] = 30
-    """Points to try. Raising it continues the search."""
+    """Points to try, for each arm. Raising it continues the search."""
     pruner: Literal["asha", "none"] | None = None
     """`asha` stops weak points early, within the `semi` phase only."""
     replicates: Annotated[v.PositiveCount, Field(le=100)] = 1
@@ -72,6 +79,15 @@ class Range:
     low: Node
     high: Node
     log: bool
+    step: Node | None = None
+
+    def stepped(self) -> list[float]:
+        """The values from `low` to `high`, of a range that has a step."""
+        assert self.step is not None
+        low, high, step = (v.parse_number(end.plain()) for end in (self.low, self.high, self.step))
+        values = [round(low + n * step, 12) for n in range(round((high - low) / step) + 1)]
+        whole = all(float(value).is_integer() for value in values)
+        return list(map(int, values)) if whole else values
 
 
 @dataclass(frozen=True)
@@ -94,6 +110,14 @@ class StudyFile:
     metric: Node
     margin: float | None
     also_compare: list[tuple[Node, Node]]
+    correction: Correction
+    time_limit: float | None
+    own_spaces: dict[str, dict[str, list[Node] | Range]]
+    """Of those arms of a search that have one."""
+    only: list[Node]
+    """The arms that `--arm` names. Empty: all."""
+    rescore: bool
+    """Whether to score again the stored trials that have no counts for each image."""
 
 
 def read_study(
@@ -102,6 +126,10 @@ def read_study(
     replicates: int | None = None,
     metric: str | None = None,
     margin: float | str | None = None,
+    *,
+    only: Sequence[str] = (),
+    time_limit: float | str | None = None,
+    rescore: bool = False,
 ) -> StudyFile:
     """Read a study file. The other arguments come from the command line, and win."""
     document = read_document(path)
@@ -122,8 +150,20 @@ def read_study(
     count = entries.get("replicates") or from_python(DEFAULT_REPLICATES, document.place)
     fewest, most = _replicates(count)
     search, first = _search(entries["search"]) if "search" in entries else (None, [])
-    arms = entries.get("arms", blank).mapping("'arms'")
-    space = flatten(entries.get("space", blank), "'space'")
+    arms = dict(entries.get("arms", blank).mapping("'arms'"))
+    own_spaces = {}
+    for name, node in arms.items():
+        if isinstance(node.value, dict) and "space" in node.value:
+            if not search:
+                raise node.value["space"].error("an arm's own 'space' needs 'search'.")
+            own_spaces[name] = _space(node.value["space"], loaded)
+            arms[name] = replace(node, value={k: n for k, n in node.value.items() if k != "space"})
+    limit = entries.get("time_limit")
+    of_points = search.time_limit if search else None
+    if limit and of_points:
+        raise limit.error("time_limit is under 'search' too. Remove one.")
+    limit = limit if time_limit is None else from_python(time_limit, "--time-limit")
+    correction = entries.get("correction") or from_python("bonferroni", document.place)
     study = StudyFile(
         name=_name(entries.get("name") or from_python(path.stem, str(path)), "the study's name"),
         description=entries.get("description", blank).label().strip(),
@@ -132,7 +172,7 @@ def read_study(
         overrides=flatten(entries.get("set", blank), "'set'"),
         replicates=fewest,
         arms={_name(from_python(n, node.place), "an arm's name"): node for n, node in arms.items()},
-        space={key: _values(key, node, loaded) for key, node in space.items()},
+        space=_space(entries.get("space", blank), loaded),
         baseline=entries.get("baseline"),
         search=search,
         first=first,
@@ -140,11 +180,16 @@ def read_study(
         metric=entries.get("metric") or from_python("miou", document.place),
         margin=_typed(v.Positive, "margin", entries["margin"]) if "margin" in entries else None,
         also_compare=_pairs(entries["also_compare"]) if "also_compare" in entries else [],
+        correction=_typed(Correction, "correction", correction),
+        time_limit=_typed(Duration, "time_limit", limit) if limit else of_points,
+        own_spaces=own_spaces,
+        only=[from_python(name, "--arm") for name in only],
+        rescore=rescore,
     )
     if study.search:
-        for key in {"arms", "baseline", "also_compare"} & entries.keys():
-            raise entries[key].error(f"a search takes no '{key}'. Put fixed settings under 'set'.")
-        if not study.space:
+        for key in () if arms else {"baseline", "also_compare"} & entries.keys():
+            raise entries[key].error(f"a search without 'arms' takes no '{key}'.")
+        if not (study.space or any(own_spaces.values())):
             raise entries["search"].error("a search needs a 'space'.")
     return study
 
@@ -209,10 +254,14 @@ def _search(node: Node) -> tuple[Search, list[Node]]:
     return search, [replace(p, value={}) if p.value == "defaults" else p for p in points]
 
 
+def _space(node: Node, recipe: Recipe) -> dict[str, list[Node] | Range]:
+    return {key: _values(key, one, recipe) for key, one in flatten(node, "'space'").items()}
+
+
 def _values(key: str, node: Node, recipe: Recipe) -> list[Node] | Range:
     if isinstance(node.value, dict):
-        spec = node.mapping(f"'{key}'", ("values", "value", "recipe", "min", "max", "log"))
-        if spec.keys() - {"log"} == {"min", "max"}:
+        spec = node.mapping(f"'{key}'", ("values", "value", "recipe", "min", "max", "log", "step"))
+        if spec.keys() - {"log", "step"} == {"min", "max"}:
             return _range(key, spec)
         if spec.keys() == {"value"}:
             return [spec["value"]]
@@ -239,4 +288,12 @@ def _range(key: str, spec: dict[str, Node]) -> Range:
         raise spec["min"].error(f"{key}: min should be below max.")
     if log and low <= 0:
         raise spec["min"].error(f"{key}: a log range must start above 0.")
-    return Range(spec["min"], spec["max"], log)
+    if "step" in spec:
+        steps = (high - low) / _typed(v.Positive, f"{key}.step", spec["step"])
+        if log:
+            raise spec["step"].error(f"{key}: a log range takes no step. List its values.")
+        if steps > MAX_TRIALS:
+            raise spec["step"].error(f"{key}: this step gives over {MAX_TRIALS:,} values.")
+        if not math.isclose(steps, round(steps)):
+            raise spec["step"].error(f"{key}: steps from min should end at max.")
+    return Range(spec["min"], spec["max"], log, spec.get("step"))

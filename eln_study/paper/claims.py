@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from eln_study.report import Cell, Comparison, Results, Table, interval_text, verdict_text
+from eln_study.report import Cell, Comparison, Results, Table, verdict_text
+from eln_study.report.comparisons import Judged
+from eln_study.report.headroom import beside
+from eln_study.report.wording import subtraction_text, with_images_text
 
 F1_MARGIN = 0.01
 
@@ -39,10 +42,15 @@ CLAIMS = (
 def judge(found: list[Comparison]) -> str:
     """A claim needs every one of its differences, so one that fails settles it."""
     verdicts = {one.verdict for one in found}
-    if "worse" in verdicts:
+    reversed_ = [one for one in found if one.verdict == "worse"]
+    if any(one.interval and one.interval[1] <= -(one.margin or 0) for one in reversed_):
         return "contradicted"
+    if reversed_:
+        return "reversed, perhaps by less than the margin"
     if "same" in verdicts:
         return "no gap that matters"
+    if any(one.gains_at_most is not None for one in found):
+        return "no gain that matters"
     if any(one.why_not for one in found):
         return "cannot be judged"
     return "supported" if verdicts == {"better"} else "unresolved"
@@ -62,17 +70,23 @@ def claims_table(studies: Mapping[str, Results], data: str) -> Table:
         results = studies.get(claim.study)
         found = {pair: difference(results, claim, pair) for pair in claim.pairs}
         evidence = (_evidence(results, claim, *entry) for entry in found.items())
-        rows.append([claim.text, judge(list(found.values())), "; ".join(evidence)])
+        rows.append([claim.text, judge(list(found.values())), "; ".join(evidence), claim.study])
     margins = {f"{r.plan.margin:g} {r.metric().title}" for r in studies.values() if r.plan.margin}
     notes = [
         data,
-        "Each difference has the interval and the verdict that its study gives it. A claim is "
-        "supported if all of its differences are better. It is contradicted if any is worse, and "
-        "has no gap that matters if any is the same.",
+        "Each difference has the interval and the verdict that the named study gives it; another "
+        "study may judge the same pair differently. A claim is supported if all of its differences "
+        "are better, and contradicted if any is worse by more than the margin. It has no gap, or "
+        "no gain, that matters if any interval rules that out. Verdicts are about typical runs.",
+        fdr_note(studies.values()),
         f"Margins: {', '.join([*sorted(margins), f'{F1_MARGIN:g} F1'])}.",
     ]
     return Table(
-        "claims", "The paper's claims on this data.", ["Claim", "Verdict", "Evidence"], rows, notes
+        "claims",
+        "The paper's claims on this data.",
+        ["Claim", "Verdict", "Evidence", "Study"],
+        rows,
+        notes,
     )
 
 
@@ -84,11 +98,23 @@ def _evidence(results: Results | None, claim: Claim, pair: tuple[str, str], one:
         return f"{name}: not compared, because {one.why_not}"
     if one.difference is None:
         return f"{name}: no such pair in {claim.study}"
-    return f"{name}: {gap_text(one, results.metric(claim.score).signed)}"
+    text = f"{name}: {gap_text(one, results.metric(claim.score).signed)}"
+    room = beside(results, Judged(*pair, claim.score or results.plan.metric, one))
+    return f"{text} ({room[0].lower()}{room[1:-1]})" if room else text
+
+
+def fdr_note(studies: Iterable[Results]) -> str:
+    names = [results.plan.study for results in studies if results.plan.correction == "fdr"]
+    if not names:
+        return ""
+    return (
+        f"In {', '.join(names)}, on average at most 5% of the verdicts are wrong (false discovery "
+        "rate), and the intervals need not all hold at once."
+    )
 
 
 def gap_text(one: Comparison, spec: str) -> str:
     if one.difference is None:
         return verdict_text(one)
-    interval = f" {interval_text(one, spec)}" if one.interval else ""
-    return f"{one.difference:{spec}}{interval}, n={one.pairs}, {verdict_text(one)}"
+    text = f"{subtraction_text(one, spec)}, n={one.pairs}, {verdict_text(one, spec)}"
+    return f"{text} (with images {with_images_text(one, spec)})" if one.depends_on_images else text

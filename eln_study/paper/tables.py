@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from eln_study.paper import published
+from eln_study.paper.claims import fdr_note, gap_text
 from eln_study.report import (
     Cell,
     Results,
     Table,
     data_note,
-    interval_text,
     number,
     shared_note,
     spread,
@@ -53,7 +53,7 @@ def measured(results: Results, arm: str | None, score: str = "miou", spec: str =
 
 
 def _notes(results: Results, *more: str) -> list[str]:
-    cells = "Measured cells: mean ± SD over replicates."
+    cells = f"Measured cells: mean ± SD over replicates, from the study {results.plan.study}."
     return [data_note(results), cells, truth_note(results), shared_note(results), *more]
 
 
@@ -87,7 +87,9 @@ def _by_ratio(
     notes = _notes(
         results,
         "The baseline is supervised training for as many steps. 'Augmented' adds the student's "
-        "perturbation to it, so what ELN gains over that comes from the unlabelled images.",
+        "perturbation to it, so what ELN gains over that comes from the unlabelled images. "
+        "Each gain shows both means over its own pairs.",
+        fdr_note([results]),
     )
     return Table(f"table{n}", f"Table {n}: mIoU by share of labelled images.", columns, rows, notes)
 
@@ -99,7 +101,7 @@ def _gain(results: Results, arm: str | None, control: str | None) -> str:
     one = results.comparisons.between(arm, control, "miou", margin)
     if one.why_not or one.identical:
         return verdict_text(one)
-    return f"{number(one.difference, '+.2f')} {interval_text(one)} {one.verdict}"
+    return gap_text(one, "+.2f")
 
 
 def table1(results: Results) -> Table:

@@ -8,9 +8,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+from eln_study.report.images import Images
 from eln_study.report.metrics import describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
-from eln_study.statistics import Comparison, Rule, judge
+from eln_study.statistics import Comparison, Pair, Rule, judge, judge_family
 from eln_study.workspace.records import PlanRecord
 
 AUROC = "filter/auroc"
@@ -30,10 +31,13 @@ class Judged(NamedTuple):
 class Comparisons:
     """`Results.comparisons`. It yields those in the study's metric first."""
 
-    def __init__(self, plan: PlanRecord, by_arm: Mapping[str, Sequence[TrialResult]]) -> None:
-        self._plan, self._by_arm = plan, by_arm
+    def __init__(
+        self, plan: PlanRecord, by_arm: Mapping[str, Sequence[TrialResult]], *, test: bool = False
+    ) -> None:
+        self._plan, self._by_arm, self._images = plan, by_arm, Images(by_arm)
+        self._test = test or bool(plan.search and not plan.search.get("arms"))
         self._arms = {arm.name: arm for arm in plan.arms if arm.role != "search"}
-        self.rule = Rule(len(self._plan.pairs), self._plan.margin, self._plan.looks)
+        self.rule = Rule(len(plan.pairs), plan.margin, plan.looks, plan.correction)
         self._first = plan.point_replicates
         """A confirmation's replicates follow those of the points."""
 
@@ -52,9 +56,9 @@ class Comparisons:
 
     @cached_property
     def on_test(self) -> list[Judged]:
-        """A search's confirmation again, on the test split."""
+        """The same pairs on the test split: on request, and always for a search without `arms`."""
         metric = f"test_{self._plan.metric}"
-        pairs = [p for p in self._plan.pairs if self._plan.search and self._scores(p[0], metric)]
+        pairs = [p for p in self._plan.pairs if self._test and self._scores(p[0], metric)]
         return self._possible(pairs, metric, self.rule.margin)
 
     @cached_property
@@ -77,9 +81,25 @@ class Comparisons:
         """Any difference, by the study's rule. One that the study lists comes out as it does there.
 
         Its intervals hold at every look, so it does no harm that another score ended the study.
+        One that the study does not list gets Bonferroni's level, also under `fdr`.
         """
+        if (metric, margin) == (self._plan.metric, self.rule.margin):
+            for one in self.main:
+                if {one.arm, one.baseline} == {arm, baseline}:
+                    return one.comparison if one.arm == arm else one.comparison.reversed()
+        if why_not := self._why_not(arm, baseline, metric):
+            return Comparison(0, why_not=why_not)
+        own, other, _ = self._pair(arm, baseline, metric)
         seen = min(self._reach[arm], self._reach[baseline])
-        return self._judge(arm, baseline, metric, replace(self.rule, margin=margin), seen)
+        found = judge(own, other, replace(self.rule, margin=margin), seen)
+        return self._completed(found, arm, baseline, metric)
+
+    def worst_pair(self, arm: str, baseline: str, metric: str) -> float | None:
+        """The lowest difference on any replicate that the study ran, also after the verdict."""
+        own, other, _ = self._pair(arm, baseline, metric)
+        seen = min(self._reach[arm], self._reach[baseline])
+        paired = (r for r in own if r in other and (self.rule.looks is None or r < seen))
+        return min((own[r] - other[r] for r in paired), default=None)
 
     def lacks(self, arm: str, metric: str) -> bool:
         """Whether the arm finishes without this score, as `supervised` does without a filter's."""
@@ -99,10 +119,12 @@ class Comparisons:
     @cached_property
     def _planned(self) -> list[Judged]:
         metric = self._plan.metric
-        return [
-            Judged(*pair, metric, self._judge(*pair, metric, self.rule, self._ended(*pair)))
-            for pair in self._plan.pairs
-        ]
+        why_not = {pair: self._why_not(*pair, metric) for pair in self._plan.pairs}
+        family = {pair: self._pair(*pair, metric) for pair in why_not if not why_not[pair]}
+        found = {pair: Comparison(0, why_not=reason) for pair, reason in why_not.items()}
+        for pair, one in judge_family(family, self.rule).items():
+            found[pair] = self._completed(one, *pair, metric)
+        return [Judged(*pair, metric, one) for pair, one in found.items()]
 
     def _possible(
         self, pairs: list[tuple[str, str]], metric: str, margin: float | None
@@ -145,12 +167,14 @@ class Comparisons:
         done = [{t.replicate for t in self._by_arm[arm] if t.status in ENDED} for arm in arms]
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
-    def _judge(self, arm: str, baseline: str, metric: str, rule: Rule, ended: int) -> Comparison:
-        if why_not := self._why_not(arm, baseline, metric):
-            return Comparison(0, why_not=why_not)
+    def _pair(self, arm: str, baseline: str, metric: str) -> Pair:
+        """With the replicates counted from 0, as a rule counts them."""
         own, other = (
             {r - self._first: score for r, score in self._scores(name, metric).items()}
             for name in (arm, baseline)
         )
-        found = judge(own, other, rule, ended)
-        return replace(found, replicates=tuple(r + self._first for r in found.replicates))
+        return Pair(own, other, self._ended(arm, baseline))
+
+    def _completed(self, found: Comparison, arm: str, baseline: str, metric: str) -> Comparison:
+        found = replace(found, replicates=tuple(r + self._first for r in found.replicates))
+        return self._images.added(found, arm, baseline, metric)

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 from typing import cast
 
+from eln_study.config.study_file import Correction
 from eln_study.errors import InputError
 from eln_study.report.results import Results, is_score
 from eln_study.report.table import FORMULA_STARTS, csv_text
@@ -30,6 +31,7 @@ def read_results_csv(path: Path | str) -> Results:
     """A study's scores and comparisons. Of its settings, only each arm's `filter` comes back.
 
     A file without `metric`, `margin` and the replicates' bounds is a study of mIoU at a fixed n.
+    One without `correction` was judged by Bonferroni's.
     """
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
@@ -97,6 +99,7 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
         metric=first.get("metric") or "miou",
         margin=float(first["margin"]) if first.get("margin") else None,
         looks=(int(fewest), int(most)) if fewest and most else None,
+        correction=cast(Correction, first.get("correction") or "bonferroni"),
         also_compare=[
             (name, baseline)
             for name, row in arms.items()

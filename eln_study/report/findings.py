@@ -5,14 +5,22 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from eln_study.report import headroom
 from eln_study.report.comparisons import ENDED, Judged
 from eln_study.report.results import Results
 from eln_study.report.sentence import answer as answer
-from eln_study.report.wording import interval_text, left_out_notes, listed, named
+from eln_study.report.wording import (
+    bound_text,
+    gap_with_interval,
+    left_out_notes,
+    listed,
+    named,
+    with_images_text,
+)
 from eln_study.statistics import summarize
+from eln_study.workspace.records import split_of
 
 RARE = 0.01
-HEADROOM = 1.0
 _MOST_VERDICTS = 12
 _ROUNDING = {
     "hardware": "hardware",
@@ -25,8 +33,9 @@ _ROUNDING = {
 
 def verdicts(results: Results) -> list[str]:
     found = results.comparisons.main
-    lines = [_verdict(results, one) for one in found if one.comparison.verdict != "unresolved"]
-    open_ = len(found) - len(lines)
+    known = [o for o in found if o.comparison.verdict != "unresolved" or bound_text(o.comparison)]
+    lines = [_verdict(results, one) for one in known]
+    open_ = sum(one.comparison.verdict == "unresolved" for one in found)
     if (more := len(lines) - _MOST_VERDICTS) > 0:
         lines[_MOST_VERDICTS:] = [f"The tables hold {more} more verdict(s)."]
     if open_:
@@ -45,9 +54,18 @@ def _verdict(results: Results, judged: Judged) -> str:
             f"The change from '{baseline}' to '{arm}' had no effect at all: {metric.title} is "
             "identical on every replicate."
         )
-    said = {"better": "better than", "worse": "worse than", "same": "the same as"}[one.verdict]
-    gap = f"{one.difference:{metric.signed}} {metric.title} {interval_text(one, metric.signed)}"
-    return f"'{arm}' is {said} '{baseline}': {gap}."
+    said = {"better": "is better than", "worse": "is worse than", "same": "is the same as"}
+    verb = said.get(one.verdict) or f"{bound_text(one, metric.signed)} against"
+    text = f"In typical runs, '{arm}' {verb} '{baseline}': "
+    text += f"{gap_with_interval(one, metric.signed)} {metric.title}."
+    if one.depends_on_images:
+        text += f" Allowing for the choice of images: {with_images_text(one, metric.signed)}."
+    worst = results.comparisons.worst_pair(judged.arm, judged.baseline, judged.metric)
+    text += f" The worst pair is {worst:{metric.signed}}."
+    for name in (judged.arm, judged.baseline):
+        if failed := sum(trial.status == "failed" for trial in results.by_arm[name]):
+            text += f" {failed} of {len(results.by_arm[name])} runs of '{name}' failed."
+    return f"{text} {headroom.beside(results, judged)}".strip()
 
 
 def warnings(results: Results) -> list[str]:
@@ -57,7 +75,9 @@ def warnings(results: Results) -> list[str]:
         _unlike_pairs,
         _idle_parts,
         _idle_contra,
-        _headroom,
+        headroom.warnings,
+        _images,
+        _rule_changes,
         _unscored,
     )
     return [text for check in checks for text in check(results)]
@@ -128,21 +148,23 @@ def _idle_parts(results: Results) -> Iterator[str]:
         yield f"{text} In {named(arms)}."
 
 
-def _headroom(results: Results) -> Iterator[str]:
-    score = "dice" if results.plan.metric.endswith("dice") else "miou"
-    title = results.metric(score).title
-    for oracle in (arm for arm in results.compared if results.setting(arm, "filter") == "oracle"):
-        for arm in results.compared:
-            plain = results.setting(arm, "filter") in ("none", "supervised")
-            varied = {*results.arms[arm].params, *results.arms[oracle].params} - {"filter"}
-            if plain and all(results.setting(arm, k) == results.setting(oracle, k) for k in varied):
-                one = results.comparisons.between(oracle, arm, score, results.plan.margin)
-                gap = one.difference
-                if gap is not None and gap < HEADROOM:
-                    yield (
-                        f"No headroom: even the oracle is only {gap:+.2f} {title} from '{arm}', "
-                        "so this recipe cannot tell filters apart."
-                    )
+def _images(results: Results) -> Iterator[str]:
+    found = results.comparisons
+    for split, judged in ((split_of(results.plan.metric), found.main), ("test", found.on_test)):
+        if pairs := [f"'{a}' against '{b}'" for a, b, _, one in judged if one.depends_on_images]:
+            images = "test" if split == "test" else "validation"
+            yield (
+                f"The verdict holds for these {images} images, but not once their choice is "
+                f"allowed for: {listed(pairs)}. That takes more {images} images, or more replicates."
+            )
+
+
+def _rule_changes(results: Results) -> Iterator[str]:
+    if changes := results.plan.rule_changes:
+        yield (
+            f"Changed after scores existed: {'; '.join(changes)}. The error rates hold only for a "
+            "rule that was chosen beforehand."
+        )
 
 
 def _unscored(results: Results) -> Iterator[str]:

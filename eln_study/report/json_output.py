@@ -18,6 +18,12 @@ def as_json(results: Results) -> list[dict[str, Any]]:
             "interval": one.interval and list(one.interval),
             "verdict": one.verdict,
             "identical": one.identical,
+            "means": one.means and list(one.means),
+            "interval_with_images": one.interval_with_images and list(one.interval_with_images),
+            "verdict_with_images": one.verdict_with_images,
+            "gains_at_most": one.gains_at_most,
+            "loses_at_most": one.loses_at_most,
+            "worst_pair": results.comparisons.worst_pair(arm, baseline, metric),
         }
         for arm, baseline, metric, one in results.comparisons
     ]

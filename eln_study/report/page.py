@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -51,8 +52,9 @@ def _build(results: Results, folder: Path) -> None:
     (folder / "figures").mkdir()
     plots = []
     with theme():
-        for draw in (*search_figures.FIGURES, *figures.FIGURES):
-            if plot := draw(results):
+        drawn = (draw(results) for draw in figures.FIGURES)
+        for plot in itertools.chain(search_figures.plots(results), drawn):
+            if plot:
                 plots.append((plot, base64.b64encode(plot.render("png")).decode()))
                 (folder / "figures" / f"{plot.name}.pdf").write_bytes(plot.render("pdf"))
     page = _PAGES.get_template("report.html.j2").render(

@@ -21,9 +21,12 @@ class Point(NamedTuple):
         return int(self.name.split()[-1])
 
 
-def points(results: Results) -> list[Point]:
+def points(results: Results, tuned: str | None = None) -> list[Point]:
+    """Those of one tuned arm, or of all."""
     wanted, found = results.point_replicates, []
-    for arm in (arm.name for arm in results.plan.arms if arm.role == "search"):
+    for arm in (
+        arm.name for arm in results.plan.arms if arm.role == "search" and tuned in (None, arm.group)
+    ):
         statuses = [trial.status for trial in results.by_arm[arm]]
         statuses += ["planned"] * (wanted - len(statuses))
         status = next((status for status in _FIRST_TO_SHOW if status in statuses), "finished")

@@ -6,8 +6,9 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -18,6 +19,8 @@ from eln_study.errors import InputError, suggest
 from eln_study.report.comparisons import Comparisons
 from eln_study.report.metrics import Metric, describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
+from eln_study.statistics import Comparison
+from eln_study.statistics.images import Counts
 from eln_study.workspace import records as r
 from eln_study.workspace.connection import Connection, study_of
 from eln_study.workspace.revisions import Revision, revisions_of
@@ -50,6 +53,10 @@ class Results:
     experiment_id: str = ""
     report_run: str = ""
     latest: bool = True
+    test: bool = False
+    """Whether the comparisons are judged on the test split too."""
+    test_asked: str = ""
+    """When that was first asked for, of any revision."""
 
     @cached_property
     def arms(self) -> dict[str, r.ArmRecord]:
@@ -69,7 +76,7 @@ class Results:
 
     @cached_property
     def comparisons(self) -> Comparisons:
-        return Comparisons(self.plan, self.by_arm)
+        return Comparisons(self.plan, self.by_arm, test=self.test)
 
     @property
     def point_replicates(self) -> int:
@@ -117,13 +124,19 @@ class Results:
         """Those on the replicates that every arm runs: for means that stand side by side."""
         return {r: v for r, v in self.scores(arm, name).items() if self.comparisons.is_shared(r)}
 
+    def paired_scores(self, arm: str, one: Comparison | None, name: str) -> dict[int, float]:
+        """Those that a comparison rests on. Without any, the shared ones."""
+        if one is None or not one.pairs:
+            return self.shared_scores(arm, name)
+        return {r: v for r, v in self.scores(arm, name).items() if r in one.replicates}
+
     def frame(self) -> pd.DataFrame:
         """One row a trial, with all that its study's verdicts follow from."""
         plan = self.plan
         varied = list(dict.fromkeys(key for arm in plan.arms for key in arm.params))
         fewest, most = plan.looks or (None, None)
         rule = {"metric": plan.metric, "margin": plan.margin}
-        rule |= {"min_replicates": fewest, "max_replicates": most}
+        rule |= {"min_replicates": fewest, "max_replicates": most, "correction": plan.correction}
         further = defaultdict(list)
         for arm, baseline in plan.also_compare:
             further[arm].append(baseline)
@@ -203,11 +216,34 @@ def results_of(connection: Connection, plan: r.PlanRecord) -> Results:
     return _read(connection, _find(connection, plan.study), plan, latest=True)
 
 
+def with_test(results: Results) -> Results:
+    """The same results, judged on the test split too. MLflow records the first request."""
+    plan = results.plan
+    if plan.metric.startswith("test_"):
+        raise InputError(f"'{plan.study}' is judged on the test split already. Leave out --test.")
+    if plan.metric not in ("miou", "dice"):
+        raise InputError(
+            f"--test: only miou and dice have test scores. '{plan.study}' judges {plan.metric}."
+        )
+    if not any(results.scores(arm, f"test_{plan.metric}") for arm in results.compared):
+        scored = any(results.scores(arm, plan.metric) for arm in results.compared)
+        cause = "its data has no test split" if scored else "no compared trial has finished"
+        raise InputError(f"--test: '{plan.study}' has no test scores, because {cause}.")
+    asked = results.test_asked
+    if not asked and results.connection:
+        asked = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, for revision {plan.revision}"
+        results.connection.client.set_tag(results.report_run, r.TAG_TEST, asked)
+    return replace(results, test=True, test_asked=asked)
+
+
 def _read(connection: Connection, report: Run, plan: r.PlanRecord, *, latest: bool) -> Results:
     experiment_id = report.info.experiment_id
     runs = {run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(experiment_id)}
-    trials = [_trial(trial, runs.get(trial.id)) for trial in plan.trials]
-    return Results(plan, trials, connection, experiment_id, report.info.run_id, latest)
+    trials = [_trial(connection, trial, runs.get(trial.id)) for trial in plan.trials]
+    asked = report.data.tags.get(r.TAG_TEST, "")
+    return Results(
+        plan, trials, connection, experiment_id, report.info.run_id, latest, test_asked=asked
+    )
 
 
 def _find(connection: Connection, study: str) -> Run:
@@ -232,7 +268,12 @@ def _revisions(connection: Connection, study: str, report: Run) -> list[Revision
     return sorted(found, key=lambda revision: revision.id != own)
 
 
-def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:
+def _counts(connection: Connection, run_id: str) -> Counts:
+    stored = connection.artifacts.find(run_id, r.COUNTS)
+    return safetensors.numpy.load(stored) if stored else {}
+
+
+def _trial(connection: Connection, trial: r.TrialRecord, run: Run | None) -> TrialResult:
     if run is None:
         return TrialResult(trial.arm, trial.replicate, "planned")
     status, metrics = run.data.tags[r.TAG_STATUS], run.data.metrics
@@ -243,6 +284,7 @@ def _trial(trial: r.TrialRecord, run: Run | None) -> TrialResult:
     }
     error = run.data.tags.get(r.TAG_ERROR, "")
     made_with = {tag: value for tag, value in run.data.tags.items() if tag.startswith(_MADE_WITH)}
+    counts = partial(_counts, connection, run.info.run_id)
     return TrialResult(
-        trial.arm, trial.replicate, status, scores, error, run.info.run_id, made_with
+        trial.arm, trial.replicate, status, scores, error, run.info.run_id, made_with, counts
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -17,11 +18,11 @@ _LAST_SCORES = 200
 _SCORE = "score"
 
 
-def _space(results: Results) -> dict[str, dict[str, Any]]:
-    return dict(results.plan.search["space"]) if results.plan.search else {}
+def _space(results: Results, arm: str) -> dict[str, dict[str, Any]]:
+    return results.plan.spaces.get(arm, {})
 
 
-def _finished(results: Results) -> pd.DataFrame:
+def _finished(results: Results, arm: str) -> pd.DataFrame:
     """The finished points, with listed values as text."""
     rows = [
         {_SCORE: point.score}
@@ -29,17 +30,17 @@ def _finished(results: Results) -> pd.DataFrame:
             key: value_text(results.setting(point.name, key))
             if "values" in spec
             else results.setting(point.name, key)
-            for key, spec in _space(results).items()
+            for key, spec in _space(results, arm).items()
         }
-        for point in search_points(results)
+        for point in search_points(results, arm)
         if point.score is not None
     ]
     return pd.DataFrame(rows)
 
 
-def history(results: Results) -> Plot | None:
+def history(results: Results, arm: str = "") -> Plot | None:
     rows: list[tuple[int, float, str]] = []
-    for point in search_points(results):
+    for point in search_points(results, arm):
         score = point.score
         if point.status == "pruned" and len(rows) < _LAST_SCORES:
             trial = next(t for t in results.by_arm[point.name] if t.status == "pruned")
@@ -65,8 +66,8 @@ def history(results: Results) -> Plot | None:
     )
 
 
-def importance(results: Results) -> Plot | None:
-    points, space = _finished(results), _space(results)
+def importance(results: Results, arm: str = "") -> Plot | None:
+    points, space = _finished(results, arm), _space(results, arm)
     if len(points) < _FEWEST_FOR_IMPORTANCE or points[_SCORE].nunique() < 2:
         return None
     import optuna
@@ -98,8 +99,8 @@ def importance(results: Results) -> Plot | None:
     return Plot("importance", "Importance of each setting", caption, figure)
 
 
-def slices(results: Results) -> Plot | None:
-    points, space = _finished(results), _space(results)
+def slices(results: Results, arm: str = "") -> Plot | None:
+    points, space = _finished(results, arm), _space(results, arm)
     if points.empty:
         return None
     columns = min(4, len(space))
@@ -124,4 +125,9 @@ def slices(results: Results) -> Plot | None:
     return Plot("slices", "Score against each setting", "Finished points only.", figure)
 
 
-FIGURES = (history, importance, slices)
+def plots(results: Results) -> Iterator[Plot]:
+    """Each tuned arm has its own."""
+    for number, arm in enumerate(results.plan.spaces, start=1):
+        for plot in filter(None, (draw(results, arm) for draw in (history, importance, slices))):
+            name, title = f"{plot.name}_{number}", f"{plot.title}: {arm}"
+            yield Plot(name, title, plot.caption, plot.figure) if arm else plot

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 
+from eln_study.report import headroom
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
-from eln_study.report.wording import listed, named
+from eln_study.report.wording import bound_text, gap_with_interval, listed, named
 from eln_study.statistics import summarize
 
 _VERDICTS = {
@@ -29,6 +30,14 @@ def answer(results: Results) -> str:
     parts = [_against(results, *entry) for entry in list(by_baseline.items())[:_MOST_BASELINES]]
     if more := sum(map(len, list(by_baseline.values())[_MOST_BASELINES:])):
         parts.append(f"the tables hold {more} more")
+    tied = (one.baseline for one in found if headroom.is_tie_of_filters(results, one))
+    gains = dict.fromkeys(filter(None, (headroom.oracle_gain(results, arm) for arm in tied)))
+    quoted = [one for one in found if one.comparison.verdict in ("better", "worse")]
+    parts += [headroom.gain_text(results, gain) for gain in list(gains)[:1] if gain not in quoted]
+    if fragile := sum(one.comparison.depends_on_images for one in found):
+        parts.append(
+            f"{fragile} verdict(s) would not hold once the choice of images is allowed for"
+        )
     if left_out := results.comparisons.left_out:
         parts.append(f"{len(left_out)} comparison(s) cannot be made")
     return f"In {metric.title}, {'; '.join(parts)}."
@@ -90,9 +99,10 @@ def _outcome(one: Judged) -> str:
 
 def _subject(results: Results, one: Judged) -> str:
     name = f"'{results.label(one.arm)}'"
-    if one.comparison.verdict not in ("better", "worse"):
-        return name
-    return f"{name} ({one.comparison.difference:{results.metric().signed}})"
+    spec = results.metric().signed
+    if one.comparison.verdict in ("better", "worse"):
+        return f"{name} ({gap_with_interval(one.comparison, spec)})"
+    return f"{name} ({bound})" if (bound := bound_text(one.comparison, spec)) else name
 
 
 def _predicate(verdict: str, margin: float | None, baseline: str | None = None) -> str:
@@ -100,4 +110,6 @@ def _predicate(verdict: str, margin: float | None, baseline: str | None = None) 
     text = f"{word} {link} '{baseline}'" if baseline else word
     if verdict == "identical":
         return f"{text} on every replicate (no effect at all)"
-    return f"{text} to within {margin:g}" if margin and verdict == "same" else text
+    if margin and verdict == "same":
+        return f"{text} to within {margin:g} in typical runs"
+    return text

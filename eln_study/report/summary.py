@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from eln_study.report import headroom
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
 from eln_study.report.details import decoder_table, filter_table
 from eln_study.report.metrics import Metric
 from eln_study.report.points import points
 from eln_study.report.results import Results
 from eln_study.report.statistics import holm, paired
-from eln_study.report.table import Cell, Number, Table, number
+from eln_study.report.table import MISSING, Cell, Number, Table, number
 from eln_study.report.wording import (
+    bound_text,
     data_note,
     interval_text,
     left_out_notes,
@@ -22,6 +24,7 @@ from eln_study.report.wording import (
     truth_note,
     value_text,
     verdict_text,
+    with_images_text,
 )
 from eln_study.statistics import Comparison, summarize
 
@@ -32,8 +35,12 @@ Columns = dict[str, list[Cell]]
 def answer_tables(results: Results) -> list[Table]:
     if not results.compared:
         return []
-    tests = [main_table(results, one.metric) for one in results.comparisons.on_test[:1]]
-    return [main_table(results), *tests, *filter(None, (_further(results), _auroc(results)))]
+    found = results.comparisons
+    tables = [main_table(results), _further(results, "further", found.main)]
+    if found.on_test:
+        tables.append(main_table(results, found.on_test[0].metric))
+        tables.append(_further(results, "further_test", found.on_test))
+    return list(filter(None, (*tables, _auroc(results))))
 
 
 def detail_tables(results: Results) -> list[Table]:
@@ -49,33 +56,34 @@ def main_table(results: Results, score: str | None = None) -> Table:
     # A search's title names the split.
     metric = results.metric(score.removeprefix("test_") if plan.search else score)
     found = {
-        one.arm: one.comparison
+        one.arm: one
         for one in (*results.comparisons, *results.comparisons.left_out)
         if one.metric == score and one.baseline == results.arms[one.arm].versus
     }
-    columns = _arm_columns(results, score, metric)
-    notes = [data_note(results), metric.note, truth_note(results), shared_note(results)]
-    for_programs = {}
-    if any(not one.why_not for one in found.values()):
-        each = [found.get(arm, Comparison(0)) for arm in arms]
-        baselines = dict.fromkeys(results.arms[arm].versus or "" for arm in found)
-        pairs = {arm: one.pairs for arm, one in found.items() if not one.why_not}
-        if any(n != len(results.shared_scores(arm, score)) for arm, n in pairs.items()):
-            columns["Pairs"] = [number(one.pairs or None, "d") for one in each]
-        columns |= _difference_columns(each, metric)
+    columns = _arm_columns(results, score, metric, found)
+    notes = [data_note(results), metric.note, truth_note(results)]
+    for_programs: dict[str, list[float | None]] = {}
+    if compared := [one for one in found.values() if not one.comparison.why_not]:
+        each = [found.get(arm) or Judged(arm, "", score, Comparison(0)) for arm in arms]
+        baselines = dict.fromkeys(one.baseline for one in found.values())
+        columns |= _difference_columns(results, each, metric)
         columns["Verdict"] = [
-            verdict_text(found[arm]) if arm in found else "baseline" if arm in baselines else ""
-            for arm in arms
+            text if arm in found else "baseline" if arm in baselines else ""
+            for arm, text in zip(arms, columns["Verdict"], strict=True)
         ]
         first = next(iter(baselines))
         against = f"'{first}'"
         if len(baselines) > 1:
             against = f"'{results.arms[first].group}' at the same values"
-        notes += [f"Differences are paired by replicate, against {against}.", *_rule(results)]
-        if any(one.needed for one in each):
-            notes.append("An unresolved verdict gives about the replicates that it would take.")
+        notes.append(f"Differences are paired by replicate, against {against}.")
+        if len({one.comparison.replicates for one in compared}) > 1:
+            notes.append("Both means are over a row's own n pairs, so compare only within a row.")
+        notes += _notes(results, compared)
+        for_programs["Pairs"] = [one.comparison.pairs or None for one in each]
         if not plan.looks:
             for_programs["Holm p"] = _holm(results, score)
+    else:
+        notes.append(shared_note(results))
     if lacking := [arm for arm in arms if results.comparisons.lacks(arm, score)]:
         notes.append(f"Not compared, for lack of {metric.title}: {named(lacking)}.")
     if score == plan.metric:
@@ -85,7 +93,14 @@ def main_table(results: Results, score: str | None = None) -> Table:
     title = plan.description or plan.study
     if plan.search:
         split = "test" if score.startswith("test_") else "validation"
-        title = f"The best point against the defaults, on fresh replicates ({split} split)."
+        what = (
+            "The best point against the defaults" if "" in plan.spaces else "Each arm's best point"
+        )
+        title = f"{what}, on fresh replicates ({split} split)."
+    elif score != plan.metric:
+        title = "The same comparisons on the test split."
+    if results.test_asked:
+        notes.append(f"The test split was first asked for on {results.test_asked}.")
     name = re.sub(r"\W", "_", score, flags=re.ASCII)
     return Table(name, title, list(columns), _rows(columns), notes, for_programs)
 
@@ -93,11 +108,11 @@ def main_table(results: Results, score: str | None = None) -> Table:
 def points_table(results: Results) -> Table | None:
     if not results.plan.search:
         return None
-    keys, metric, found = list(results.plan.search["space"]), results.metric(), points(results)
+    keys, metric, found = _searched(results), results.metric(), points(results)
     rows: list[list[Cell]] = [
         [
             point.name,
-            *(value_text(results.setting(point.name, key)) for key in keys),
+            *(_tuned(results, point.name, key) for key in keys),
             point.status,
             number(point.score, metric.spec),
         ]
@@ -115,10 +130,12 @@ def points_table(results: Results) -> Table | None:
     return Table("points", "The points of the search.", columns, rows, notes)
 
 
-def _further(results: Results) -> Table | None:
-    found = [o for o in results.comparisons.main if o.baseline != results.arms[o.arm].versus]
-    title = f"Further comparisons, in {results.metric().title}."
-    return _pairs_table(results, "further", title, found, " ".join(_rule(results)))
+def _further(results: Results, name: str, judged: Sequence[Judged]) -> Table | None:
+    found = [one for one in judged if one.baseline != results.arms[one.arm].versus]
+    if not found:
+        return None
+    title = f"Further comparisons, in {results.metric(found[0].metric).title}."
+    return _pairs_table(results, name, title, found, " ".join(_notes(results, found)))
 
 
 def _auroc(results: Results) -> Table | None:
@@ -137,24 +154,41 @@ def _pairs_table(
 ) -> Table | None:
     if not found:
         return None
-    each = [one.comparison for one in found]
+    each, metric = [one.comparison for one in found], results.metric(found[0].metric)
     columns: Columns = {
         "Arm": [results.label(one.arm) for one in found],
         "Against": [results.label(one.baseline) for one in found],
         "Pairs": [number(one.pairs, "d") for one in each],
-        **_difference_columns(each, results.metric(found[0].metric)),
-        "Verdict": [verdict_text(one) for one in each],
+        metric.title: [number(one.means and one.means[0], metric.spec) for one in each],
+        **_difference_columns(results, found, metric),
     }
     return Table(name, title, list(columns), _rows(columns), [data_note(results), note])
 
 
-def _arm_columns(results: Results, score: str, metric: Metric) -> Columns:
+def _searched(results: Results) -> list[str]:
+    return list(dict.fromkeys(key for space in results.plan.spaces.values() for key in space))
+
+
+def _tuned(results: Results, arm: str, key: str) -> str:
+    """The arm's value, if its own space has that setting."""
+    space = results.plan.spaces.get(results.arms[arm].group, {})
+    return value_text(results.setting(arm, key)) if key in space else MISSING
+
+
+def _arm_columns(
+    results: Results, score: str, metric: Metric, found: Mapping[str, Judged]
+) -> Columns:
+    """An arm's mean is over the pairs of its comparison, so that the row subtracts."""
     arms = results.compared
-    summaries = [summarize(results.shared_scores(arm, score)) for arm in arms]
+    summaries = [
+        summarize(
+            results.paired_scores(arm, found[arm].comparison if arm in found else None, score)
+        )
+        for arm in arms
+    ]
     columns: Columns = {"Arm": [results.label(arm) for arm in arms]}
     if results.plan.search:
-        keys = results.plan.search["space"]
-        columns |= {key: [value_text(results.setting(arm, key)) for arm in arms] for key in keys}
+        columns |= {key: [_tuned(results, arm, key) for arm in arms] for key in _searched(results)}
     elif any(_ALPHA_KEYS & results.arms[arm].params.keys() for arm in arms):
         columns["Alphas"] = [value_text(results.alphas(arm)) for arm in arms]
     columns[metric.title] = [number(one.mean, metric.spec) for one in summaries]
@@ -166,13 +200,23 @@ def _arm_columns(results: Results, score: str, metric: Metric) -> Columns:
     return columns
 
 
-def _difference_columns(each: Sequence[Comparison], metric: Metric) -> Columns:
+def _difference_columns(results: Results, found: Sequence[Judged], metric: Metric) -> Columns:
+    each = [one.comparison for one in found]
     columns: Columns = {
+        "Baseline": [number(one.means and one.means[1], metric.spec) for one in each],
         "Difference": [number(one.difference, metric.signed) for one in each],
         "95% interval": [interval_text(one, metric.signed) for one in each],
     }
+    if any(one.interval_with_images for one in each):
+        columns["With images"] = [with_images_text(one, metric.signed) for one in each]
     if any(one.p is not None for one in each):
         columns["Adjusted p"] = [_p_cell(one.p) for one in each]
+    worst = results.comparisons.worst_pair
+    columns["Worst pair"] = [
+        number(worst(arm, baseline, score) if one.pairs else None, metric.signed)
+        for arm, baseline, score, one in found
+    ]
+    columns["Verdict"] = [verdict_text(one, metric.signed) for one in each]
     return columns
 
 
@@ -192,7 +236,23 @@ def _holm(results: Results, score: str) -> list[float | None]:
     return [adjusted.get((arm, results.arms[arm].versus or "")) for arm in results.compared]
 
 
-def _rule(results: Results) -> list[str]:
+def _notes(results: Results, found: Sequence[Judged]) -> list[str]:
+    """How to read these rows, which are all in one metric."""
+    each = [one.comparison for one in found]
+    notes = _rule(results, found[0].metric)
+    notes.append("A verdict is about typical runs: a rare collapse can go unseen.")
+    if any(one.needed and not bound_text(one) for one in each):
+        notes.append("An unresolved verdict gives about the replicates that it would take.")
+    if any(one.interval_with_images for one in each):
+        notes.append("'With images' also allows for the choice of the scored images.")
+    reasons = dict.fromkeys(one.why_no_images for one in each if one.why_no_images)
+    notes += [f"An interval with images is missing, because {reason}." for reason in reasons]
+    if found[0].metric == results.plan.metric:
+        notes += filter(None, dict.fromkeys(headroom.beside(results, one) for one in found))
+    return notes
+
+
+def _rule(results: Results, score: str) -> list[str]:
     rule = results.comparisons.rule
     scope = [f"all {rule.comparisons} comparisons"] if rule.comparisons > 1 else []
     if rule.looks and rule.sequential:
@@ -200,6 +260,12 @@ def _rule(results: Results) -> list[str]:
     margin = "There is no margin, so no gap can be called too small to matter: set 'margin'."
     if rule.margin:
         margin = f"The margin is {rule.margin:g}: an interval inside ±{rule.margin:g} is 'same'."
+    if rule.correction == "fdr" and rule.comparisons > 1 and score == results.plan.metric:
+        promise = (
+            f"The false discovery rate is controlled over {' and '.join(scope)}: on average, at "
+            "most 5% of the verdicts are wrong. The intervals need not all hold at once."
+        )
+        return [promise, margin]
     if not scope:
         return [margin]
     return [f"The intervals hold at once for {' and '.join(scope)}.", margin]

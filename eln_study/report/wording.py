@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from eln_study.report.results import Results
@@ -70,7 +71,37 @@ def interval_text(comparison: Comparison, spec: str = "+.2f") -> str:
     return f"[{low:{spec}}, {high:{spec}}]"
 
 
-def verdict_text(comparison: Comparison) -> str:
+def gap_with_interval(comparison: Comparison, spec: str = "+.2f") -> str:
+    """A gap is never quoted alone."""
+    interval = interval_text(comparison, spec) if comparison.interval else "(no interval)"
+    return f"{comparison.difference:{spec}} {interval}"
+
+
+def subtraction_text(comparison: Comparison, spec: str = "+.2f") -> str:
+    """Both means over the comparison's own pairs, and the gap between them."""
+    gap = gap_with_interval(comparison, spec)
+    if comparison.means is None:
+        return gap
+    own, other = (format(mean, spec.lstrip("+")) for mean in comparison.means)
+    return f"{own} − {other} = {gap}"
+
+
+def with_images_text(comparison: Comparison, spec: str = "+.2f") -> str:
+    """The interval with images, and its verdict where that would be another."""
+    text = interval_text(replace(comparison, interval=comparison.interval_with_images), spec)
+    return f"{text} {comparison.verdict_with_images}" if comparison.depends_on_images else text
+
+
+def bound_text(comparison: Comparison, spec: str = "+.2f") -> str:
+    """What an unresolved comparison has ruled out all the same, if anything."""
+    bounds = {"gains": comparison.gains_at_most, "loses": comparison.loses_at_most}
+    for verb, bound in bounds.items():
+        if bound is not None:
+            return f"{verb} at most {bound:{spec.lstrip('+')}}"
+    return ""
+
+
+def verdict_text(comparison: Comparison, spec: str = "+.2f") -> str:
     if comparison.why_not:
         return NOT_COMPARED
     if comparison.identical:
@@ -82,6 +113,8 @@ def verdict_text(comparison: Comparison) -> str:
     if comparison.interval is None:
         few = "one pair" if comparison.pairs == 1 else "too few pairs"
         return f"unresolved ({few}, no interval)"
+    if bound := bound_text(comparison, spec):
+        return f"unresolved, {bound}"
     if comparison.needed:
         return f"unresolved (n about {comparison.needed})"
     return "unresolved" if comparison.margin else "unresolved (set a margin)"

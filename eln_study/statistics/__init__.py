@@ -1,6 +1,17 @@
 """Paired comparisons and their verdicts: pure functions, for studies and reports alike."""
 
 from eln_study.statistics.comparison import Comparison, Scores, Summary, Verdict, judge, summarize
+from eln_study.statistics.family import Pair, judge_family
 from eln_study.statistics.rule import Rule
 
-__all__ = ["Comparison", "Rule", "Scores", "Summary", "Verdict", "judge", "summarize"]
+__all__ = [
+    "Comparison",
+    "Pair",
+    "Rule",
+    "Scores",
+    "Summary",
+    "Verdict",
+    "judge",
+    "judge_family",
+    "summarize",
+]

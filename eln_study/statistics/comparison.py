@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 from scipy import special
 
 from eln_study.statistics.power import replicates_needed
-from eln_study.statistics.rule import Rule
+from eln_study.statistics.rule import LEVEL, Rule
 
 Verdict = Literal["better", "worse", "same", "unresolved"]
 Scores = Mapping[int, float]
@@ -39,7 +39,7 @@ class Comparison:
     difference: float | None = None
     sd: float | None = None
     interval: tuple[float, float] | None = None
-    """It holds at 95% together with the rest of its family. `None` before the first look."""
+    """Corrected for the size of its family. `None` before the first look."""
     p: float | None = None
     """Two-sided and adjusted for the family: below 0.05 just when the interval misses zero.
     A sequential rule gives none."""
@@ -51,6 +51,14 @@ class Comparison:
     """Those that it rests on."""
     why_not: str = ""
     """Why the two arms cannot be compared at all. It then has no pairs."""
+    means: tuple[float, float] | None = None
+    """The arm's and the baseline's, over `replicates`. `difference` is the one minus the other."""
+    level: float = LEVEL
+    """The chance that `interval` misses the truth."""
+    interval_with_images: tuple[float, float] | None = None
+    """It also allows for the choice of the scored images. No verdict rests on it."""
+    why_no_images: str = ""
+    """Why that is missing, for a score that could have it."""
 
     @property
     def identical(self) -> bool:
@@ -66,6 +74,39 @@ class Comparison:
             return "same"
         return "better" if low > 0 else "worse" if high < 0 else "unresolved"
 
+    @property
+    def verdict_with_images(self) -> Verdict | None:
+        if self.interval_with_images is None:
+            return None
+        return replace(self, interval=self.interval_with_images).verdict
+
+    @property
+    def depends_on_images(self) -> bool:
+        """Whether it has a verdict that the interval with images does not give."""
+        return self.verdict != "unresolved" and self.verdict_with_images not in (None, self.verdict)
+
+    @property
+    def gains_at_most(self) -> float | None:
+        """Of an unresolved comparison whose interval rules out a gain that matters."""
+        if self.verdict == "unresolved" and self.interval and self.interval[1] < (self.margin or 0):
+            return abs(self.interval[1])
+        return None
+
+    @property
+    def loses_at_most(self) -> float | None:
+        return self.reversed().gains_at_most
+
+    def reversed(self) -> Comparison:
+        """The baseline minus the arm."""
+        interval, with_images = self.interval, self.interval_with_images
+        return replace(
+            self,
+            difference=self.difference and -self.difference,
+            means=self.means and (self.means[1], self.means[0]),
+            interval=interval and (0 - interval[1], 0 - interval[0]),
+            interval_with_images=with_images and (0 - with_images[1], 0 - with_images[0]),
+        )
+
 
 def judge(arm: Scores, baseline: Scores, rule: Rule, ended: int | None = None) -> Comparison:
     """`arm` minus `baseline`. Under a fixed rule, on all the replicates that both have.
@@ -74,30 +115,30 @@ def judge(arm: Scores, baseline: Scores, rule: Rule, ended: int | None = None) -
     whatever has been trained since. It sees the first `ended`: those that have ended in both arms,
     with a score or without. By default, it sees up to the first that lacks one.
     """
-    gaps = {r: arm[r] - baseline[r] for r in sorted(arm) if r in baseline}
     if ended is None:
-        ended = next(r for r in itertools.count() if r not in gaps)
-    gaps = {r: gap for r, gap in gaps.items() if math.isfinite(gap)}
+        ended = next(r for r in itertools.count() if r not in arm or r not in baseline)
     if rule.looks is None:
-        return _with_needed(_look(gaps, rule), rule)
+        return with_needed(look(arm, baseline, rule), rule)
     fewest, most = rule.looks
     if ended < fewest:
-        return replace(_look(_leading(gaps, ended), rule), interval=None, p=None)
+        return replace(look(arm, baseline, rule, ended), interval=None, p=None)
     for n in range(fewest, min(ended, most) + 1):
-        found = _look(_leading(gaps, n), rule)
+        found = look(arm, baseline, rule, n)
         if found.verdict != "unresolved":
             break
-    return _with_needed(found, rule)
+    return with_needed(found, rule)
 
 
-def _leading(gaps: Scores, n: int) -> Scores:
-    return {r: gap for r, gap in gaps.items() if r < n}
-
-
-def _look(gaps: Scores, rule: Rule) -> Comparison:
+def look(arm: Scores, baseline: Scores, rule: Rule, first: int | None = None) -> Comparison:
+    """One look: at the `first` so many replicates, or at all."""
+    paired = (r for r in sorted(arm) if r in baseline and (first is None or r < first))
+    gaps = {r: gap for r in paired if math.isfinite(gap := arm[r] - baseline[r])}
     # The boundary goes by pairs, not by replicates: a lost pair puts every later look off by one.
     mean, sd, n = summarize(gaps)
-    found = Comparison(n, mean, sd, margin=rule.margin, replicates=tuple(gaps))
+    found = Comparison(n, mean, sd, margin=rule.margin, replicates=tuple(gaps), level=rule.level)
+    if gaps:
+        own, other = (statistics.fmean(scores[r] for r in gaps) for scores in (arm, baseline))
+        found = replace(found, means=(own, other))
     if mean is None or sd is None or (critical := rule.critical(n)) is None:
         return found
     error = sd / math.sqrt(n)
@@ -105,13 +146,13 @@ def _look(gaps: Scores, rule: Rule) -> Comparison:
     if rule.sequential:
         return found
     p = 2 * float(special.stdtr(n - 1, -abs(mean) / error)) if error else float(mean == 0)
-    return replace(found, p=min(1.0, p * max(1, rule.comparisons)))
+    return replace(found, p=min(1.0, p * max(1, rule.comparisons) / rule.rank))
 
 
-def _with_needed(found: Comparison, rule: Rule) -> Comparison:
+def with_needed(found: Comparison, rule: Rule) -> Comparison:
     if found.verdict != "unresolved" or found.difference is None or not found.sd:
         return found
-    level = rule.level * (_LAST_LOOK if rule.sequential else 1)
+    level = found.level * (_LAST_LOOK if rule.sequential else 1)
     margin = rule.margin and rule.margin / found.sd
     needed = replicates_needed(abs(found.difference) / found.sd, level, margin)
     return replace(found, needed=needed and max(needed, found.pairs + 1))

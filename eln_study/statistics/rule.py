@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +28,15 @@ _ANGLES = (np.arange(600) + 0.5) / 300 - 1
 @dataclass(frozen=True)
 class Rule:
     comparisons: int
-    """The size of the family. Its members share the level equally (Bonferroni)."""
+    """The size of the family."""
     margin: float | None = None
     """The smallest gap that matters."""
     looks: tuple[int, int] | None = None
     """The fewest and the most replicates of a sequential study. `None`: their number is fixed."""
+    correction: Literal["bonferroni", "fdr"] = "bonferroni"
+    """Bonferroni bounds the chance of any wrong verdict, `fdr` the average share of wrong ones."""
+    rank: int = 1
+    """Each interval gets `rank / comparisons` of the level. Only `judge_family` raises it."""
 
     def __post_init__(self) -> None:
         if self.comparisons < 0:
@@ -50,7 +54,8 @@ class Rule:
     @property
     def level(self) -> float:
         """The chance that one comparison's interval ever misses the truth."""
-        return (SEQUENTIAL_LEVEL if self.sequential else LEVEL) / max(1, self.comparisons)
+        whole = SEQUENTIAL_LEVEL if self.sequential else LEVEL
+        return whole * self.rank / max(1, self.comparisons)
 
     def critical(self, pairs: int) -> float | None:
         """An interval's half-width in standard errors. `None` where the rule takes no look."""

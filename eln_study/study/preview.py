@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from eln_study.config.arms import Arm
 from eln_study.config.settings import PHASES
 from eln_study.study.keys.reads import first_reader
 from eln_study.study.planning.plan import Plan
@@ -35,13 +36,19 @@ def preview(plan: Plan, where: Where, notify: Callable[[str], None]) -> Preview:
     trials = [s.trial for s in dispatcher.states if not s.ended or s.trial.role != "search"]
     ahead.sure.add(trials)
     ahead.sure.chain_lengths()
-    trials += search.unproposed if search else []
+    tuners = search.tuners if search else {}
+    trials += [trial for tuner in tuners.values() for trial in tuner.unproposed]
     compared = search.confirmation if search else dispatcher.proposer
     ahead.most.add(trials + (compared.possible() if isinstance(compared, Replicates) else []))
     if not (search or plan.looks):
         ahead.most.chain_lengths()
-    if search and not compared and (search.left or trials):
-        _add_unknown(ahead.most, plan, search.left)
+    if not compared and (trials or any(tuner.left for tuner in tuners.values())):
+        confirmed = range(plan.first_replicate, plan.first_replicate + plan.most)
+        for arm in plan.arms:
+            if arm.group in tuners:
+                _add_unknown(ahead.most, plan, arm, tuners[arm.group].left, confirmed)
+            if not arm.group or arm.group not in tuners:  # it is confirmed as it is
+                ahead.most.add(plan.trial(arm, r, "confirmation") for r in confirmed)
     return ahead
 
 
@@ -62,19 +69,18 @@ def _read_once(store: PhaseStore) -> PhaseStore:
     return store
 
 
-def _add_unknown(tree: Tree, plan: Plan, points: int) -> None:
-    """A search's points to come, and its confirmation.
+def _add_unknown(tree: Tree, plan: Plan, arm: Arm, points: int, confirmed: range) -> None:
+    """An arm's points to come, and the confirmation of its winner.
 
     Their values are unknown. They share the defaults' phases up to the first that a searched
     setting may change, and each later one is as long as the space allows.
     """
-    readers = [phase for phase in map(first_reader, plan.space.specs) if phase]
+    readers = [phase for phase in map(first_reader, plan.spaces[arm.group].specs) if phase]
     shared = min(map(PHASES.index, readers), default=len(PHASES) - 1)
     tried = range(plan.first_replicate) if points else ()
-    confirmed = range(plan.first_replicate, plan.first_replicate + plan.most)
-    tree.add(plan.trial(plan.arms[0], r, "confirmation") for r in confirmed)
-    tree.add([plan.trial(plan.arms[0], r) for r in (*tried, *confirmed)], shared)
-    tree.unknown = points * plan.first_replicate + plan.most
+    tree.add([plan.trial(arm, r) for r in (*tried, *confirmed)], shared)
+    unknown = points * plan.first_replicate + plan.most
+    tree.unknown += unknown
     for phase in PHASES[shared:]:
-        longest = max(plan.probes, key=lambda trial: trial.arm.settings.steps.of(phase))
-        tree.stand_ins += [(longest, phase)] * tree.unknown
+        longest = max(plan.corners[arm.group], key=lambda trial: trial.arm.settings.steps.of(phase))
+        tree.stand_ins += [(longest, phase)] * unknown

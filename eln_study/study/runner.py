@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from eln_study.study.planning.changes import explain
 from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.rule_changes import rule_changes
 from eln_study.study.preflight import preflight
 from eln_study.study.running.backlog import Backlog
 from eln_study.study.running.cluster import is_running, ray_session
@@ -52,16 +53,20 @@ def make_dispatcher(
     for notice in explain(plan.trials, plan.site.earlier, store):
         notify(notice)
     claims = None if dry else Claims(store.storage, workspace, plan.study.name)
+    if plan.site.earlier:
+        plan.rule_changes = rule_changes(plan.record(), plan.site.earlier, store)
+    dispatcher = functools.partial(
+        Dispatcher, store, notify, backlog=backlog, claims=claims, rescore=plan.study.rescore
+    )
     if not plan.study.search:
-        grid = Replicates(plan, plan.arms)
-        return Dispatcher(store, notify, grid, backlog=backlog, claims=claims)
+        return dispatcher(Replicates(plan, plan.arms), time_limit=plan.study.time_limit)
     from eln_study.study.search.memory import Memory
     from eln_study.study.search.proposer import Search
 
-    memory = Memory.copy(plan, workspace) if dry else Memory.open(plan, workspace)
-    search = Search(plan, memory, store, notify, dry=dry)
+    memories = Memory.copy(plan, workspace) if dry else Memory.open(plan, workspace)
+    search = Search(plan, memories, store, notify, dry=dry)
     pruner = search if plan.study.search.pruner == "asha" else None
-    return Dispatcher(store, notify, search, backlog=backlog, pruner=pruner, claims=claims)
+    return dispatcher(search, pruner=pruner)
 
 
 def search_of(dispatcher: Dispatcher) -> Search | None:
@@ -195,7 +200,7 @@ class Run:
 
     def _save_progress(self, dispatcher: Dispatcher) -> None:
         if search := search_of(dispatcher):
-            search.memory.suspend()
+            search.suspend()
         _save_links(self.plans[dispatcher])
 
 

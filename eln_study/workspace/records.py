@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 
 from eln_study.config.arms import Arm
 from eln_study.config.seeds import digest
+from eln_study.config.study_file import Correction
 
 Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
 Role = Literal["grid", "search", "confirmation"]
@@ -31,10 +32,13 @@ TAG_STARTED = "eln.started."
 """On the report run, followed by a revision: the same moment by the starting machine's clock."""
 TAG_PLAN = "eln.plan."
 """On the report run, followed by a revision: the digest of its latest plan."""
+TAG_TEST = "eln.test_asked"
+"""On the report run: when `report --test` was first asked for, and of which revision."""
 TAG_FILES = "eln.files"
 """`missing` while the artifact store has yet to take a trial's files."""
 LOG = "log.txt"
 PICTURES = "pictures.safetensors"
+COUNTS = "counts.safetensors"
 MASK_SETTINGS = tuple(
     f"data.{name}"
     for name in (
@@ -128,6 +132,11 @@ class PlanRecord(BaseModel):
     """The fewest and the most replicates of a sequential study. `None`: their number is fixed."""
     also_compare: list[tuple[str, str]] = Field(default_factory=list)
     """Further comparisons, as (arm, baseline), besides those of `ArmRecord.versus`."""
+    correction: Correction = "bonferroni"
+    replicates: int | None = None
+    """Of each compared arm, where their number is fixed."""
+    rule_changes: list[str] = Field(default_factory=list)
+    """How the metric, margin, budget or correction was changed after scores existed."""
 
     def settings_of(self, arm: str) -> dict[str, Any]:
         """All that an exported model needs to read images as the arm's training did."""
@@ -168,6 +177,11 @@ class PlanRecord(BaseModel):
     def pairs(self) -> list[tuple[str, str]]:
         """Every comparison of the study, as (arm, baseline). They are one family."""
         return compared_pairs(self.arms, self.also_compare)
+
+    @property
+    def spaces(self) -> dict[str, dict[str, dict[str, Any]]]:
+        """What a search varies, by tuned arm. A search without `arms` has one, with no name."""
+        return (self.search.get("arms") or {"": self.search["space"]}) if self.search else {}
 
     @property
     def point_replicates(self) -> int:

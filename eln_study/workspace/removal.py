@@ -75,7 +75,7 @@ class Removal:
             return []
         import optuna
 
-        form = re.compile(rf"{re.escape(self.study)}-[0-9a-f]{{8}}")
+        form = re.compile(rf"{re.escape(self.study)}-([0-9a-f]{{8}}){{1,2}}")
         with self.workspace.setting_up():
             return list(filter(form.fullmatch, optuna.get_all_study_names(self._optuna)))
 

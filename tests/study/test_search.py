@@ -189,7 +189,7 @@ def test_a_point_is_the_mean_of_its_replicates_and_is_confirmed_on_others(tmp_pa
     lab.run(text, parallel=2)
     assert [s.trial.replicate for s in lab.states] == [0, 1, 2] * 3 + [3, 4] * 2
     means = [50 - (s.trial.arm.settings.tau - 0.3) ** 2 - 0.9 + 1 for s in tried(lab)[::3]]
-    assert [point.value for point in lab.search.memory.points] == pytest.approx(means)
+    assert [point.value for point in lab.search.tuners[""].memory.points] == pytest.approx(means)
 
 
 def test_chosen_points_go_first_and_the_metric_picks_the_winner(tmp_path):
@@ -253,5 +253,5 @@ def test_a_pruned_curve_sets_the_bar_only_for_its_own_measure(tmp_path, change, 
     state.rows, state.status = [{"step": 7, "val/miou": 9}], "pruned"
     search.record(state)
     lab.where.workspace.save_plan(plan.record())
-    (point,) = lab.dispatcher(lab.plan(text, change)).proposer.memory.points
+    (point,) = lab.dispatcher(lab.plan(text, change)).proposer.tuners[""].memory.points
     assert point.state.name == "PRUNED" and point.intermediate_values == ({1: 9} if kept else {})

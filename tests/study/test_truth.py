@@ -232,5 +232,8 @@ def test_trials_that_are_added_later_get_the_files_as_they_were(tmp_path):
     plan = Lab(tmp_path).plan(text, *given)
     (tmp_path / "mine.py").write_text("half an edit(")
     weights.write_text("another")
-    later, first = plan.trial(plan.space.arm("", {"filter_options.path": 5}), 0), plan.probes[0]
+    later, first = (
+        plan.trial(plan.spaces[""].arm("", {"filter_options.path": 5}), 0),
+        plan.probes[0],
+    )
     assert (later.hashes, later.files) == (first.hashes, first.files)

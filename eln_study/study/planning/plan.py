@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
-from eln_study.config.arms import Arm, expand, further_pairs, make_arm
+from eln_study.config.arms import Arm, arms_to_tune, expand, further_pairs, make_arm, selected
 from eln_study.config.overrides import Overrides, layer, located
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Settings
@@ -58,25 +58,28 @@ class Plan:
         """The pairs of arms that are scored against different masks, and so get no verdict."""
         self.first_replicate = study.search.replicates if study.search else 0
         """Of the arms that are compared. A search's points have those before it."""
+        self.rule_changes: list[str] = []
+        """Those made after scores existed. Known once the run has looked into the store."""
+        self.spaces: dict[str, Space] = {}
+        """By the arm that is tuned. A search without `arms` has one, with no name."""
+        self.corners: dict[str, list[Trial]] = {}
+        """For each space: the arm as it is, and then with each listed value and end of a range."""
+        self.probes: list[Trial] = []
+        self._choose_arms()
+        self._count_replicates()
         if study.search:
-            self.space = Space(study, self.base, self._notice)
-            self.arms = [make_arm("defaults", self.base, {})]
-            self._count_replicates()
-            replicates = range(self.first_replicate + self.fewest)
-            self.probes = [self.trial(self.arms[0], r) for r in replicates]
-            self.probes += [self.trial(arm, 0) for arm in self.space.corners()]
-            for key in self.space.unread(lambda arm: self.trial(arm, 0).keys):
-                self._notice(f"The search varies {key}, which has no effect with these settings.")
+            for arm in self.arms:
+                self._add_space(arm)
+            if not self.spaces:
+                raise InputError(f"{study.place}: none of the arms that run has a setting to tune.")
         else:
-            self._expand()
-            self._count_replicates()
             self.trials = [self.trial(arm, r) for arm in self.arms for r in range(self.fewest)]
             self.probes = list(self.trials)
             self._notice_twins()
-            pairs = compared_pairs(self.arms, self.also_compare)
-            self.incomparable = incomparable_pairs(pairs, self.trials, self.metric)
-            if self.incomparable:
-                self._notice(incomparable_notice(self.incomparable))
+        if pairs := compared_pairs(self.arms, self.also_compare):
+            self.incomparable = incomparable_pairs(pairs, self.probes, self.metric)
+        if self.incomparable:
+            self._notice(incomparable_notice(self.incomparable))
         self.settings: Settings = self.probes[0].arm.settings
         pruning = study.search is not None and study.search.pruner == "asha"
         check_metric(study.metric, self.probes, pruning=pruning)
@@ -140,23 +143,53 @@ class Plan:
             self.study,
             self.trials,
             self.probes,
-            space=self.space.specs if self.study.search else {},
+            spaces={name: space.specs for name, space in self.spaces.items()},
             looks=self.looks,
             also_compare=self.also_compare,
             notices=self.notices,
+            rule_changes=self.rule_changes,
         )
 
-    def confirmation(self, best: Arm) -> list[Arm]:
-        """The arms that end a search: the defaults and the winner."""
-        flat = self.arms[0].settings.flat()
+    def confirmation(self, winners: dict[str, Arm]) -> list[Arm]:
+        """The arms that end a search: each one's winner, or else the defaults and the winner."""
+        if self.study.arms:
+            return [
+                replace(winners.get(arm.name, arm), name=arm.name, versus=arm.versus)
+                for arm in self.arms
+            ]
+        flat, best = self.arms[0].settings.flat(), winners[""]
         defaults = replace(self.arms[0], params={key: flat.get(key) for key in best.params})
         return [defaults, replace(best, name="best", versus=defaults.name)]
 
-    def _expand(self) -> None:
-        every = expand(self.study, self.base)
-        self.arms = self._runnable(every)
+    def _choose_arms(self) -> None:
+        study = self.study
+        if study.search and not study.arms:
+            for node in study.only:
+                raise node.error(f"the search '{study.name}' has no arms to choose from.")
+            self.arms = [make_arm("defaults", self.base, {})]
+            return
+        every = (arms_to_tune if study.search else expand)(study, self.base)
+        if len(chosen := selected(study, every)) < len(every):
+            self._notice(
+                f"Only {len(chosen)} of {len(every)} arms run, and are judged as a study of their "
+                "own. The same command without --arm adds the rest, and judges all anew."
+            )
+        self.arms = self._runnable(chosen)
         names = {arm.name for arm in self.arms}
-        self.also_compare = [p for p in further_pairs(self.study, every) if names.issuperset(p)]
+        self.also_compare = [p for p in further_pairs(study, every) if names.issuperset(p)]
+
+    def _add_space(self, arm: Arm) -> None:
+        space = Space(self.study, arm.group, self.base, self._notice)
+        untuned = [self.trial(arm, r) for r in range(self.first_replicate + self.fewest)]
+        corners = [self.trial(corner, 0) for corner in space.corners()]
+        self.probes += untuned + corners
+        if not space.specs:
+            self._notice(f"The arm '{arm.name}' has no space, so it is compared untuned.")
+            return
+        self.spaces[space.name], self.corners[space.name] = space, [untuned[0], *corners]
+        settings = f"the settings of '{space.name}'" if space.name else "these settings"
+        for key in space.unread(lambda point: self.trial(point, 0).keys):
+            self._notice(f"The search varies {key}, which has no effect with {settings}.")
 
     def _count_replicates(self) -> None:
         """Check each replicate that may be needed. A folder of subset lists may hold fewer."""

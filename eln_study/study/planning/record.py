@@ -27,10 +27,11 @@ def record(
     trials: Iterable[Trial],
     probes: Sequence[Trial],
     *,
-    space: dict[str, dict[str, Any]],
+    spaces: dict[str, dict[str, dict[str, Any]]],
     looks: tuple[int, int] | None,
     also_compare: list[tuple[str, str]],
     notices: list[str],
+    rule_changes: list[str],
 ) -> PlanRecord:
     """`probes` are the trials that were known before any result. They name the revision."""
     first, trials, metric = probes[0], in_order(trials), study.metric.label()
@@ -39,12 +40,14 @@ def record(
     truths = {name: truth_of(one) for name, one in catalogs.items()}
     search = None
     if study.search:
-        search = study.search.model_dump(include=legacy.FIRST_SEARCH_KEYS) | {"space": space}
+        search = study.search.model_dump(include=legacy.FIRST_SEARCH_KEYS)
+        search |= {"space": {}, "arms": spaces} if study.arms else {"space": spaces[""]}
         search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
     shape = [(trial.id, trial.arm.versus) for trial in probes]
     rule = legacy.unless_first_choice(
         [metric, study.margin, looks, also_compare], ["miou", None, None, []]
     )
+    rule += legacy.unless_first_choice([study.correction], ["bonferroni"])
     return PlanRecord(
         study=study.name,
         revision=digest(shape, search, *rule)[:10],
@@ -58,6 +61,9 @@ def record(
         margin=study.margin,
         looks=looks,
         also_compare=also_compare,
+        correction=study.correction,
+        replicates=None if looks else study.replicates,
+        rule_changes=rule_changes,
         notices=notices,
         arms=[
             ArmRecord(

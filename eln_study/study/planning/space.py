@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from eln_study.config.arms import Arm, make_arm
 from eln_study.config.document import Node, from_python
 from eln_study.config.fields import is_option
-from eln_study.config.overrides import Overrides, flatten, resolve
+from eln_study.config.overrides import Overrides, flatten, layer, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range, StudyFile
 from eln_study.errors import InputError
@@ -22,18 +23,32 @@ Point = dict[str, Any]
 
 
 class Space:
-    def __init__(self, study: StudyFile, base: Overrides, notify: Callable[[str], None]) -> None:
-        self._written, self._base = study.space, base
-        self.specs = {key: self._checked(key, notify) for key in study.space}
-        """In checked values: `values`, or `min`, `max` and `log`."""
-        self._defaults = resolve(base).flat()
-        self.first = [self._chosen(node) for node in study.first]
+    def __init__(
+        self, study: StudyFile, name: str, base: Overrides, notify: Callable[[str], None]
+    ) -> None:
+        """`name` is the arm that is tuned, or nothing in a search without `arms`."""
+        self.name, self._base = name, base
+        self._fixed = flatten(study.arms[name], f"the arm '{name}'") if name else {}
+        own = study.own_spaces.get(name, {})
+        for key in own.keys() & self._fixed.keys():
+            raise self._fixed[key].error(f"'{name}' both sets {key} and searches it. Remove one.")
+        self._written = {k: v for k, v in study.space.items() if k not in self._fixed} | own
+        self.specs = {key: self._checked(key, notify) for key in self._written}
+        """In checked values: `values`, or `min`, `max`, `log` and any `step`."""
+        self._defaults = resolve(layer(base, self._fixed)).flat()
+        self.first = [self._chosen(node) for node in study.first] if self.specs else []
 
     def choices(self, key: str) -> dict[Any, Node]:
         return dict(zip(map(_scalar, self.specs[key]["values"]), self._nodes(key), strict=True))
 
     def is_whole(self, key: str) -> bool:
         return all(isinstance(self.specs[key][end], int) for end in ("min", "max"))
+
+    def steps(self, key: str) -> list[float]:
+        """The values of a range that has a step."""
+        spec = self._written[key]
+        assert isinstance(spec, Range)
+        return spec.stepped() if self.is_whole(key) else list(map(float, spec.stepped()))
 
     def arm(self, name: str, point: Point) -> Arm:
         own = {
@@ -42,12 +57,12 @@ class Space:
             else from_python(point[key], "search")
             for key, spec in self.specs.items()
         }
-        return make_arm(name, self._base, own)
+        return self._arm(name, own)
 
     def corners(self) -> list[Arm]:
         """Each listed value and each end of a range, tried on its own before the search starts."""
         nodes = ((key, node) for key in self.specs for node in self._nodes(key))
-        return [make_arm(key, self._base, {key: node}) for key, node in nodes]
+        return [self._arm(key, {key: node}) for key, node in nodes]
 
     def unread(self, keys_of: Callable[[Arm], object]) -> list[str]:
         """The settings whose values all give the same phase keys, whatever the others are."""
@@ -62,17 +77,22 @@ class Space:
         return point if inside else None
 
     def lattice(self) -> Iterator[Point]:
-        """Every combination of listed values and whole numbers. Other ranges stay at `min`."""
+        """All combinations of listed values, steps and whole numbers. Other ranges are at `min`."""
 
         def axis(key: str) -> list[Any]:
             spec = self.specs[key]
             if "values" in spec:
                 return list(self.choices(key))
+            if "step" in spec:
+                return self.steps(key)
             steps = range(min(1000, spec["max"] - spec["min"]) + 1) if self.is_whole(key) else [0]
             return [spec["min"] + step for step in steps]
 
         keys = sorted(self.specs)
         return (dict(zip(keys, one, strict=True)) for one in itertools.product(*map(axis, keys)))
+
+    def _arm(self, name: str, own: Overrides) -> Arm:
+        return replace(make_arm(name, self._base, layer(self._fixed, own)), group=self.name)
 
     def _is_read(self, key: str, keys_of: Callable[[Arm], object]) -> bool:
         """It may count only beside another value, as `threshold` does beside its filter."""
@@ -85,7 +105,7 @@ class Space:
             found = set()
             for node in self._nodes(key):
                 with suppress(InputError):  # values that clash are no point of the search
-                    found.add(keys_of(make_arm(key, self._base, beside | {key: node})))
+                    found.add(keys_of(self._arm(key, beside | {key: node})))
                 if len(found) > 1:
                     return True
         return False
@@ -98,7 +118,7 @@ class Space:
         spec, nodes = self._written[key], self._nodes(key)
         if key == "seed" or chooses_data(key):
             raise nodes[0].error(f"a search over {key} would pick luck or data. Use a grid.")
-        values = [make_arm("", self._base, {key: node}).params[key] for node in nodes]
+        values = [self._arm("", {key: node}).params[key] for node in nodes]
         if len(set(map(digest, values))) < len(values):
             raise nodes[0].error(f"{key} lists a value twice.")
         if not isinstance(spec, Range):
@@ -107,7 +127,13 @@ class Space:
             raise spec.low.error(f"{key} is not one number, so it needs a list of values.")
         if is_option(key) and {*map(type, values)} == {int}:
             notify(f"{key} takes whole numbers only. For any number, write 1.0.")
-        return {"min": values[0], "max": values[1], "log": spec.log}
+        checked = {"min": values[0], "max": values[1], "log": spec.log}
+        if spec.step is None:
+            return checked
+        first, second, *_ = spec.stepped()
+        if {*map(type, values)} == {int} and not isinstance(second, int):
+            raise spec.step.error(f"{key} takes whole numbers, so its step should be one.")
+        return checked | {"step": round(second - first, 12)}
 
     def _chosen(self, node: Node) -> Point:
         own = flatten(node, "a point of 'first'")
@@ -115,7 +141,7 @@ class Space:
             raise own[key].error(
                 f"{key} is not under 'space'. Add it there, or put it under 'set'."
             )
-        point = self._completed(make_arm("", self._base, own).params)
+        point = self._completed(self._arm("", own).params)
         for key in self._outside(point):
             whose = "" if key in own else "the default "
             raise node.error(f"{whose}{key}={point[key]} lies outside 'space'. Widen that.")
@@ -131,6 +157,8 @@ class Space:
         spec = self.specs[key]
         if "values" in spec:
             return value in self.choices(key)
+        if "step" in spec:
+            return value in self.steps(key)
         kinds = int if self.is_whole(key) else int | float
         return isinstance(value, kinds) and bool(spec["min"] <= value <= spec["max"])
 

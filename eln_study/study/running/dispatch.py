@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from eln_study.config.settings import PHASES
@@ -11,11 +12,12 @@ from eln_study.curves import Row
 from eln_study.study.planning.record import in_order
 from eln_study.study.pricing.work import missing
 from eln_study.study.running.backlog import Backlog
+from eln_study.study.running.clock import Clock
 from eln_study.study.running.futility import Futility
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.logs import FAILED
 from eln_study.study.running.state import TrialState
-from eln_study.study.running.stored import stored_result
+from eln_study.study.running.stored import for_counts, stored_counts, stored_result
 from eln_study.workspace.claims import Claims
 from eln_study.workspace.records import Status
 from eln_study.workspace.secrets import redact
@@ -48,6 +50,8 @@ class Dispatcher:
         backlog: Backlog | None = None,
         pruner: Pruner | None = None,
         claims: Claims | None = None,
+        time_limit: float | None = None,
+        rescore: bool = False,
     ) -> None:
         """Studies that run together share one `backlog`. A dry run has no `claims`."""
         self.store, self.notify, self.backlog = store, notify, backlog or Backlog()
@@ -61,19 +65,23 @@ class Dispatcher:
         self._queue: list[TrialState] = []
         self._ask_again = self._gave_up = False
         self._futility = Futility()
+        self._time_limit, self._clock, self._rescore = time_limit, Clock(time_limit), rescore
 
     def add(self, states: Sequence[TrialState]) -> None:
         if self._claims:
             self._claims.reserve(str(key) for state in states for key in state.trial.keys)
         for state in states:
             self.states.append(state)
-            if state.ended or self._settle(state):
+            state.rescoring = self._rescore and self._lacks_counts(state)
+            if state.ended or (not state.rescoring and self._settle(state)):
                 self._changed(state)
             else:
                 self._queue.append(state)
                 self.backlog.add(state.trial, missing(self.store, state.trial.keys))
         # The longest go first, so that no core idles at the end.
         self._queue.sort(key=lambda s: -s.trial.step_cost("semi") * s.trial.keys[-1].steps)
+        if self._time_limit:  # whole replicates, so that what has ended can be compared
+            self._queue.sort(key=lambda state: state.trial.replicate)
 
     def has_work(self) -> bool:
         """Is there a trial to start? Those whose result is already stored end here."""
@@ -84,6 +92,8 @@ class Dispatcher:
             self.add(proposed)
         if self._queue and not self.running and all(map(self._futility.holds, self._queue)):
             self._give_up()
+        if self._clock.run_out and not all(state.started for state in self._queue):
+            self._stop_at_limit()
         return bool(self._queue) and not self.stopping
 
     def take(self, *, may_wait: bool = True) -> tuple[TrialState, Job] | None:
@@ -92,16 +102,20 @@ class Dispatcher:
             if (state := self._choose(may_wait)) is None:
                 return None
             self._queue.remove(state)
-            if self._settle(state):
+            if not state.rescoring and self._settle(state):
                 self._changed(state)
                 continue
             state.started, state.status = state.started or int(time.time() * 1000), "running"
             self.running.append(state)
             self.backlog.running.add(state.trial)
+            self._clock.note(state)
             self.proposer.record(state)
             self._changed(state)
             pausing = state.trial.role == "search" and self.pruner is not None
-            return state, Job.of(state.trial, pausing=pausing and state.trial.replicate == 0)
+            job = Job.of(state.trial, pausing=pausing and state.trial.replicate == 0)
+            if state.rescoring:
+                job = replace(job, keys=(*job.keys[:-1], for_counts(job.keys[-1])))
+            return state, job
         return None
 
     def update(self, state: TrialState, update: Update) -> bool:
@@ -122,7 +136,10 @@ class Dispatcher:
         if update.state == "crashed":
             self.crash(state, update.error)
             return False
-        if update.state == "ended":
+        if state.rescoring and update.error:
+            self.notify(f"{state.trial.name} cannot be scored again: {redact(update.error)}")
+            self._settle(state)
+        elif update.state == "ended":
             if not self._settle(state):
                 self.crash(
                     state, "its result is not in the store; is --storage shared by all nodes?"
@@ -203,9 +220,26 @@ class Dispatcher:
             f"Stopped early: all {count} trials that ran failed in the same way ({error}). Fix "
             "that, or run the same command again to try more."
         )
-        for state in self._queue:
+        self._drop(self._queue)
+
+    def _stop_at_limit(self) -> None:
+        waiting = [state for state in self._queue if not state.started]
+        self.notify(
+            f"The time limit is reached, with at least {len(waiting)} trial(s) still to run. The "
+            "same command continues the study."
+        )
+        self._drop(waiting)
+
+    def _drop(self, states: list[TrialState]) -> None:
+        """Leave these for the next run, and ask for no more."""
+        for state in states:
             self.backlog.remove(state.trial)
-        self._queue, self._gave_up = [], True
+        self._queue, self._gave_up = [s for s in self._queue if s not in states], True
+
+    def _lacks_counts(self, state: TrialState) -> bool:
+        trial = state.trial
+        result = None if trial.role == "search" else stored_result(self.store, trial.keys)
+        return bool(result and result.scores) and not stored_counts(self.store, trial.keys[-1])
 
     def _leave(self, state: TrialState) -> None:
         self.running.remove(state)
@@ -243,6 +277,7 @@ class Dispatcher:
         state.stopped = state.started and int(time.time() * 1000)
         state.error, state.final, state.status = redact(error), final, status
         self.backlog.remove(state.trial)
+        self._clock.note(state)
         self._ask_again = self.proposer.eager
         if state.started:
             self._futility.note(state, raised=bool(error) and not stored)

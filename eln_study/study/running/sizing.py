@@ -21,7 +21,7 @@ _SURVEY_SECONDS = 2
 def share_for(plan: Plan, nodes: Sequence[Node], parallel: int | None, *, joined: bool) -> Share:
     """What each of the plan's trials is given. Raises `InputError` if the nodes cannot give it."""
     search = plan.study.search
-    trials = search.trials * search.replicates if search else len(plan.trials)
+    trials = search.trials * search.replicates * len(plan.spaces) if search else len(plan.trials)
     with located(plan.base):
         return share_of(
             plan.settings,

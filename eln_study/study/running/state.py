@@ -31,6 +31,8 @@ class TrialState:
     waiting: bool = False
     scored: float | None = None
     """The share of its final scoring that is done, once that has begun."""
+    rescoring: bool = False
+    """Its scores are stored, and it runs only to add the counts for each image."""
     crashes: int = 0
     run_id: str | None = None
     started: int | None = None

@@ -5,9 +5,10 @@ from __future__ import annotations
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 
 from eln_study.curves import Row
-from eln_study.workspace.store import Key, PhaseStore, Result, joined
+from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore, Result, joined
 
 
 def stored_result(store: PhaseStore, keys: Iterable[Key]) -> Result | None:
@@ -23,6 +24,20 @@ def stored_result(store: PhaseStore, keys: Iterable[Key]) -> Result | None:
     rows = [row for phase in phases for row in phase.rows]
     scores = last.scores | _means(rows) if last.scores else {}
     return Result(rows, scores, last.error, joined(*(phase.made_with for phase in phases)))
+
+
+def for_counts(key: Key) -> Key:
+    """Names a second scoring on the same images, which leaves the first one's scores alone."""
+    return key._replace(scoring=f"{key.scoring}counts")
+
+
+def stored_counts(store: PhaseStore, key: Key) -> Arrays:
+    """Each image's pixel counts. Empty for a trial that an earlier release scored."""
+    for scoring in (key, for_counts(key)):
+        with suppress(DamagedError):
+            if store.result(scoring) and (stored := store.load(scoring, "counts")):
+                return stored[0]
+    return {}
 
 
 def _means(rows: list[Row]) -> dict[str, float]:

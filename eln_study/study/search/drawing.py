@@ -30,5 +30,7 @@ def candidates(plan: Plan, memory: Memory, number: int) -> Iterator[Point]:
             if plan.study.search.sampler == "tpe" and attempt < _TPE_DRAWS:
                 sampler = TPESampler(seed=seed, n_startup_trials=_RANDOM_START, multivariate=False)
             point[key] = sampler.sample_independent(memory.study, blank, key, shape)
+            if "step" in memory.space.specs[key]:  # 0.3, not 0.30000000000000004
+                point[key] = round(point[key], 12)
         yield point
-    yield from itertools.islice(plan.space.lattice(), _MOST_LISTED)
+    yield from itertools.islice(memory.space.lattice(), _MOST_LISTED)

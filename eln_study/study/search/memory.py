@@ -25,34 +25,41 @@ _OF_ITS_END = ("error", "last_step", "replicates")
 
 
 class Memory:
-    """Optuna fixes a study's space, so each form of a search has a study of its own."""
+    """Optuna fixes a study's space, so each form of a search has a study of its own.
 
-    def __init__(self, plan: Plan, stored: BaseStorage, *, scratch: bool = False) -> None:
+    Its name is `STUDY-FORM`, or for a tuned arm `STUDY-ARMFORM`, with 8 hex digits for each part.
+    """
+
+    def __init__(
+        self, plan: Plan, space: Space, stored: BaseStorage, *, scratch: bool = False
+    ) -> None:
         """With `scratch`, it works on a copy and leaves what is stored alone."""
+        self.space = space
         self._stored, names = stored, optuna.get_all_study_names(stored)
-        written, ordered = _name(plan, ordered=False), _name(plan, ordered=True)
+        written, ordered = _name(plan, space, ordered=False), _name(plan, space, ordered=True)
         self.name = written if written in names else ordered
-        family = re.compile(rf"{re.escape(plan.study.name)}-[0-9a-f]{{8}}")
+        family = re.compile(rf"{re.escape(self.name[:-8])}[0-9a-f]{{8}}")
         self._relatives = [name for name in names if name != self.name and family.fullmatch(name)]
         self._storage = optuna.storages.InMemoryStorage() if scratch else stored
         self.study = self._create(self.name)
         if scratch and self.name in names:
             self.study.add_trials(self._trials_of(self.name))
         self.study.sampler = optuna.samplers.RandomSampler()  # points arrive with their values
-        self.shapes = {key: _shape(plan.space, key) for key in plan.space.specs}
+        self.shapes = {key: _shape(space, key) for key in space.specs}
         self.suspend()
 
     @classmethod
-    def open(cls, plan: Plan, workspace: Workspace) -> Memory:
+    def open(cls, plan: Plan, workspace: Workspace) -> list[Memory]:
+        """One for each of the plan's spaces."""
         with workspace.setting_up():
-            return cls(plan, _database(workspace))
+            stored = _database(workspace)
+            return [cls(plan, space, stored) for space in plan.spaces.values()]
 
     @classmethod
-    def copy(cls, plan: Plan, workspace: Workspace) -> Memory:
+    def copy(cls, plan: Plan, workspace: Workspace) -> list[Memory]:
         there = (workspace.root / "optuna.db").is_file()
-        return cls(
-            plan, _database(workspace) if there else optuna.storages.InMemoryStorage(), scratch=True
-        )
+        stored = _database(workspace) if there else optuna.storages.InMemoryStorage()
+        return [cls(plan, space, stored, scratch=True) for space in plan.spaces.values()]
 
     @property
     def points(self) -> list[FrozenTrial]:
@@ -137,24 +144,26 @@ def _database(workspace: Workspace) -> BaseStorage:
     return optuna.storages.get_storage(optuna.storages.RDBStorage(uri, patience))
 
 
-def _name(plan: Plan, *, ordered: bool) -> str:
+def _name(plan: Plan, space: Space, *, ordered: bool) -> str:
     """Changes with all that makes points' scores incomparable, and with the space.
 
     The first release went by the order in which the space was written.
     """
     search = plan.study.search
     assert search is not None
-    corners = plan.probes[plan.first_replicate + plan.fewest :]
+    untuned, *corners = plan.corners[space.name]
     corners = sorted(corners, key=lambda trial: trial.arm.name) if ordered else corners
-    setting = [trial.id for trial in (plan.probes[0], *corners)]
+    setting = [trial.id for trial in (untuned, *corners)]
     judged = legacy.unless_first_choice([plan.metric, search.replicates], ["miou", 1])
-    version = digest(setting, plan.space.specs, search.sampler, search.pruner == "asha", *judged)
-    return f"{plan.study.name}-{version[:8]}"
+    version = digest(setting, space.specs, search.sampler, search.pruner == "asha", *judged)
+    arm = digest(space.name)[:8] if space.name else ""
+    return f"{plan.study.name}-{arm}{version[:8]}"
 
 
 def _shape(space: Space, key: str) -> d.BaseDistribution:
     spec = space.specs[key]
     if "values" in spec:
         return d.CategoricalDistribution(list(space.choices(key)))
-    kind = d.IntDistribution if space.is_whole(key) else d.FloatDistribution
-    return kind(spec["min"], spec["max"], log=spec["log"])
+    if space.is_whole(key):
+        return d.IntDistribution(spec["min"], spec["max"], spec["log"], spec.get("step", 1))
+    return d.FloatDistribution(spec["min"], spec["max"], spec["log"], spec.get("step"))

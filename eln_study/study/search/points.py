@@ -26,15 +26,17 @@ class Points:
 
     def __init__(self, plan: Plan, memory: Memory, store: PhaseStore) -> None:
         self.plan, self.memory, self.store = plan, memory, store
-        every = plan.settings.log.evaluate_every
-        self._measure = [plan.metric, plan.probes[0].keys[-1].validation, every]
+        self.space, self._untuned = memory.space, plan.corners[memory.space.name][0]
+        every = self._untuned.arm.settings.log.evaluate_every
+        self._measure = [plan.metric, self._untuned.keys[-1].validation, every]
         """What a curve has to share with this search's to be compared with them."""
         self._labels = {_label(point) for point in memory.points}
         self._trainings = {self._training(point.params) for point in memory.points} | {None}
 
     def trial(self, point: FrozenTrial, replicate: int = 0) -> Trial:
         """Raises `InputError` for values that are each fine but clash."""
-        arm = self.plan.space.arm(f"point {_label(point):03d}", point.params)
+        name = ", ".join(filter(None, [self.space.name, f"point {_label(point):03d}"]))
+        arm = self.space.arm(name, point.params)
         return self.plan.trial(
             arm, replicate, "search", point.user_attrs.get("from", self.memory.name)
         )
@@ -58,7 +60,7 @@ class Points:
         recorded = {trial.keys[-1] for record in self.plan.site.earlier for trial in record.trials}
         is_new, kept, outside, other = not self.memory.points, 0, set(), set()
         for name, past in self.memory.elsewhere():
-            if (values := self.plan.space.fitted(past.params)) is None:
+            if (values := self.space.fitted(past.params)) is None:
                 outside.add(str(sorted(past.params.items())))
             elif (key := self._training(values)) is None or key in self._trainings:
                 continue
@@ -78,7 +80,7 @@ class Points:
             if outside:
                 text += f" {len(outside)} lie outside its space now."
             if other and (earlier := self.plan.site.earlier):
-                causes = differences(self.plan.probes[0], "semi", earlier[0], None, None)
+                causes = differences(self._untuned, "semi", earlier[0], None, None)
                 text += f" {len(other)} were trained differently. Changed: {causes}"
             notify(text)
 
@@ -123,7 +125,7 @@ class Points:
 
     def _training(self, values: Point) -> Key | None:
         try:
-            return self.plan.trial(self.plan.space.arm("", values), 0).keys[-1]
+            return self.plan.trial(self.space.arm("", values), 0).keys[-1]
         except (InputError, KeyError):
             return None
 

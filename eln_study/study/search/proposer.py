@@ -1,19 +1,20 @@
-"""A search: it proposes points, records how they fare, and then confirms the best one."""
+"""A search: it proposes points, records how they fare, and then confirms the winners."""
 
 from __future__ import annotations
 
 import statistics
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as State
 
+from eln_study.config.arms import Arm
 from eln_study.curves import Row
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
 from eln_study.study.planning.trial import Trial
+from eln_study.study.running.clock import Clock
 from eln_study.study.running.sequential import Replicates
 from eln_study.study.running.state import TrialState
 from eln_study.study.search.asha import Curve, evaluation, falls_behind
@@ -32,7 +33,62 @@ class _Open:
 
 
 class Search:
+    """Tunes the arms in turns, so that a time limit leaves each with as many points."""
+
     eager = False
+
+    def __init__(
+        self,
+        plan: Plan,
+        memories: Sequence[Memory],
+        store: PhaseStore,
+        notify: Callable[[str], None],
+        *,
+        dry: bool = False,
+    ) -> None:
+        """In a `dry` run, it stops at the known points."""
+        self.plan, self._clock = plan, Clock(plan.study.time_limit)
+        self.tuners = {
+            memory.space.name: Tuner(plan, memory, store, notify, self._out_of_time, dry=dry)
+            for memory in memories
+        }
+        self.confirmation: Replicates | None = None
+
+    def propose(self) -> list[TrialState]:
+        for tuner in sorted(self.tuners.values(), key=lambda tuner: -tuner.left):
+            if states := tuner.propose():
+                return states
+        if self.confirmation is None:
+            winners = {name: arm for name, tuner in self.tuners.items() if (arm := tuner.winner())}
+            if len(winners) < len(self.tuners):
+                return []
+            arms = self.plan.confirmation(winners)
+            self.confirmation = Replicates(self.plan, arms, "confirmation")
+        return self.confirmation.propose()
+
+    def record(self, state: TrialState) -> None:
+        self._clock.note(state)
+        if state.trial.role == "search":
+            self.tuners[state.trial.arm.group].record(state)
+
+    def should_prune(self, state: TrialState, row: Row) -> bool:
+        """A point competes only with those of its own arm."""
+        trial = state.trial
+        return trial.role == "search" and self.tuners[trial.arm.group].should_prune(state, row)
+
+    def suspend(self) -> None:
+        for tuner in self.tuners.values():
+            tuner.memory.suspend()
+
+    def _out_of_time(self, number: int) -> bool:
+        """Whether it is too late for a point of this number. Not if another arm has had one."""
+        tuners = self.tuners.values()
+        behind = any(number < len(tuner.memory.points) for tuner in tuners)
+        return self._clock.run_out and any(tuner.drawn for tuner in tuners) and not behind
+
+
+class Tuner:
+    """The points of one space."""
 
     def __init__(
         self,
@@ -40,36 +96,31 @@ class Search:
         memory: Memory,
         store: PhaseStore,
         notify: Callable[[str], None],
+        out_of_time: Callable[[int], bool],
         *,
-        dry: bool = False,
+        dry: bool,
     ) -> None:
-        """In a `dry` run, it stops at the known points."""
         assert plan.study.search is not None
         self.plan, self.search, self.memory = plan, plan.study.search, memory
-        self.notify, self.dry = notify, dry
+        self._out_of_time, self.dry, space = out_of_time, dry, memory.space
+        self.notify = (lambda text: notify(f"{space.name}: {text}")) if space.name else notify
         self.points = Points(plan, memory, store)
         if outdated := self.points.outdated():
             memory.reopen(outdated)
         self.points.take_over(self.notify)
-        for values in plan.space.first:
+        for values in space.first:
             self.points.offer(values)
-        if beyond := [
-            p for p in memory.points[self.search.trials :] if p.params in plan.space.first
-        ]:
+        if beyond := [p for p in memory.points[self.search.trials :] if p.params in space.first]:
             self.notify(
                 f"{len(beyond)} point(s) of 'first' come after the known ones. To try them, raise "
                 f"trials to {beyond[-1].number + 1}."
             )
-        self.confirmation: Replicates | None = None
         self.left = self.search.trials
         """Points still to start. Nothing if the space or the time has run out."""
-        self._running: set[TrialState] = set()
-        self._spent = 0.0
-        self._since: float | None = None
         self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
         self._open: list[_Open] = []
         self._owner: dict[TrialState, _Open] = {}
-        self._drawn = 0
+        self.drawn = 0
 
     def propose(self) -> list[TrialState]:
         for started in self._open:
@@ -80,18 +131,15 @@ class Search:
             self.left -= 1
             if states := self._recall(point) if point.state.is_finished() else self._start(point):
                 return states
-        if self.confirmation is None and not (self.left or self._open) and (best := self._best()):
-            arms = self.plan.confirmation(self.points.trial(best).arm)
-            self.confirmation = Replicates(self.plan, arms, "confirmation")
-        return self.confirmation.propose() if self.confirmation else []
+        return []
+
+    def winner(self) -> Arm | None:
+        """`None` until all points have ended, and if none has finished."""
+        best = None if self.left or self._open else self._best()
+        return self.points.trial(best).arm if best else None
 
     def record(self, state: TrialState) -> None:
         """Tell Optuna of a trial's latest row, or of its end. This judges nothing."""
-        if state.ended:
-            self._running.discard(state)
-        else:
-            self._running.add(state)
-        self._count_time()
         if (started := self._owner.get(state)) is None or started not in self._open:
             return
         number, curve = started.point.number, self._curve(started)
@@ -123,26 +171,19 @@ class Search:
             for replicate in range(len(started.states), self.search.replicates)
         ]
 
-    def _count_time(self) -> None:
-        """Only while one of its trials runs. Other studies may have the time between."""
-        now = time.monotonic()
-        self._spent += 0 if self._since is None else now - self._since
-        self._since = now if self._running else None
-
     def _next(self) -> FrozenTrial | None:
         number = self.search.trials - self.left
         if number < len(points := self.memory.points):
             return points[number]
         if self.dry and not self._exhausted(number):
             return None
-        self._count_time()
-        if self._drawn and (limit := self.search.time_limit) and self._spent > limit:
+        if self._out_of_time(number):
             self.notify(
                 f"The time limit ends the search after {number} of {self.search.trials} points. "
                 "The same command continues it."
             )
         elif any(map(self.points.offer, candidates(self.plan, self.memory, number))):
-            self._drawn += 1
+            self.drawn += 1
             return self.memory.points[number]
         else:
             self.notify(f"The search ends after {number} points: any other trains what they do.")

@@ -16,6 +16,7 @@ import safetensors.numpy
 from eln_study.config.seeds import digest
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.state import TrialState
+from eln_study.study.running.stored import stored_counts
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
 from eln_study.workspace.claims import announce
@@ -99,7 +100,7 @@ class Tracker:
             if run is None:
                 run = TrialRun.create(self.connection, self.experiment_id, self.plan, state)
                 self._runs[state.trial.id] = run
-            run.write(state, self.plan.metric, self._files)
+            run.write(state, self.plan.metric, self._files, resend=self.plan.study.rescore)
             if run.lacks_files:
                 self.mark(state)
 
@@ -178,8 +179,10 @@ class Tracker:
     def _files(self, state: TrialState) -> dict[str, bytes]:
         """The artifacts of a trial that has stopped."""
         files = {r.LOG: state.log.encode(errors="replace")} if state.log else {}
+        key = state.trial.keys[-1]
+        if state.status == "finished" and (counts := stored_counts(self.store, key)):
+            files[r.COUNTS] = safetensors.numpy.save(counts)
         try:
-            key = state.trial.keys[-1]
             if state.status == "finished" and (stored := self.store.load(key, "pictures")):
                 files[r.PICTURES] = safetensors.numpy.save(stored[0])
         except DamagedError as error:

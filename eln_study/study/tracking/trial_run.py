@@ -78,9 +78,17 @@ class TrialRun:
         self._set_status("interrupted", None)
 
     def write(
-        self, state: TrialState, metric: str, files: Callable[[TrialState], dict[str, bytes]]
+        self,
+        state: TrialState,
+        metric: str,
+        files: Callable[[TrialState], dict[str, bytes]],
+        *,
+        resend: bool = False,
     ) -> None:
-        """Add what the run lacks. `metric` is the score that the study judges."""
+        """Add what the run lacks. `metric` is the score that the study judges.
+
+        With `resend`, its files are uploaded although nothing else has changed.
+        """
         status = state.status  # read first: the main thread sets it last
         state.run_id, stopped = self.id, state.stopped
         rows = [row for row in list(state.rows) if row["step"] > self._step]
@@ -92,7 +100,7 @@ class TrialRun:
             tags |= {r.TAG_STATUS: status, r.TAG_ERROR: state.error[:4000]}
         if status == "finished":
             tags |= state.made_with
-        if status != "running" and (changed or self.lacks_files):
+        if status != "running" and (changed or resend or self.lacks_files):
             if self.artifacts.resting or not self.artifacts.put(self.id, files(state)):
                 tags[r.TAG_FILES] = "missing"
             elif self.lacks_files:

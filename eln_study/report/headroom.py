@@ -1,0 +1,77 @@
+"""What a perfect filter gains. "The same" says something about filters only where that is large."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from eln_study.report.comparisons import Judged
+from eln_study.report.results import Results
+from eln_study.report.wording import gap_with_interval
+from eln_study.statistics.images import has_counts
+
+_DEFAULT_MARGIN = 0.5
+"""For a study that has none in mIoU or Dice."""
+NO_ORACLE = "No oracle arm shows whether a filter had anything to win."
+
+
+def is_tie_of_filters(results: Results, one: Judged) -> bool:
+    filters = {results.setting(arm, "filter") for arm in (one.arm, one.baseline)}
+    real = len(filters) == 2 and filters.isdisjoint({"oracle", "supervised"})
+    return real and one.comparison.verdict == "same" and has_counts(one.metric)
+
+
+def oracle_gain(results: Results, baseline: str) -> Judged | None:
+    """With the settings of `baseline`: over no filter, or if no such arm ran, over `baseline`."""
+    metric, margin = _score(results)
+    for oracle in _like(results, baseline, "oracle"):
+        other = next(_like(results, baseline, "none"), baseline)
+        gain = results.comparisons.between(oracle, other, metric, margin)
+        if gain.difference is not None:
+            return Judged(oracle, other, metric, gain)
+    return None
+
+
+def gain_text(results: Results, gain: Judged) -> str:
+    metric = results.metric(gain.metric)
+    gap = gap_with_interval(gain.comparison, metric.signed)
+    return f"the oracle's gain over '{gain.baseline}' is {gap} {metric.title}"
+
+
+def beside(results: Results, one: Judged) -> str:
+    """The sentence that goes with a `same` between filters. Empty for any other comparison."""
+    if not is_tie_of_filters(results, one):
+        return ""
+    gain = oracle_gain(results, one.baseline)
+    return f"For scale, {gain_text(results, gain)}." if gain else NO_ORACLE
+
+
+def warnings(results: Results) -> Iterator[str]:
+    plain = [a for a in results.compared if results.setting(a, "filter") in ("none", "supervised")]
+    tied = [one.baseline for one in results.comparisons.main if is_tie_of_filters(results, one)]
+    gains = filter(None, (oracle_gain(results, arm) for arm in (*plain, *tied)))
+    margin = _score(results)[1]
+    needed = 2 * (margin or _DEFAULT_MARGIN)
+    for gain in dict.fromkeys(gains):
+        if (gain.comparison.difference or 0) < needed:
+            yield (
+                f"No headroom: {gain_text(results, gain)}, under "
+                f"{'twice the margin' if margin else f'{needed:g}'}. There was little for a filter "
+                "to win, so this recipe cannot tell filters apart."
+            )
+
+
+def _score(results: Results) -> tuple[str, float | None]:
+    plan = results.plan
+    return (plan.metric, plan.margin) if has_counts(plan.metric) else ("miou", None)
+
+
+def _like(results: Results, arm: str, own_filter: str) -> Iterator[str]:
+    """The arms with this filter that are like `arm` in all else that the study varies."""
+    for other in results.compared:
+        varied = {*results.arms[arm].params, *results.arms[other].params} - {"filter"}
+        if results.plan.search:  # tuned arms differ in what was tuned
+            varied -= {key for space in results.plan.spaces.values() for key in space}
+        if results.setting(other, "filter") == own_filter and all(
+            results.setting(arm, key) == results.setting(other, key) for key in varied
+        ):
+            yield other
