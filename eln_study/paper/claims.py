@@ -70,7 +70,8 @@ def claims_table(studies: Mapping[str, Results], data: str) -> Table:
         results = studies.get(claim.study)
         found = {pair: difference(results, claim, pair) for pair in claim.pairs}
         evidence = (_evidence(results, claim, *entry) for entry in found.items())
-        rows.append([claim.text, judge(list(found.values())), "; ".join(evidence), claim.study])
+        source = f"From {claim.study}: " if results else ""
+        rows.append([claim.text, judge(list(found.values())), source + "; ".join(evidence)])
     margins = {f"{r.plan.margin:g} {r.metric().title}" for r in studies.values() if r.plan.margin}
     notes = [
         data,
@@ -84,7 +85,7 @@ def claims_table(studies: Mapping[str, Results], data: str) -> Table:
     return Table(
         "claims",
         "The paper's claims on this data.",
-        ["Claim", "Verdict", "Evidence", "Study"],
+        ["Claim", "Verdict", "Evidence"],
         rows,
         notes,
     )

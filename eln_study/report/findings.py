@@ -155,7 +155,7 @@ def _images(results: Results) -> Iterator[str]:
             images = "test" if split == "test" else "validation"
             yield (
                 f"The verdict holds for these {images} images, but not once their choice is "
-                f"allowed for: {listed(pairs)}. That takes more {images} images, or more replicates."
+                f"allowed for: {listed(pairs)}. Score more images, or add replicates."
             )
 
 

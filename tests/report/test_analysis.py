@@ -1,6 +1,5 @@
 import functools
 import re
-from collections import defaultdict
 
 import pytest
 from PIL import Image
@@ -45,6 +44,9 @@ def test_the_filter_page_shows_the_example_that_the_tests_run():
         ([(1, 3), (0.1, 0.5)], "no gap that matters"),
         ([(-1, 3), (-0.5, 0.5)], "no gap that matters"),
         ([(-3, -1), (-0.5, 0.5)], "contradicted"),
+        ([(1, 3), (-3, -0.2)], "reversed, perhaps by less than the margin"),
+        ([(-1, 3), (-3, 0.25)], "no gain that matters"),
+        ([(1, 3), (-0.25, 3)], "unresolved"),
         ([(1, 3), None], "unresolved"),
     ],
 )
@@ -100,6 +102,7 @@ def test_claims_show_the_intervals_of_their_studies():
         "contradicted",
     ]
     assert interval_text(studies["filters"].comparisons.main[0].comparison) in rows[0][2]
+    assert rows[0][2].startswith("From filters: ")
     assert "no runs of aux_decoders" in rows[2][2]
 
 
@@ -108,19 +111,12 @@ def test_each_difference_of_a_claim_is_one_that_its_study_runs_to_a_verdict():
         assert set(map(frozenset, claim.pairs)) <= set(map(frozenset, shipped(claim.study).pairs))
 
 
-def test_a_comparison_that_shipped_studies_share_is_judged_by_one_rule():
-    rules = defaultdict(dict)
+def test_shipped_studies_of_more_than_three_comparisons_use_fdr():
     for name in (path.stem for path in STUDIES.glob("*.yaml")):
         if re.search(r"^recipe:", (STUDIES / f"{name}.yaml").read_text(), re.MULTILINE):
             continue  # it brings a recipe, and data, of its own
         plan = shipped(name)
-        trained = {t.arm: tuple(t.keys) for t in plan.trials if t.replicate == 0}
-        for pair in plan.pairs:
-            rule = plan.metric, Results(plan, []).comparisons.rule
-            rules[frozenset(map(trained.get, pair))][name] = rule
-    shared = [by_study for by_study in rules.values() if len(by_study) > 1]
-    assert {"filters", "losses", "label_ratios"} <= {name for one in shared for name in one}
-    assert [one for one in shared if len(set(one.values())) > 1] == []
+        assert (plan.correction == "fdr") == (len(plan.pairs) > 3), name
 
 
 def test_table_1_states_the_gain_over_the_augmented_control():
@@ -129,7 +125,9 @@ def test_table_1_states_the_gain_over_the_augmented_control():
     cells = {row[0]: row[3] for row in rows}
     means = [float(cells[name].split()[0]) for name in ("Baseline", "Augmented", "ELN")]
     assert means == pytest.approx([64.5, 66.5, 69.5], abs=0.1)
-    assert re.fullmatch(r"\+2\.98 \[.*\] better", cells["ELN over augmented"])
+    assert re.fullmatch(
+        r"69\.56 − 66\.58 = \+2\.98 \[.*\], n=4, better", cells["ELN over augmented"]
+    )
 
 
 def test_table_4_shows_what_keeping_everything_scores():

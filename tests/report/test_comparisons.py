@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from made_up import ARMS, GAPS, SEQUENTIAL, cells, study, with_scores
 from support import plan_of
 
 from eln_study import InputError
@@ -14,48 +15,8 @@ from eln_study.report import figures, findings, read_results_csv, summary
 from eln_study.report.csv_file import results_csv
 from eln_study.report.json_output import as_json
 from eln_study.report.page import write_report
-from eln_study.report.results import Results, TrialResult
 from eln_study.statistics import Rule, judge
-from eln_study.workspace.records import ArmRecord, TrialRecord
-
-ARMS = "arms: {threshold: {filter: threshold}, eln: {}, '=secn': {filter: secn}, none: {filter: none}}\n"
-SEQUENTIAL = ARMS + "margin: 1\nreplicates: {min: 3, max: 8}\nalso_compare: [[eln, none]]"
-BASE = [60, 70, 50, 65, 90, 90, 90, 90]
-GAPS = {
-    "threshold": [0] * 8,
-    "eln": [0.1, -0.1, 0.1, -0.1],
-    "=secn": [3, -3] * 4,
-    "none": [-5, -5.5, -5, -5.5],
-}
-
-
-def with_scores(plan, scores):
-    """`scores` holds each arm's trials in order; `None` stands for one that diverged."""
-    trials = [
-        TrialResult(arm, r, "finished" if one else "failed", one or {}, "" if one else "diverged")
-        for arm, own in scores.items()
-        for r, one in (own.items() if isinstance(own, dict) else enumerate(own))
-    ]
-    plan.trials = [TrialRecord(id="", arm=t.arm, replicate=t.replicate, keys=[]) for t in trials]
-    return Results(plan, trials)
-
-
-def study(tmp_path, text=SEQUENTIAL, gaps=GAPS, metric="miou"):
-    def scores(arm, r, gap):
-        auroc = 0.5 if arm == "none" else 0.9 - 0.1 * (arm == "eln") + gap / 1000
-        return {"miou": 1.0, metric: BASE[r] + gap, "filter/auroc": auroc, "filter/kept": 0.8}
-
-    return with_scores(
-        plan_of(tmp_path, text).record(),
-        {
-            arm: [None if gap is None else scores(arm, r, gap) for r, gap in enumerate(own)]
-            for arm, own in gaps.items()
-        },
-    )
-
-
-def cells(table):
-    return {row[0]: dict(zip(table.columns, map(str, row), strict=True)) for row in table.rows}
+from eln_study.workspace.records import ArmRecord
 
 
 def test_the_json_has_the_studys_metric_first_and_then_auroc(tmp_path):
@@ -80,8 +41,8 @@ def test_the_json_and_the_answer_need_no_plotting():
 
 def test_the_answer_is_one_sentence(tmp_path):
     assert findings.answer(study(tmp_path)) == (
-        "In mIoU, against 'threshold', 'none' (-5.25) is worse, 'eln' is the same to within 1, and "
-        "'=secn' is unresolved; 'eln' (+5.20) is better than 'none'."
+        "In mIoU, against 'threshold', 'none' (-5.25 [-6.47, -4.03]) is worse, 'eln' is the same to "
+        "within 1 in typical runs, and '=secn' is unresolved; 'eln' (+5.20 [+1.96, +8.44]) is better than 'none'."
     )
 
 
@@ -109,13 +70,12 @@ def test_the_answer_without_a_comparison(tmp_path, text, gaps, said):
     assert said in findings.answer(study(tmp_path, text, gaps))
 
 
-def test_means_are_over_the_replicates_that_every_arm_ran(tmp_path):
+def test_means_are_over_each_rows_own_pairs(tmp_path):
     table = summary.main_table(study(tmp_path))
-    rows = cells(table)
-    assert [rows[arm]["mIoU"] for arm in ("threshold", "eln", "=secn")] == ["61.25"] * 3
-    assert (rows["=secn"]["n"], rows["=secn"]["Pairs"], rows["eln"]["Pairs"]) == ("4", "8", "4")
+    rows = [(row["mIoU"], row["Baseline"], row["n"]) for row in cells(table).values()]
+    assert rows[:3] == [("61.25", "–", "4"), ("61.25", "61.25", "4"), ("75.62", "75.62", "8")]
     notes = " ".join(table.notes)
-    assert "the 4 replicates in common" in notes and "The margin is 1" in notes
+    assert "a row's own n pairs" in notes and "The margin is 1" in notes
 
 
 def test_replicates_that_no_verdict_called_for_change_nothing(tmp_path):

@@ -10,6 +10,7 @@ from support import run_json, write_study
 from eln_study import run_study
 from eln_study.api import make_plans
 from eln_study.errors import InputError
+from eln_study.outcome import in_memory
 from eln_study.report.metrics import describe
 
 STUDY = """
@@ -46,14 +47,31 @@ def test_arms_stop_at_their_verdicts_and_the_rest_at_the_budget(tmp_path):
     assert lab.run(STUDY) == 0
 
 
-def test_neither_parallelism_nor_interruptions_change_the_outcome(tmp_path):
-    (alone := Lab(tmp_path / "alone", score)).run(STUDY)
+@pytest.mark.parametrize("correction", ["bonferroni", "fdr"])
+def test_neither_parallelism_nor_interruptions_change_the_outcome(tmp_path, correction):
+    text = f"{STUDY}correction: {correction}"
+    (alone := Lab(tmp_path / "alone", score)).run(text)
     for seed in range(3):
         lab = Lab(tmp_path / str(seed), score)
         for _ in range(seed * 2):
-            lab.run(STUDY, parallel=3, seed=seed, turns=11)
-        lab.run(STUDY, parallel=2 + 3 * seed, seed=seed)
+            lab.run(text, parallel=3, seed=seed, turns=11)
+        lab.run(text, parallel=2 + 3 * seed, seed=seed)
         assert outcome(lab) == outcome(alone)
+
+
+def test_fdr_stops_sooner_and_runs_just_what_its_report_rests_on(tmp_path):
+    def failing(trial):
+        return None if trial.arm.name == "broken" else score(trial)
+
+    text = STUDY.replace("later:", "broken: {tau: 5}, later:")
+    (lab := Lab(tmp_path, failing)).run(text)
+    before, plan = counts(lab), lab.plan(text + "correction: fdr")
+    dispatcher = lab.dispatcher(plan)
+    assert not dispatcher.has_work()
+    lab.states = dispatcher.states
+    assert counts(lab)["later"] < before["later"] and counts(lab)["broken"] == 3
+    found = {one.arm: one.comparison.pairs for one in in_memory(plan, dispatcher).comparisons.main}
+    assert found == {arm: counts(lab)[arm] for arm in ("twin", "ahead", "edge", "later")}
 
 
 def test_replicates_that_another_study_left_change_nothing(tmp_path):
@@ -103,7 +121,7 @@ def test_a_folder_of_subset_lists_caps_the_budget(tmp_path):
         ("metric: mIoU", "Did you mean 'miou'"),
         ("metric: test_miou", "no test split"),
         ("metric: iou/5", "iou/0 to iou/4"),
-        ("metric: dice/0", "dice/1 to dice/4"),
+        ("metric: dice/0", "without the background"),
         ("metric: filter/auroc\nset: {filter: supervised}", "needs a filter"),
         ("metric: filter/auroc\nsearch: {pruner: asha}\nspace: {tau: [1, 2]}", "Remove the pruner"),
         ("also_compare: [a, b]", "list of pairs"),

@@ -6,7 +6,7 @@ import tarfile
 import pytest
 from support import ROOT, cli, connect
 
-from eln_study.api import load_results, make_plan
+from eln_study.api import load_results, load_study, make_plan
 from eln_study.study.hardware import precision
 from eln_study.study.preview import preview
 from eln_study.study.where import Where
@@ -64,6 +64,18 @@ def test_its_runs_gain_a_newer_metric_without_training(first):
         file.write("metric: dice\n")
     assert run(first, "grid.yaml")["steps_trained"] == 0 and runs(first, "grid") == 7
     assert load_results("grid", workspace=first)["dice"].notna().sum() == 6
+
+
+@pytest.mark.slow
+def test_rescoring_gives_it_intervals_with_images_and_changes_nothing_else(first):
+    expected = json.loads((first / "expected.json").read_text())["grid"]
+    output = run(first, "grid.yaml", "--rescore", "--parallel", "1")
+    assert (output["steps_trained"], trials(output), runs(first, "grid")) == (0, expected, 7)
+    assert all(
+        one["interval_with_images"] for one in output["comparisons"] if one["metric"] == "miou"
+    )
+    logged = load_study("grid", workspace=first).comparisons.main
+    assert logged and all(one.comparison.interval_with_images for one in logged)
 
 
 def test_its_unfinished_phases_go_on(first):
