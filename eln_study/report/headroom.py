@@ -52,11 +52,13 @@ def warnings(results: Results) -> Iterator[str]:
     margin = _score(results)[1]
     needed = 2 * (margin or _DEFAULT_MARGIN)
     for gain in dict.fromkeys(gains):
-        if (gain.comparison.difference or 0) < needed:
+        one = gain.comparison
+        if (one.difference or 0) < needed:
+            limit = "twice the margin" if margin else f"{needed:g}"
+            was = "was" if one.interval and one.interval[1] < needed else "may have been"
             yield (
-                f"No headroom: {gain_text(results, gain)}, under "
-                f"{'twice the margin' if margin else f'{needed:g}'}. There was little for a filter "
-                "to win, so this recipe cannot tell filters apart."
+                f"No headroom: {gain_text(results, gain)}, under {limit}. There {was} little for "
+                "a filter to win, so a tie between filters says little."
             )
 
 
