@@ -71,6 +71,10 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
     searched = [int(row["replicate"]) + 1 for row in rows if row["role"] == "search"]
     confirmed = [int(row["replicate"]) for row in rows if row["role"] == "confirmation"]
     each_point = min(confirmed, default=max(searched, default=0))
+    tuned = [
+        name.rpartition(", point ")[0] for name, row in arms.items() if row["role"] == "search"
+    ]
+    search = {"replicates": each_point, "space": {}, "arms": {name: {} for name in tuned if name}}
     return PlanRecord(
         study=first["study"],
         revision="",
@@ -79,7 +83,7 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
         code="",
         data=_data(first),
         settings={},
-        search={"replicates": each_point, "space": {}} if each_point else None,
+        search=search if each_point else None,
         notices=[],
         arms=[
             ArmRecord(

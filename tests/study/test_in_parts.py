@@ -96,6 +96,14 @@ def test_the_test_split_is_judged_on_request_and_the_first_request_is_kept(tmp_p
     assert f"The test split was first asked for on {asked.test_asked}." in table.notes
 
 
+def test_a_trial_that_cannot_be_scored_again_keeps_its_scores(tmp_path):
+    (lab := Lab(tmp_path, score)).run(STUDY)  # it stores no models
+    before, plan = [state.scores for state in lab.states], replanned(lab, rescore=True)
+    lab.score, lab.plan = None, lambda *_: plan
+    assert lab.run(STUDY) == 0 and lab.said.count("cannot be scored again") == 6
+    assert [(s.status, s.scores) for s in lab.states] == [("finished", one) for one in before]
+
+
 def test_without_a_test_split_the_request_is_refused_and_not_recorded(tmp_path):
     (lab := TrackedLab(tmp_path, score)).run(STUDY)
     lab.log()
