@@ -28,7 +28,8 @@ def size(plan: Plan) -> str:
 
 def _trials(plan: Plan, replicates: int) -> int:
     search = plan.study.search
-    points, arms = (search.trials * search.replicates, 2) if search else (0, len(plan.arms))
+    points = search.trials * search.replicates * len(plan.spaces) if search else 0
+    arms = 2 if search and not plan.study.arms else len(plan.arms)
     return points + arms * replicates
 
 
@@ -67,7 +68,9 @@ class Progress:
             self._ran.add(state)
             if self.console.is_terminal:
                 self._live.start()
-            elif state.step and time.monotonic() - self._last_line > _LINE_SECONDS:
+            elif (
+                state.step or state.encoded
+            ) and time.monotonic() - self._last_line > _LINE_SECONDS:
                 self._last_line = time.monotonic()
                 running = "; ".join(f"{name} {_place(s)}" for name, s in self._running()[:4])
                 self.console.print(f"{self._overall()}: {running}", soft_wrap=True)
@@ -105,6 +108,8 @@ class Progress:
 
 
 def _place(state: TrialState) -> str:
+    if state.encoded is not None:
+        return f"encodes images {state.encoded:.0%}"
     if state.waiting:
         return f"waits for a shared {state.phase} phase"
     if state.scored is not None:
