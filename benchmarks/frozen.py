@@ -70,7 +70,7 @@ def main() -> None:
         cached = run_study(STUDY, workspace, *words, "--replicates", str(REPLICATES))["wall"]
         live = baseline_seconds(given)
         print(
-            f"filters: {cached:.0f} s, against {live:.0f} s live: {live / cached:.1f} times as fast",
+            f"filters: {cached:.0f} s, against {live:.0f} s live: {live / cached:.1f} times",
             flush=True,
         )
         frozen, demo = eln_trial(workspace, *words), eln_trial(workspace)

@@ -4,11 +4,12 @@ margin: 1
 replicates: {min: 4, max: 12}
 correction: fdr
 # Each method brings its own published views and threshold, unless the recipe sets them.
+# The UniMatch methods drop channels in their own ways, to which a recipe's dropout would add.
 arms:
   eln: {method: eln, filter: eln}
-  unimatch: {method: unimatch, filter: threshold}
-  unimatch_v2: {method: unimatch_v2, filter: threshold}
-  unimatch_v2_eln: {method: unimatch_v2, filter: eln}
+  unimatch: {method: unimatch, filter: threshold, augment.channel_dropout: 0}
+  unimatch_v2: {method: unimatch_v2, filter: threshold, augment.channel_dropout: 0}
+  unimatch_v2_eln: {method: unimatch_v2, filter: eln, augment.channel_dropout: 0}
   cps: {method: cps, filter: none}
   augmented: {filter: supervised, augment.perturb_labeled: true}  # the control: no unlabelled images
 baseline: eln

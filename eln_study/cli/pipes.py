@@ -1,4 +1,4 @@
-"""Output whose reader may leave early, like `head`. The command goes on, and keeps its status."""
+"""Output whose reader may leave early, like `head`. The command continues and keeps its status."""
 
 from __future__ import annotations
 

@@ -48,7 +48,7 @@ class Terminal:
         self.errors.print(Text.assemble((f"{lead}: ", "yellow"), self.prefix, text))
 
     def table(self, table: Table, most: int | None = None) -> None:
-        """A table that is wider than the terminal goes on below, under its first column again."""
+        """A table that is wider than the terminal continues below, under its first column again."""
         cells = [table.columns, *([str(cell) for cell in row] for row in table.rows[:most])]
         widths = [max(map(cell_len, column)) + 2 for column in zip(*cells, strict=True)]
         parts = [[0]]

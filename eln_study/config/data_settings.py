@@ -30,7 +30,7 @@ class Data(Section):
     layout: Literal[
         "auto", "plain", "voc", "cityscapes", "camvid", "folders", "coco", "yolo", "labelme", "hdf5"
     ] = "auto"
-    """How the files lie under `data.root`."""
+    """How the files are arranged under `data.root`."""
     labeled: v.Ratio | None = None
     """Share of the training masks to use. Unset: all if there are unlabelled images, else 1/20."""
     size: v.Pixels | None = None
@@ -92,7 +92,7 @@ class Data(Section):
     mask_prefix: Annotated[str, v.Text] = ""
     """The start of a mask's stem that its image lacks, such as `gt_`."""
     sbd: v.PathText = None
-    """SBD's folder, where it does not lie beside VOC."""
+    """SBD's folder, where it is not beside VOC."""
     train_list: v.PathText = None
     """A list of the training images."""
     val_list: v.PathText = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from typing import ClassVar
 
@@ -46,6 +47,7 @@ class Method:
         self.step = 0
         """Within the phase."""
         self._logged: Tensors = {}
+        self._seeded = Counter[tuple[str | int, ...]]()
         self._terms: dict[str, Loss] = {}
         if self.phase == "semi" and not self.settings.supervised:
             sizes = networks.classes, self.student.decoder.width
@@ -125,7 +127,7 @@ class Method:
             name,
             batch[name],
             output.logits,
-            output.features,
+            output.features.float(),
             labels=moved(targets.labels, origin),
             keep=moved(targets.keep, origin),
             inside=moved(batch["inside"], origin),
@@ -148,14 +150,18 @@ class Method:
             total = total + weights.pseudo * weights.dice * self.log("loss/pseudo_dice", dice)
         for name, term in self._terms.items():
             self.seed("loss", name, view.name, *self._name_of(view.student))
-            with self.networks.autocast:
-                value = call_term(term, view, self.progress)
+            value = call_term(term, view, self.progress)
             total = total + weights.terms[name].weight * self.log(f"loss/{name}", weight * value)
         return total
 
     def seed(self, *name: str | int) -> None:
-        """Point torch's generators at a stream of this name and step, the same in every arm."""
-        self.networks.seed(*name, self.phase, self.step)
+        """Point torch's generators at a stream of this name and step, the same in every arm.
+
+        A name that comes again within a step, as for a second pass over a view, gets a new stream.
+        """
+        repeat = self._seeded[name]
+        self._seeded[name] += 1
+        self.networks.seed(*name, self.phase, self.step, *([repeat] if repeat else []))
 
     def log(self, name: str, value: Tensor) -> Tensor:
         """Add a scalar to this step's point of the curve `name`, and return it."""
@@ -190,10 +196,15 @@ class Method:
     def run(self, batch: Tensors, step: int) -> Tensors:
         """Train on one batch, and return what was logged, still on the device."""
         self.step, self._logged = step, {}
+        self._seeded.clear()
         self.seed("method")
         batch = unpack(batch, self.networks.device)
         self.networks.provide_maps(batch)
-        getattr(self, self.phase)(batch)
+        self.networks.stepping = True
+        try:
+            getattr(self, self.phase)(batch)
+        finally:
+            self.networks.stepping = False
         self.networks.optimize(step)
         if self.networks.teacher is not None:
             self.networks.update_teacher(self.teacher_momentum())

@@ -92,7 +92,7 @@ class View:
     @property
     def teacher_features(self) -> Tensor:
         """(B, D, h, w), the same for its features."""
-        features = self.targets.features
+        features = self.targets.features.float()
         if self.origin is None:
             return features
         return _take(features, feature_origin(self.origin, features))

@@ -12,7 +12,7 @@ from eln_study.package import PACKAGE
 
 
 def blame(error: BaseException, own: Collection[str] = ()) -> str:
-    """`own` lists files that are the user's even if they lie among the libraries."""
+    """`own` lists files that are the user's even if they are among the libraries."""
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if frame.filename in own or _is_users(frame.filename)]
     message = f"{type(error).__name__}: {str(error).strip()}".removesuffix(": ")
@@ -22,7 +22,7 @@ def blame(error: BaseException, own: Collection[str] = ()) -> str:
         return f"{message} ({frame.filename}:{frame.lineno}{source})"
     if isinstance(error, SyntaxError) or not frames:  # the first names its place by itself
         return message
-    # A worker's copy of the package lies in a scratch folder, which is gone after the run.
+    # A worker's copy of the package is in a scratch folder, which is gone after the run.
     place = frames[-1].filename.replace(str(PACKAGE), PACKAGE.name)
     return f"{message} ({place}:{frames[-1].lineno})"
 

@@ -90,7 +90,9 @@ def _tried_with(slot: Slot, settings: Settings, others: Plugins) -> list[Any]:
     if slot.kind in ("encoder", "filter"):
         return []
     versions = {setting: plugin.version for setting, plugin in others.by_setting.items()}
-    return [versions, settings.flat() if slot.kind == "method" else settings.model.flat()]
+    if slot.kind == "method":
+        return [versions, settings.flat()]
+    return [versions, settings.model.flat(), settings.cache.enabled]
 
 
 def _check_names(slot: Slot, plugin: Plugin, others: Plugins) -> None:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -47,9 +50,19 @@ def try_out(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
     plain = settings.model_copy(
         update={"model": model, "runtime": Runtime(), "precision": "float32"}
     )
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        return tries[kind](setting, plain, classes)
+    sees_small_copies = settings.cache.enabled and kind not in ("encoder", "head")
+    real = settings.small_size if sees_small_copies else settings.data.crop
+
+    def attempt(size: Sequence[int]) -> Shown:
+        sized = plain.model_copy(update={"data": plain.data.model_copy(update={"crop": size})})
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return tries[kind](setting, sized, classes)
+
+    if max(real) > _LONGEST_SIDE:
+        with suppress(Exception):  # a class may take only some sizes, so the real one decides
+            return attempt([min(side, _LONGEST_SIDE) for side in real])
+    return attempt(real)
 
 
 def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
@@ -61,6 +74,8 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
         raise TypeError("forward should return a list of maps, each (B, channels, h, w)")
     if (channels := tuple(one.shape[1] for one in maps)) != encoder.channels:
         raise ValueError(f"its maps have {channels} channels, but it declares {encoder.channels}")
+    if not (of_eln or settings.model.frozen):
+        copy.deepcopy(encoder)  # as for a teacher
     return {}, []
 
 
@@ -77,6 +92,7 @@ def _head(setting: str, settings: Settings, classes: int) -> Shown:
             f"its features have {features.shape[1]} channels, but its width is {width}"
         )
     logits.square().mean().backward()
+    copy.deepcopy(student)  # as for a teacher
     return {}, []
 
 
@@ -108,6 +124,8 @@ def _loss(setting: str, settings: Settings, classes: int) -> Shown:
     value = call_term(loss, method.view(batch, "view", targets), progress=0.5)
     if value.requires_grad:
         value.backward()
+    resumed = build_term(term, classes, method.student.decoder.width)
+    resumed.load_state_dict(loss.state_dict())
     notices = []
     if not any(p.grad is not None and p.grad.any() for p in method.student.parameters()):
         notices.append(
@@ -167,7 +185,8 @@ def _networks(settings: Settings, classes: int) -> Networks:
 
 def _batch(networks: Networks, views: tuple[str, ...]) -> Tensors:
     settings, classes = networks.settings, networks.classes
-    batch = {name: _random(settings, 3) for name in ("images", "clean", *views)}
+    names, layout = ("images", "clean", *views), torch.channels_last
+    batch = {name: _random(settings, 3).contiguous(memory_format=layout) for name in names}
     for name in list(batch) if settings.cache.enabled else ():
         for level, channels in enumerate(networks.student.encoder.channels):
             batch[f"{name}/map{level}"] = torch.randn(_IMAGES, 4, 4, channels)
@@ -177,8 +196,7 @@ def _batch(networks: Networks, views: tuple[str, ...]) -> Tensors:
 
 
 def _random(settings: Settings, channels: int) -> Tensor:
-    size = [min(side, _LONGEST_SIDE) for side in settings.data.crop]
-    return torch.randn(_IMAGES, channels, *size)
+    return torch.randn(_IMAGES, channels, *settings.data.crop)
 
 
 def _labels(settings: Settings, classes: int) -> Tensor:

@@ -52,6 +52,6 @@ def describe(name: str, class_names: Sequence[str] = ()) -> Metric:
         which = class_names[int(part)] if int(part) < len(class_names) else f"class {part}"
         return Metric(f"{_BY_CLASS[group]} of {which}", f"{_WHOSE['']}, in percent", 2)
     if group in ("filter", "confidence") and part in FILTER_SCORES:
-        title = FILTER_SCORES[part] + " of confidence" * (group == "confidence")
+        title = FILTER_SCORES[part] + (" of confidence" if group == "confidence" else "")
         return Metric(title, "a mean over the unlabelled images, for the final teacher, 0 to 1", 3)
     return Metric(name, "the trial's final value", 3)

@@ -61,14 +61,17 @@ def outcome(work: Generator[Any, None, T]) -> T:
 
 @contextmanager
 def eval_mode(network: nn.Module) -> Iterator[None]:
-    if not network.training:
+    """Afterwards each layer is in the mode that it was in, which a user may have chosen."""
+    if not network.training:  # a teacher
         yield
         return
+    modes = [(layer, layer.training) for layer in network.modules()]
     try:
         network.eval()
         yield
     finally:
-        network.train()
+        for layer, training in modes:
+            layer.training = training
 
 
 def in_batches(

@@ -17,7 +17,7 @@ class Card(NamedTuple):
     """Bytes of memory."""
     bfloat16: bool = False
     problem: str = ""
-    """Why torch cannot use it, and the mend."""
+    """Why torch cannot use it, and the fix."""
 
 
 def try_card(index: int = 0) -> Card:
@@ -34,11 +34,11 @@ def try_card(index: int = 0) -> Card:
         cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
         if any(words in cause for words in ("out of memory", "ALLOC_FAILED", "busy")):
             return card  # that passes, and must not move a study to the CPU
-        mend = _mend(cause, torch.version.cuda or torch.version.hip)
-        return card._replace(problem=f"torch {torch.__version__} says: {cause}. {mend}")
+        fix = _fix(cause, torch.version.cuda or torch.version.hip)
+        return card._replace(problem=f"torch {torch.__version__} says: {cause}. {fix}")
 
 
-def _mend(cause: str, cuda: str | None) -> str:
+def _fix(cause: str, cuda: str | None) -> str:
     older = f"a torch built for a CUDA older than {cuda}, from PyTorch's install page"
     if not cuda:
         return "Install a torch built for CUDA, from PyTorch's install page"

@@ -33,6 +33,7 @@ class Networks:
         self.phase: Phase = "pretrain"
         self.restoring = False
         """Stored weights are about to be loaded, so pretrained ones need not be."""
+        self.stepping = False
         self.modules: dict[str, nn.Module] = {}
         self.optimizers: dict[str, Optimizer] = {}
         self.scored: set[str] = set()
@@ -73,10 +74,16 @@ class Networks:
         if name not in self.modules:
             if not re.fullmatch(r"[\w-]+", name) or name == "window":
                 raise ValueError(f"a network cannot be called '{name}'")
+            if self.stepping:
+                raise ValueError(
+                    f"add '{name}' in __init__: a step cannot, as resuming would lose it"
+                )
             self.seed("init", *stream or (name,))
             module = self.modules[name] = build()
             module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
             for part in module.modules():
+                if isinstance(part, Segmenter) and self.settings.model.frozen and name != "student":
+                    part.encoder = self.student.encoder  # which is given the cached maps
                 if isinstance(part, Encoder):
                     part.set_recompute(self.settings.runtime.recompute)
             if learns and any(p.requires_grad for p in module.parameters()):

@@ -20,7 +20,7 @@ _REST = 20
 
 
 class Artifacts:
-    """`put` and `find` go on without a store that fails, and tell the user once."""
+    """`put` and `find` continue without a store that fails, and tell the user once."""
 
     def __init__(self, client: MlflowClient, notify: Callable[[str], None]) -> None:
         self.client, self.notify = client, notify

@@ -98,7 +98,7 @@ def _profile() -> Mapping[str, str]:
     for path, sections in (
         (
             env("AWS_CONFIG_FILE", "~/.aws/config"),
-            [name] * (name == "default") + [f"profile {name}"],
+            [name, f"profile {name}"] if name == "default" else [f"profile {name}"],
         ),
         (env("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"), [name]),
     ):

@@ -11,6 +11,7 @@ from driving import Lab
 from safetensors.torch import save_file
 from support import ROOT, plain_data, same_weights, train, trainer_of
 
+from eln_study import Segmenter
 from eln_study.config.settings import PHASES
 from eln_study.data.loading.batches import normalize
 from eln_study.data.loading.cached import CachedSource, Encoded, draw_view
@@ -196,6 +197,16 @@ def test_a_loss_that_needs_the_live_encoder_is_refused(tmp_path, cached):
     )
     with pytest.raises(InputError, match="only the batch's own images"):
         lab.plan(study)
+
+
+def test_images_that_were_changed_in_place_are_refused(cached):
+    trainer = trainer_of(cached)
+    trainer.networks.provide_maps(batch := trainer.batches[0])
+    peer = trainer.networks.add("peer", lambda: Segmenter(trainer.settings.model, 5))
+    assert peer.encoder(batch["images"])[0].shape[2:] == (4, 6)  # not those of the small copies
+    batch["images"][..., :4] = 0
+    with pytest.raises(ValueError, match="only the batch's own images"):
+        peer(batch["images"])
 
 
 def test_a_views_key_follows_all_that_its_maps_depend_on(tmp_path, cached):

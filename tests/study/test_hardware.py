@@ -77,7 +77,7 @@ def test_small_trials_share_a_gpu(tmp_path, given, node, at_once, fit):
 
 def test_a_dry_run_prices_the_trials_that_share_a_gpu(tmp_path, monkeypatch):
     monkeypatch.setattr(estimate, "this_machine", lambda **_: Node(4, 1, (A100,)))
-    monkeypatch.setattr(estimate, "_probe", lambda *_: estimate.Cost(1, 1, 0, 0, 0))
+    monkeypatch.setattr(estimate, "_probe", lambda *_: estimate.Cost(1, 1, 0, 0, 0, 0))
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     tree = Lab(tmp_path).price("replicates: 3").sure
     for parallel, at_once in ((None, 3), (2, 2)):
@@ -121,7 +121,7 @@ def test_a_gpu_that_runs_no_kernel_comes_with_its_mend(monkeypatch, cuda, said, 
 
 def test_compiling_counts_as_other_hardware():
     plain, compiled = (
-        made_with(torch.device("cpu"), settings_of({"runtime.compile": on})) for on in (False, True)
+        made_with(torch.device("cpu"), settings_of(), compiled=on) for on in (False, True)
     )
     assert compiled["hardware"] == plain["hardware"] + " with runtime.compile"
 

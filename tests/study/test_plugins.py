@@ -156,6 +156,24 @@ def test_a_term_alone_makes_a_training_use_the_unlabelled_images():
         ("head", "__init__(width)", "__init__(9)", "its width is 9"),
         ("method", '"strong", self', '"weak", self', r"KeyError: 'weak'.*mine\.py"),
         ("method", '("strong",)', '("clean",)', "views should be"),
+        (
+            "method",
+            "        self.supervise_and",
+            "        self.networks.add_teacher()\n        self.supervise_and",
+            "resuming would lose it",
+        ),
+        (
+            "head",
+            "nn.Conv2d(width, classes, 1)",
+            "nn.utils.weight_norm(nn.Conv2d(width, classes, 1))",
+            "deepcopy",
+        ),
+        (
+            "loss",
+            "        noisy =",
+            "        self.register_buffer('bank', view.labels)\n        noisy =",
+            "loading state_dict",
+        ),
         ("method", '"twice"', '"twice (%)"', "MLflow cannot take"),
     ],
 )
@@ -171,7 +189,7 @@ def test_a_broken_class_is_refused_before_training(tmp_path, kind, old, new, mes
         ("loss.terms.pull.class: 'mine:Pull'", "view.features.", "view.features.detach().", "sent no gradient"),
         ("loss.terms.pull.class: 'mine:Pull'", "return (noisy", "return torch.ones(()) or (noisy", "sent no gradient"),
         ("method: 'mine:Early', loss.terms.pull.class: 'mine:Pull'", "", "", "the term pull is unused"),
-        ("method: 'mine:Early'", "        self.supervise(batch, 2)", "        self.networks.add('idle', lambda: nn.Linear(1, 1))", "no gradient to 'idle'"),
+        ("method: 'mine:Early'", "        self.supervise(batch, 2)", "        pass\n    def __init__(self, networks):\n        super().__init__(networks)\n        networks.add('idle', lambda: nn.Linear(1, 1))", "no gradient to 'idle'"),
     ],
 )  # fmt: skip
 def test_what_learns_nothing_is_reported_and_still_runs(tmp_path, given, old, new, notice):
@@ -261,3 +279,62 @@ def test_the_examples_are_short_and_run(tmp_path, name, most):
     lab.run(f"{study}replicates: 1\n", "threshold=0.3")
     assert {state.status for state in lab.states} == {"finished"}
     assert len({str(state.rows) for state in lab.states}) == len(lab.states)
+
+
+def own_trainer(tmp_path, monkeypatch, source, changes):
+    name = f"own_{abs(hash(source))}"
+    (tmp_path / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    named = {k: v.replace("mine", name) if isinstance(v, str) else v for k, v in changes.items()}
+    return trainer_of({"steps": {"pretrain": 2, "eln": 1, "semi": 2}} | named)
+
+
+def test_validating_leaves_each_layer_in_the_mode_that_the_user_chose(tmp_path, monkeypatch):
+    source = MINE.replace(
+        "nn.Conv2d(inputs, width, 3, 2),",
+        "nn.Sequential(nn.Conv2d(inputs, width, 3, 2), nn.BatchNorm2d(width).eval()),",
+    )
+    often, never = (
+        train(
+            own_trainer(
+                tmp_path,
+                monkeypatch,
+                source,
+                {"model.backbone": "mine:Two", "log.evaluate_every": every},
+            ),
+            "pretrain",
+        )
+        for every in (1, 100)
+    )
+    assert same_weights(often.networks, never.networks)
+
+
+def test_a_second_pass_over_a_view_draws_anew():
+    trainer = trainer_of({"filter": "none", "model.dropout": [0.5, 0.5, 0.5]})
+    trainer.begin("semi")
+    method, batch = trainer.method, trainer.batches[0]
+    targets = method.label_and_filter(batch)
+    one, other = (method.view(batch, "clean", targets).logits for _ in range(2))
+    assert not one.equal(other)
+
+
+def test_a_loss_gets_float32_under_mixed_precision(tmp_path, monkeypatch):
+    source = MINE.replace(
+        "        noisy =",
+        "        assert view.features.dtype == view.teacher_features.dtype == (self.centres @ self.centres.T).dtype == torch.float32\n        noisy =",
+    )
+    changes = {"loss.terms.pull.class": "mine:Pull", "precision": "bfloat16"}
+    assert (
+        "loss/pull"
+        in train(own_trainer(tmp_path, monkeypatch, source, changes), "semi").closing_rows()[-1]
+    )
+
+
+def test_a_class_that_takes_only_some_sizes_is_tried_at_the_real_one(tmp_path):
+    source = MINE.replace(
+        "        return [x :=", "        assert images.shape[-1] % 14 == 0\n        return [x :="
+    )
+    study = "set: {model.backbone: 'mine:Two', data.crop: 70}"
+    assert lab_with(tmp_path, source).plan(study).trials
+    with pytest.raises(InputError, match="does not work"):
+        lab_with(tmp_path, source).plan(study.replace("70", "72"))

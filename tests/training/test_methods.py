@@ -102,8 +102,8 @@ def test_unimatch_drops_half_of_the_channels_whole():
 def test_unimatch_v2():
     trainer, plain, batch = before_a_step("unimatch_v2")
     labels, keep = confident(trainer, plain["teacher"], batch)
-    trainer.method.step = 0
     factors = trainer.method.channel_factors(4)
+    trainer.method.channel_factors = lambda _: factors
     by_image = torch.cat(factors, dim=1).flatten(1)
     assert sorted(sorted(row.unique().tolist()) for row in by_image) == [[0, 2], [0, 2], [1], [1]]
     total = sup(plain["student"], batch)

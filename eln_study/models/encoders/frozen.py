@@ -24,7 +24,7 @@ class Frozen(Encoder):
         self._hidden, self._levels = (encoder.requires_grad_(False).eval(),), levels
         self.cached_size: Sequence[int] | None = None
         """With the feature cache: the size at which the encoder saw the images."""
-        self._provided: list[tuple[Tensor, list[Tensor]]] = []
+        self._provided: list[tuple[Tensor, Tensor, list[Tensor]]] = []
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -35,17 +35,17 @@ class Frozen(Encoder):
 
     def provide(self, batches: Iterable[tuple[Tensor, list[Tensor]]]) -> None:
         """Until the next call, `forward` answers these images with these maps."""
-        self._provided = list(batches)
+        self._provided = [(images, images.clone(), maps) for images, maps in batches]
 
     def forward(self, images: Tensor) -> list[Tensor]:
         if self.cached_size is None:
             return self.encode(images)
-        for known, maps in self._provided:
-            if known.data_ptr() == images.data_ptr() and known.shape == images.shape:
+        for known, as_provided, maps in self._provided:
+            if known.data_ptr() == images.data_ptr() and images.equal(as_provided):
                 return list(maps)
         raise ValueError(
-            "the feature cache has only the batch's own images and views, not changed copies of "
-            "them. Set cache.enabled to false"
+            "the feature cache has only the batch's own images and views, and not changed "
+            "ones. Set cache.enabled to false"
         )
 
     @torch.no_grad()

@@ -32,7 +32,7 @@ class Share:
     """Why it trains on the CPU although there is a GPU."""
 
     def fit(self, nodes: Iterable[Node]) -> int:
-        """How many trials run at once. None lies across two nodes, or two GPUs."""
+        """How many trials run at once. None spans two nodes, or two GPUs."""
         return sum(map(self._fit, nodes))
 
     def _fit(self, node: Node) -> int:
@@ -44,8 +44,10 @@ class Share:
 
 
 def amount(cpus: float, gpus: float) -> str:
-    text = f"{cpus:g} CPU" + "s" * (cpus > 1 or not cpus)
-    return text + (f" and {gpus:.2g} GPU" + "s" * (gpus > 1)) * bool(gpus)
+    text = f"{cpus:g} CPU" if 0 < cpus <= 1 else f"{cpus:g} CPUs"
+    if not gpus:
+        return text
+    return f"{text} and {gpus:.2g} {'GPUs' if gpus > 1 else 'GPU'}"
 
 
 def share_of(

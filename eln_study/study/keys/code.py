@@ -25,7 +25,7 @@ _TRAINING_CODE = (
     *("config/training_settings.py", "config/background.py", "study/running/worker.py"),
     *("config/cache_settings.py", "study/running/feature_cache.py"),
 )
-"""How the paths begin of all that lies between a job and its weights and scores."""
+"""The start of the path of every file that can change a weight or a score."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,18 +12,18 @@ from eln_study.study.planning.trial import Trial
 from eln_study.workspace.store import Key, PhaseStore
 
 
-def missing(store: PhaseStore, keys: Sequence[Key], *, going_on: bool = False) -> dict[Key, int]:
+def missing(store: PhaseStore, keys: Sequence[Key], *, resuming: bool = False) -> dict[Key, int]:
     """The phases of one trial that a worker would train, with the step that each starts from.
 
     A finished phase is among them if the next one has to start, and its state was cleaned away.
-    `going_on` says that this goes for the last of `keys` too.
+    `resuming` says that this goes for the last of `keys` too.
     """
     results = []
     for key in keys:
         results.append(result := store.trained(key))
         if result and result.error:
             return {}
-    found, state_needed = {}, going_on
+    found, state_needed = {}, resuming
     for key, result in reversed(list(zip(keys, results, strict=True))):
         if result is None or state_needed:
             points = store.resume_points(key)
@@ -35,7 +35,7 @@ def missing(store: PhaseStore, keys: Sequence[Key], *, going_on: bool = False) -
 
 @dataclass
 class Work:
-    """One phase, and the phases that go on from it."""
+    """One phase, and the phases that resume from it."""
 
     phase: Phase
     key: Key
@@ -82,10 +82,10 @@ class Tree:
         return sum(steps for _, _, steps in self.jobs())
 
     def add(self, trials: Iterable[Trial], phases: int = len(PHASES)) -> None:
-        """With fewer than all `phases`, the trials stand for others that go on from there."""
+        """With fewer than all `phases`, the trials stand for others that resume from there."""
         for trial in trials:
             keys, level = trial.keys[:phases], self.roots
-            starts = missing(self.store, keys, going_on=phases < len(PHASES))
+            starts = missing(self.store, keys, resuming=phases < len(PHASES))
             for phase, key in zip(PHASES, keys, strict=False):
                 work = level[key.phase] = self.work.setdefault(key.phase, Work(phase, key.phase))
                 work.trials.append(trial)
@@ -98,7 +98,7 @@ class Tree:
                     break
 
     def chain_lengths(self) -> None:
-        """Phases that differ only in length go on from one another, if they are queued together."""
+        """Phases that differ only in length resume from one another, if queued together."""
         lineages: dict[str, list[Work]] = defaultdict(list)
         for work in self.work.values():
             lineages[work.key.lineage] += [] if work.stored else [work]

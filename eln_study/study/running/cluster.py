@@ -37,7 +37,7 @@ _QUIET = {
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, it holds on Linux too
 # Ray's spare workers lack the runtime environment, so no trial could use one.
 _NO_SPARES = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
-_LONGEST_SCRATCH = 32  # Ray's sockets lie below it, and their paths are limited to 107 bytes
+_LONGEST_SCRATCH = 32  # Ray's sockets are below it, and their paths are limited to 107 bytes
 _OBJECT_STORE_BYTES = 200 * 2**20  # only catalogs and reports pass through it
 _SCRATCH_PREFIX = "eln-"
 

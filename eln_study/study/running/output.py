@@ -39,7 +39,7 @@ def drain(path: Path) -> str:
 class Output:
     """One worker's standard output and error, in a file that outlasts the worker.
 
-    On the driver's machine the file lies in `folder`, where the driver finds a dead worker's last
+    On the driver's machine the file is in `folder`, where the driver finds a dead worker's last
     words. On other nodes those are lost.
     """
 

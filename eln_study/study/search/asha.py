@@ -13,7 +13,7 @@ Curve = dict[int, float]
 
 
 def falls_behind(score: float, count: int, others: Iterable[Mapping[int, float]]) -> bool:
-    """At the 1st, 3rd, 9th... evaluation, only the best third of the scores so far go on.
+    """At the 1st, 3rd, 9th... evaluation, only the best third of the scores so far continue.
 
     Optuna's pruner has the same rule, but judges each rung only once. A driver that was killed
     between that judgement and acting on it would let the point pass.

@@ -25,7 +25,7 @@ def candidates(plan: Plan, memory: Memory, number: int) -> Iterator[Point]:
         point = {}
         for key, shape in memory.shapes.items():
             # A seed for each draw makes a resumed search draw what an unbroken one would.
-            seed = streams("search", number, key, *[attempt] * bool(attempt)) % 2**32
+            seed = streams("search", number, key, *([attempt] if attempt else [])) % 2**32
             sampler: BaseSampler = RandomSampler(seed)
             if plan.study.search.sampler == "tpe" and attempt < _TPE_DRAWS:
                 sampler = TPESampler(seed=seed, n_startup_trials=_RANDOM_START, multivariate=False)
