@@ -1,7 +1,7 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
-`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders` or
+`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders`, `frozen` or
 `dice STUDY`.
 """
 
@@ -18,7 +18,13 @@ from eln_study.report import Cell, Comparison, Results, Table, read_results_csv,
 
 TRIALS = Path(__file__).parent / "trials"
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
-DATA = {"demo": "demo (generated)", "horses": "horses", "camvid": "CamVid", "acdc": "ACDC"}
+DATA = {
+    "demo": "demo (generated)",
+    "horses": "horses",
+    "camvid": "CamVid",
+    "acdc": "ACDC",
+    "suim": "SUIM",
+}
 
 _read = functools.cache(read_results_csv)
 
@@ -156,6 +162,22 @@ def decoders() -> Table:
     return Table("decoders", "", ["Data", "Decoder", "Gate open", "Accuracy"], rows)
 
 
+def frozen() -> Table:
+    """From the two checks of the recipe, in analysis/checks."""
+    score, room = runs("frozen")["suim"], runs("frozen_headroom")["suim"]
+    rows: list[list[Cell]] = [
+        ["1/20, threshold filter: validation mIoU", _mean(score, "default")],
+        ["1/20, threshold filter: test mIoU", _mean(score, "default", "test_miou")],
+        [
+            "1/50, colour perturbation alone: oracle (ceiling) − no filter",
+            _gap(room, "oracle", "none"),
+        ],
+    ]
+    return Table(
+        "frozen", "", ["Share of labels, and score", f"SUIM, n={_count(score, 'default')}"], rows
+    )
+
+
 def dice(study: str) -> Table:
     columns = {"Validation Dice": "dice", "Its RV": "dice/1", "Myocardium": "dice/2"}
     columns |= {"LV": "dice/3", "Test Dice": "test_dice"}
@@ -173,7 +195,7 @@ def dice(study: str) -> Table:
 
 _SPECIAL: dict[str, Callable[..., Table]] = {
     build.__name__: build
-    for build in (auroc, claims, headline, seeds, filter_quality, decoders, dice)
+    for build in (auroc, claims, headline, seeds, filter_quality, decoders, frozen, dice)
 }
 
 

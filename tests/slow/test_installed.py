@@ -93,12 +93,21 @@ def test_the_examples_run_from_a_wheel_survive_a_kill_and_export_models_that_pre
     for module in here.glob("*.py"):
         module.unlink()
     images = plain_data(tmp_path / "data") / "images/val"
-    for study, arm in arms.items():
-        run(command, "export", study, "--arm", arm, "--out", tmp_path / study, cwd=here)
-        run(command, "predict", study, images, "--out", f"{study}_masks", cwd=tmp_path)
-        assert len(list(tmp_path.glob(f"{study}_masks/masks/*.png"))) == 3
+    commands = [
+        words
+        for study, arm in arms.items()
+        for words in (
+            ["export", study, "--arm", arm, "--out", study],
+            ["predict", study, str(images), "--out", f"{study}_masks"],
+        )
+    ]
+    script = (  # in one process, as each start takes seconds
+        f"from eln_study.cli.main import app\nfor words in {commands}: assert not app(words, standalone_mode=False)"
+    )
+    run(command.with_name("python"), "-c", script, cwd=here)
+    assert len(list(here.glob("my_*_masks/masks/*.png"))) == 3 * 3
     load = f"import mlflow; print(mlflow.pyfunc.load_model('my_head/mlflow').predict('{images}/val0.png').shape)"
-    assert run(command.with_name("python"), "-c", load, cwd=tmp_path).strip() == "(48, 48)"
+    assert run(command.with_name("python"), "-c", load, cwd=here).strip() == "(48, 48)"
 
 
 TRACED = """

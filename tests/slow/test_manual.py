@@ -46,8 +46,8 @@ class Reader:
         self.patch, self.untrained, self.ran = patch, set(TRAINED), set()
         run_studies = api.run_studies
 
-        def shrunk(*given):
-            study = read_study(*given)
+        def shrunk(*given, **options):
+            study = read_study(*given, **options)
             fixed = {"replicates": TRAINED.get(study.name, 1), "most_replicates": None}
             return replace(study, overrides=layer(study.overrides, SMOKE), **fixed)
 

@@ -86,7 +86,7 @@ MATHEMATICS = ("training", "methods", "models", "data/loading", "data/generated.
 NO_MATHEMATICS = {
     # Forwarders, hardware, and the ways by which bytes arrive.
     *("trainer.py", "compiling.py", "compile_cache.py", "gpus.py", "devices.py"),
-    *("feed.py", "verified.py", "hub.py", "in_memory", "_fetch", "close"),
+    *("feed.py", "verified.py", "hub.py", "checkpoints.py", "in_memory", "_fetch", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
     *("state_dict", "load_state_dict", "fit"),
 }
@@ -150,4 +150,4 @@ def test_the_seal_runs_all_the_mathematics(tmp_path):
             missed |= {
                 f"{path.name}: {path.read_text().splitlines()[n - 1].strip()}" for n in lines
             }
-    assert sorted(missed - NOT_RUN) == []
+    assert not missed - NOT_RUN, "\n".join(sorted(missed - NOT_RUN))
