@@ -1,8 +1,8 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: NAME -->` and `<!-- end -->`. NAME is a study,
-`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders`, `frozen` or
-`dice STUDY`.
+`claims DATA`, `auroc STUDY`, `seeds STUDY`, `filter_quality STUDY`, `headline`, `decoders`,
+`frozen` or `dice STUDY`.
 """
 
 from __future__ import annotations
