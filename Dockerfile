@@ -26,7 +26,7 @@ RUN case "$BUILD" in \
 COPY pyproject.toml README.md ./
 COPY eln_study eln_study
 COPY search_spaces search_spaces
-RUN pip install --no-cache-dir --constraint constraints.txt ".[s3,volumes]" \
+RUN pip install --no-cache-dir --constraint constraints.txt ".[onnx,s3,volumes]" \
     && useradd --create-home --uid 1000 researcher \
     && install --directory --owner researcher /workspace
 

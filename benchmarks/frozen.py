@@ -2,8 +2,9 @@
 
 The study `filters` runs with 4 replicates in a fresh workspace, and builds the cache. The baseline
 is the same phases, each once, with the same precision, but with the encoder run on every batch. A
-few of its steps are timed and scaled up, and shared among the cores without loss. Its validation
-and scoring are left out, so the ratio errs in its favour.
+few of its steps are timed before and after the study, because a machine's speed drifts. They are
+scaled up, and shared among the cores without loss. Its validation and scoring are left out, so the
+ratio errs in its favour.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import torch
 from benchmarks.measure import STUDIES, run_study, seconds
 from eln_study.api import make_plan
 from eln_study.config.settings import PHASES, Phase
+from eln_study.study.hardware.allocator import keep_freed_memory
 from eln_study.study.hardware.machine import usable_cpus
 from eln_study.study.planning.trial import Trial
 from eln_study.training.trainer import Trainer
@@ -65,10 +67,14 @@ def main() -> None:
     given = [f"data.root={Path(options.data).resolve()}"]
     words = ["--recipe", "frozen", "--set", *given]
     torch.set_num_threads(1)
+    keep_freed_memory()  # as in a worker
     with tempfile.TemporaryDirectory() as scratch:
         workspace = options.workspace or Path(scratch)
+        before = baseline_seconds(given)
         cached = run_study(STUDY, workspace, *words, "--replicates", str(REPLICATES))["wall"]
-        live = baseline_seconds(given)
+        after = baseline_seconds(given)
+        live = (before + after) / 2
+        print(f"the baseline: {before:.0f} s before, and {after:.0f} s after")
         print(
             f"filters: {cached:.0f} s, against {live:.0f} s live: {live / cached:.1f} times",
             flush=True,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from eln_study.errors import InputError
 from eln_study.study.where import Where
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
+from eln_study.workspace.records import split_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 Given = Mapping[str, Any] | Sequence[str] | None
 Notify = Callable[[str], None]
+_YAML = (".yaml", ".yml")
 _log = logging.getLogger("eln_study")
 _one_at_a_time = threading.RLock()  # a process has one Ray, one environment and one import path
 
@@ -165,14 +168,16 @@ def load_results(
     tracking_uri: str | None = None,
     revision: str | None = None,
 ) -> pd.DataFrame:
-    """One row a trial of a study, given by name or file; or of every study in the workspace."""
+    """One row a trial of a study, as `load_study` takes it; or of every study in the workspace."""
+    if study is not None:
+        where: dict[str, Any] = {"workspace": workspace, "tracking_uri": tracking_uri}
+        return load_study(study, revision=revision, **where).frame()
     import pandas as pd
 
     from eln_study.report.results import read_results, study_names
 
     connection = Connection(Workspace(workspace), tracking_uri)
-    names = study_names(connection) if study is None else [study_name(study)]
-    frames = [read_results(connection, name, revision).frame() for name in names]
+    frames = [read_results(connection, name, revision).frame() for name in study_names(connection)]
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
@@ -184,27 +189,84 @@ def load_study(
     revision: str | None = None,
     recipe: str | None = None,
     test: bool = False,
+    metric: str | None = None,
+    margin: float | str | None = None,
 ) -> Results:
     """A study with its arms, curves and pictures: the latest revision (on `recipe`, if given).
 
-    With `test`, its comparisons are judged on the test split too, and the report says so.
+    `study` is a name or a study file, to be found in the workspace; or a study's folder or a
+    results.csv, which need none. With `test`, its comparisons are judged on the test split too.
+    `metric` and `margin` replace the study's own. The report says so, and the first request for
+    the test split is recorded.
     """
-    from eln_study.report.results import read_results, revisions, with_test
+    from eln_study.report.folder import folder_of, note_test
+    from eln_study.report.other_score import with_metric
+    from eln_study.report.results import asking_for_test, with_test
 
-    connection, name = Connection(Workspace(workspace), tracking_uri), study_name(study)
+    results = _from_files(study, workspace, tracking_uri)
+    if results is None:
+        connection = Connection(Workspace(workspace), tracking_uri)
+        results = _from_mlflow(connection, study_name(study), revision, recipe)
+    plan, own = results.plan, results.connection
+    for name, wanted, held in (
+        ("revision", revision, plan.revision),
+        ("recipe", recipe, plan.recipe),
+    ):
+        if not own and wanted not in (None, held):
+            raise InputError(f"{study} holds the {name} {held or 'that it was written for'} only.")
+    results = with_metric(results, metric, margin)
+    if not test and not (results.plan.metric != plan.metric and split_of(str(metric)) == "test"):
+        return results
+    folder = folder_of(results, own.workspace) if own else results.folder
+    if folder is None:
+        raise InputError(
+            f"{study} cannot record that the test split was asked for. Give the study's folder."
+        )
+    results = with_test(results) if test else asking_for_test(results)
+    if folder.is_dir():
+        note_test(folder, results.test_asked)
+    return results
+
+
+def _from_files(study: str | Path, workspace: str | Path, uri: str | None) -> Results | None:
+    """`None` for a study of the workspace, which wins over a file or folder of the same name."""
+    from eln_study.report.csv_file import read_results_csv
+    from eln_study.report.folder_format import RECORD, read_folder
+
+    path, own = Path(study), Workspace(workspace)
+    if uri or own.revisions(str(study)):
+        return None
+    if os.path.isfile(path / RECORD) or (path.name == RECORD and os.path.isfile(path)):
+        return read_folder(path if path.is_dir() else path.parent)
+    if path.suffix.lower() == ".csv" and (os.path.isfile(path) or not own.database.exists()):
+        return read_results_csv(path)
+    if os.path.isfile(path / "results.csv"):
+        raise InputError(
+            f"{path} has no {RECORD}, as with an earlier release. `eln-study report STUDY` in "
+            "the study's workspace adds it."
+        )
+    if os.sep in str(study) and path.suffix.lower() not in _YAML and not own.database.exists():
+        raise InputError(f"{path} is not a study's folder: there is no {path / RECORD}.")
+    return None
+
+
+def _from_mlflow(
+    connection: Connection, name: str, revision: str | None, recipe: str | None
+) -> Results:
+    from eln_study.report.results import read_results, revisions
+
     if recipe and not revision:
         revision = next(
             (one.id for one in revisions(connection, name) if one.recipe == recipe), None
         )
         if revision is None:
             raise InputError(f"'{name}' has not been run on the recipe {recipe}.")
-    results = read_results(connection, name, revision)
-    return with_test(results) if test else results
+    return read_results(connection, name, revision)
 
 
 def study_name(study: str | Path) -> str:
     path = Path(study)
-    if path.suffix.lower() not in (".yaml", ".yml"):
+    if path.suffix.lower() not in _YAML:
         return str(study)
     name = read_document(path).mapping("a study file").get("name") if path.is_file() else None
     return name.text if name else path.stem

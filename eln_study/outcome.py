@@ -6,18 +6,21 @@ import functools
 import importlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eln_study.errors import InputError
 from eln_study.study.planning.plan import Plan
+from eln_study.study.planning.sources import sources_of
 from eln_study.study.runner import Run
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import stored_counts
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.secrets import first_line
+from eln_study.workspace.sources import save_sources
 
 if TYPE_CHECKING:
     from eln_study.report.results import Results
@@ -39,8 +42,12 @@ def execute(run: Run, on_trained: Callable[[], None] = lambda: None) -> list[End
         if state.ended and state.started and _PAGE not in sys.modules:
             run.aside(lambda: importlib.import_module(_PAGE))
 
-    for dispatcher in run.plans:
+    workspace = run.where.workspace
+    for dispatcher, plan in run.plans.items():
         dispatcher.listeners.append(get_ready)
+        with suppress(OSError, InputError):  # the folder then says that it lacks the study file
+            workspace.move_records(plan.study.name)
+            save_sources(workspace, plan.study.name, plan.record().revision, sources_of(plan))
     ended = run.execute(_report, on_trained)
     return [ended.get(one) or Ended(in_memory(plan, one), None) for one, plan in run.plans.items()]
 
@@ -49,14 +56,15 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
     """From MLflow; or from memory, if there is a `problem` with that."""
     from mlflow.exceptions import MlflowException
 
-    from eln_study.report.page import write_report
+    from eln_study.report.folder import write_folder
     from eln_study.report.results import results_of
 
-    folder = connection.workspace.study_folder(plan.study.name)
+    def ended(results: Results) -> Ended:
+        return Ended(results, write_folder(results, connection.workspace, dispatcher.notify))
+
     if not problem:
         try:
-            results = results_of(connection, plan.record())
-            return Ended(results, write_report(results, folder))
+            return ended(results_of(connection, plan.record()))
         except (MlflowException, InputError, OSError) as error:
             problem = first_line(error)
     dispatcher.notify(
@@ -65,7 +73,7 @@ def _report(plan: Plan, dispatcher: Dispatcher, connection: Connection, problem:
     )
     results = in_memory(plan, dispatcher)
     try:
-        return Ended(results, write_report(results, folder))
+        return ended(results)
     except OSError:
         return Ended(results, None)
 
@@ -80,7 +88,7 @@ def in_memory(plan: Plan, dispatcher: Dispatcher) -> Results:
             s.trial.arm.name,
             s.trial.replicate,
             s.status,
-            s.scores,
+            s.scores_and_cost,
             s.error,
             s.run_id,
             s.made_with,

@@ -11,12 +11,14 @@ import argparse
 import json
 import os
 import random
+import re
 import signal
 import tempfile
 import time
 from collections import Counter
 from pathlib import Path
 
+import safetensors.numpy
 from support import alive, end_tree, mlflow_contents, start, wait_for, workers_of, write_study
 
 KINDS = ("Ctrl-C", "SIGTERM", "SIGKILL driver", "SIGKILL worker")
@@ -36,6 +38,13 @@ def files(workspace):
     return {os.path.join(folder, name) for folder, _, names in folders for name in names}
 
 
+def without_its_time(path):
+    arrays = safetensors.numpy.load_file(path)
+    del arrays["crc32"]
+    values = re.sub(rb'"seconds": [\d.e-]+', b"", arrays.pop("json").tobytes())
+    return values, {name: array.tobytes() for name, array in arrays.items()}
+
+
 def finish(process, workspace):
     """Let it end, and return all that must not depend on kills."""
     output, errors = process.communicate(timeout=900)
@@ -47,7 +56,7 @@ def finish(process, workspace):
         "verdicts": output["comparisons"],
         "MLflow": mlflow_contents(workspace, "study"),
         "weights": {
-            path.relative_to(workspace): path.read_bytes()
+            path.relative_to(workspace): without_its_time(path)
             for path in weights
             if path.stem in ("state", "student", "teacher")
         },

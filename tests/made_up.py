@@ -43,3 +43,22 @@ def study(tmp_path, text=SEQUENTIAL, gaps=GAPS, metric="miou"):
 
 def cells(table):
     return {row[0]: dict(zip(table.columns, map(str, row), strict=True)) for row in table.rows}
+
+
+COMPONENTS = """margin: 1
+replicates: 4
+arms: {supervised: {filter: supervised}, pseudo: {loss.contra: 0}, both: {}}
+space: {data.labeled: [1/8, 1/4]}
+"""
+
+
+def scored(plan, gains):
+    """Four replicates of each arm, `gains[its entry under arms]` above the rest, with some noise."""
+
+    def scores(n, arm, r):
+        miou = 50 + 2 * r + gains.get(arm.group, 0) + 0.1 * ((n + r) % 3)
+        miou += 20 * arm.params.get("data.labeled", 0)
+        return {"miou": miou, "teacher_miou": miou} | {f"iou/{c}": miou + c - 2 for c in range(5)}
+
+    each = {arm.name: [scores(n, arm, r) for r in range(4)] for n, arm in enumerate(plan.arms)}
+    return with_scores(plan, each)

@@ -38,6 +38,7 @@ def file_name(block):
 def commands(script):
     """Each command's words, after loops, variables and quotes. Nothing is run."""
     script = re.sub(r"(?m)(?<!\\\n)^(?:[\w.]+/)+", "", script)  # a restricted shell takes no paths
+    script = re.sub(r" > [\w./]+", "", script)  # and no redirection
     shell = [shutil.which("bash"), "--norc", "--restricted", "-c", _RECORDER + script]
     done = subprocess.run(
         shell, env={"PATH": "/nonexistent"}, capture_output=True, text=True, timeout=60

@@ -128,6 +128,7 @@ def mlflow_contents(workspace, study, uri=None):
                     (m.step, m.value) for m in client.get_metric_history(run.info.run_id, name)
                 )
                 for name in run.data.metrics
+                if name != "cost/seconds"
             },
         )
         for run in connection.runs(client.get_experiment_by_name(study).experiment_id)

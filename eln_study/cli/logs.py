@@ -8,6 +8,7 @@ from collections.abc import Callable
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, suggest
 from eln_study.study.running.logs import read_log
+from eln_study.study.tracking.trial_log import printed
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace
 from eln_study.workspace.records import LOG, PlanRecord, TrialRecord
@@ -71,6 +72,6 @@ def _from_mlflow(
             return text
         run = runs[trial.arm, trial.replicate]
         stored = connection.artifacts.find(run, LOG) if run else None
-        return (stored or b"").decode(errors="replace")
+        return printed((stored or b"").decode(errors="replace"))
 
     return results.plan, read

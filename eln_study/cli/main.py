@@ -8,11 +8,23 @@ import shutil
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
+from eln_study.cli import exporting, reporting, table
+from eln_study.cli.options import (
+    HERE,
+    Folder,
+    Recipe,
+    Revision,
+    Sets,
+    Storage,
+    Tracking,
+    connect,
+    open_store,
+)
 from eln_study.cli.pipes import outlive_readers
 from eln_study.cli.terminal import Terminal, json_channel
 from eln_study.config.shipped import FOLDER, shipped_folder
@@ -20,31 +32,9 @@ from eln_study.errors import InputError
 from eln_study.version import __version__
 from eln_study.workspace.secrets import redact
 
-if TYPE_CHECKING:
-    from eln_study.workspace.connection import Connection
-    from eln_study.workspace.store import PhaseStore
-
 EXIT_BAD_INPUT = 2
 _PLAIN = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
 app = typer.Typer(no_args_is_help=True, **_PLAIN)  # type: ignore[arg-type]
-
-Recipe = Annotated[
-    str | None,
-    Option(metavar="NAME|FILE", help="demo (default), small, acdc, voc, cityscapes... or a file."),
-]
-Sets = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
-]
-Folder = Annotated[Path, Option("--workspace", metavar="DIR", help="Holds mlflow.db and runs/.")]
-Tracking = Annotated[
-    str | None, Option(metavar="URI", help="An MLflow server, in place of mlflow.db.")
-]
-Storage = Annotated[
-    str | None, Option(metavar="URI", help="A shared folder or s3:// URI for checkpoints.")
-]
-Revision = Annotated[str | None, Option(help="An older revision, as `status` lists them.")]
-Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
-HERE = Path()
 
 
 def _version(asked: bool) -> None:
@@ -138,47 +128,9 @@ def run(
     raise typer.Exit(status)
 
 
-@app.command()
-def report(
-    study: Annotated[str, Argument(help="A study's name or file.")],
-    workspace: Folder = HERE,
-    tracking_uri: Tracking = None,
-    revision: Revision = None,
-    test: Annotated[
-        bool, Option("--test", help="Judge on the test split too. The report records this.")
-    ] = False,
-) -> None:
-    """Write a study's report from MLflow alone, also while the study runs."""
-    from eln_study.api import load_study
-
-    results = load_study(
-        study, workspace=workspace, tracking_uri=tracking_uri, revision=revision, test=test
-    )
-    from eln_study.cli.running import show_results
-    from eln_study.report.page import write_report
-
-    assert results.connection is not None
-    folder = results.connection.workspace.study_folder(results.plan.study)
-    folder = folder if results.latest else folder / "revisions" / results.plan.revision
-    show_results(Terminal(), results, write_report(results, folder))
-
-
-@app.command()
-def paper(
-    workspace: Folder = HERE,
-    tracking_uri: Tracking = None,
-    recipe: Annotated[
-        str | None,
-        Option(metavar="NAME", help="Use the runs on this recipe. Default: each study's latest."),
-    ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Default: paper/ in the workspace.")
-    ] = None,
-) -> None:
-    """Write the paper's tables, figures and claims from stored runs. It trains nothing."""
-    from eln_study.cli.paper import paper as command
-
-    command(workspace, tracking_uri, recipe, out)
+app.command()(reporting.report)
+app.command()(table.table)
+app.command()(reporting.paper)
 
 
 @app.command()
@@ -196,7 +148,7 @@ def ui(
     from eln_study.api import study_name
     from eln_study.cli.ui import serve
 
-    serve(_connect(workspace, None), study and study_name(study), host, port, Terminal())
+    serve(connect(workspace, None), study and study_name(study), host, port, Terminal())
 
 
 @app.command()
@@ -212,7 +164,7 @@ def status(
         say_if_ignored(Workspace(workspace), Terminal().notice)
         Terminal().say(f"{workspace.resolve()} holds no studies.")
         return
-    tidying.status(_connect(workspace, tracking_uri), _store(workspace, storage), Terminal())
+    tidying.status(connect(workspace, tracking_uri), open_store(workspace, storage), Terminal())
 
 
 @app.command()
@@ -245,7 +197,7 @@ def clean(
     """List the checkpoints that no result needs, then remove them."""
     from eln_study.cli import tidying
 
-    connection, store = _connect(workspace, tracking_uri), _store(workspace, storage)
+    connection, store = connect(workspace, tracking_uri), open_store(workspace, storage)
     tidying.clean(connection, store, Terminal(), everything=everything, yes=yes)
 
 
@@ -261,7 +213,7 @@ def delete(
     from eln_study.api import study_name
     from eln_study.cli import deleting
 
-    connection, store = _connect(workspace, tracking_uri), _store(workspace, storage)
+    connection, store = connect(workspace, tracking_uri), open_store(workspace, storage)
     name, named = study_name(study), storage is not None
     raise typer.Exit(deleting.delete(connection, store, name, Terminal(), yes=yes, named=named))
 
@@ -305,64 +257,8 @@ def init(folder: Annotated[Path, Argument(help="Where search_spaces/ goes.")] = 
     terminal.say(f"Next: eln-study run {target / 'aux_decoders.yaml'}")
 
 
-@app.command()
-def export(
-    study: Annotated[str, Argument(help="A study's name or file, or an MLflow run id.")],
-    arm: Annotated[
-        str | None, Option(help="Default: the one with the best mean, oracles aside.")
-    ] = None,
-    replicate: Annotated[int | None, Option(help="Default: the first that finished.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: under exports/.")] = None,
-    force: Force = False,
-    revision: Revision = None,
-    workspace: Folder = HERE,
-    tracking_uri: Tracking = None,
-    storage: Storage = None,
-) -> None:
-    """Write a trial's student as safetensors, and log it as an MLflow model."""
-    from eln_study.api import study_name
-
-    connection = _connect(workspace, tracking_uri)
-    from eln_study.cli import models
-
-    results, position = models.find_trial(connection, study_name(study), arm, replicate, revision)
-    models.export(results, position, _store(workspace, storage), out, force, Terminal())
-
-
-@app.command()
-def predict(
-    model: Annotated[
-        Path, Argument(exists=True, help="What `export` wrote: the folder or the file.")
-    ],
-    images: Annotated[list[str], Argument(help="Files, folders or globs.")],
-    out: Annotated[Path, Option(metavar="DIR", help="Gets masks/ and overlays/.")] = Path(
-        "predictions"
-    ),
-    force: Force = False,
-) -> None:
-    """Write a palette mask and an overlay for each image, at its own size."""
-    from eln_study.cli import models
-
-    raise typer.Exit(models.predict(model, images, out, force, Terminal()))
-
-
-def _connect(workspace: Path, tracking_uri: str | None) -> Connection:
-    from eln_study.workspace.connection import Connection
-    from eln_study.workspace.folder import Workspace
-
-    return Connection(Workspace(workspace), tracking_uri, notify=Terminal().notice)
-
-
-def _store(workspace: Path, storage: str | None) -> PhaseStore:
-    from eln_study.study.where import Where
-    from eln_study.workspace.claims import inherit_claims
-    from eln_study.workspace.folder import Workspace
-
-    where = Where(Workspace(workspace), storage=storage)
-    store = where.store()
-    if where.workspace.exists and where.workspace.writable:
-        inherit_claims(store.storage, where.workspace)
-    return store
+app.command()(exporting.export)
+app.command()(exporting.predict)
 
 
 def main(commands: typer.Typer = app, name: str = "eln-study") -> None:

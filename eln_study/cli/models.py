@@ -76,44 +76,92 @@ def export(
 ) -> None:
     from eln_study.export.flavor import save_mlflow_model
 
-    plan, trial, connection = results.plan, results.trials[position], results.connection
+    trial, connection = results.trials[position], results.connection
     assert connection is not None and trial.run_id is not None
-    out = out or Path("exports", slug(plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
-    key = Key.parse(plan.trials[position].keys[-1])
-    try:
-        stored = load_student(store, key)
-    except DamagedError as error:
-        raise InputError(f"{error}. Remove its folder, and run the study again.") from None
-    if stored is None:
-        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
-    if not force and (there := [p for p in (out / FILE_NAME, out / "mlflow") if p.exists()]):
-        raise InputError(f"{there[0]} exists. Choose another --out, or add --force.")
-    settings = plan.settings_of(trial.arm)
-    names = results.arms[trial.arm].class_names or plan.data.class_names
-    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
-    write_code(out, stored[1])
+    out = _folder(results, position, out, [] if force else [FILE_NAME, "mlflow"])
+    _write_student(results, position, store, out)
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         save_mlflow_model(out / FILE_NAME, Path(scratch, "student"))
         shutil.copytree(Path(scratch, "student"), out / "mlflow", dirs_exist_ok=True)
         files = (path for path in Path(scratch).rglob("*") if path.is_file())
         contents = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in files}
-    name, logged = f"{results.label(trial.arm)} / r{trial.replicate}", False
-    if not any(agree(trial.scores, result.scores) for result in store.scorings(key)):
-        terminal.notice(
-            "MLflow's scores for this trial are those of another training, so no score is shown "
-            "and the model is not logged. Run the study again to bring MLflow up to date."
-        )
-        terminal.say(name)
-    else:
+    logged = False
+    if _introduce(results, position, store, terminal):
         if connection.read_only:
             terminal.notice("The workspace is read-only, so the model is not logged in MLflow.")
         else:
             logged = connection.artifacts.put(trial.run_id, contents)
-        terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}")
     terminal.say(f"Weights:       {out / FILE_NAME}")
     terminal.say(f"MLflow model:  {out / 'mlflow'}")
     if logged:
         terminal.say(f"Logged as:     runs:/{trial.run_id}/student in {redact(connection.uri)}")
+
+
+def export_onnx(
+    results: Results,
+    position: int,
+    store: PhaseStore,
+    out: Path | None,
+    force: bool,
+    terminal: Terminal,
+    size: tuple[int, int] | None = None,
+) -> None:
+    from eln_study.export import onnx_model
+
+    onnx_model.require_libraries()
+    name = onnx_model.FILE_NAME
+    path = _folder(results, position, out, [] if force else [name]) / name
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_student(results, position, store, Path(scratch))
+        terminal.errors.print("Converting to ONNX, and checking the result ...")
+        exported = onnx_model.to_onnx(Predictor(scratch), size)
+    write_atomically(path, exported.content)
+    _introduce(results, position, store, terminal)
+    takes = "{}x{} (height x width)".format(*exported.size) if exported.size else "any size"
+    terminal.say(f"ONNX model:  {path}")
+    terminal.say(f"Takes:       RGB bytes, {takes}")
+    terminal.say(
+        f"Checked:     {exported.agreement:.3%} of pixels as in PyTorch, on {exported.checked_on}"
+    )
+    for notice in exported.notices:
+        terminal.notice(notice)
+
+
+def _folder(results: Results, position: int, out: Path | None, spared: list[str]) -> Path:
+    """Where the export goes. It must not hold any of `spared`."""
+    trial = results.trials[position]
+    out = out or Path("exports", slug(results.plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
+    if there := [out / name for name in spared if (out / name).exists()]:
+        raise InputError(f"{there[0]} exists. Choose another --out, or add --force.")
+    return out
+
+
+def _write_student(results: Results, position: int, store: PhaseStore, out: Path) -> None:
+    plan, arm = results.plan, results.trials[position].arm
+    try:
+        stored = load_student(store, Key.parse(plan.trials[position].keys[-1]))
+    except DamagedError as error:
+        raise InputError(f"{error}. Remove its folder, and run the study again.") from None
+    if stored is None:
+        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
+    names = results.arms[arm].class_names or plan.data.class_names
+    write_atomically(out / FILE_NAME, model_bytes(stored[0], plan.settings_of(arm), names))
+    write_code(out, stored[1])
+
+
+def _introduce(results: Results, position: int, store: PhaseStore, terminal: Terminal) -> bool:
+    """Name the trial. Returns whether MLflow's scores are those of the stored student."""
+    trial, key = results.trials[position], Key.parse(results.plan.trials[position].keys[-1])
+    name = f"{results.label(trial.arm)} / r{trial.replicate}"
+    if any(agree(trial.scores, result.scores) for result in store.scorings(key)):
+        terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}")
+        return True
+    terminal.notice(
+        "MLflow's scores for this trial are those of another training, so no score is shown "
+        "and the model is not logged. Run the study again to bring MLflow up to date."
+    )
+    terminal.say(name)
+    return False
 
 
 def predict(model: Path, sources: list[str], out: Path, force: bool, terminal: Terminal) -> int:

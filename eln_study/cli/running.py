@@ -88,6 +88,9 @@ def show_results(terminal: Terminal, results: Results, report: Path | None) -> N
         terminal.say(f"Trials:   {report.with_name('results.csv')}")
     if connection := results.connection:
         terminal.say(f"MLflow:   {connection.link(results.experiment_id)}")
+        if report and results.latest:
+            link = connection.report_link(results.experiment_id, results.report_run)
+            terminal.say(f"          its report: {link}")
         if connection.local:
             root = connection.workspace.root
             option = "" if root == Path.cwd() else f" --workspace {shlex.quote(str(root))}"
@@ -110,7 +113,11 @@ def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, 
             "params": results.arms[trial.arm].params,
             "status": trial.status,
             "miou": trial.scores.get("miou"),
-            "scores": trial.scores,
+            # Apart, so that two runs of a study give equal scores.
+            "scores": {k: v for k, v in trial.scores.items() if not k.startswith("cost/")},
+            "cost": {
+                k.removeprefix("cost/"): v for k, v in trial.scores.items() if k.startswith("cost/")
+            },
             "run_id": trial.run_id,
             "role": results.arms[trial.arm].role,
             "error": trial.error or None,

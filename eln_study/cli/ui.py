@@ -18,6 +18,7 @@ from eln_study.report.results import revisions, study_names
 from eln_study.workspace.connection import OFFLINE, UI_PORT, Connection
 
 _LOOPBACK = "127.0.0.1"
+_KEEP_COLUMNS = "To keep a study's columns after Back, click 'Override saved view' above its table."
 
 
 def serve(
@@ -45,13 +46,11 @@ def serve(
             while server.poll() is None and not _answers(local, port):
                 time.sleep(0.2)
             if server.poll() is None:
-                for name in names:
-                    experiment = connection.experiment(name)
-                    assert experiment is not None
-                    terminal.say(
-                        f"{name}: {connection.link(experiment.experiment_id, port, local)}"
-                    )
-                terminal.say(f"MLflow is running at http://{local}:{port}. Ctrl-C ends it.")
+                tables = [_say_links(connection, name, port, local, terminal) for name in names]
+                terminal.say(_KEEP_COLUMNS)
+                # Not the bare address, which leads to MLflow's screens for GenAI.
+                home = tables[0] if tables else connection.page("", port, local)
+                terminal.say(f"MLflow is running at {home} (Ctrl-C ends it)")
             server.wait()
             log.seek(0)
             raise InputError(
@@ -61,6 +60,21 @@ def serve(
             with suppress(ProcessLookupError):
                 os.killpg(server.pid, signal.SIGKILL)
             server.wait()
+
+
+def _say_links(
+    connection: Connection, study: str, port: int, address: str, terminal: Terminal
+) -> str:
+    """Returns the link to the study's table of runs."""
+    experiment = connection.experiment(study)
+    assert experiment is not None
+    number = experiment.experiment_id
+    table = connection.link(number, port, address)
+    terminal.say(f"{study}: {table}")
+    if report := connection.report_run(number):
+        link = connection.report_link(number, report.info.run_id, port, address)
+        terminal.say(f"  its report: {link}")
+    return table
 
 
 def _free(host: str, port: int | None) -> int:

@@ -25,7 +25,7 @@ class Cache(Section):
     stride: Annotated[v.PositiveCount, _WITH_CACHE] = 4
     """Losses and filters work on images and masks that are smaller by this factor."""
     precision: Annotated[Literal["auto", "float32", "bfloat16"], _WITH_CACHE] = "auto"
-    """Of the encoder. `auto` is bfloat16 where the hardware has it. Maps are stored in bfloat16."""
+    """The encoder's precision. `auto`: bfloat16 if supported. Maps are stored in bfloat16."""
 
 
 def check_served(cache: Cache, data: Data, augment: Augment, evaluation: Evaluation) -> None:

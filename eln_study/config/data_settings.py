@@ -36,9 +36,9 @@ class Data(Section):
     size: v.Pixels | None = None
     """Scale images so that the shorter side has this length. Unset: keep their size."""
     resize: v.Shape | None = None
-    """Scale images to exactly [height, width]. Wins over `data.size`."""
+    """Scale images to exactly [height, width]. Overrides `data.size`."""
     crop: v.Shape = (512, 512)
-    """Random training crop, [height, width] or one number. Smaller images are padded."""
+    """Size of the random training crop, [height, width]. Smaller images are padded."""
     classes: v.ClassCount | None = None
     """Number of classes. Unset: from the class names, or else from the masks."""
     class_names: v.PathText = None
@@ -56,19 +56,19 @@ class Data(Section):
     bands: d.Bands = ()
     """The bands that give red, green and blue, counted from 1, or one band for grey."""
     intensity: d.Intensity = None
-    """To 8 bits: `[low, high]`, `minmax`, `percentile`, `band_minmax`, `band_percentile`."""
+    """The [range that is scaled to 8 bits](formats.md#intensity). 8-bit images ignore it."""
     nodata: v.Switch = True
-    """Follow a GeoTIFF's no-data tag: keep that value out of the scaling, and void in masks."""
+    """Use a GeoTIFF's no-data tag: that value is void in masks, and ignored in scaling."""
     slice_axis: d.Axis | None = None
     """The axis that volumes are cut along: 1, 2 or 3. Unset: 3 for NIfTI, else 1."""
     mask_key: Annotated[str, v.Text] = ""
     """Where a `.mat` file holds several matrices, the name of the mask, or `struct.field`."""
     exif: v.Switch = True
-    """Turn files upright by their EXIF orientation."""
+    """Rotate images and masks by their EXIF orientation."""
     images_from: Annotated[str, v.Text] = ""
     """Where several folders under `data.root` could hold the images, the name of the right one."""
     masks_from: Annotated[str, v.Text] = ""
-    """The same for the masks' folder, or for a COCO file."""
+    """Like `data.images_from`, for the masks' folder or a COCO file."""
     images: v.PathText = None
     """Training images, as a folder or a glob, in place of `data.root`."""
     masks: v.PathText = None
@@ -108,13 +108,13 @@ class Data(Section):
     group: v.Pattern = None
     """A regular expression that finds the patient, video or scene in a name. Groups stay whole."""
     volume: v.Pattern = None
-    """The same for the volume that Dice is computed over. Unset: a slice's file, else its group."""
+    """Like `data.group`, for the volume of a Dice score. Unset: a slice's file, or its group."""
     holdout: v.Ratio = 0.2
     """Share held out for validation, from `seed`, where the data has no validation split."""
     maskless: Literal["refuse", "unlabeled", "background"] = "refuse"
     """What an image without a mask is: a mistake, an unlabelled image, or one without objects."""
     blank_masks: Literal["auto", "unlabeled", "background"] = "auto"
-    """What a blank training mask is: a filler for an unlabelled image, or a true label."""
+    """What a blank training mask is: a placeholder for an unlabelled image, or a real label."""
     ids_repeat: v.Switch = False
     """Different images in different splits may share a name. Their content is still compared."""
     generated: Generated = Generated()

@@ -20,19 +20,19 @@ _BY_NARROW, _BY_DEEPLAB = r.only_with("backbone", "narrow"), r.by_heads("deeplab
 
 class Network(Section):
     backbone: Annotated[Backbone, r.BY_WEIGHTS] = "resnet50"
-    """The encoder: a torchvision ResNet, `narrow` (a small ResNet for CPUs), `timm/NAME` or your own `module:Class`."""  # noqa: E501
+    """The encoder: `narrow` is a small ResNet for CPUs, and the other ResNets are torchvision's."""
     backbone_options: Annotated[v.Options, r.BY_NETWORK, r.only_with_own("backbone")] = Field(
         default_factory=dict
     )
     """Keyword arguments for your own encoder."""
     weights: Annotated[WeightsSource, r.BY_WEIGHTS] = None
-    """The encoder's start: a file, `hf://OWNER/NAME[@REVISION]`, or `imagenet` for torchvision's or timm's own. Unset: random."""  # noqa: E501
+    """[Initial weights](pretrained.md#weights) of the encoder. Unset: random."""
     weights_prefix: Annotated[str | None, v.Text, r.BY_WEIGHTS, r.only_with("weights")] = None
-    """Where a checkpoint holds several encoders, the start of the right one's keys."""
+    """If a checkpoint holds several encoders, the prefix of the right one's keys."""
     width: Annotated[v.PositiveCount, Field(le=1024), r.BY_NETWORK, _BY_NARROW] = 16
     """Channels of the `narrow` encoder's first stage; they double at each stage."""
     unet: Annotated[v.Switch, r.BY_NETWORK, _BY_NARROW] = False
-    """Give the `narrow` encoder a fourth stage, and a U-Net's way back up to stride 4."""
+    """Give the `narrow` encoder a fourth stage, and a U-Net's upsampling path to stride 4."""
     channels: Annotated[v.Channels, r.BY_NETWORK, r.by_heads("deeplab", "light", "dpt")] = 256
     """Channels of the `deeplab`, `light` and `dpt` heads."""
     low_channels: Annotated[v.Channels, r.BY_NETWORK, _BY_DEEPLAB] = 48
@@ -49,13 +49,13 @@ class Network(Section):
 
 class Model(Network):
     head: Annotated[str, v.Text, one_of_or_own(HEADS)] = "deeplab"
-    """From feature maps to logits: `deeplab`, `linear`, `light`, `dpt` or your own `module:Class`."""  # noqa: E501
+    """The [decoder](method.md#networks), which turns feature maps into logits."""
     head_options: Annotated[v.Options, r.only_with_own("head")] = Field(default_factory=dict)
     """Keyword arguments for your own head."""
     embedding: v.Channels = 128
-    """Outputs of the Proj head."""
+    """Size of the embeddings in the contrastive loss: the outputs of the Proj head."""
     frozen: v.Switch = False
-    """The encoder keeps its weights and statistics, and is in no optimiser, teacher or checkpoint."""  # noqa: E501
+    """[Freeze](pretrained.md#freezing) the encoder's weights and BatchNorm statistics."""
 
     @property
     def maps_read(self) -> tuple[int, ...] | None:
@@ -74,6 +74,8 @@ class Eln(Network):
     """Decoder k learns from an image only while its loss exceeds alpha_k times the main one's."""
     alpha_scale: v.Positive = 1.0
     """Multiplies every alpha."""
+    cutoff: Annotated[v.Positive, Field(lt=1), r.by_filters("eln")] = 0.5
+    """ELN keeps pixels whose output is above this. The paper's 0.5 [is strict](method.md#filters)."""  # noqa: E501
     slices: Annotated[v.Switch, r.only_with("aux_decoders")] = False
     """Train ELN on one decoder's predictions at a time: less memory, BatchNorm per decoder."""
 

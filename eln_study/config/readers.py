@@ -26,6 +26,12 @@ class Use:
     phase: Phase
     traits: Traits
 
+    @classmethod
+    def of(cls, key: str, settings: Any, phase: Phase, traits: Traits) -> Use:
+        section = getattr(settings, key.partition(".")[0], settings) if "." in key else settings
+        # An option at the top level, as in `filter_options.margin`, has no section.
+        return cls(settings, settings if isinstance(section, dict) else section, phase, traits)
+
     @property
     def self_trains(self) -> bool:
         return self.phase == "semi" and not self.settings.supervised

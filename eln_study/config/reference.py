@@ -7,34 +7,31 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
+from eln_study.config.accepted import NAMES, schema_of, takes
 from eln_study.config.fields import TERMS, holds_options, setting_fields
-from eln_study.config.methods import FILTERS, METHODS
-from eln_study.config.network_settings import HEADS
 from eln_study.config.study_file import KEYS, Search
 
 _SPELLED = {"type": "string", "pattern": r"^\s*[0-9.eE+-]+\s*(%|/\s*[0-9.]+)?\s*$"}
 _NUMBER = {"anyOf": [{"type": "number"}, _SPELLED]}
-_NAMES = {"filter": FILTERS, "method": tuple(METHODS), "model.head": HEADS}
-_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+_INTRODUCTION = """\
+# Settings
 
+<!-- Generated from the models in eln_study/config by `make docs`. -->
 
-_TAKES = {
-    "data.values": "mapping",
-    "model.backbone": "text",
-    "eln.backbone": "text",
-    "released.reset_student_every": "integer ≥ 0, or `auto`",
-}
-"""Where a setting's type does not show what may be written."""
+Give a setting on the command line, as in `--set optim.lr=1e-3`, or in a
+[recipe or study file](studies.md), as `optim.lr: 1e-3` or `optim: {lr: 1e-3}`.
 
-
-def _strict(field: FieldInfo) -> dict[str, Any]:
-    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
-    return TypeAdapter(kind).json_schema()
+- The defaults below follow the paper, or its released code where the paper gives no value. Data and
+  pretrained weights come from [the recipes](../eln_study/config/recipes), which **also change other
+  defaults**.
+- A number may be written `0.05`, `5e-2`, `1/20` or `5%`, and a boolean also `yes` or `no`.
+- `null` means unset. Any setting whose default is `null` takes it.
+- A path is relative to the file that holds it, or on the command line to the current folder.
+- Arms may differ in any setting except `device`, `runtime.cpus` and `runtime.gpus`."""
 
 
 def _lenient(schema: Any) -> Any:
@@ -76,10 +73,10 @@ def study_schema() -> dict[str, Any]:
     definitions: dict[str, Any] = {}
     for key, field in fields.items():
         value: dict[str, Any] = (
-            {"type": "object"} if holds_options(key) else _lenient(_strict(field))
+            {"type": "object"} if holds_options(key) else _lenient(schema_of(field))
         )
-        if key in _NAMES:
-            value = {"anyOf": [{"enum": list(_NAMES[key])}, {"type": "string", "pattern": ":"}]}
+        if key in NAMES:
+            value = {"anyOf": [{"enum": list(NAMES[key])}, {"type": "string", "pattern": ":"}]}
         if key == "released.reset_student_every":
             value["anyOf"].append({"const": "auto"})
         definitions[key] = value | {"description": field.description}
@@ -98,7 +95,7 @@ def study_schema() -> dict[str, Any]:
     )
     definitions["settings"] = _tree({key: _ref(key) for key in fields})
     search = {
-        k: _lenient(_strict(f)) | {"description": f.description}
+        k: _lenient(schema_of(f)) | {"description": f.description}
         for k, f in Search.model_fields.items()
     }
     search["time_limit"]["anyOf"].append({"type": "string"})
@@ -140,34 +137,21 @@ def study_schema() -> dict[str, Any]:
     return head | _object(properties) | {"$defs": definitions}
 
 
-def _accepted(schema: dict[str, Any]) -> str:
-    if "anyOf" in schema:
-        return _accepted(schema["anyOf"][0])
-    if "enum" in schema:
-        return ", ".join(f"`{choice}`" for choice in schema["enum"])
-    bounds = [f"{sign} {schema[name]:g}" for name, sign in _BOUNDS.items() if name in schema]
-    kind = {"array": "list", "string": "text", "object": "mapping"}.get(
-        schema["type"], schema["type"]
-    )
-    return " ".join([kind, ", ".join(bounds)]).strip()
+def _default(key: str, field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    if takes(key, field) == "mapping":  # `data.values` holds its mapping as pairs
+        value = dict(value)
+    return f"`{value if value and isinstance(value, str) else json.dumps(value)}`"
 
 
 def settings_page() -> str:
     sections: dict[str, list[str]] = {}
     for key, field in setting_fields().items():
-        given = None if field.is_required() else field.get_default(call_default_factory=True)
-        default = json.dumps(given).replace('"', "")
-        takes = _TAKES.get(key) or _accepted(_strict(field))
-        row = f"| `{key}` | {takes} | `{default}` | {field.description} |"
+        row = f"| `{key}` | {takes(key, field)} | {_default(key, field)} | {field.description} |"
         sections.setdefault(key.partition(".")[0] if "." in key else "Top level", []).append(row)
-    lines = [
-        "# Settings",
-        "",
-        "<!-- Generated from the models in eln_study/config by `make docs`. -->",
-        "",
-        "Any of these can stand in a recipe, under `set`, in an arm, in `space` or after `--set`.",
-        "The defaults are the paper's; [the recipes](../eln_study/config/recipes) change them.",
-    ]
+    lines = [_INTRODUCTION]
     for section, rows in sections.items():
         lines += [
             "",

@@ -53,13 +53,13 @@ class Settings(Section):
     seed: v.Count = 0
     """With the replicate's number, seeds every source of randomness."""
     method: Annotated[str, v.Text, one_of_or_own([*METHODS]), r.BY_METHOD] = "eln"
-    """`eln`, `unimatch`, `unimatch_v2`, `cps` or your own `module:Class`. The others bring [their published defaults](method.md#other-methods)."""  # noqa: E501
+    """The training method. Each brings [its published defaults](method.md#other-methods)."""
     method_options: Annotated[v.Options, r.BY_METHOD, r.only_with_own("method")] = Field(
         default_factory=dict
     )
     """Keyword arguments for your own method."""
     filter: Annotated[str, v.Text, one_of_or_own(FILTERS), r.BY_FILTER] = "eln"
-    """`eln`, `secn`, `threshold`, `freematch`, `softmatch`, `entropy`, `none`, `oracle`, `supervised` or your own `module:Class`."""  # noqa: E501
+    """The [filter](method.md#filters) that decides which pseudo labels are used."""
     filter_options: Annotated[v.Options, r.BY_FILTER, r.only_with_own("filter")] = Field(
         default_factory=dict
     )
@@ -67,15 +67,15 @@ class Settings(Section):
     threshold: Annotated[v.Probability, r.by_filters("threshold")] = 0.9
     """The `threshold` filter keeps pixels whose top probability is above this."""
     momentum: Annotated[v.Probability | None, r.by_filters("freematch", "softmatch")] = None
-    """Of the running means in `freematch` and `softmatch` (published: 0.999). Unset: `beta`."""
+    """Momentum of the running means in `freematch` and `softmatch`. Unset: `beta`."""
     entropy_share: Annotated[v.BelowOne, r.by_filters("entropy")] = 0.2
     """The share of pixels that the `entropy` filter drops at first. It falls to 0 in stage 2."""
     tau: Annotated[v.Positive, r.BY_CONTRA] = 0.5
     """Temperature of the contrastive loss."""
     beta: Annotated[v.Probability, r.BY_TEACHER_OR_FILTER] = 0.995
-    """The share of its weights that the teacher keeps at each step."""
+    """The teacher's EMA momentum: the share of its weights that it keeps at each step."""
     device: Annotated[Literal["auto", "cpu", "cuda"], r.NEVER] = "auto"
-    """`auto` takes CUDA when it is there."""
+    """`auto` uses CUDA if it is available."""
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     """`auto` is mixed bfloat16 on a GPU that has it, and float32 elsewhere."""
     data: Data = Data()

@@ -38,9 +38,9 @@ class Steps(Section):
 
 class Batch(Section):
     labeled: v.BatchSize = 6
-    """Labelled images a step. BatchNorm after ASPP's pooling needs two."""
+    """Labelled images per step. BatchNorm after ASPP's pooling needs two."""
     unlabeled: Annotated[v.BatchSize, r.SELF_TRAINING] = 6
-    """Unlabelled images a step."""
+    """Unlabelled images per step."""
 
 
 class Optim(Section):
@@ -51,13 +51,13 @@ class Optim(Section):
     lr: v.Positive = 1e-4
     """The learning rate, constant through stage 1."""
     backbone_scale: v.NonNegative = 0.1
-    """Multiplies the rate of encoders."""
+    """Multiplies the learning rate of encoders."""
     weight_decay: v.NonNegative = 1e-5
     """The weight decay."""
     semi_scale: Annotated[v.Positive, r.STAGE_2] = 1.0
-    """Multiplies the rate in stage 2."""
+    """Multiplies the learning rate in stage 2."""
     schedule: Annotated[Literal["constant", "poly"], r.STAGE_2] = "constant"
-    """The rate through stage 2. `poly` decays to zero with power 0.9."""
+    """The learning rate's schedule in stage 2. `poly` decays to zero with power 0.9."""
 
 
 class Augment(Section):
@@ -72,28 +72,28 @@ class Augment(Section):
     blur: Annotated[v.Probability, r.BY_PERTURBATION] = 0.0
     """Chance that the student's view is blurred, with a sigma from 0.1 to 2 pixels."""
     move: Annotated[v.Probability, r.BY_PERTURBATION] = 0.0
-    """Chance that the student's view is scaled, shifted, turned and flipped, with its targets."""
+    """Chance that the student's view is scaled, shifted, rotated and flipped, with its targets."""
     move_zoom: Annotated[Zoom, r.BY_PERTURBATION, r.only_with("move")] = 1.35
     """A moved view is enlarged or shrunk by up to this factor."""
     move_shift: Annotated[v.BelowOne, r.BY_PERTURBATION, r.only_with("move")] = 0.1
     """A moved view is shifted by up to this share of its sides."""
     move_rotation: Annotated[Degrees, r.BY_PERTURBATION, r.only_with("move")] = 12.0
-    """A moved view is turned by up to this many degrees."""
+    """A moved view is rotated by up to this many degrees."""
     cutmix: Annotated[v.Probability, r.BY_PERTURBATION] = 0.0
     """Chance that a box from another image of the batch is pasted into the student's view."""
     cutmix_area: Annotated[tuple[v.Ratio, v.Ratio], r.BY_PERTURBATION, r.only_with("cutmix")] = (
         0.1,
         0.5,
     )
-    """The least and the most of the view that a pasted box covers."""
+    """The smallest and the largest share of the view that a pasted box covers."""
     channel_dropout: Annotated[v.BelowOne, r.BY_PERTURBATION] = 0.0
     """The share of the encoder's channels that is dropped in the student's view."""
     labeled: v.Switch = False
-    """Scale, turn and colour-jitter the labelled images, in every phase."""
+    """Scale, rotate and colour-jitter the labelled images, in every phase."""
     labeled_zoom: Annotated[Zoom, r.only_with("labeled")] = 1.35
     """With `augment.labeled`, they are enlarged or shrunk by up to this factor."""
     labeled_rotation: Annotated[Degrees, r.only_with("labeled")] = 12.0
-    """With `augment.labeled`, they are turned by up to this many degrees."""
+    """With `augment.labeled`, they are rotated by up to this many degrees."""
     labeled_jitter: Annotated[Jitter, r.only_with("labeled")] = (0.4, 0.4, 0.4, 0.1)
     """With `augment.labeled`, their jitter: brightness, contrast, saturation, hue."""
     perturb_labeled: Annotated[v.Switch, r.STAGE_2] = False
@@ -102,11 +102,11 @@ class Augment(Section):
 
 class Term(Section):
     reference: Annotated[str, v.Text, one_of_or_own(())] = Field(alias="class")
-    """Your subclass of `eln_study.Loss`, as `module:Class`."""
+    """Your subclass of `eln_study.Loss`. `NAME` is a name of your choice."""
     weight: v.NonNegative = 1.0
-    """Multiplies it. At 0 it is left out."""
+    """Weight of that loss. At 0 it is left out."""
     options: v.Options = Field(default_factory=dict)
-    """Keyword arguments for it."""
+    """Keyword arguments for that class."""
 
 
 class Loss(Section):
@@ -115,7 +115,7 @@ class Loss(Section):
     contra: Annotated[v.NonNegative, r.SWITCHES_SELF_TRAINING, r.BY_ELN_METHOD] = 1.0
     """Weight of ELN's contrastive loss. 0 skips its work."""
     contra_pixels: Annotated[v.Count, r.BY_CONTRA] = 2048
-    """Kept pixels sampled a step for the contrastive loss. 0 takes all, which is exact."""
+    """Kept pixels sampled per step for the contrastive loss. 0 takes all, which is exact."""
     dice: v.NonNegative = 0.0
     """Weight of a soft Dice loss beside the student's cross-entropy, on masks and pseudo labels."""
     terms: Annotated[dict[str, Term], r.SWITCHES_SELF_TRAINING] = Field(default_factory=dict)
@@ -142,11 +142,11 @@ class Released(Section):
     reset_student_every: Annotated[v.Count, r.SELF_TRAINING, r.BY_ELN_METHOD] = 0
     """Overwrite the student with the teacher at this interval. 0: never. `auto`: 266 at `beta` 0.995, as released, and shorter for a faster teacher."""  # noqa: E501
     pooled_contra: Annotated[v.Switch, r.BY_CONTRA] = False
-    """Contra pools pairs per class over 8 windows, with the teacher's anchors."""
+    """Use the released code's contrastive loss, which pools pairs per class over 8 windows."""
     eln_logits: Annotated[v.Switch, r.BY_ELN_NETWORK] = False
     """ELN is fed logits, not probabilities."""
     pseudo_over_kept: Annotated[v.Switch, r.BY_PSEUDO] = False
-    """Pseudo is divided by the kept pixels, not by all."""
+    """Divide the pseudo-label loss by the number of kept pixels, not of all pixels."""
 
 
 class Log(Section):
@@ -158,17 +158,17 @@ class Log(Section):
 
 class Runtime(Section):
     cpus: v.Positive | None = None
-    """CPUs a trial. Unset: 1, or with a GPU its share of the cores, up to 8."""
+    """CPUs per trial. Unset: 1, or with a GPU its share of the cores, up to 8."""
     gpus: v.NonNegative | None = None
-    """GPUs a trial, at most 1; fractions share one. Unset: 1, or a share for narrow networks."""
+    """GPUs per trial; with 0.5, two share one. Unset: 1, or a share for narrow networks."""
     loader_workers: Annotated[v.Count, Field(le=256)] | None = None
-    """Load batches ahead: threads for data in memory, else processes. Unset: a GPU's spare CPUs."""
+    """Background loaders: threads for data in memory, else processes. Unset: 0 without a GPU, else `runtime.cpus` - 1, at least 1."""  # noqa: E501
     checkpoint_every: v.PositiveCount = 500
     """Steps between checkpoints within a phase."""
     recompute: v.Switch = False
     """Activation checkpointing in encoders: less memory, more time, the same result."""
     compile: v.Switch = False
-    """Run the step through `torch.compile`. It needs a C++ compiler, and pays in long trials."""
+    """Use `torch.compile`. It needs a C++ compiler, and saves time only in long trials."""
     retries: v.Count = 2
     """Times that a trial is restarted after its worker died, or its GPU or a loader failed."""
 

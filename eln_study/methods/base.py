@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from typing import ClassVar
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -21,8 +22,10 @@ from eln_study.methods.terms import build_term, call_term
 from eln_study.methods.views import Labeled, Loss, Output, Targets, View, moved, scale_channels
 from eln_study.models.segmenter import Segmenter, enlarge_logits
 from eln_study.training import evaluation
+from eln_study.training.diagnostics import PseudoLabels
 from eln_study.training.metrics import mean_iou
 from eln_study.training.networks import Networks
+from eln_study.training.prediction import argmax
 
 Perturb = Callable[[list[Tensor]], list[Tensor]]
 
@@ -47,6 +50,7 @@ class Method:
         self.step = 0
         """Within the phase."""
         self._logged: Tensors = {}
+        self._taught: tuple[Tensor, Tensor, Tensor] | None = None  # in this step's last view
         self._seeded = Counter[tuple[str | int, ...]]()
         self._terms: dict[str, Loss] = {}
         if self.phase == "semi" and not self.settings.supervised:
@@ -123,6 +127,7 @@ class Method:
     ) -> View:
         """The same from a pass that has been made already, perhaps by another network."""
         origin = batch.get(f"{name}/origin")
+        self._taught = targets.coarse_logits, targets.labels, targets.keep
         return View(
             name,
             batch[name],
@@ -195,7 +200,7 @@ class Method:
 
     def run(self, batch: Tensors, step: int) -> Tensors:
         """Train on one batch, and return what was logged, still on the device."""
-        self.step, self._logged = step, {}
+        self.step, self._logged, self._taught = step, {}, None
         self._seeded.clear()
         self.seed("method")
         batch = unpack(batch, self.networks.device)
@@ -210,6 +215,17 @@ class Method:
             self.networks.update_teacher(self.teacher_momentum())
         self.networks.compiler.end_step()
         return self._logged
+
+    @torch.no_grad()
+    def pseudo_labels(self) -> PseudoLabels | None:
+        """Those that the last step taught, if any."""
+        if self._taught is None:
+            return None
+        coarse_logits, labels, keep = self._taught
+        logits = enlarge_logits(coarse_logits, labels.shape[-2:])
+        return PseudoLabels(
+            argmax(logits), logits.softmax(dim=1).amax(dim=1), labels, keep.detach()
+        )
 
     def scoring(self, source: Source, unlabeled: Sequence[Sample]) -> evaluation.Scoring:
         def miou(network: Segmenter) -> float:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from eln_study.config.methods import NETWORK_FILTERS
+from eln_study.config.references import is_reference
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import Tensors
@@ -37,6 +38,7 @@ class SelfTraining(Method):
         # A fixed filter plays no part in stage 1, whose state all such filters then share.
         if self._trains_filter or self.phase == "semi":
             self.filter = networks.add("filter", self._build_filter, learns=self._trains_filter)
+        self._labeled_maps: list[Tensor] = []  # from `constrain_decoders`, for `teach_filter`
         channels = self.student.encoder.channels
         build = functools.partial(build_head, self.settings.model, channels, networks.classes)
         count = self.settings.eln.aux_decoders if self._trains_filter else 0
@@ -61,6 +63,8 @@ class SelfTraining(Method):
     def constrain_decoders(self, batch: Tensors, main: Output, main_loss: Tensor) -> list[Tensor]:
         """Eq. 3. Returns the logits of the main decoder and each auxiliary one, detached."""
         truth, predictions = batch["truth"], [main.logits]
+        if is_reference(self.settings.filter):  # ours read no maps, so these can be freed early
+            self._labeled_maps = main.maps
         alphas, size = self.settings.eln.active_alphas, self.student.encoder.image_size(truth)
         for k, (decoder, alpha) in enumerate(zip(self.decoders, alphas, strict=False), start=1):
             self.seed("dropout", "aux", k)
@@ -81,6 +85,7 @@ class SelfTraining(Method):
         if not self._trains_filter:
             return
         images, truth = batch["images"], batch["truth"]
+        maps, self._labeled_maps = self._labeled_maps, []
         groups = [[one] for one in predictions] if self.settings.eln.slices else [predictions]
         predicted: list[Tensor] = []
         self.filter.train()
@@ -90,7 +95,7 @@ class SelfTraining(Method):
                 loss, labels = self.networks.call(_filter_loss, self.filter, images, group, truth)
             else:  # a user's filter is never compiled
                 with self.networks.autocast:
-                    loss, labels = _filter_loss(self.filter, images, group, truth)
+                    loss, labels = _filter_loss(self.filter, images, group, truth, maps)
             self.log("loss/eln", loss / len(groups)).backward()
             predicted += labels.chunk(len(group))
         counted = (truth != VOID).sum().clamp(min=1)
@@ -104,7 +109,9 @@ class SelfTraining(Method):
         self.seed("selection")
         with torch.no_grad(), evaluation.eval_mode(self.labeler):
             output = self.forward(self.labeler, clean)
-        prediction = Prediction(clean, output.logits, batch.get("hidden"), ~inside)
+        prediction = Prediction(
+            clean, output.logits, batch.get("hidden"), ~inside, _maps=lambda: output.maps
+        )
         with self.networks.autocast:
             selection = select(self.filter, prediction, self.progress)
         # It has judged with the weights that the step began with. This frees its gradients.
@@ -146,8 +153,13 @@ class SelfTraining(Method):
 
 
 def _filter_loss(
-    filter: Filter, images: Tensor, logits: list[Tensor], truth: Tensor
+    filter: Filter, images: Tensor, logits: list[Tensor], truth: Tensor, maps: Sequence[Tensor] = ()
 ) -> tuple[Tensor, Tensor]:
     """The loss on some decoders' logits, and their labels."""
-    prediction = Prediction(torch.cat([images] * len(logits)), torch.cat(logits))
-    return filter.loss(prediction, torch.cat([truth] * len(logits))), prediction.labels
+
+    def for_each(values: Tensor) -> Tensor:
+        return torch.cat([values] * len(logits))
+
+    stacked_maps = (lambda: list(map(for_each, maps))) if maps else None
+    prediction = Prediction(for_each(images), torch.cat(logits), _maps=stacked_maps)
+    return filter.loss(prediction, for_each(truth)), prediction.labels

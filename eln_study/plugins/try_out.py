@@ -15,11 +15,12 @@ from eln_study.config.methods import MethodTraits
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Settings
 from eln_study.config.training_settings import Runtime
+from eln_study.curves import SCORES
 from eln_study.data.loading.batches import Tensors
 from eln_study.methods import method_class
 from eln_study.methods.base import Method
 from eln_study.methods.filters import Prediction, build_filter, select
-from eln_study.methods.filters.paper import NetworkFilter
+from eln_study.methods.filters.paper import NetworkFilter, input_channels
 from eln_study.methods.self_training import SelfTraining
 from eln_study.methods.terms import build_term, call_term
 from eln_study.methods.views import Targets
@@ -31,10 +32,7 @@ Shown = tuple[dict[str, Any], list[str]]
 """The fields of `Traits` that a class sets, and notices about it."""
 _IMAGES, _LONGEST_SIDE = 2, 64
 _NAME = re.compile(r"\w[\w-]*(/\w[\w-]*)*", re.ASCII)
-_NOT_A_CURVE = (
-    *("step", "miou", "dice", "teacher_", "test_", "iou/", "val/", "mean/", "method/"),
-    *("filter/", "confidence/"),
-)
+_NOT_A_CURVE = ("step", "val/", "pseudo/", *SCORES)
 _BATCH_PARTS = ("images", "truth", "clean", "inside", "hidden")
 
 
@@ -67,7 +65,7 @@ def try_out(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
 
 def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
     of_eln = setting == "eln.backbone"
-    inputs = 3 + classes + 1 if of_eln else 3
+    inputs = input_channels(classes) if of_eln else 3
     encoder = build_encoder(settings.eln if of_eln else settings.model, inputs)
     maps = encoder.to(memory_format=torch.channels_last)(_random(settings, inputs))
     if not isinstance(maps, list | tuple) or not maps or not all(map(_is_map, maps)):
@@ -98,7 +96,13 @@ def _head(setting: str, settings: Settings, classes: int) -> Shown:
 
 def _filter(setting: str, settings: Settings, classes: int) -> Shown:
     built = build_filter(settings, classes).to(memory_format=torch.channels_last)
-    prediction = Prediction(_random(settings, 3), _random(settings, classes))
+    images = _random(settings, 3)
+
+    @torch.no_grad()
+    def maps() -> list[Tensor]:
+        return list(Segmenter(settings.model, classes).encoder(images))
+
+    prediction = Prediction(images, _random(settings, classes), _maps=maps)
     score = select(built, prediction).score
     if built.learns():
         built.train().loss(prediction, _labels(settings, classes)).backward()
@@ -169,7 +173,9 @@ def _method(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _check_views(views: object) -> None:
-    if not isinstance(views, tuple | list) or len({*views, *_BATCH_PARTS}) < len(views) + 5:
+    if not isinstance(views, tuple | list) or len({*views, *_BATCH_PARTS}) < len(views) + len(
+        _BATCH_PARTS
+    ):
         raise ValueError(f"views should be a tuple of different names, none of {_BATCH_PARTS}")
 
 

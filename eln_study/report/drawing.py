@@ -19,7 +19,22 @@ from matplotlib.patches import Rectangle
 from eln_study.config.settings import VOID
 from eln_study.data.classes import palette
 
-WIDTH = 8.0
+COLUMN, PAGE, WIDTH = 3.25, 6.875, 8.0
+"""In inches: a column and both columns of a paper such as CVPR's, and a canvas by default."""
+MARKERS = "osD^vPX<>ph*"
+_COLORS = (
+    *("#0173b2", "#f09000", "#029e73", "#c1121f", "#8e44ad", "#222222"),
+    *("#6cc5f0", "#7f4f24", "#ff8fc7", "#999999", "#b5cc18", "#1a1a8c"),
+)
+_TYPE = ("font.size", "axes.labelsize", "axes.titlesize", "xtick.labelsize", "ytick.labelsize")
+_STYLE = {
+    **dict.fromkeys((*_TYPE, "legend.fontsize", "legend.title_fontsize"), 8),
+    "pdf.fonttype": 42,
+    "lines.markersize": 4,
+    "grid.color": "0.9",
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+}
 
 
 @dataclass
@@ -32,7 +47,7 @@ class Plot:
 
     def render(self, kind: str) -> bytes:
         content = io.BytesIO()
-        self.figure.savefig(content, format=kind, dpi=130)
+        self.figure.savefig(content, format=kind, dpi=min(240, 1300 / self.figure.get_figwidth()))
         self.figure.set_layout_engine("none")  # it is laid out now, and need not be again
         return content.getvalue()
 
@@ -40,7 +55,7 @@ class Plot:
 @contextmanager
 def theme() -> Iterator[None]:
     """Draw and render inside this. The caller's own Matplotlib settings are left alone."""
-    style = sns.axes_style("whitegrid") | sns.plotting_context("paper") | {"pdf.fonttype": 42}
+    style = sns.axes_style("whitegrid") | sns.plotting_context("paper") | _STYLE
     with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
         yield
 
@@ -53,7 +68,22 @@ def canvas(
 
 
 def colors(count: int) -> list[Any]:
-    return list(sns.color_palette("colorblind" if count <= 10 else "husl", count))
+    """Up to twelve, no two are alike."""
+    return list(sns.color_palette(_COLORS if count <= len(_COLORS) else "husl", count))
+
+
+def legend_below(figure: Figure, axis: Any) -> None:
+    """Moves the legend of `axis` under the figure, which grows to make room for it."""
+    handles, labels = axis.get_legend_handles_labels()
+    if axis.get_legend():
+        axis.get_legend().remove()
+    if not labels:
+        return
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.4 + 0.062 * longest))))
+    style: dict[str, Any] = {"frameon": False, "columnspacing": 1, "handlelength": 1.5}
+    legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
 def plain(text: str, width: int = 36) -> str:
@@ -89,8 +119,8 @@ FILTER_TITLES = ("Image", "Truth", "Prediction", "Really right", "Kept", "Pseudo
 
 def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
     """A grid of pictures with a title over each column."""
-    side = min(1.5, WIDTH / len(titles))
-    heads = [plain(title, 20) for title in titles]
+    side = min(1.5, PAGE / len(titles))
+    heads = [plain(title, max(6, int(15 * side))) for title in titles]
     heights = [min(2, row[0].shape[0] / row[0].shape[1]) * side for row in rows]
     above = 0.15 + 0.14 * max(head.count("\n") + 1 for head in heads)
     # Placed by hand: a layout engine takes longer over this many panels than drawing them does.

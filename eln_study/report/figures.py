@@ -8,48 +8,41 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
+from eln_study.report.arms_drawn import (
+    MOST_ARMS,
+    MOST_CURVES,
+    arm_markers,
+    arm_name,
+    arm_palette,
+    curve_points,
+    first_arms,
+    shared_trials,
+    short_name,
+)
 from eln_study.report.comparisons import Judged
 from eln_study.report.drawing import (
+    COLUMN,
     FILTER_TITLES,
+    PAGE,
     Plot,
     canvas,
-    colors,
     filter_panels,
+    legend_below,
     painted,
     plain,
     sheet,
 )
 from eln_study.report.results import Results
-from eln_study.report.trial_result import TrialResult
 from eln_study.report.wording import shared_note, truth_note
 from eln_study.statistics import summarize
 
-_MOST_ARMS, _MOST_CURVES, _MOST_ROWS, _MOST_COLUMNS = 12, 10, 30, 6
+_MOST_ROWS, _MOST_COLUMNS = 30, 6
 _VERDICT_COLORS = {
     "better": "#1a7f4b",
     "worse": "#b3261e",
     "same": "#1f5fa8",
     "unresolved": "#555555",
 }
-
-
-def _first(arms: list[str], most: int) -> tuple[list[str], str]:
-    note = f" The first {most} of {len(arms)} arms are shown." if len(arms) > most else ""
-    return arms[:most], note
-
-
-def _name(results: Results, arm: str) -> str:
-    return plain(results.label(arm))
-
-
-def _palette(results: Results) -> dict[str, Any]:
-    """An arm has one colour in every figure."""
-    shades = colors(min(len(results.compared), _MOST_ARMS))
-    return {_name(results, arm): shades[n % len(shades)] for n, arm in enumerate(results.compared)}
-
-
-def _legend(axis: Any) -> None:
-    sns.move_legend(axis, "upper left", bbox_to_anchor=(1.01, 1), title=None, frameon=False)
 
 
 def draw_differences(axis: Any, results: Results, shown: list[Judged], names: list[str]) -> None:
@@ -73,18 +66,24 @@ def differences(results: Results) -> Plot | None:
     shown, margin = found[:_MOST_ROWS], results.plan.margin
     if not shown:
         return None
-    figure, axis = canvas(1.0 + 0.42 * len(shown))
     names = [
-        f"{_name(results, one.arm)}\nagainst {_name(results, one.baseline)}"
-        if results.plan.also_compare
-        else _name(results, one.arm)
+        arm_name(results, one.arm, 20)
+        + (
+            ""
+            if one.baseline == results.arms[one.arm].versus
+            else f"\nvs {arm_name(results, one.baseline, 18)}"
+        )
         for one in shown
     ]
+    lines = max(name.count("\n") + 1 for name in names)
+    figure, axis = canvas(0.6 + (0.18 + 0.08 * lines) * len(shown), width=COLUMN)
     draw_differences(axis, results, shown, names)
-    axis.set_xlabel(f"{plain(results.metric().title)} minus the baseline's, on the same replicate")
+    axis.set_xlabel(plain(f"Difference in {results.metric().title}", 26))
+    axis.locator_params(axis="x", nbins=5)
     caption = (
-        "Dots are replicates; diamonds and bars are means and the intervals that the verdicts rest "
-        "on. Green is better, red worse, blue the same and grey unresolved."
+        "Each arm minus its baseline. Dots are replicates; diamonds and bars are means and the "
+        "intervals that the verdicts rest on. Green is better, red worse, blue the same and "
+        "grey unresolved."
     )
     caption += f" The band is the margin, ±{margin:g}." if margin else ""
     if shown != found:
@@ -92,69 +91,76 @@ def differences(results: Results) -> Plot | None:
     return Plot("differences", "Paired differences", caption, figure)
 
 
-def _shared_trials(results: Results, arm: str) -> list[TrialResult]:
-    return [t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate)]
-
-
-def _curves(results: Results, arms: list[str], metric: str) -> pd.DataFrame:
-    points = [
-        (_name(results, arm), step, value)
-        for arm in arms
-        for trial in _shared_trials(results, arm)[:_MOST_CURVES]
-        if trial.status in ("finished", "running")
-        for step, value in results.curve(trial, metric).items()
-    ]
-    return pd.DataFrame(points, columns=["arm", "step", "value"])
-
-
-def _mark_phases(results: Results, arm: str, axis: Any, phases: tuple[str, ...]) -> None:
+def _mark_phases(results: Results, arm: str, axis: Any, first: float) -> None:
+    """Those that reach beyond the step `first`."""
     start = 0
     for phase in ("pretrain", "eln", "semi"):
-        steps = results.setting(arm, f"steps.{phase}")
-        if steps and phase in phases:
-            axis.axvline(start, color="0.4", linestyle=":")
-            place = (start + steps / 2, 1.01)
+        end = start + results.setting(arm, f"steps.{phase}")
+        if end > max(start, first):
+            axis.axvline(max(start, first), color="0.4", linestyle=":")
+            place = ((max(start, first) + end) / 2, 1.01)
             axis.text(*place, phase, transform=axis.get_xaxis_transform(), ha="center", va="bottom")
-        start += steps
-    axis.set_xlim(right=start)
+        start = end
+
+
+def _gaps(results: Results, arms: list[str], points: pd.DataFrame) -> pd.DataFrame:
+    """Each arm's curve minus its baseline's, on the same replicate."""
+    pairs = [
+        (arm_name(results, arm), arm_name(results, baseline))
+        for arm in arms
+        if (baseline := results.arms[arm].versus) and results.plan.same_truth(arm, baseline)
+    ]
+    theirs = points.rename(columns={"arm": "baseline", "value": "theirs"})
+    both = points.merge(pd.DataFrame(pairs, columns=["arm", "baseline"], dtype=points["arm"].dtype))
+    both = both.merge(theirs)
+    return both.assign(value=both["value"] - both["theirs"])
 
 
 def learning_curves(results: Results) -> Plot | None:
-    arms, cut = _first(results.compared, _MOST_ARMS)
+    arms, cut = first_arms(results.compared, MOST_ARMS)
     for score in dict.fromkeys((results.plan.metric, "miou")):  # few scores have a curve
-        if not (points := _curves(results, arms, f"val/{score}")).empty:
+        if not (points := curve_points(results, arms, f"val/{score}")).empty:
             break
     else:
         return None
-    figure, axis = canvas(3.4)
-    style = {
-        "errorbar": "sd",
-        "marker": "o",
-        "err_kws": {"alpha": 0.08},
-        "palette": _palette(results),
-    }
-    sns.lineplot(points, x="step", y="value", hue="arm", ax=axis, **style)
-    _mark_phases(results, arms[0], axis, ("pretrain", "eln", "semi"))
-    axis.set(ylabel=f"{plain(results.metric(score).title)} on the validation images")
-    _legend(axis)
-    caption = (
-        f"Mean and SD over up to {_MOST_CURVES} replicates. Arms that share stage 1 have the same "
-        "curve there. The phases marked are the first arm's."
+    gaps = _gaps(results, arms, points)
+    parted = gaps.loc[gaps["value"] != 0, "step"].min()  # NaN if they never part
+    shared = gaps.loc[gaps["step"] < parted, "step"]
+    first = points["step"].min() if shared.empty else shared.max()
+    name = results.metric(score).title
+    panels = {f"Validation {name}": points} | ({} if gaps.empty else {"Minus the baseline": gaps})
+    figure, axes = canvas(
+        0.4 + 1.6 * len(panels), len(panels), 1, COLUMN, sharex=True, squeeze=False
     )
+    style = {"palette": arm_palette(results), "markers": arm_markers(results), "dashes": False}
+    style |= {"x": "step", "y": "value", "hue": "arm", "style": "arm", "errorbar": None}
+    for axis, (label, frame) in zip(axes.flat, panels.items(), strict=True):
+        shown = frame[frame["step"] >= first]
+        sns.lineplot(shown, legend=frame is points, markeredgewidth=0, ax=axis, **style)
+        axis.set(xlabel="Step", ylabel=plain(label, 22))
+    _mark_phases(results, arms[0], axes[0, 0], first)
+    legend_below(figure, axes[0, 0])
+    caption = f"Means over up to {MOST_CURVES} replicates. The phases marked are the first arm's."
+    if not gaps.empty:
+        axes[1, 0].axhline(0, color="black", linewidth=0.8, zorder=1)
+        caption += " Below, each arm minus its baseline on the same replicate."
+    if not shared.empty:
+        caption += f" Up to step {first:,}, each arm has its baseline's curve."
     return Plot("curves", "Learning curves", caption + cut, figure)
 
 
 def _class_labels(results: Results, arm: str) -> list[str]:
     names = results.data(arm).class_names[: _MOST_ROWS * 2]
     return [
-        plain(name if names.count(name) == 1 else f"{name} ({n})") for n, name in enumerate(names)
+        plain(name if names.count(name) == 1 else f"{name} ({n})", 18)
+        for n, name in enumerate(names)
     ]
 
 
 def class_iou(results: Results) -> Plot | None:
-    arms, cut = _first(results.compared, _MOST_ARMS)
+    arms, cut = first_arms(results.compared, MOST_ARMS)
     points = [
-        (_name(results, arm), name, score)
+        (arm_name(results, arm), name, score)
         for arm in arms
         for number, name in enumerate(_class_labels(results, arm))
         for score in results.shared_scores(arm, f"iou/{number}").values()
@@ -162,14 +168,15 @@ def class_iou(results: Results) -> Plot | None:
     names = list(dict.fromkeys(name for arm in arms for name in _class_labels(results, arm)))
     if not points:
         return None
-    figure, axis = canvas(max(0.25 * len(arms), len(names) * (0.12 + 0.075 * len(arms))) + 0.9)
+    figure, axis = canvas(0.6 + len(names) * (0.14 + 0.05 * len(arms)), width=COLUMN)
     frame = pd.DataFrame(points, columns=["arm", "class", "IoU"])
-    style = {"errorbar": "sd", "err_kws": {"linewidth": 1}, "palette": _palette(results)}
+    style: dict[str, Any] = {"errorbar": "sd", "err_kws": {"linewidth": 0.7}, "linewidth": 0}
+    style |= {"palette": arm_palette(results), "saturation": 1}
     shown = set(frame["class"])
     order = [name for name in names if name in shown]
     sns.barplot(frame, y="class", x="IoU", hue="arm", order=order, orient="h", ax=axis, **style)
     axis.set(ylabel=None, xlim=(0, 100))
-    _legend(axis)
+    legend_below(figure, axis)
     notes = ("Mean and SD over replicates.", truth_note(results), shared_note(results))
     caption = " ".join(filter(None, notes))
     return Plot("classes", "IoU by class", caption + cut, figure)
@@ -177,48 +184,47 @@ def class_iou(results: Results) -> Plot | None:
 
 def gate_rates(results: Results) -> Plot | None:
     arms = [arm for arm in results.compared if results.scores(arm, "mean/aux1/gate")]
-    arms, cut = _first(arms, _MOST_ARMS)
+    arms, cut = first_arms(arms, MOST_ARMS)
     curves = [
-        _curves(results, [arm], f"aux{k}/gate").assign(decoder=f"decoder {k}")
+        curve_points(results, [arm], f"aux{k}/gate").assign(decoder=f"decoder {k}")
         for arm in arms
         for k in range(1, len(results.alphas(arm)) + 1)
     ]
     if not curves or (points := pd.concat(curves, ignore_index=True)).empty:
         return None
-    figure, axis = canvas(3.4)
-    style = {"errorbar": None, "palette": _palette(results)}
+    figure, axis = canvas(2.2, width=COLUMN)
+    style = {"errorbar": None, "palette": arm_palette(results)}
     sns.lineplot(points, x="step", y="value", hue="arm", style="decoder", ax=axis, **style)
-    _mark_phases(results, arms[0], axis, ("eln", "semi"))
-    axis.set(ylabel="Share of images with the gate open", ylim=(-0.02, 1.02))
-    _legend(axis)
+    _mark_phases(results, arms[0], axis, results.setting(arms[0], "steps.pretrain"))
+    axis.set(xlabel="Step", ylabel="Share with the gate open", ylim=(-0.02, 1.02))
+    for line in axis.get_lines():  # seaborn's two subtitles
+        if line.get_label() in ("arm", "decoder") and not line.get_linewidth():
+            line.remove()
+    legend_below(figure, axis)
     caption = "A decoder learns from an image only while its gate is open. Mean over replicates."
     return Plot("gates", "Gate rates", caption + cut, figure)
 
 
 def precision_recall(results: Results) -> Plot | None:
     arms = [arm for arm in results.compared if results.scores(arm, "filter/precision")]
-    arms, cut = _first(arms, _MOST_ARMS)
+    arms, cut = first_arms(arms, MOST_ARMS)
     if not arms:
         return None
-    figure, axes = canvas(3.2, columns=2)
-    for axis, prefix, title in zip(axes, ("", "error_"), ("right", "wrong"), strict=True):
+    figure, axes = canvas(3.6, rows=2, width=COLUMN)
+    for axis, prefix, kind in zip(axes, ("", "error_"), ("right", "wrong"), strict=True):
         points = pd.DataFrame(
-            {"arm": _name(results, arm)}
+            {"arm": arm_name(results, arm)}
             | {name: t.scores.get(f"filter/{prefix}{name}") for name in ("precision", "recall")}
             for arm in arms
-            for t in _shared_trials(results, arm)
+            for t in shared_trials(results, arm)
             if t.scores
         ).astype({"precision": float, "recall": float})
-        style = {"hue": "arm", "style": "arm", "s": 40, "palette": _palette(results)}
+        style = {"hue": "arm", "style": "arm", "s": 24, "palette": arm_palette(results)}
+        style |= {"markers": arm_markers(results)}
         sns.scatterplot(points, x="recall", y="precision", legend=not prefix, ax=axis, **style)
         axis.locator_params(nbins=5)
-        axis.set_title(f"Positive: the pixel is {title}")
-    if legend := axes[0].get_legend():
-        labels = [text.get_text() for text in legend.get_texts()]
-        axes[1].legend(
-            legend.legend_handles, labels, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False
-        )
-        legend.remove()
+        axis.set_title(f"Positive: the pixel is {kind}")
+    legend_below(figure, axes[0])
     caption = "One dot a trial, for its final teacher on the unlabelled images."
     return Plot("precision_recall", "Precision and recall of the filters", caption + cut, figure)
 
@@ -226,7 +232,7 @@ def precision_recall(results: Results) -> Plot | None:
 def heat_map(results: Results) -> Plot | None:
     """For a grid that varies exactly two things. `arms` counts as one of them."""
     cells = pd.DataFrame(
-        {"arm": plain(arm.group)} | {key: plain(value) for key, value in arm.point.items()}
+        {"arm": plain(arm.group, 16)} | {key: plain(value, 16) for key, value in arm.point.items()}
         for arm in results.plan.arms
     )
     ways = [column for column in cells if cells[column].nunique() > 1]
@@ -237,7 +243,9 @@ def heat_map(results: Results) -> Plot | None:
     grid = cells.pivot_table("mean", index=ways[0], columns=ways[1], sort=False)
     if grid.empty:
         return None
-    figure, axis = canvas(min(8, 1.2 + 0.45 * len(grid)))
+    figure, axis = canvas(
+        min(8, 1.0 + 0.3 * len(grid)), width=COLUMN if len(grid.columns) <= 4 else PAGE
+    )
     metric = results.metric()
     style = {"fmt": f".{metric.digits - 1}f", "cbar_kws": {"label": plain(metric.title)}}
     sns.heatmap(grid, annot=grid.size <= 150, cmap="viridis", ax=axis, **style)
@@ -248,15 +256,15 @@ def heat_map(results: Results) -> Plot | None:
 
 
 def predictions(results: Results) -> Plot | None:
-    arms, cut = _first([arm for arm in results.compared if results.scores(arm)], _MOST_COLUMNS)
+    arms, cut = first_arms([arm for arm in results.compared if results.scores(arm)], _MOST_COLUMNS)
     found = {arm: pictures for arm in arms if (pictures := results.pictures(arm))}
     if not found:
         return None
     titles, blocks = [], []
     for group in results.by_truth(found):
-        titles += ["Image", "Truth", *map(results.label, group)]
+        titles += ["Image", "Truth", *(short_name(results, arm) for arm in group)]
         blocks.append(_prediction_rows([found[arm] for arm in group]))
-    rows = [list(itertools.chain(*parts)) for parts in zip(*blocks, strict=False)]
+    rows = [list(itertools.chain(*row)) for row in zip(*blocks, strict=False)]
     caption = "Evenly spaced validation images, for each arm's first finished replicate."
     return Plot("predictions", "Sample predictions", caption + cut, sheet(titles, rows))
 

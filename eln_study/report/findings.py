@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from eln_study.report import headroom
 from eln_study.report.comparisons import ENDED, Judged
+from eln_study.report.diagnosis import wiped_out
 from eln_study.report.results import Results
 from eln_study.report.sentence import answer as answer
 from eln_study.report.wording import (
@@ -73,6 +74,7 @@ def warnings(results: Results) -> list[str]:
         _unfinished,
         left_out_notes,
         _unlike_pairs,
+        wiped_out,
         _idle_parts,
         _idle_contra,
         headroom.warnings,

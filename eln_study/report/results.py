@@ -6,17 +6,20 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import safetensors.numpy
 
 from eln_study.config.settings import FILTERS
+from eln_study.curves import SCORES
 from eln_study.errors import InputError, suggest
 from eln_study.report.comparisons import Comparisons
+from eln_study.report.figure_data import FigureData
 from eln_study.report.metrics import Metric, describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.statistics import Comparison
@@ -28,17 +31,6 @@ from eln_study.workspace.revisions import Revision, revisions_of
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
-_SCORES = (
-    "miou",
-    "dice",
-    "teacher_",
-    "test_",
-    "iou/",
-    "filter/",
-    "confidence/",
-    "mean/",
-    "method/",
-)
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
 _MADE_WITH = ("hardware", "threads", "precision", "version.")
 
@@ -57,6 +49,12 @@ class Results:
     """Whether the comparisons are judged on the test split too."""
     test_asked: str = ""
     """When that was first asked for, of any revision."""
+    afterwards: list[str] = field(default_factory=list)
+    """What to tell a reader, if the metric or margin is not the one that the study ran with."""
+    folder: Path | None = None
+    """The study's folder, if they were read from there."""
+    figure_data: FigureData | None = None
+    """Without it, curves and pictures are fetched from `connection` each time."""
 
     @cached_property
     def arms(self) -> dict[str, r.ArmRecord]:
@@ -165,23 +163,20 @@ class Results:
         return pd.DataFrame(rows)
 
     def curve(self, trial: TrialResult, metric: str) -> dict[int, float]:
-        if self.connection is None or trial.run_id is None:
-            return {}
-        history = self.connection.client.get_metric_history(trial.run_id, metric)
-        return dict(sorted((point.step, point.value) for point in history))
+        return self._figure_data().curve(trial, metric)
 
     def pictures(self, arm: str) -> dict[str, Any]:
         """Sample images of the arm's first finished trial, as `SPLIT/NUMBER/PART`."""
-        run_id = next((t.run_id for t in self.by_arm[arm] if t.status == "finished"), None)
-        if self.connection is None or run_id is None:
-            return {}
-        stored = self.connection.artifacts.find(run_id, r.PICTURES)
-        return safetensors.numpy.load(stored) if stored else {}
+        trial = next((t for t in self.by_arm[arm] if t.status == "finished"), None)
+        return self._figure_data().pictures_of(trial) if trial else {}
+
+    def _figure_data(self) -> FigureData:
+        return self.figure_data or FigureData(self.connection)
 
 
 def is_score(name: str) -> bool:
     """Whether this is the name of a final score, and not of a curve."""
-    return name.startswith(_SCORES)
+    return name.startswith(SCORES)
 
 
 def study_names(connection: Connection) -> list[str]:
@@ -217,7 +212,7 @@ def results_of(connection: Connection, plan: r.PlanRecord) -> Results:
 
 
 def with_test(results: Results) -> Results:
-    """The same results, judged on the test split too. MLflow records the first request."""
+    """The same results, judged on the test split too."""
     plan = results.plan
     if plan.metric.startswith("test_"):
         raise InputError(f"'{plan.study}' is judged on the test split already. Leave out --test.")
@@ -229,11 +224,17 @@ def with_test(results: Results) -> Results:
         scored = any(results.scores(arm, plan.metric) for arm in results.compared)
         cause = "its data has no test split" if scored else "no compared trial has finished"
         raise InputError(f"--test: '{plan.study}' has no test scores, because {cause}.")
-    asked = results.test_asked
-    if not asked and results.connection:
-        asked = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, for revision {plan.revision}"
+    return replace(asking_for_test(results), test=True)
+
+
+def asking_for_test(results: Results) -> Results:
+    """With the time of the first request for the test split, which MLflow records."""
+    if results.test_asked:
+        return results
+    asked = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, for revision {results.plan.revision}"
+    if results.connection:
         results.connection.client.set_tag(results.report_run, r.TAG_TEST, asked)
-    return replace(results, test=True, test_asked=asked)
+    return replace(results, test_asked=asked)
 
 
 def _read(connection: Connection, report: Run, plan: r.PlanRecord, *, latest: bool) -> Results:
@@ -284,7 +285,7 @@ def _trial(connection: Connection, trial: r.TrialRecord, run: Run | None) -> Tri
     }
     error = run.data.tags.get(r.TAG_ERROR, "")
     made_with = {tag: value for tag, value in run.data.tags.items() if tag.startswith(_MADE_WITH)}
-    counts = partial(_counts, connection, run.info.run_id)
+    counts = cache(partial(_counts, connection, run.info.run_id))
     return TrialResult(
         trial.arm, trial.replicate, status, scores, error, run.info.run_id, made_with, counts
     )

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
-from eln_study.report.drawing import Plot, canvas, plain
+from eln_study.report.drawing import COLUMN, Plot, canvas, legend_below, plain
 from eln_study.report.points import points as search_points
 from eln_study.report.results import Results
+from eln_study.report.varied import title
 from eln_study.report.wording import value_text
 
 _FEWEST_FOR_IMPORTANCE = 4
@@ -51,14 +52,14 @@ def history(results: Results, arm: str = "") -> Plot | None:
     if not rows:
         return None
     points = pd.DataFrame(sorted(rows), columns=["point", _SCORE, "status"])
-    figure, axis = canvas(3)
+    figure, axis = canvas(2.1, width=COLUMN)
     palette = {"finished": "#0173b2", "pruned": "0.6"}
     sns.scatterplot(
         points, x="point", y=_SCORE, hue="status", style="status", palette=palette, ax=axis
     )
     finished = points[points["status"] == "finished"]
     axis.step(finished["point"], finished[_SCORE].cummax(), where="post", label="best so far")
-    axis.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    legend_below(figure, axis)
     axis.set(ylabel=plain(results.metric().title))
     axis.locator_params(axis="x", integer=True)
     return Plot(
@@ -88,10 +89,9 @@ def importance(results: Results, arm: str = "") -> Plot | None:
         )
     evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
     shares = optuna.importance.get_param_importances(study, evaluator=evaluator)
-    figure, axis = canvas(0.9 + 0.35 * len(shares))
-    sns.barplot(
-        x=list(shares.values()), y=list(map(plain, shares)), color="#0173b2", orient="h", ax=axis
-    )
+    figure, axis = canvas(0.6 + 0.28 * len(shares), width=COLUMN)
+    names = [plain(title(key), 20) for key in shares]
+    sns.barplot(x=list(shares.values()), y=names, color="#0173b2", orient="h", ax=axis)
     axis.set(xlabel="Importance")
     caption = (
         f"PED-ANOVA for the top quarter of {len(points)} finished points. With few, it is a hint."
@@ -103,9 +103,9 @@ def slices(results: Results, arm: str = "") -> Plot | None:
     points, space = _finished(results, arm), _space(results, arm)
     if points.empty:
         return None
-    columns = min(4, len(space))
+    columns = min(2, len(space))
     rows = -(-len(space) // columns)
-    figure, axes = canvas(2.5 * rows, rows, columns, sharey=True, squeeze=False)
+    figure, axes = canvas(0.3 + 1.5 * rows, rows, columns, COLUMN, sharey=True, squeeze=False)
     for axis in axes.flat[len(space) :]:
         axis.set_axis_off()
     for axis, (key, spec) in zip(axes.flat, space.items(), strict=False):
@@ -121,7 +121,7 @@ def slices(results: Results, arm: str = "") -> Plot | None:
                 axis.set_xscale("log")
                 axis.minorticks_off()
                 axis.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        axis.set(xlabel=plain(key), ylabel=plain(results.metric().title))
+        axis.set(xlabel=plain(title(key), 40 // columns), ylabel=plain(results.metric().title))
     return Plot("slices", "Score against each setting", "Finished points only.", figure)
 
 
@@ -129,5 +129,5 @@ def plots(results: Results) -> Iterator[Plot]:
     """Each tuned arm has its own."""
     for number, arm in enumerate(results.plan.spaces, start=1):
         for plot in filter(None, (draw(results, arm) for draw in (history, importance, slices))):
-            name, title = f"{plot.name}_{number}", f"{plot.title}: {arm}"
-            yield Plot(name, title, plot.caption, plot.figure) if arm else plot
+            name, heading = f"{plot.name}_{number}", f"{plot.title}: {arm}"
+            yield Plot(name, heading, plot.caption, plot.figure) if arm else plot

@@ -1,46 +1,130 @@
-"""A study's answer in one sentence."""
+"""A study's answer, as a person would say it."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 
 from eln_study.report import headroom
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
-from eln_study.report.wording import bound_text, gap_with_interval, listed, named
+from eln_study.report.varied import parts, title
+from eln_study.report.wording import bound_text, counted, listed, named
 from eln_study.statistics import summarize
 
-_VERDICTS = {
-    "better": ("better", "than"),
-    "worse": ("worse", "than"),
-    "same": ("the same", "as"),
-    "identical": ("identical", "to"),
-    "unresolved": ("unresolved", "against"),
+_VERBS = {
+    "better": ("beats", "beat"),
+    "worse": ("is worse than", "are worse than"),
+    "same": ("matches", "match"),
+    "identical": ("scores exactly as", "score exactly as"),
+    "unresolved": ("cannot yet be told from", "cannot yet be told from"),
 }
+_OF_A_SEARCH = {"best": "the best point", "defaults": "the defaults"}
 _MOST_BASELINES = 3
 
 
 def answer(results: Results) -> str:
-    found, metric = results.comparisons.main, results.metric()
+    return " ".join(sentences(results))
+
+
+def sentences(results: Results) -> list[str]:
+    """The first is the headline. Each of the others can be read without it."""
+    found = results.comparisons.main
     if not any(one.comparison.pairs for one in found):
-        return _without_comparisons(results)
+        return [_without_comparisons(results)]
     by_baseline = defaultdict(list)
     for one in found:
         by_baseline[_kind(results, one.baseline)].append(one)
-    parts = [_against(results, *entry) for entry in list(by_baseline.items())[:_MOST_BASELINES]]
-    if more := sum(map(len, list(by_baseline.values())[_MOST_BASELINES:])):
-        parts.append(f"the tables hold {more} more")
+    first, *others = by_baseline.values()
+    said = _opening(results, first)
+    said += [text for group in others[: _MOST_BASELINES - 1] for text in _outcomes(results, group)]
+    if more := sum(map(len, others[_MOST_BASELINES - 1 :])):
+        said.append(f"The tables hold {counted(more, 'more comparison')}.")
+    said += _cautions(results)
+    return [re.sub("^the ", "The ", text) for text in said]
+
+
+def _opening(results: Results, found: list[Judged]) -> list[str]:
+    """The comparisons with the study's baseline, under a headline if the first is none."""
+    metric, outcomes = results.metric().title, set(map(_outcome, found))
+    said = list(_outcomes(results, found))
+    key = _only_setting(results, results.compared) if found == results.comparisons.main else None
+    if key and outcomes == {"identical"}:
+        return [f"{title(key)} has no effect at all on {metric}: every score is identical."]
+    if key and outcomes == {"same"}:
+        verb = "all match" if found[2:] else _VERBS["same"][len(found) > 1]
+        return [
+            f"{title(key)} makes no difference above {results.plan.margin:g} {metric}: "
+            f"{_names(results, [one.arm for one in found])} {verb} {_baseline(results, found)}."
+        ]
+    winners = [one for one in found if _outcome(one) == "better"]
+    if len(outcomes) > 1 and all(_is_oracle(results, one.arm) for one in winners):
+        baseline = _baseline(results, found)
+        if not winners:
+            return [f"Nothing clearly beats {baseline} in {metric}.", *said]
+        others = _outcomes(results, [one for one in found if one not in winners])
+        if len({one.baseline for one in found}) == 1:
+            gap = _gap(results, winners).lstrip(",")
+            return [f"Only the oracle clearly beats {baseline},{gap}.", *others]
+    return said
+
+
+def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
+    """A sentence for each verdict that these comparisons have. They share a baseline."""
+    metric, crossed = results.metric().title, len({one.baseline for one in found}) > 1
+    points = Counter(_kind(results, one.arm) for one in found)
+    for outcome, verbs in _VERBS.items():
+        groups = defaultdict(list)  # in a crossed study, by how often an arm has this verdict
+        these = [one for one in found if _outcome(one) == outcome]
+        counts = Counter(_kind(results, one.arm) for one in these)
+        for one in these:
+            kind = _kind(results, one.arm)
+            where = _where(counts[kind], points[kind]) if crossed else ""
+            groups[outcome == "better" and _is_oracle(results, one.arm), where].append(one)
+        for (_, where), own in sorted(groups.items(), key=lambda group: group[0][0]):
+            arms = list(dict.fromkeys(_kind(results, o.arm) if crossed else o.arm for o in own))
+            subject = named(arms) if crossed else _names(results, arms)
+            anywhere = where.replace("every", "any")
+            ending = {
+                "same": f" to within {results.plan.margin or 0:g} {metric}{where}",
+                "identical": f" does{where}: no effect at all on {metric}",
+                "unresolved": f" in {metric}{anywhere or _bounds(results, own)}",
+            }.get(outcome) or where + _gap(results, own)
+            yield f"{subject} {verbs[len(arms) > 1]} {_baseline(results, found)}{ending}."
+
+
+def _gap(results: Results, found: list[Judged]) -> str:
+    """A gap is never quoted without its interval. Of several, only the largest is."""
+    metric = results.metric()
+    one = max((one.comparison for one in found), key=lambda one: abs(one.difference or 0))
+    assert one.interval and one.difference
+    low, high = (format(end, metric.spec) for end in sorted(map(abs, one.interval)))
+    gap = f"{abs(one.difference):{metric.spec}} {metric.title} (95% interval {low} to {high})"
+    return f", by up to {gap}" if found[1:] else f" by {gap}"
+
+
+def _bounds(results: Results, found: list[Judged]) -> str:
+    """What unresolved comparisons have ruled out all the same."""
+    known = [
+        f"{_names(results, [one.arm]) if found[1:] else 'it'} {bound}"
+        for one in found
+        if (bound := bound_text(one.comparison, results.metric().signed))
+    ]
+    return f", but {listed(known)}" if known else ""
+
+
+def _cautions(results: Results) -> Iterator[str]:
+    found = results.comparisons.main
     tied = (one.baseline for one in found if headroom.is_tie_of_filters(results, one))
-    gains = dict.fromkeys(filter(None, (headroom.oracle_gain(results, arm) for arm in tied)))
-    quoted = [one for one in found if one.comparison.verdict in ("better", "worse")]
-    parts += [headroom.gain_text(results, gain) for gain in list(gains)[:1] if gain not in quoted]
+    gain = next(filter(None, (headroom.oracle_gain(results, arm) for arm in tied)), None)
+    if gain and not (gain in found and gain.comparison.verdict in ("better", "worse")):
+        yield f"For scale, {headroom.gain_text(results, gain)}."
     if fragile := sum(one.comparison.depends_on_images for one in found):
-        parts.append(
-            f"{fragile} verdict(s) would not hold once the choice of images is allowed for"
-        )
+        verdicts = counted(fragile, "verdict")
+        yield f"{verdicts} would not hold once the choice of images is allowed for."
     if left_out := results.comparisons.left_out:
-        parts.append(f"{len(left_out)} comparison(s) cannot be made")
-    return f"In {metric.title}, {'; '.join(parts)}."
+        yield f"{counted(len(left_out), 'comparison')} cannot be made."
 
 
 def _without_comparisons(results: Results) -> str:
@@ -59,57 +143,47 @@ def _without_comparisons(results: Results) -> str:
         return "No pair of trials has finished, so there is no answer."
     mean, _, n = summarize(results.scores(scored[0], results.plan.metric))
     return (
-        f"In {metric.title}, '{results.label(scored[0])}' reaches {mean:{metric.spec}} (n = {n}), "
+        f"'{results.label(scored[0])}' reaches {mean:{metric.spec}} {metric.title} (n = {n}), "
         "with nothing to compare it with."
     )
-
-
-def _kind(results: Results, arm: str) -> str:
-    """An entry of `arms` that `space` crosses is spoken of once, for all its points."""
-    record = results.arms[arm]
-    return results.label(arm, record.group if record.group and record.point else arm)
-
-
-def _against(results: Results, baseline: str, found: list[Judged]) -> str:
-    crossed = len({one.baseline for one in found}) > 1
-    if not crossed:
-        baseline = results.label(found[0].baseline)
-    points = Counter(_kind(results, one.arm) for one in found)
-    subjects = {}
-    for verdict in _VERDICTS:
-        these = [one for one in found if _outcome(one) == verdict]
-        if crossed:
-            counts = Counter(_kind(results, one.arm) for one in these)
-            names = [f"'{arm}' (at {n} of {points[arm]} points)" for arm, n in counts.items()]
-        else:
-            names = [_subject(results, one) for one in these]
-        if names:
-            subjects[verdict] = f"{listed(names)} {'is' if len(names) == 1 else 'are'}"
-    margin = results.plan.margin
-    if len(subjects) == 1:
-        ((verdict, subject),) = subjects.items()
-        return f"{subject} {_predicate(verdict, margin, baseline)}"
-    *others, last = (f"{subject} {_predicate(v, margin)}" for v, subject in subjects.items())
-    return f"against '{baseline}', {', '.join(others)}, and {last}"
 
 
 def _outcome(one: Judged) -> str:
     return "identical" if one.comparison.identical else one.comparison.verdict
 
 
-def _subject(results: Results, one: Judged) -> str:
-    name = f"'{results.label(one.arm)}'"
-    spec = results.metric().signed
-    if one.comparison.verdict in ("better", "worse"):
-        return f"{name} ({gap_with_interval(one.comparison, spec)})"
-    return f"{name} ({bound})" if (bound := bound_text(one.comparison, spec)) else name
+def _is_oracle(results: Results, arm: str) -> bool:
+    return bool(results.setting(arm, "filter") == "oracle")
 
 
-def _predicate(verdict: str, margin: float | None, baseline: str | None = None) -> str:
-    word, link = _VERDICTS[verdict]
-    text = f"{word} {link} '{baseline}'" if baseline else word
-    if verdict == "identical":
-        return f"{text} on every replicate (no effect at all)"
-    if margin and verdict == "same":
-        return f"{text} to within {margin:g} in typical runs"
-    return text
+def _kind(results: Results, arm: str) -> str:
+    """An entry of `arms` that `space` crosses is spoken of once, for all its points."""
+    return results.label(arm, parts(results, arm).group or arm)
+
+
+def _where(count: int, points: int) -> str:
+    return f" in {count} of {points} settings" if count < points else " in every setting"
+
+
+def _baseline(results: Results, found: list[Judged]) -> str:
+    if len({one.baseline for one in found}) > 1:
+        return f"'{_kind(results, found[0].baseline)}'"
+    return _names(results, [found[0].baseline])
+
+
+def _only_setting(results: Results, arms: Sequence[str]) -> str | None:
+    """The key, if these arms are no more than values of one setting."""
+    found = [parts(results, arm) for arm in arms]
+    keys = {key for one in found for key in one.point}
+    plain = len(keys) == 1 and not any(one.group for one in found)
+    oracle = any(_is_oracle(results, arm) for arm in arms)
+    return keys.pop() if plain and not oracle else None
+
+
+def _names(results: Results, arms: Sequence[str]) -> str:
+    """As "K = 1, 2 and 3", or else as "'a' and 'b'"."""
+    if key := _only_setting(results, arms):
+        return f"{title(key)} = {listed([parts(results, arm).point[key] for arm in arms])}"
+    if "" in results.plan.spaces:
+        return listed([_OF_A_SEARCH.get(arm, f"'{arm}'") for arm in arms])
+    return named([results.label(arm) for arm in arms])

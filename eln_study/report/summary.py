@@ -8,7 +8,9 @@ from collections.abc import Mapping, Sequence
 
 from eln_study.report import headroom
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
+from eln_study.report.cost import cost_table
 from eln_study.report.details import decoder_table, filter_table
+from eln_study.report.diagnosis import class_table, error_table
 from eln_study.report.metrics import Metric
 from eln_study.report.points import points
 from eln_study.report.results import Results
@@ -44,9 +46,8 @@ def answer_tables(results: Results) -> list[Table]:
 
 
 def detail_tables(results: Results) -> list[Table]:
-    return list(
-        filter(None, (points_table(results), filter_table(results), decoder_table(results)))
-    )
+    builders = points_table, filter_table, error_table, class_table, decoder_table, cost_table
+    return [table for build in builders if (table := build(results))]
 
 
 def main_table(results: Results, score: str | None = None) -> Table:
@@ -139,6 +140,10 @@ def _further(results: Results, name: str, judged: Sequence[Judged]) -> Table | N
 
 
 def _auroc(results: Results) -> Table | None:
+    """Left out unless it shows a gap, or a tie between two different filters."""
+    found = results.comparisons.on_auroc
+    if not any(_says_something(results, one) for one in found):
+        return None
     note = (
         "AUROC is the chance that the filter ranks a right pixel above a wrong one. These "
         f"comparisons are a family of their own, with a margin of {AUROC_MARGIN:g}."
@@ -146,7 +151,12 @@ def _auroc(results: Results) -> Table | None:
     if results.plan.looks:
         note += f" They add no replicates; with 'metric: {AUROC}' they would."
     title = "Which filter finds errors better, in AUROC."
-    return _pairs_table(results, "auroc", title, results.comparisons.on_auroc, note)
+    return _pairs_table(results, "auroc", title, found, note)
+
+
+def _says_something(results: Results, one: Judged) -> bool:
+    differ = results.setting(one.arm, "filter") != results.setting(one.baseline, "filter")
+    return one.comparison.verdict in ("better", "worse", *["same"] * differ)
 
 
 def _pairs_table(

@@ -22,6 +22,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from eln_study.config.seeds import digest
+from eln_study.package import cache_folder
 
 _VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 _OURS = re.compile(r"/cpu-[0-9a-f]{12}/\d+$")
@@ -64,8 +65,7 @@ def _root() -> Path:
     chosen = _OURS.sub("", os.environ.get(_VARIABLE, ""))
     if chosen not in ("", os.path.abspath(default_cache_dir())):
         return Path(chosen)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(home, "eln-study", "compiled")
+    return cache_folder() / "compiled"
 
 
 def _kind_of_cpu() -> str:

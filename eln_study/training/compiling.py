@@ -7,7 +7,8 @@ a process. No rate, weight or temperature is, so a search over those compiles no
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -43,6 +44,14 @@ class Compiler:
                 except failures as error:  # a whole graph is compiled before any of it runs
                     self._give_up(error)
         return function(*given)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        active, self.active = self.active, False
+        try:
+            yield
+        finally:
+            self.active = active
 
     def end_step(self) -> None:
         if self.active and self._cache:

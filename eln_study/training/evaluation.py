@@ -111,11 +111,11 @@ def evaluate(
 
 def network_scorings(
     networks: Networks, source: Source, counts: dict[str, NDArray[Any]]
-) -> list[Scoring]:
+) -> dict[str, Scoring]:
     """The student on the validation and the test split, and any teacher on the first.
 
-    Each adds its `ImageCounts` to `counts`, under the prefix of its scores. `background` there is
-    the class that Dice leaves out, or -1.
+    They are listed by the prefix of their scores, under which each adds its `ImageCounts` to
+    `counts`. `background` there is the class that Dice leaves out, or -1.
     """
     catalog = source.catalog
     background = background_class(networks.settings.evaluation.background, catalog.class_names)
@@ -143,11 +143,11 @@ def network_scorings(
         ("test_", networks.student, catalog.test),
         ("teacher_", networks.teacher, catalog.val),
     )
-    return [
-        Scoring(len(samples), work(prefix, network, samples))
+    return {
+        prefix: Scoring(len(samples), work(prefix, network, samples))
         for prefix, network, samples in parts
         if samples and network is not None
-    ]
+    }
 
 
 def _evaluating(
@@ -155,9 +155,9 @@ def _evaluating(
     network: EncoderDecoder,
     source: Source,
     samples: Sequence[Sample],
-    each: Callable[[Tensor, Sample], None] | None = None,
+    each: Callable[[Tensor, Sample], None] = lambda matrix, sample: None,
 ) -> Generator[int, None, Tensor]:
-    """`each`, if given, is called with every sample's own confusion matrix."""
+    """`each` is called with every sample's own confusion matrix."""
     classes = networks.classes
     matrix = torch.zeros(classes, classes, dtype=torch.int64)
     with eval_mode(network):
@@ -165,13 +165,9 @@ def _evaluating(
             truths = [torch.tensor(item.mask, device=networks.device).long() for item in items]
             images, sizes = images_of(items, networks), [truth.shape for truth in truths]
             labels = segment(network, images, sizes, networks.settings.evaluation)
-            if each is None:
-                flat = (torch.cat([part.flatten() for part in parts]) for parts in (labels, truths))
-                matrix += confusion(next(flat), next(flat), classes).cpu()
-            else:
-                for sample, predicted, truth in zip(batch, labels, truths, strict=True):
-                    matrix += (own := confusion(predicted, truth, classes).cpu())
-                    each(own, sample)
+            for sample, predicted, truth in zip(batch, labels, truths, strict=True):
+                matrix += (own := confusion(predicted, truth, classes).cpu())
+                each(own, sample)
             yield len(batch)
     return matrix
 
@@ -179,16 +175,17 @@ def _evaluating(
 def student_pictures(networks: Networks, source: Source) -> dict[str, Bytes]:
     found: dict[str, Bytes] = {}
     with eval_mode(networks.student):
-        for number, item in enumerate(a_few(source, source.catalog.val)):
-            images, sizes = images_of([item], networks), [item.image.shape[:2]]
+        for number, sample in enumerate(a_few(source.catalog.val)):
+            shown = source.to_show(sample)
+            images, sizes = images_of([source.load(sample)], networks), [shown.image.shape[:2]]
             labels = segment(networks.student, images, sizes, networks.settings.evaluation)
-            found |= picture(f"val/{number}", item, prediction=labels[0])
+            found |= picture(f"val/{number}", shown, prediction=labels[0])
     return found
 
 
-def a_few(source: Source, samples: Sequence[Sample]) -> Iterator[Item]:
+def a_few(samples: Sequence[Sample]) -> Sequence[Sample]:
     """Evenly spaced."""
-    return map(source.load, samples[:: max(1, len(samples) // _PICTURES)][:_PICTURES])
+    return samples[:: max(1, len(samples) // _PICTURES)][:_PICTURES]
 
 
 def picture(name: str, item: Item, **maps: Tensor) -> dict[str, Bytes]:

@@ -19,9 +19,10 @@ from eln_study.data.loading.cached import CachedBatches, CachedSource, Features
 from eln_study.data.loading.feed import Feed
 from eln_study.data.loading.source import Bytes, Source
 from eln_study.training import evaluation
+from eln_study.training.counting import Counted, counting
 from eln_study.training.devices import choose_device
+from eln_study.training.diagnostics import LabelCounts, PseudoLabels
 from eln_study.training.features import LiveFeatures
-from eln_study.training.metrics import mean_iou
 from eln_study.training.networks import Networks
 
 
@@ -37,6 +38,7 @@ class Steps(Protocol):
     @classmethod
     def for_phase(cls, networks: Networks) -> Steps: ...
     def run(self, batch: Tensors, step: int) -> Tensors: ...
+    def pseudo_labels(self) -> PseudoLabels | None: ...
     def scoring(self, source: Source, unlabeled: Sequence[Sample]) -> evaluation.Scoring: ...
     def pictures(self, source: Source, unlabeled: Sequence[Sample]) -> dict[str, Bytes]: ...
 
@@ -56,6 +58,7 @@ class Loop:
         replicate: int = 0,
         loader_workers: int = 0,
         features: Features | None = None,
+        device: torch.device | None = None,
     ) -> None:
         """`features` is the feature cache, if the settings use it. Without one, they are live."""
         self._method_class, self.settings, self.subset = method, settings, subset
@@ -64,18 +67,22 @@ class Loop:
             features = features or LiveFeatures(catalog, settings)
             self.source, batches = CachedSource(catalog, settings, features), CachedBatches
         self.streams = Streams(settings.seed, replicate)
-        self.networks = Networks(settings, catalog.classes, self.streams, choose_device(settings))
+        device = device or choose_device(settings)
+        self.networks = Networks(settings, catalog.classes, self.streams, device)
         self.phase: Phase = "pretrain"
         self.step = 0
         self.rows: list[Row] = []
         self.counts: dict[str, NDArray[Any]] = {}
-        """The pixel counts of each image, once the final scores have been computed."""
+        """The pixel counts of each image, from the latest scoring."""
         self._window: dict[str, list[Tensor]] = {}  # what was logged since the last row
+        self.counted: Counted | None = None
+        """The cost of one step of this phase, if this loop has counted it."""
+        self._validated: dict[str, float] = {}  # the scores at this step, if it was validated
         self._batches = {
             phase: batches(self.source, subset, settings, self.streams, phase, method.views)
             for phase in PHASES
         }
-        self._feed = Feed(self._batches, loader_workers, pin=self.networks.device.type == "cuda")
+        self._feed = Feed(self._batches, loader_workers, pin=device.type == "cuda")
         self.notices = self.networks.compiler.notices
         """What the user should be told. Whoever tells them clears it."""
 
@@ -90,6 +97,7 @@ class Loop:
     def begin(self, phase: Phase, *, restoring: bool = False) -> None:
         """Start a phase, on the networks as the one before left them."""
         self.phase, self.step, self.rows, self._window = phase, 0, [], {}
+        self._validated, self.counted = {}, None
         self.networks.enter(phase, restoring=restoring)
         self.method = self._method_class.for_phase(self.networks)
 
@@ -103,15 +111,21 @@ class Loop:
 
     def train_step(self) -> None:
         batch = self._feed.at(self.phase, self.step)
-        for name, value in self.method.run(batch, self.step).items():
+        # Counting is slow, so one step stands for all: the second, because the first may compile.
+        if self.step == min(1, self.settings.steps.of(self.phase) - 1):
+            with counting(self.networks) as self.counted:
+                logged = self.method.run(batch, self.step)
+        else:
+            logged = self.method.run(batch, self.step)
+        for name, value in logged.items():
             self._window.setdefault(name, []).append(value)
-        self.step += 1
+        self.step, self._validated = self.step + 1, {}
         log = self.settings.log
         if self.step % log.evaluate_every == 0:
-            self.rows.append(self._averages() | self._validation())
+            self.rows.append(self._averages() | self._diagnosis() | self._validation())
             self._window = {}
         elif self.step % log.every == 0:
-            self.rows.append(self._averages())
+            self.rows.append(self._averages() | self._diagnosis())
             self._window = {}
 
     def close(self) -> None:
@@ -133,12 +147,18 @@ class Loop:
         """The final scores. `miou` is the student's at the last step."""
         return evaluation.outcome(self.scoring())
 
-    def scoring(self) -> Generator[float, None, dict[str, float]]:
-        """Yields the share of the images that is done, and returns the final scores."""
+    def scoring(self, *, untouched: bool = False) -> Generator[float, None, dict[str, float]]:
+        """Yields the share of the images that is done, and returns the final scores.
+
+        `untouched` promises that only the loop has changed the networks. Then a validation at
+        the last step is not repeated.
+        """
         self.close()
-        parts = evaluation.network_scorings(self.networks, self.source, self.counts)
+        scores = dict(self._validated) if untouched else {}
+        scorings = evaluation.network_scorings(self.networks, self.source, self.counts)
+        parts = [part for prefix, part in scorings.items() if f"{prefix}miou" not in scores]
         parts.append(self.method.scoring(self.source, self.batches.unlabeled))
-        scores = yield from evaluation.run_all(parts)
+        scores |= yield from evaluation.run_all(parts)
         return {name: value for name, value in scores.items() if math.isfinite(value)}
 
     def pictures(self) -> dict[str, Bytes]:
@@ -177,13 +197,19 @@ class Loop:
                 raise DivergedError(f"diverged: {name} is {value} by step {step}, in {self.phase}")
         return {"step": step} | row
 
+    def _diagnosis(self) -> Row:
+        """Of the pseudo labels of the step that has just run. The method never sees these masks."""
+        if (labels := self.method.pseudo_labels()) is None:
+            return {}
+        counts = LabelCounts(self.networks.classes)
+        counts.add(labels, self.batches.hidden_masks(self.step - 1))
+        return {k: v for k, v in counts.summary("pseudo").items() if "class_recall" not in k}
+
     def _validation(self) -> Row:
-        networks, val = self.networks, self.source.catalog.val
+        networks = self.networks
         if not all(t.isfinite().all() for t in networks.student.state_dict().values()):
             raise DivergedError(f"diverged: the student's weights are not finite, in {self.phase}")
-        scored = {"val/miou": networks.student, "val/teacher_miou": networks.teacher}
-        return {
-            name: mean_iou(evaluation.evaluate(networks, network, self.source, val))
-            for name, network in scored.items()
-            if network is not None
-        }
+        scorings = evaluation.network_scorings(networks, self.source, self.counts)
+        scorings.pop("test_", None)
+        self._validated = evaluation.outcome(evaluation.run_all(list(scorings.values())))
+        return {f"val/{prefix}miou": self._validated[f"{prefix}miou"] for prefix in scorings}

@@ -144,15 +144,28 @@ class Connection:
 
     def link(self, experiment_id: str, port: int = UI_PORT, address: str = "127.0.0.1") -> str:
         """The runs table of a study's current trials. The UI itself opens on another view."""
+        return f"{self.page(f'/{experiment_id}/runs', port, address)}&viewStateShareKey={_VIEW}"
+
+    def report_link(
+        self, experiment_id: str, run_id: str, port: int = UI_PORT, address: str = "127.0.0.1"
+    ) -> str:
+        return self.page(f"/{experiment_id}/runs/{run_id}/artifacts/report.html", port, address)
+
+    def page(self, path: str, port: int, address: str) -> str:
+        """An address under the UI's list of experiments, with its screens for model training."""
         host = redact(self.uri).rstrip("/") if self.served else f"http://{address}:{port}"
-        view = f"workflowType=machine_learning&viewStateShareKey={_VIEW}"
-        return f"{host}/#/experiments/{experiment_id}/runs?{view}"
+        return f"{host}/#/experiments{path}?workflowType=machine_learning"
 
     def save_view(self, experiment_id: str, metric: str, params: Sequence[str]) -> None:
         """Store what `link` opens: the current trials, with their score and what was varied."""
         scores = dict.fromkeys(f"metrics.`{name}`" for name in (metric, "miou"))
         columns = [*scores, *(f"params.`{key}`" for key in (*params, "replicate"))]
-        state = {"searchFilter": f"tags.`{TAG_CURRENT}` = 'true'", "selectedColumns": columns}
+        state = {
+            "searchFilter": f"tags.`{TAG_CURRENT}` = 'true'",
+            "selectedColumns": columns,
+            "orderByKey": f"tags.`{TAG_KIND}`",  # the report, and then the latest trials
+            "orderByAsc": True,
+        }
         view = {
             "name": "Current trials",
             "createdAt": time.time() * 1000,

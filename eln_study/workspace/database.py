@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
 from eln_study.errors import InputError
+from eln_study.package import cache_folder
 from eln_study.workspace.storage import write_atomically
 
-_HOME = os.path.expanduser("~")  # read now: while Ray starts, HOME is a scratch folder
 _ARTIFACT_COLUMNS = {
     "experiments": "artifact_location",
     "runs": "artifact_uri",
@@ -26,8 +25,7 @@ def create(path: Path) -> None:
     """
     from mlflow import __version__
 
-    home = os.environ.get("XDG_CACHE_HOME") or Path(_HOME, ".cache")
-    cached = Path(home, "eln-study", f"mlflow-{__version__}.db")
+    cached = cache_folder() / f"mlflow-{__version__}.db"
     if (content := _intact(cached)) is None:
         try:
             content = _migrated()

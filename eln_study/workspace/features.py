@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import io
 import json
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eln_study.config.seeds import digest
+from eln_study.package import cache_folder
 from eln_study.workspace.storage import Folder, Storage, write_atomically
 from eln_study.workspace.store import Arrays, DamagedError, Key
 
@@ -56,20 +56,19 @@ class StoredView:
         self._storage.write(f"{path}json", json.dumps(listed).encode())
 
     def read(self, image: str) -> Arrays:
-        """Copies, so that the mapped pages stay the system's to keep or drop."""
+        """Views of the mapped file. Writing to one would change only this process's copy."""
         shard, row = self._places[image]
         if (records := self._shards[shard]) is None:
-            records = self._shards[shard] = np.load(self._on_disk(shard), mmap_mode="r")
-        return {name: np.array(records[row][name]) for name in records.dtype.names or ()}
+            records = self._shards[shard] = np.asarray(np.load(self._on_disk(shard), mmap_mode="c"))
+        names = records.dtype.names or ()
+        return {name: np.require(records[name][row], requirements="A") for name in names}
 
     def _on_disk(self, shard: str) -> Path:
         """A bucket's shards are copied to this machine, once."""
         if isinstance(self._storage, Folder):
             return self._storage.root / shard
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        if not (
-            path := Path(home, "eln-study", "features", digest(str(self._storage), shard))
-        ).exists():
+        path = cache_folder() / "features" / digest(str(self._storage), shard)
+        if not path.exists():
             if (content := self._storage.read(shard)) is None:
                 raise DamagedError(f"{self._storage}/{shard} is gone")
             write_atomically(path, content)

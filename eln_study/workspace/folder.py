@@ -24,7 +24,9 @@ from eln_study.workspace.storage import can_write, write_atomically
 
 FORMAT = 1
 _ORDER = "revisions.txt"
-"""In a study's folder: its revisions, the latest first. Clocks and copies alter file times."""
+"""A study's revisions, the latest first. Clocks and copies alter file times."""
+_RECORDS = ("plans", "logs", _ORDER)
+"""They hold this machine's paths. Earlier releases kept them in the study's folder."""
 
 
 def slug(name: str) -> str:
@@ -71,27 +73,49 @@ class Workspace:
             return identify(self.runs, former_runs)
 
     def study_folder(self, name: str) -> Path:
+        """What can be passed on: the report, the results, and what a rerun needs."""
         return self.runs / "studies" / slug(name)
 
+    def records_folder(self, name: str) -> Path:
+        """What the workspace keeps of a study for itself."""
+        return self.runs / "records" / slug(name)
+
     def plan_file(self, study: str, revision: str) -> Path:
-        return self.study_folder(study) / "plans" / f"{revision}.json"
+        return self._record(slug(study), "plans") / f"{revision}.json"
+
+    def log_file(self, study: str, trial_id: str) -> Path:
+        return self._record(slug(study), "logs") / f"{trial_id}.txt"
+
+    def move_records(self, study: str) -> None:
+        """Out of the study's folder, if an earlier release has left them there."""
+        for name in _RECORDS:
+            former, target = self.study_folder(study) / name, self.records_folder(study) / name
+            if former.exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                for path in target.iterdir() if target.is_dir() else ():  # both releases have run
+                    if (former / path.name).exists():
+                        path.unlink()
+                    else:
+                        path.replace(former / path.name)
+                former.replace(target)
 
     def save_plan(self, record: PlanRecord) -> None:
         path = self.plan_file(record.study, record.revision)
         write_atomically(path, record.model_dump_json().encode())
         others = [one for one in self.revisions(record.study) if one != record.revision]
         order = "\n".join([record.revision, *others])
-        write_atomically(self.study_folder(record.study) / _ORDER, order.encode())
+        write_atomically(self._record(slug(record.study), _ORDER), order.encode())
 
     def revisions(self, study: str) -> list[str]:
         """Those that were run here, the latest first."""
-        return [path.stem for path in _plan_files(self.study_folder(study) / "plans")]
+        return [path.stem for path in self._plan_files(slug(study))]
 
     def plans(self, study: str | None = None) -> list[PlanRecord]:
         """The revisions of a study or of all, the latest first. MLflow is slower to give them."""
         records = []
-        for folder in self.runs.glob(f"studies/{'*' if study is None else slug(study)}/plans"):
-            for path in _plan_files(folder):
+        folders = (*self.runs.glob("records/*/plans"), *self.runs.glob("studies/*/plans"))
+        for name in sorted({f.parent.name for f in folders}) if study is None else [slug(study)]:
+            for path in self._plan_files(name):
                 with suppress(OSError, ValueError):
                     records.append(PlanRecord.model_validate_json(path.read_bytes()))
         return records
@@ -131,6 +155,21 @@ class Workspace:
             return isinstance(error, BlockingIOError)
         return False
 
+    def _record(self, folder: str, name: str) -> Path:
+        former = self.runs / "studies" / folder / name
+        return former if former.exists() else self.runs / "records" / folder / name
+
+    def _plan_files(self, folder: str) -> list[Path]:
+        """The latest first. Those that earlier releases wrote come last, by their files' times."""
+        order = []
+        with suppress(OSError, UnicodeError):
+            order = self._record(folder, _ORDER).read_text(encoding="utf-8").split()
+        place = {revision: number for number, revision in enumerate(order)}
+        return sorted(
+            self._record(folder, "plans").glob("*.json"),
+            key=lambda path: (place.get(path.stem, len(order)), -path.stat().st_mtime_ns),
+        )
+
     def _lock(self, name: str) -> FileLock:
         try:
             (self.runs / "locks").mkdir(parents=True, exist_ok=True)
@@ -154,18 +193,6 @@ class Workspace:
                 f"up to {FORMAT}. Upgrade eln-study."
             )
         return stored
-
-
-def _plan_files(folder: Path) -> list[Path]:
-    """The latest first. Those that earlier releases wrote come last, by their files' times."""
-    order = []
-    with suppress(OSError, UnicodeError):
-        order = (folder.parent / _ORDER).read_text(encoding="utf-8").split()
-    place = {revision: number for number, revision in enumerate(order)}
-    return sorted(
-        folder.glob("*.json"),
-        key=lambda path: (place.get(path.stem, len(order)), -path.stat().st_mtime_ns),
-    )
 
 
 def disk_use(path: Path) -> int:

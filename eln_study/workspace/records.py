@@ -68,6 +68,15 @@ class DataRecord(BaseModel):
     fingerprint: str
     generated: bool
     class_names: list[str]
+    train: int | None = None
+    """Training images, with or without masks. Earlier releases kept none of these counts."""
+    val: int | None = None
+    test: int | None = None
+    labeled: int | None = None
+    """Of the training images, in the first replicate."""
+    unlabeled: int | None = None
+    subsets_vary: bool = False
+    """Whether those two differ between replicates, as they do with groups of unequal size."""
 
 
 class ArmRecord(BaseModel):
@@ -84,7 +93,7 @@ class ArmRecord(BaseModel):
     class_names: list[str] | None = None
     """Where its data has other classes than the study's."""
     data: DataRecord | None = None
-    """Where it has another data set than the study's."""
+    """Where it has another data set than the study's, or other numbers of labelled images."""
     truth: dict[str, str] = Field(default_factory=dict)
     """Hashes of the masks that it is scored against, for `val` and `test`."""
     intensity: tuple[float, float] | str | None = None

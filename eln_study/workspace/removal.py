@@ -66,7 +66,8 @@ class Removal:
                 found += [folder / run for run in self._run_ids(own)] if shared else [folder]
             elif by_name and folder.name == slug(self.study) and not shared:
                 found.append(folder)
-        return [path for path in (*found, workspace.study_folder(self.study)) if path.is_dir()]
+        found += [workspace.study_folder(self.study), workspace.records_folder(self.study)]
+        return [path for path in found if path.is_dir()]
 
     @property
     def searches(self) -> list[str]:
@@ -102,9 +103,10 @@ class Removal:
         folders = self.folders
         # The databases need some room to delete rows, and the phases may all have been shared.
         report = self.workspace.study_folder(self.study)
-        for name in ("figures", "tables", "revisions", "logs"):
-            if (report / name).is_dir():
-                shutil.rmtree(report / name)
+        logs = self.workspace.log_file(self.study, "").parent
+        for folder in (report / "figures", report / "tables", report / "revisions", logs):
+            if folder.is_dir():
+                shutil.rmtree(folder)
         (report / "report.html").unlink(missing_ok=True)
         if searches := self.searches:
             import optuna

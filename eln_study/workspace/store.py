@@ -76,17 +76,20 @@ class Result:
     """With `validation`, those of the key that it was scored for."""
     files: dict[str, str] = field(default_factory=dict)
     """The names of its files, where they are not the plain ones."""
+    cost: dict[str, float] = field(default_factory=dict)
+    """The `seconds` of all its steps; `step_flops` and `memory` of one. Empty if not measured."""
 
 
 class DamagedError(Exception):
     """A stored file does not match its checksum."""
 
 
-def curves_for(key: Key, rows: list[Row], validation: str) -> list[Row]:
-    """The rows, without their scores if those were taken on another validation set."""
-    if validation == key.validation:
-        return rows
-    return [{name: v for name, v in row.items() if not name.startswith("val/")} for row in rows]
+def curves_for(key: Key, rows: list[Row], validation: str, scoring: str | None = None) -> list[Row]:
+    """The rows, without what was measured on another validation set or other hidden masks."""
+    stale = ["val/"] if validation != key.validation else []
+    if scoring not in (None, key.scoring):
+        stale.append("pseudo/")
+    return [{k: v for k, v in row.items() if not k.startswith(tuple(stale))} for row in rows]
 
 
 def joined(*made_with: Mapping[str, str]) -> dict[str, str]:

@@ -120,6 +120,12 @@ def test_an_untagged_fill_value_gets_a_second_message(tmp_path):
     assert not read(tmp_path, "data.intensity=[0,2550]").notices
 
 
+def test_a_range_for_8_bit_images_is_said_to_do_nothing(tmp_path):
+    with_images(tmp_path, lambda path, n: tifffile.imwrite(path, picture(n)))
+    assert noticed(read(tmp_path, "data.intensity=minmax"), "no effect")
+    assert not read(tmp_path).notices
+
+
 def test_a_weak_band_is_scaled_by_itself_as_offered(tmp_path):
     def write(path, n):
         tifffile.imwrite(path, picture(n) * np.float32([20, 20, 1]), photometric="rgb")

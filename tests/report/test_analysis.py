@@ -135,7 +135,7 @@ def test_table_4_shows_what_keeping_everything_scores():
     assert table.rows[2][table.columns.index("Keep everything")].startswith("0.845 ")
 
 
-def test_the_docs_tables_cope_with_whichever_studies_exist(tmp_path, monkeypatch):
+def test_the_docs_tables_give_a_studys_own_figures(tmp_path, monkeypatch):
     results = made_up("filters", {"eln": 2})
     (tmp_path / "roses").mkdir()
     (tmp_path / "roses/filters.csv").write_text(results_csv(results), encoding="utf-8")
@@ -145,7 +145,12 @@ def test_the_docs_tables_cope_with_whichever_studies_exist(tmp_path, monkeypatch
         return evidence.filled(f"<!-- table: {name} --><!-- end -->")
 
     own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
-    assert f"{interval_text(own.comparison)}, n=4, better" in text("filters")
-    assert "| supported |" in text("claims roses") and "keep everything" in text("filter_quality")
-    for name in ("tau", "headline", "seeds tau", "decoders", "auroc losses"):
-        assert "no runs" in text(name)
+    assert f"{interval_text(own.comparison)} | 4 | better" in text("gaps roses filters")
+    assert "secn" in text("gaps roses filters") and "secn" not in text("gaps roses filters:eln")
+    assert "| eln | 0.665 ± " in text("means roses filters 'filter/f1=The F1'")
+    with pytest.raises(InputError, match=r"tau\.csv"):
+        text("gaps roses tau")
+
+
+def test_the_results_page_stays_short():
+    assert len(evidence.PAGE.read_text(encoding="utf-8").splitlines()) <= 200

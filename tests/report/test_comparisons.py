@@ -39,10 +39,13 @@ def test_the_json_and_the_answer_need_no_plotting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_answer_is_one_sentence(tmp_path):
+def test_the_answer_starts_with_a_headline(tmp_path):
     assert findings.answer(study(tmp_path)) == (
-        "In mIoU, against 'threshold', 'none' (-5.25 [-6.47, -4.03]) is worse, 'eln' is the same to "
-        "within 1 in typical runs, and '=secn' is unresolved; 'eln' (+5.20 [+1.96, +8.44]) is better than 'none'."
+        "Nothing clearly beats 'threshold' in mIoU. "
+        "'none' is worse than 'threshold' by 5.25 mIoU (95% interval 4.03 to 6.47). "
+        "'eln' matches 'threshold' to within 1 mIoU. "
+        "'=secn' cannot yet be told from 'threshold' in mIoU. "
+        "'eln' beats 'none' by 5.20 mIoU (95% interval 1.96 to 8.44)."
     )
 
 
@@ -50,15 +53,15 @@ def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     text = "margin: 1\narms: {a: {}, b: {beta: 0.1}}\nspace: {tau: [1, 2, 3]}\nbaseline: a"
     gaps = {f"{a}, tau={t}": [3 * (a == "b" and t > 1)] * 3 for a in "ab" for t in (1, 2, 3)}
     assert findings.answer(study(tmp_path, text, gaps)) == (
-        "In mIoU, against 'a', 'b' (at 2 of 3 points) is better, and 'b' (at 1 of 3 points) is "
-        "identical on every replicate (no effect at all)."
+        "'b' beats 'a' in 2 of 3 settings, by up to 3.00 mIoU (95% interval 3.00 to 3.00). "
+        "'b' scores exactly as 'a' does in 1 of 3 settings: no effect at all on mIoU."
     )
 
 
 @pytest.mark.parametrize(
     ("text", "gaps", "said"),
     [
-        ("arms: {a: {}}", {"a": [0, 0]}, "'a' reaches 65.00 (n = 2)"),
+        ("arms: {a: {}}", {"a": [0, 0]}, "'a' reaches 65.00 mIoU (n = 2)"),
         (
             "arms: {a: {}, b: {tau: 1}}",
             {"a": [0], "b": [None]},
@@ -99,7 +102,7 @@ def test_without_a_margin_the_report_asks_for_one(tmp_path):
 def test_the_report_follows_the_metric_and_draws_the_margin(tmp_path):
     results = study(tmp_path, SEQUENTIAL + "\nmetric: dice", metric="dice")
     page = write_report(results, tmp_path / "out").read_text(encoding="utf-8")
-    assert "In Dice, against &#39;threshold&#39;, " in page and "mIoU</th>" not in page
+    assert "beats &#39;threshold&#39; in Dice." in page and "mIoU</th>" not in page
     assert {"dice", "further", "auroc"} <= {p.stem for p in (tmp_path / "out/tables").iterdir()}
     assert '<td class="">keep everything</td>' in page
     (band,) = figures.differences(results).figure.axes[0].patches

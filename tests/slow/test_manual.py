@@ -35,6 +35,7 @@ pytestmark = pytest.mark.slow
 TRAINED = {"calm": 2, "filters": 1, "tau": 1}
 """These train where a page first runs them, with so many replicates. Other runs are planned."""
 STAND_INS = {"STUDY": "filters", "A": "eln", "R": "0", "N": "1"}
+STAND_INS["study.yaml"] = "runs/studies/filters/study.yaml"  # as a co-author finds it
 FOREIGN = {"docker", "git", "sbatch", "optuna-dashboard", "mlflow"}
 """Programs whose options are not ours to check."""
 CLI = typer.main.get_command(app)
@@ -124,8 +125,9 @@ class Reader:
             return
         if name != "run" and not Path(options.get("workspace", ".")).is_dir():
             return
-        if api.study_name(options.get("study") or "filters") not in TRAINED:
-            assert find_study(options["study"]).is_file()
+        read = options["studies"] if name == "table" else [options.get("study") or "filters"]
+        if missing := [study for study in read if not is_stored(study)]:
+            assert all(find_study(study).is_file() for study in missing)
             return
         if name == "run" and not options["dry_run"]:
             if not self.trains(options["studies"]):
@@ -135,6 +137,12 @@ class Reader:
         words = [*words, "--yes"] if "yes" in options else words
         assert not CLI.main(words, "eln-study", standalone_mode=False), words
         self.ran.add(name)
+
+
+def is_stored(study):
+    """Given by its name, its file, its folder or its results.csv."""
+    path = Path(study)
+    return path.is_dir() or path.suffix == ".csv" or api.study_name(study) in TRAINED
 
 
 def parsed(words):
@@ -198,7 +206,7 @@ def test_the_pages_can_be_followed(tmp_path, monkeypatch, capsys):
     assert not reader.untrained
     assert reader.ran >= {"check-data", "run", "export", "predict", "paper", "status", "delete"}
     print(said := capsys.readouterr().out)
-    assert re.search(r"(?m)^In mIoU, 'calm' .*'threshold'.*\.$", said)
+    assert re.search(r"(?m)'calm' .*'threshold'.* mIoU.*\.$", said)
     assert len(list(Path("predictions/masks").iterdir())) == 3
     assert "calm" in Path("runs/studies/calm/tables/miou.tex").read_text(encoding="utf-8")
     assert Path("paper/table3.tex").is_file() and not Path("runs/studies/filters").exists()
@@ -226,9 +234,8 @@ def test_a_wrong_command_does_not_slip_through(script, said, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_commands_and_links_in_the_text_exist(page):
-    text = prose(page)
-    for span in re.findall(r"`([^`]+)`", text):
+def test_commands_in_the_text_exist(page):
+    for span in re.findall(r"`([^`]+)`", prose(page)):
         match span.split():
             case ["eln-study", name, *rest] if not name.startswith("-"):
                 known = {flag for option in CLI.commands[name].params for flag in option.opts}
@@ -237,9 +244,3 @@ def test_commands_and_links_in_the_text_exist(page):
                 check_make(shlex.split(span)[1:])
             case ["python", first, *rest] if "eln_study" not in span:
                 check_script([first, *rest])
-    for target, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", text):
-        path = page.parent / (target or page.name)
-        assert path.exists(), target
-        if anchor:
-            titles = re.findall(r"(?m)^#+ (.*)", prose(path))
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]

@@ -45,7 +45,7 @@ def test_the_frozen_recipe_runs_offline_exports_and_is_tidied(tmp_path, dinov2):
     assert "19 views to encode" in cli(*words, "--dry-run", **offline).stderr
     output = json.loads(cli(*words, **offline).stdout)
     assert [trial["status"] for trial in output["trials"]] == ["finished"] * 4
-    (plan,) = tmp_path.glob("runs/studies/aux_decoders/plans/*.json")
+    (plan,) = tmp_path.glob("runs/records/aux_decoders/plans/*.json")
     assert dinov2.address in plan.read_text()
     assert "of cached features" in cli("status", **offline).stdout
     cli("clean", "--all", "--yes", **offline)

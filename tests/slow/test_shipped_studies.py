@@ -1,5 +1,6 @@
 """Every shipped study on the smoke recipe, then the analysis and the MLflow UI over them."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -59,7 +60,7 @@ def test_the_analysis_rebuilds_the_paper(everything):
     assert done.returncode == 0 and len(tables) > 20 and "Overfull" not in done.stdout, done.stdout
 
 
-def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
+def test_the_links_lead_to_the_trials_their_pictures_and_the_report(everything):
     workspace = everything[0]
     server = psutil.Popen(
         [*COMMAND, "ui", "tau", "--port", "0", "--workspace", workspace],
@@ -73,7 +74,9 @@ def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
     ]
     expect.set_options(timeout=60_000)
     try:
-        link = server.stdout.readline().split()[-1]
+        first, second, advice, last = (server.stdout.readline() for _ in range(4))
+        link, report = first.split()[-1], second.split()[-1]
+        assert link in last.split()
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(
                 executable_path=shutil.which("chromium"), args=offline
@@ -96,13 +99,29 @@ def test_the_link_lands_on_the_trials_and_the_report_opens(everything):
                     page.wait_for_timeout(100)
             expect(score).to_be_attached()
             page.screenshot(path=workspace / "compare.png")
+
             page.goto(link)
-            page.get_by_role("link", name="report", exact=True).click()
+            page.get_by_role("button", name=advice.split("'")[-2]).click()
+            page.get_by_role("link", name="tau=1 / r0").click()
             page.get_by_role("tab", name="Artifacts").click()
-            page.get_by_text("report.html").first.click()
-            expect(
-                page.frame_locator("iframe").get_by_role("heading", name="Paired differences")
-            ).to_be_attached()
+            for name in ("predictions.png", "pseudo_labels.png"):
+                page.get_by_text(name, exact=True).first.click()
+                expect(page.get_by_alt_text(name)).not_to_have_js_property("naturalWidth", 0)
+                page.screenshot(path=workspace / name)
+            page.get_by_text("log.txt", exact=True).first.click()
+            expect(page.get_by_text("tau=1 / r0: finished")).to_be_visible()
+            page.screenshot(path=workspace / "log.png")
+            while re.search(r"/runs/\w", page.url):
+                page.go_back()
+            for name in ("miou", "tau"):
+                expect(page.get_by_role("columnheader").filter(has_text=name).first).to_be_visible()
+            top = page.locator("[role=row][row-index='0']")
+            top.get_by_role("link", name="report", exact=True).click()
+            expect(page.get_by_text("This run is not a trial.")).to_be_visible()
+            page.screenshot(path=workspace / "description.png")
+
+            page.goto(report)
+            expect(page.frame_locator("iframe").get_by_role("table").first).to_contain_text("tau")
             page.screenshot(path=workspace / "report.png")
     finally:
         end_tree(server)

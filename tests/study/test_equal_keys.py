@@ -17,7 +17,7 @@ OTHER_VALUES = {
     "entropy_share": 0.6, "tau": 0.1, "beta": 0.2, "device": "cpu", "precision": "bfloat16",
     **{f"{n}.{k}": v for n in ("model", "eln") for k, v in {"backbone": "timm/test_resnet", "width": 6, "unet": True, "channels": 6, "low_channels": 3, "rates": [1], "dropout": [0.3, 0.3, 0.3]}.items()},
     "model.head": "light", "model.embedding": 3, "eln.aux_decoders": 1, "eln.alphas": [9, 9, 9],
-    "eln.alpha_scale": 99, "eln.slices": True, "steps.pretrain": 2, "steps.eln": 2, "steps.semi": 3,
+    "eln.alpha_scale": 99, "eln.slices": True, "eln.cutoff": 0.9, "steps.pretrain": 2, "steps.eln": 2, "steps.semi": 3,
     "batch.labeled": 3, "batch.unlabeled": 3, "optim.name": "sgd", "optim.momentum": 0.1, "optim.lr": 1e-3,
     "optim.backbone_scale": 0.5, "optim.weight_decay": 1, "optim.semi_scale": 2, "optim.schedule": "constant",
     **{f"augment.{k}": 0.9 for k in ("flip", "grayscale", "blur", "move", "move_shift", "cutmix")},

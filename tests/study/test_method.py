@@ -110,6 +110,8 @@ NOT_RUN = {
     "base.py: return selection",
     "base.py: return self  # type: ignore[return-value]",
     "self_training.py: return own",
+    "base.py: return self._maps()",
+    "diagnostics.py: return {}",
 }
 
 

@@ -51,7 +51,7 @@ def test_it_runs_again_with_nothing_trained_or_logged_twice_and_then_grows(first
         output = run(first, f"{study}.yaml")
         assert (output["steps_trained"], trials(output)) == (0, expected[study])
         assert (
-            runs(first, study) == 7 and len(list(first.glob(f"runs/studies/{study}/plans/*"))) == 1
+            runs(first, study) == 7 and len(list(first.glob(f"runs/records/{study}/plans/*"))) == 1
         )
     grown = run(first, "grid.yaml", "--replicates", "3")
     assert grown["steps_trained"] == 6 + 2 * 2 + 3 * 6 and runs(first, "grid") == 10

@@ -45,7 +45,10 @@ class Bench:
     def outcome(self, *given):
         keys = self.trial(*given).keys
         state = self.store.load(keys[-1], "state")[0]
-        return [self.store.result(key) for key in keys], {k: v.tobytes() for k, v in state.items()}
+        results = [self.store.result(key) for key in keys]
+        for result, key in zip(results, keys, strict=True):
+            assert bool(result.cost.pop("seconds")) == bool(key.steps)
+        return results, {k: v.tobytes() for k, v in state.items()}
 
 
 @pytest.fixture
@@ -157,14 +160,16 @@ def test_the_rows_sent_live_are_the_rows_stored(bench):
     assert sent == [row for result in bench.outcome(*given)[0] for row in result.rows]
 
 
-def test_scoring_reports_its_progress_and_can_be_interrupted(bench, alone):
-    updates = bench.updates()
+def test_scoring_reports_its_progress_and_can_be_interrupted(bench, tmp_path):
+    many, alone = "data.generated.train=80", Bench(tmp_path / "alone")  # several batches to score
+    alone.run(many)
+    updates = bench.updates(many)
     assert 0 < next(u.scored for u in updates if u.scored is not None) < 1
     updates.close()
-    again = list(bench.updates())
+    again = list(bench.updates(many))
     shares = [u.scored for u in again if u.scored is not None]
     assert shares == sorted(shares) and shares[-1] == 1
-    assert not sum(u.trained for u in again) and bench.outcome() == alone
+    assert not sum(u.trained for u in again) and bench.outcome(many) == alone.outcome(many)
 
 
 def test_a_trainers_notices_are_sent_once_and_its_loaders_end(bench):

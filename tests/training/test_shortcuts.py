@@ -159,4 +159,5 @@ def test_the_package_uses_no_private_name_of_torch():
         r"\b(?:torch|nn|F)(?:\.\w+)*\._(?!_|foreach_)|\._(?:modules|parameters|buffers)\b"
     )
     using = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())}
-    assert using == {"compiling.py", "compile_cache.py"}
+    # torch documents TorchDispatchMode, which counting.py uses, but exports it nowhere else.
+    assert using == {"compiling.py", "compile_cache.py", "counting.py"}

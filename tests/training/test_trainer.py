@@ -411,3 +411,11 @@ def test_a_dry_run_prices_loading_beside_the_step_where_there_are_loaders():
     assert step_seconds(0.7, 0.2, runtime.loaders(cpus=8, gpus=0)) == pytest.approx(0.9)
     assert step_seconds(0.7, 0.2, runtime.loaders(cpus=8, gpus=1)) == 0.2
     assert step_seconds(0.7, 0.2, runtime.loaders(cpus=3, gpus=1)) == 0.35
+
+
+@pytest.mark.parametrize("cutoff", [0.1, 0.5, 0.8])
+def test_eln_keeps_what_is_above_its_cutoff(cutoff, monkeypatch):
+    outputs = torch.linspace(0.005, 0.995, 100).view(1, 1, 10, 10)
+    monkeypatch.setattr(Eln, "forward", lambda *_: outputs.logit())
+    eln = Eln(4, trainer_of({"eln.cutoff": cutoff}).settings)
+    assert eln.select(None).keep.equal(outputs[:, 0] > cutoff)

@@ -47,7 +47,7 @@ def test_a_study_that_was_deleted_in_mlflow_goes_and_shared_phases_stay(lab, cap
     goes, stays = ran(lab, GOES), ran(lab, STAYS)
     kept, workspace = mlflow_contents(lab.folder, "stays"), lab.where.workspace
     delete_in_mlflow(lab, "goes")
-    shutil.rmtree(workspace.study_folder("stays"))  # MLflow knows its phases too
+    shutil.rmtree(workspace.records_folder("stays"))  # MLflow knows its phases too
     assert goes - stays and goes & stays
 
     remove(lab, yes=False)
@@ -58,7 +58,7 @@ def test_a_study_that_was_deleted_in_mlflow_goes_and_shared_phases_stay(lab, cap
     assert "Deleted 'goes'" in cli("delete", "goes", "--yes", cwd=lab.folder).stdout
     assert lab.store.files().keys() == stays and mlflow_contents(lab.folder, "stays") == kept
     assert not (workspace.artifacts / "goes").exists()
-    assert not workspace.study_folder("goes").exists()
+    assert not workspace.records_folder("goes").exists()
     assert lab.connect().client.get_experiment_by_name("goes") is None
     with pytest.raises(InputError, match=r"no study is called 'goes'\. Stored: stays"):
         remove(lab)

@@ -106,7 +106,9 @@ def test_another_cpu_gives_the_table_mlflow_and_export_its_own_numbers(tmp_path)
         "trials"
     ]
     results = eln_study.load_study("study", workspace=tmp_path)
-    assert results.trials[0].scores == trial["scores"] and results.pictures(trial["arm"])
+    cost = {f"cost/{name}": value for name, value in trial["cost"].items()}
+    assert all(cost.values()) and len(cost) == 3
+    assert results.trials[0].scores == trial["scores"] | cost and results.pictures(trial["arm"])
     assert repr(trial["miou"]) in (tmp_path / "runs/studies/study/results.csv").read_text()
     second = mlflow_contents(tmp_path, "study")
     assert len(second) == 1 and second[0][2]["loss/sup"] != first[0][2]["loss/sup"]

@@ -26,7 +26,7 @@ def test_a_clock_that_was_ahead_does_not_keep_its_revision_the_latest(tmp_path, 
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda: ahead)
         ran(lab, 0.5)
-    (file,) = tmp_path.glob("runs/studies/study/plans/*.json")
+    (file,) = tmp_path.glob("runs/records/study/plans/*.json")
     os.utime(file, (ahead, ahead))
     connection = ran(lab, 0.25)
     assert read_results(connection, "study").trials[0].scores["miou"] == 25
@@ -59,5 +59,5 @@ def test_each_workspace_reads_its_own_revision_from_a_shared_server(sharing):
 def test_a_run_reports_the_plan_that_it_ran(sharing, monkeypatch):
     monkeypatch.setattr("eln_study.report.page.write_report", lambda results, folder: folder)
     ours, _ = sharing
-    ended = outcome._report(ours.last_plan, None, ours.connect(), "")
+    ended = outcome._report(ours.last_plan, ours.dispatcher(ours.last_plan), ours.connect(), "")
     assert ended.results.trials[0].scores["miou"] == 50 and not ours.notices

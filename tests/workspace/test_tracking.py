@@ -14,6 +14,7 @@ from eln_study.errors import InputError
 from eln_study.report.page import write_report
 from eln_study.report.results import read_results
 from eln_study.study.running.cluster import environment, loopback_environment
+from eln_study.study.tracking.trial_log import printed
 from eln_study.workspace import database
 from eln_study.workspace.connection import Connection
 from eln_study.workspace.folder import Workspace, sqlite_uri
@@ -77,7 +78,7 @@ def test_a_failing_artifact_store_costs_only_files_and_a_later_run_adds_them(
     artifacts = lab.log().artifacts
     assert not lab.notices and mlflow_contents(tmp_path, "study") == logged
     logs = [artifacts.read(state.run_id, "log.txt").decode() for state in lab.states]
-    assert logs == ["ünï finished", "ünï failed"]
+    assert list(map(printed, logs)) == ["ünï finished", "ünï failed"]
     lab.where.workspace.plan_file("study", results.plan.revision).write_text("an older plan")
     assert eln_study.load_study("study", workspace=tmp_path).pictures("ok")
 
@@ -128,7 +129,7 @@ def test_a_new_database_is_what_mlflow_would_make(tmp_path, monkeypatch):
 
 def test_the_empty_database_is_kept_at_home_also_while_ray_starts(tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME")
-    monkeypatch.setattr(database, "_HOME", str(tmp_path))
+    monkeypatch.setattr("eln_study.package._HOME", str(tmp_path))
     monkeypatch.setattr(database, "_migrated", lambda: b"empty")
     with environment(loopback_environment(tmp_path)):
         database.create(tmp_path / "mlflow.db")

@@ -10,7 +10,6 @@ import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from eln_study.config.seeds import digest
@@ -18,6 +17,7 @@ from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
 from eln_study.data.decode.facts import Facts, of_images, of_masks
 from eln_study.data.ingest.finding.words import Split
+from eln_study.package import cache_folder
 
 OnScan = Callable[[int, int], None]
 """Called with the number of files read, and the number to read."""
@@ -93,10 +93,9 @@ class _Cache:
     """The facts of some files under one way of decoding them."""
 
     def __init__(self, jobs: Sequence[_Job], options: str) -> None:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         folder = os.path.commonpath([os.path.abspath(job.path) for job in jobs] or [""])
         name = digest(folder, options, decode.CODE, _versions())
-        self.file = Path(home, "eln-study", f"scan-{name}.json")
+        self.file = cache_folder() / f"scan-{name}.json"
         self.stamps = {job: _stamp(job) for job in jobs}
         try:
             stored = json.loads(self.file.read_text())

@@ -104,6 +104,11 @@ class Batches:
             batch |= self._unlabeled_batch(step)
         return batch
 
+    def hidden_masks(self, step: int) -> Tensor:
+        """Those of a step's `clean` images, as bytes. An image without a mask is all void."""
+        count = self.settings.batch.unlabeled
+        return self._crops("unlabeled", self.unlabeled, count, step, True)[1]
+
     def _labeled_batch(self, step: int) -> Tensors:
         augment, count = self.settings.augment, self.settings.batch.labeled
         crops, truth, _ = self._crops("labeled", self.labeled, count, step, True)
@@ -178,7 +183,7 @@ class Batches:
                 continue
             _paste(images[slot, :rows, :columns], item.image[window][:, ::direction])
             inside[slot, :rows, :columns] = True
-            if with_masks:
+            if with_masks and item.mask is not None:
                 masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
         return images, torch.from_numpy(masks), torch.from_numpy(inside)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from eln_study.config.seeds import Streams
-from eln_study.config.settings import Augment, Settings
+from eln_study.config.settings import VOID, Augment, Settings
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.loading.batches import Batches, Tensors, normalize, perturb_colors, to_unit
 from eln_study.data.loading.source import Bytes, Item, Source, scale_mask
@@ -54,11 +54,15 @@ class CachedSource(Source):
         super().__init__(catalog, settings.data.model_copy(update={"resize": settings.small_size}))
         self.features, self._scored = features, {*catalog.val, *catalog.test}
         self._count = len(self._scored)
+        self._full_size = Source(catalog, settings.data)
 
     def load(self, sample: Sample) -> Item:
         mask = super().load(sample).mask if sample in self._scored else self.small_mask(sample)
         image, maps = self.features.get(sample, 0)
         return Item(image, mask, maps)
+
+    def to_show(self, sample: Sample) -> Item:
+        return self._full_size.decode(sample)
 
     def in_memory(self) -> bool:
         return True
@@ -77,6 +81,10 @@ class CachedBatches(Batches):
     """Each batch of images comes with its maps, as `NAME/map0` and so on."""
 
     source: CachedSource
+
+    def hidden_masks(self, step: int) -> Tensor:
+        count = self.settings.batch.unlabeled
+        return self._masks(*self._draw("unlabeled", self.unlabeled, count, step))
 
     def _labeled_batch(self, step: int) -> Tensors:
         samples, mirrored = self._draw("labeled", self.labeled, self.settings.batch.labeled, step)
@@ -106,8 +114,9 @@ class CachedBatches(Batches):
         return self._samples(stream, pool, count, step), list(draws < self.settings.augment.flip)
 
     def _masks(self, samples: list[Sample], mirrored: list[bool]) -> Tensor:
-        masks = (self.source.small_mask(sample) for sample in samples)
-        return _stack([torch.tensor(mask) for mask in masks], mirrored)
+        void = np.full(self.settings.small_size, VOID, np.uint8)
+        masks = map(self.source.small_mask, samples)
+        return _stack([torch.tensor(void if mask is None else mask) for mask in masks], mirrored)
 
     def _stacked(
         self, name: str, samples: list[Sample], mirrored: list[bool], views: Sequence[int] = ()

@@ -84,6 +84,10 @@ class Source:
         labels = load_mask(sample, self.catalog, image.shape[:2]) if sample.mask else None
         return Item(scale_image(image, self.size, self.resize), labels)
 
+    def to_show(self, sample: Sample) -> Item:
+        """The image and its mask for a figure."""
+        return self.load(sample)
+
     def in_memory(self) -> bool:
         """True if images stay in memory once they are decoded, judged by the first."""
         self.load(first := self.catalog.train[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -39,6 +40,14 @@ class Prediction:
     padding: Tensor | None = None
     """(B, H, W), true where a crop reaches beyond its image. Read `inside`."""
     _progress: float | None = None
+    _maps: Callable[[], list[Tensor]] | None = None
+
+    @functools.cached_property
+    def maps(self) -> list[Tensor]:
+        """The encoder's feature maps that the logits were made from, each (B, channels, h, w)."""
+        if self._maps is None:
+            raise TypeError("this prediction was made without the encoder's maps")
+        return self._maps()
 
     @property
     def progress(self) -> float:

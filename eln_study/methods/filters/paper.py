@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -36,12 +38,17 @@ class Oracle(Filter):
         return Selection(prediction.labels == prediction.hidden)
 
 
+def input_channels(classes: int) -> int:
+    """Of ELN and s-ECN: the image, the probabilities and their entropy."""
+    return 3 + classes + 1
+
+
 class NetworkFilter(Filter):
     """What ELN and s-ECN share: DeepLabv3+ on the image, the prediction and its entropy."""
 
     def __init__(self, classes: int, settings: Settings, outputs: int) -> None:
         super().__init__(classes)
-        encoder = build_encoder(settings.eln, 3 + classes + 1, dilate=False)
+        encoder = build_encoder(settings.eln, input_channels(classes), dilate=False)
         self.network = EncoderDecoder(encoder, DeepLabHead(encoder.channels, outputs, settings.eln))
         self.reads_logits = settings.released.eln_logits
 
@@ -56,10 +63,11 @@ class NetworkFilter(Filter):
 class Eln(NetworkFilter):
     def __init__(self, classes: int, settings: Settings) -> None:
         super().__init__(classes, settings, outputs=1)
+        self.lowest_logit = math.log(settings.eln.cutoff / (1 - settings.eln.cutoff))
 
     def select(self, prediction: Prediction) -> Selection:
         logit = self(prediction)[:, 0]
-        return Selection(logit > 0, logit)
+        return Selection(logit > self.lowest_logit, logit)
 
     def loss(self, prediction: Prediction, truth: Tensor) -> Tensor:
         return losses.eln_loss(self(prediction)[:, 0], prediction.labels, truth)

@@ -129,10 +129,11 @@ def check_weights(trials: Iterable[Trial]) -> None:
             unsure = network.weights or network.backbone.startswith(TIMM)
             choice = (name, network.backbone, network.weights, str(network.backbone_options))
             if unsure and choice not in seen and setting in trial.basis.read["eln"]:
+                from eln_study.methods.filters.paper import input_channels
                 from eln_study.models.encoders import build_encoder
                 from eln_study.models.pretrained import load_pretrained
 
                 seen.add(choice)
-                inputs = 3 if name == "model" else 3 + trial.catalog.classes + 1
+                inputs = 3 if name == "model" else input_channels(trial.catalog.classes)
                 with located(trial.arm.overrides), trial.plugins.installed():
                     load_pretrained(build_encoder(network, inputs), network, setting)

@@ -94,9 +94,7 @@ def _can_count(key: str, settings: Settings) -> bool:
 def _is_read(key: str, settings: Settings, phase: Phase, traits: Traits) -> bool:
     if not (marks := _marks(key, type(settings))):
         return True
-    section = getattr(settings, key.partition(".")[0]) if "." in key else settings
-    # An option at the top level, as in `filter_options.margin`, has no section.
-    use = Use(settings, settings if isinstance(section, dict) else section, phase, traits)
+    use = Use.of(key, settings, phase, traits)
     return all(mark.since and has_reached(phase, mark.since) and mark.when(use) for mark in marks)
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import StudyFile
-from eln_study.data.catalog import Catalog
 from eln_study.study import legacy
 from eln_study.study.planning.trial import Trial
 from eln_study.study.planning.truth import truth_of
@@ -38,6 +38,11 @@ def record(
     catalog, flat = first.catalog, first.arm.settings.flat()
     catalogs = {trial.basis.data: trial.catalog for trial in trials}
     truths = {name: truth_of(one) for name, one in catalogs.items()}
+    by_arm: dict[str, list[Trial]] = defaultdict(list)
+    for trial in trials:
+        by_arm[trial.arm.name].append(trial)
+    data = {name: _data(own) for name, own in by_arm.items()}
+    shared = _data(by_arm.get(first.arm.name, [first]))
     search = None
     if study.search:
         search = study.search.model_dump(include=legacy.FIRST_SEARCH_KEYS)
@@ -54,7 +59,7 @@ def record(
         description=study.description,
         recipe=study.recipe.name,
         code=first.basis.code,
-        data=_data(catalog),
+        data=shared,
         settings=flat,
         search=search,
         metric=metric,
@@ -80,7 +85,7 @@ def record(
                 class_names=list(t.catalog.class_names)
                 if t.catalog.class_names != catalog.class_names
                 else None,
-                data=None if t.catalog is catalog else _data(t.catalog),
+                data=None if data[t.arm.name] == shared else data[t.arm.name],
                 truth=truths[t.basis.data],
                 intensity=t.catalog.decoding.intensity,
                 precision=t.basis.precision,
@@ -104,10 +109,19 @@ def record(
     )
 
 
-def _data(catalog: Catalog) -> DataRecord:
+def _data(trials: Sequence[Trial]) -> DataRecord:
+    """Of one arm."""
+    catalog = trials[0].catalog
+    sizes = [(len(trial.subset.labeled), len(trial.subset.unlabeled)) for trial in trials]
     return DataRecord(
         name=catalog.name,
         fingerprint=catalog.fingerprint,
         generated=bool(catalog.generated),
         class_names=list(catalog.class_names),
+        train=len(catalog.train) + len(catalog.extra),
+        val=len(catalog.val),
+        test=len(catalog.test),
+        labeled=sizes[0][0],
+        unlabeled=sizes[0][1],
+        subsets_vary=len(set(sizes)) > 1,
     )

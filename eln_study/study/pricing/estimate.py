@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Phase, Settings
@@ -15,17 +16,25 @@ from eln_study.study.hardware.machine import this_machine
 from eln_study.study.hardware.precision import wants_cpu
 from eln_study.study.hardware.resources import gpu_bytes, share_of
 from eln_study.study.planning.trial import Trial
-from eln_study.study.pricing.counting import count_step
 from eln_study.study.pricing.encoding import price_encoding, stand_in_features
 from eln_study.study.pricing.work import Tree
 from eln_study.workspace.store import PhaseStore
+
+if TYPE_CHECKING:
+    from eln_study.data.loading.cached import Features
+    from eln_study.training.counting import Counted
 
 _FREE = (
     "seed",
     "tau",
     "beta",
     "threshold",
-    "optim.",
+    "optim.lr",
+    "optim.momentum",
+    "optim.backbone_scale",
+    "optim.weight_decay",
+    "optim.semi_scale",
+    "eln.cutoff",
     "loss.pseudo",
     "loss.contra",
     "eln.alphas",
@@ -120,7 +129,7 @@ def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
     networks = 2 if phase == "semi" and method.has_teacher else 1
     images = -(-steps // settings.log.evaluate_every) * len(catalog.val) * networks
     if phase == "semi":
-        images += len(catalog.val) * networks + len(catalog.test)
+        images += len(catalog.test)
     if phase == "semi" and method.has_filter:
         images += 3 * len(trial.subset.unlabeled)  # teacher, filter and ranking
     return images
@@ -161,8 +170,9 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
     settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
     if not torch.cuda.is_available():
         settings = settings.model_copy(update={"device": "cpu"})
-    flops, state, kept, memory = count_step(trial, settings, phase)
-    scale = 1.0
+    features = stand_in_features(trial, settings)
+    counted = _count(trial, settings, phase, features)
+    flops, scale = counted.flops, 1.0
     if (
         flops > _PROBE_FLOPS
         and not settings.cache.enabled
@@ -172,12 +182,11 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
             max(32, int(side * (_PROBE_FLOPS / flops) ** 0.5)) for side in settings.data.crop
         )
         settings = _with(settings, data={"crop": crop})
-        scale = flops / count_step(trial, settings, phase)[0]
+        scale = flops / _count(trial, settings, phase, features).flops
     # Few images, so that decoding is over after the warm-up if a real run decodes only once.
     few = replace(
         trial.subset, labeled=trial.subset.labeled[:8], unlabeled=trial.subset.unlabeled[:8]
     )
-    features = stand_in_features(trial, settings)
     loop = Loop(method_class(settings), settings, trial.catalog, few, trial.replicate, 0, features)
     loop.begin(phase)
     times: list[tuple[float, float]] = []
@@ -194,9 +203,26 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
         start = time.perf_counter()
         evaluation.evaluate(loop.networks, loop.networks.student, loop.source, images)
     per_image = (time.perf_counter() - start) / len(images)
-    return Cost(
-        flops, step_seconds(loading, scale * computing, loaders), per_image, state, kept, memory
+    seconds = step_seconds(loading, scale * computing, loaders)
+    return Cost(flops, seconds, per_image, counted.state_bytes, counted.kept_bytes, counted.memory)
+
+
+def _count(trial: Trial, settings: Settings, phase: Phase, features: Features | None) -> Counted:
+    import torch
+
+    from eln_study.methods import method_class
+    from eln_study.training.counting import counting
+    from eln_study.training.loop import Loop
+
+    # A user's class may need real values, and a frozen encoder is shared with the timed steps.
+    device = torch.device("cpu" if trial.plugins or settings.model.frozen else "meta")
+    loop = Loop(
+        method_class(settings), settings, trial.catalog, trial.subset, 0, 0, features, device
     )
+    loop.begin(phase, restoring=True)
+    with counting(loop.networks) as counted:
+        loop.method.run(loop.batches[0], 0)
+    return counted
 
 
 def step_seconds(loading: float, computing: float, loaders: int) -> float:

@@ -260,6 +260,7 @@ class Dispatcher:
         if state.started:
             self.backlog.finish(self.backlog.to_train(state.trial))
         state.rows, state.made_with, state.scores = result.rows, result.made_with, result.scores
+        state.cost = result.cost
         self._end(state, "failed" if result.error else "finished", result.error, stored=True)
         return True
 

@@ -17,13 +17,9 @@ FAILED = "Failed: "
 
 def read_log(workspace: Workspace, study: str, trial_id: str) -> str:
     try:
-        return _path(workspace, study, trial_id).read_bytes().decode(errors="replace")
+        return workspace.log_file(study, trial_id).read_bytes().decode(errors="replace")
     except OSError:
         return ""
-
-
-def _path(workspace: Workspace, study: str, trial_id: str) -> Path:
-    return workspace.study_folder(study) / "logs" / f"{trial_id}.txt"
 
 
 class Logs:
@@ -42,7 +38,7 @@ class Logs:
             state.log = earlier
         if state.log != self._written[state]:
             with suppress(OSError):  # on a full disk, the trial's error says more
-                path = _path(self.workspace, self.study, trial.id)
+                path = self.workspace.log_file(self.study, trial.id)
                 write_atomically(path, state.log.encode(errors="replace"))
                 self._written[state] = state.log
         if state.status == "failed" and state.started and state.error not in self._pointed_to:

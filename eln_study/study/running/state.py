@@ -19,6 +19,7 @@ class TrialState:
     rows: list[Row] = field(default_factory=list)
     scores: dict[str, float] = field(default_factory=dict)
     made_with: dict[str, str] = field(default_factory=dict)
+    cost: dict[str, float] = field(default_factory=dict)
     error: str = ""
     log: str = ""
     """Its output and tracebacks, bounded in size. Complete by the time that its status changes."""
@@ -44,6 +45,11 @@ class TrialState:
     @property
     def ended(self) -> bool:
         return self.status in ("finished", "pruned", "failed")
+
+    @property
+    def scores_and_cost(self) -> dict[str, float]:
+        """Unlike a score, the time differs between two trainings of the same weights."""
+        return self.scores | {f"cost/{name}": value for name, value in self.cost.items()}
 
     @property
     def compiling(self) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 from ray import tune
 
 from eln_study.data.catalog import Catalog
+from eln_study.study.hardware.allocator import keep_freed_memory
 from eln_study.study.hardware.resources import Share
 from eln_study.study.keys.code import Code
 from eln_study.study.running.job import Job, Update
@@ -44,6 +45,7 @@ class ElnTrainable(tune.Trainable):
 
         self._worker, self._code = Worker, Code.read().version
         torch.set_num_threads(max(1, int(share.cpus)))
+        keep_freed_memory()
         gc.freeze()
         gc.enable()
         self._catalogs, self._store, self._output = catalogs, store, Output(outputs)

@@ -59,6 +59,7 @@ class Worker:
         self._loop: Loop | None = None
         self._at: Key | None = None  # the phase that the loop is in
         self._made_with: dict[str, str] = {}  # of that phase so far
+        self._cost: dict[str, float] = {}  # likewise; empty if an earlier release began it
         self._update = Update("training", "pretrain", 0)
         self._due = 0.0  # when the next update is
         self._sent = 0.0  # the step of the last row sent
@@ -158,8 +159,7 @@ class Worker:
                 self._update.phase, self._update.step = loop.phase, 0
                 yield self._flush("training")
             while not loop.done:
-                with self._timed():
-                    loop.train_step()
+                self._step(loop)
                 if compiled != loop.networks.compiler.active:  # known only once a step has run
                     compiled = loop.networks.compiler.active
                     conditions = made_with(loop.networks.device, settings, compiled=compiled)
@@ -180,6 +180,15 @@ class Worker:
                 writer.save_checkpoint(loop.step, *self._state())
             raise
 
+    def _step(self, loop: Loop) -> None:
+        before = self._update.seconds
+        with self._timed():
+            loop.train_step()
+        if self._cost:
+            self._cost["seconds"] += self._update.seconds - before
+            if counted := loop.counted:
+                self._cost |= {"step_flops": counted.flops, "memory": counted.memory}
+
     def _start(self, phase: Phase) -> Iterator[Update]:
         if phase == "pretrain":
             self._new_loop()
@@ -189,7 +198,7 @@ class Worker:
                 yield from self._attempt(before, for_state=True)  # it was cleaned away, or corrupt
         assert self._loop is not None
         self._loop.begin(phase)
-        self._made_with = {}
+        self._made_with, self._cost = {}, {"seconds": 0, "step_flops": 0, "memory": 0}
 
     def _resume(self, key: Key) -> bool:
         points = self.store.resume_points(key)
@@ -208,9 +217,11 @@ class Worker:
         if (stored := self._read(source or key, name)) is None:
             return False
         arrays, progress = stored
-        progress["rows"] = curves_for(key, progress["rows"], progress.get("validation", ""))
+        scored_on = progress.get("validation", ""), progress.get("scoring")
+        progress["rows"] = curves_for(key, progress["rows"], *scored_on)
         self._new_loop().load_state_dict(_tensors(arrays), progress)
         self._at, self._made_with = key, progress.get("made_with", {})
+        self._cost = progress.get("cost", {})
         return True
 
     def _finish(self, loop: Loop, writer: PhaseWriter) -> Iterator[Update]:
@@ -220,7 +231,7 @@ class Worker:
             writer.tidy(keep=0)
             return
         with self._timed():
-            result = Result(loop.closing_rows(), made_with=self._made_with)
+            result = Result(loop.closing_rows(), made_with=self._made_with, cost=self._cost)
         if loop.phase == "semi":
             student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
             needs = {
@@ -247,13 +258,13 @@ class Worker:
         loop = self._new_loop(None if teacher else Method)
         progress = {"phase": "semi", "step": key.steps, "rows": []}
         loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
-        rows = curves_for(key, first.rows, first.validation)
+        rows = curves_for(key, first.rows, first.validation, first.scoring)
         self._update.phase, self._update.step = "semi", key.steps
         scores = yield from self._score(loop, writer)
         writer.finish(replace(first, rows=rows, scores=scores))
 
     def _score(self, loop: Loop, writer: PhaseWriter) -> Generator[Update, None, dict[str, float]]:
-        scoring = loop.scoring()
+        scoring = loop.scoring(untouched=True)
         try:
             while True:
                 with self._timed():
@@ -291,7 +302,8 @@ class Worker:
         assert self._loop is not None and self._at is not None
         self._files.check()
         tensors, progress = self._loop.state_dict()
-        progress |= {"validation": self._at.validation, "made_with": self._made_with}
+        progress |= {"validation": self._at.validation, "scoring": self._at.scoring}
+        progress |= {"made_with": self._made_with, "cost": self._cost}
         return {name: tensor.numpy() for name, tensor in tensors.items()}, progress
 
     def _queue(self, rows: list[Row]) -> bool:

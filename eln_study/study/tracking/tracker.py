@@ -17,6 +17,8 @@ from eln_study.config.seeds import digest
 from eln_study.study.planning.plan import Plan
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import stored_counts
+from eln_study.study.tracking.sheets import sheets
+from eln_study.study.tracking.trial_log import trial_log
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
 from eln_study.workspace.claims import announce
@@ -28,6 +30,11 @@ from eln_study.workspace.store import DamagedError, PhaseStore
 
 _SYNC_SECONDS = 5.0
 _PATIENCE_SECONDS = 30.0
+_DESCRIPTION = "mlflow.note.content"
+_ABOUT_THE_REPORT = (
+    "The study's report, with its verdicts, tables and figures: open Artifacts, then report.html. "
+    "This run is not a trial."
+)
 
 
 class Tracker:
@@ -166,6 +173,8 @@ class Tracker:
         if report.info.status != "FINISHED":
             client.set_terminated(report.info.run_id)
         self.report_run = report.info.run_id
+        if _DESCRIPTION not in report.data.tags:  # a user may have written their own
+            client.set_tag(self.report_run, _DESCRIPTION, _ABOUT_THE_REPORT)
         planned = {trial.id for trial in list(self.plan.trials)}
         found = {}
         for run in (run for run in runs if r.TAG_TRIAL in run.data.tags):
@@ -178,13 +187,14 @@ class Tracker:
 
     def _files(self, state: TrialState) -> dict[str, bytes]:
         """The artifacts of a trial that has stopped."""
-        files = {r.LOG: state.log.encode(errors="replace")} if state.log else {}
+        files = {r.LOG: trial_log(state).encode(errors="replace")}
         key = state.trial.keys[-1]
         if state.status == "finished" and (counts := stored_counts(self.store, key)):
             files[r.COUNTS] = safetensors.numpy.save(counts)
         try:
             if state.status == "finished" and (stored := self.store.load(key, "pictures")):
                 files[r.PICTURES] = safetensors.numpy.save(stored[0])
+                files |= sheets(stored[0], state.trial.catalog.class_names)
         except DamagedError as error:
             self.notify(f"{error}; {state.trial.name} has no sample images.")
         return files

@@ -68,7 +68,7 @@ class TrialRun:
         last_logged = next((row for row in list(state.rows) if row["step"] == self._step), {})
         # Every row has its losses. The last value of another curve may be from an earlier step.
         losses = {name: value for name, value in last_logged.items() if name.startswith("loss/")}
-        return not r.agree(self._metrics, losses | _named_scores(state))
+        return not r.agree(self._metrics, losses | _named(state.scores, state))
 
     def set_current(self, current: bool) -> None:
         self._log([], [], {r.TAG_CURRENT: str(current).lower()})
@@ -114,7 +114,7 @@ class TrialRun:
 
     def _new_scores(self, state: TrialState, metric: str) -> dict[str, float]:
         """Once; and again only for a run of an earlier release that lacks the study's metric."""
-        scores = _named_scores(state)
+        scores = _named(state.scores_and_cost, state)
         if self._metrics.keys() >= {"miou", metric} & scores.keys():
             return {}
         return {name: value for name, value in scores.items() if name not in self._metrics}
@@ -159,9 +159,9 @@ def _metrics(values: dict[str, float], step: float) -> list[Metric]:
     return [Metric(name, float(value), now, int(step)) for name, value in sorted(values.items())]
 
 
-def _named_scores(state: TrialState) -> dict[str, float]:
+def _named(scores: dict[str, float], state: TrialState) -> dict[str, float]:
     classes = state.trial.catalog.class_names
-    return {_score_name(name, classes): value for name, value in state.scores.items()}
+    return {_score_name(name, classes): value for name, value in scores.items()}
 
 
 def _score_name(name: str, classes: tuple[str, ...]) -> str:

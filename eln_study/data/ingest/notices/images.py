@@ -31,6 +31,7 @@ def notices(scanned: Sequence[Scanned], decoding: Decoding, inventory: Inventory
         *(_turned(scanned) if inventory.layout != "labelme" else []),
         *_slice_axis(scanned),
         *_ct_window(scanned, decoding),
+        *_unused_intensity(scanned, decoding),
         *(_lost_levels(scanned, decoding) or _dark(scanned)),
     ]
 
@@ -105,6 +106,12 @@ def _described_as_ct(image: str) -> bool:
             channels = content.get("channel_names") or content["modality"]
             return {name.upper() for name in channels.values()} == {"CT"}
     return False
+
+
+def _unused_intensity(scanned: Sequence[Scanned], decoding: Decoding) -> list[str]:
+    if not decoding.intensity or any(one.images[0].levels for one in scanned):
+        return []
+    return ["data.intensity has no effect, because all images have 8 bits already."]
 
 
 def _lost_levels(scanned: Sequence[Scanned], decoding: Decoding) -> list[str]:

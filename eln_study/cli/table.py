@@ -1,0 +1,93 @@
+"""The command `table`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from eln_study.cli.options import HERE, Folder, Revision, Tracking
+from eln_study.cli.terminal import Terminal
+
+
+class Format(StrEnum):
+    markdown = "markdown"
+    latex = "latex"
+    csv = "csv"
+
+
+def table(
+    studies: Annotated[
+        list[str],
+        Argument(metavar="STUDY...", help="A study's name, file or folder, or its results.csv."),
+    ],
+    columns: Annotated[
+        list[str] | None,
+        Option(metavar="KEY", help="A setting, or data, study or class. Repeatable."),
+    ] = None,
+    ticks: Annotated[
+        bool, Option("--ticks", help="Show each row's components, with check marks.")
+    ] = False,
+    form: Annotated[Format, Option("--format", case_sensitive=False)] = Format.markdown,
+    metric: Annotated[
+        str | None, Option(metavar="SCORE", help="Show this score, such as dice or test_miou.")
+    ] = None,
+    arms: Annotated[
+        list[str] | None,
+        Option("--arm", metavar="NAME", help="Show only these arms, in this order. Repeatable."),
+    ] = None,
+    names: Annotated[
+        list[str] | None,
+        Option("--name", metavar="OLD=NEW", help="Rename a row, heading or value. Repeatable."),
+    ] = None,
+    reported: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Published scores, to show above yours.")
+    ] = None,
+    caption: Annotated[
+        str | None, Option(metavar="TEXT", help="Default: the study's description.")
+    ] = None,
+    label: Annotated[
+        str | None, Option(metavar="NAME", help="For LaTeX. Default: tab:STUDY.")
+    ] = None,
+    digits: Annotated[
+        int | None, Option(min=0, max=8, metavar="N", help="After the decimal point.")
+    ] = None,
+    no_sd: Annotated[bool, Option("--no-sd", help="Show the means alone.")] = False,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    revision: Revision = None,
+) -> None:
+    """Print a table for a paper, from one study or several. It trains nothing."""
+    from eln_study.api import load_study
+    from eln_study.paper.study_table import Options, study_table
+    from eln_study.paper.trials_file import read_with_settings
+
+    load = partial(load_study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
+    given = {
+        study: read_with_settings(Path(study)) if study.lower().endswith(".csv") else load(study)
+        for study in studies
+    }
+    by_name = {results.plan.study: results for results in given.values()}
+    options = Options(
+        columns or (),
+        ticks,
+        metric,
+        arms or (),
+        names or (),
+        reported,
+        caption,
+        label,
+        digits,
+        not no_sd,
+    )
+    built = study_table(
+        by_name if len(by_name) == len(given) else given, options, Terminal().notice
+    )
+    for study, results in given.items():
+        on_test = metric in ("test_miou", "test_dice") and results.plan.metric in ("miou", "dice")
+        if on_test and not study.lower().endswith(".csv"):
+            load(study, test=True)  # later reports say when the test split was first seen
+    echo(getattr(built, form)().encode(), nl=False)  # UTF-8, whatever the locale

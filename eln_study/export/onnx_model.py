@@ -1,0 +1,195 @@
+"""The student as one ONNX file, which is checked against `predict` before anyone gets it."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import json
+import logging
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from eln_study.config.data_settings import Generated
+from eln_study.data.catalog import Decoding
+from eln_study.data.loading.source import Bytes, scale_image
+from eln_study.errors import InputError, headline
+from eln_study.export.examples import generated_images, own_images
+from eln_study.export.model import Predictor
+from eln_study.export.onnx_graph import Graph, Size
+from eln_study.plugins.blame import blame
+from eln_study.version import __version__
+
+FILE_NAME = "student.onnx"
+_OPSET = 18  # the first whose Resize can antialias
+_LEAST_AGREEMENT = 0.999
+_LOGIT_TOLERANCE = 0.01
+"""Of the mean difference, as a share of the logits' standard deviation."""
+_CHECKED_PIXELS = 2**21
+_MOST_BYTES = 2**31 - 2**24  # of one protobuf message, less room for the graph
+
+
+class Exported(NamedTuple):
+    content: bytes
+    size: Size | None
+    """Of the images that it takes. `None`: any."""
+    agreement: float
+    """The share of pixels to which it gave the class that `predict` gives."""
+    checked_on: str
+    notices: list[str]
+
+
+def require_libraries() -> None:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # else onnxruntime reports each model to its maker
+    for name in ("onnx", "onnxscript", "onnxruntime"):
+        try:
+            importlib.import_module(name)
+        except ImportError as error:
+            raise InputError(
+                f"--format onnx needs {name} ({headline(error)}): pip install 'eln-study[onnx]'"
+            ) from None
+
+
+def to_onnx(predictor: Predictor, size: Size | None = None) -> Exported:
+    """Without a `size`: for any if the study has `data.resize`, and else for that of its images."""
+    require_libraries()
+    settings, notices = predictor.settings, []
+    own = own_images(settings)
+    if size is None and not settings["data.resize"]:
+        sizes = Counter((image.shape[0], image.shape[1]) for image in own)
+        if not sizes:
+            raise InputError(
+                "an ONNX model of this study takes images of one size, and the study's own cannot "
+                "be read here. Give the size of yours, as in --size 480x640."
+            )
+        ((size, _),) = sizes.most_common(1)
+        if len(sizes) > 1:
+            notices.append(
+                f"The study's images differ in size, and this model takes only {size[0]}x{size[1]} "
+                "(height x width). For another size, export again with --size."
+            )
+    images = _fitted(own or generated_images(Generated()), size)
+    scaled = scale_image(images[0], settings["data.size"], settings["data.resize"]).shape[:2]
+    graph = Graph(predictor, scaled, scales=size != scaled)
+    model = _convert(graph, size)
+    _describe(model, predictor, size, graph)
+    content = model.SerializeToString()
+    checked_on = f"{len(images)} {'images of the study' if own else 'generated images'}"
+    return Exported(content, size, _check(content, graph, predictor, images), checked_on, notices)
+
+
+def _fitted(images: Sequence[Bytes], size: Size | None) -> list[Bytes]:
+    """At least two that the model takes. If it takes any size, they differ in size."""
+    fitted = [scale_image(images[0], None, size or (97, 61))]
+    for image in images[1:] or images:
+        fitted.append(scale_image(image, None, size))
+        if sum(one.size // 3 for one in fitted) > _CHECKED_PIXELS:
+            break
+    return fitted
+
+
+def _convert(graph: Graph, size: Size | None) -> Any:
+    if sum(value.nbytes for value in graph.state_dict().values()) > _MOST_BYTES:
+        raise InputError("this student is over 2 GB, which is more than one ONNX file can hold.")
+    # Sides that equal no other would not be taken for one by the exporter.
+    example = torch.zeros(*(size or (graph.scaled[0] + 3, graph.scaled[1] + 5)), 3).byte()
+    try:
+        with _quiet(), torch.no_grad():
+            program = torch.onnx.export(
+                graph,
+                (example,),
+                input_names=["image"],
+                output_names=["labels", "logits"],
+                dynamic_shapes=None if size else ({0: "height", 1: "width"},),
+                custom_translation_table={torch.ops.aten.copy.default: _copy},
+                opset_version=_OPSET,
+                dynamo=True,
+                verbose=False,
+            )
+    except Exception as error:  # a user's class, and so the exporter, can raise anything
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        said, _, place = blame(cause).partition("\n")
+        place = place[place.rfind(" (/") :] if " (/" in place else ""
+        raise InputError(
+            f"PyTorch cannot turn this network into ONNX: {said}{place}. A network must not "
+            "branch on its tensors' values, leave PyTorch, or use an operator that ONNX lacks. "
+            "The default format has no such limit."
+        ) from None
+    assert program is not None
+    return program.model_proto
+
+
+def _copy(self: Any, src: Any, non_blocking: bool = False) -> Any:
+    """`Tensor.copy_`. The exporter's own translation does not broadcast, as ASPP needs."""
+    from onnxscript import opset18 as op
+
+    return op.Expand(op.CastLike(src, self), op.Shape(self))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter prints pages of advice, and on failure the whole graph."""
+    before = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):  # noqa: SIM117
+            with redirect_stderr(io.StringIO()):
+                yield
+    finally:
+        logging.disable(before)
+
+
+def _describe(model: Any, predictor: Predictor, size: Size | None, graph: Graph) -> None:
+    """Every value of the metadata is JSON."""
+    body = model.graph
+    for part in (body, *body.node, *body.input, *body.output, *body.value_info, *body.initializer):
+        del part.metadata_props[:]  # stack traces, with this machine's paths
+    evaluation = predictor.evaluation
+    described = {
+        "input": "image: (height, width, 3) uint8, RGB. The model scales and normalises it.",
+        "outputs": "labels: (height, width) uint8, positions in class_names. "
+        "logits: (classes, height, width) float32.",
+        "class_names": predictor.class_names,
+        "image_size": size,
+        "network_size": graph.scaled,
+        "window": evaluation.window and {"size": evaluation.window, "overlap": evaluation.overlap},
+        "decoding": vars(Decoding.of(predictor.settings)),
+        "eln_study_version": __version__,
+    }
+    for key, value in described.items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
+
+
+def _check(content: bytes, graph: Graph, predictor: Predictor, images: Sequence[Bytes]) -> float:
+    """The share of equal labels. Logits are compared too, as a poor model gives just one class."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    equal = pixels = 0
+    gap = 0.0
+    with torch.no_grad():
+        try:
+            session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+            for image in images:
+                labels, logits = session.run(None, {"image": image})
+                equal, pixels = equal + (labels == predictor(image)).sum(), pixels + labels.size
+                expected = graph(torch.tensor(image))[1].numpy()
+                gap = np.maximum(gap, np.abs(logits - expected).mean() / (expected.std() or 1))
+        except Exception as error:  # onnxruntime's errors have no common class
+            raise InputError(f"the ONNX model does not run: {headline(error, 400)}") from None
+    if not (equal / pixels >= _LEAST_AGREEMENT and gap <= _LOGIT_TOLERANCE):
+        raise InputError(
+            f"the ONNX model differs from PyTorch's, so it is not written: {equal / pixels:.2%} of "
+            f"pixels agree, and the logits differ by {gap:.1%} of their spread. Does a class of "
+            "yours draw random numbers, keep a state, or mix the images of a batch?"
+        )
+    return float(equal / pixels)

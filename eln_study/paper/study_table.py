@@ -1,0 +1,239 @@
+"""Any study's scores as a paper prints them: `eln-study table`."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from eln_study.errors import InputError, suggest
+from eln_study.paper.components import component_columns
+from eln_study.paper.layout import CLASS, DATA, Entry, Layout, Names, lay_out
+from eln_study.paper.reported import Reported, read_reported
+from eln_study.report.other_score import with_metric
+from eln_study.report.results import Results
+from eln_study.report.table import MISSING, Cell, Number, Table, as_caption
+from eln_study.report.varied import RATIO, parts
+from eln_study.report.wording import listed
+from eln_study.statistics import Comparison, Rule, judge, summarize
+from eln_study.workspace.folder import slug
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those of the command."""
+
+    columns: Sequence[str] = ()
+    ticks: bool = False
+    metric: str | None = None
+    arms: Sequence[str] = ()
+    names: Sequence[str] = ()
+    reported: Path | None = None
+    caption: str | None = None
+    label: str | None = None
+    digits: int | None = None
+    sd: bool = True
+
+
+def study_table(
+    studies: Mapping[str, Results], options: Options, notify: Callable[[str], None]
+) -> Table:
+    first = next(iter(studies.values()))
+    names = Names(options.names, (arm for results in studies.values() for arm in results.compared))
+    score = _score(studies, options.metric)
+    metric = first.metric(score)
+    layout = lay_out(studies, options.columns, options.arms, score, names)
+    heads = [column or (names(metric.title),) for column in layout.columns]
+    lead = component_columns(layout, names) if options.ticks else []
+    if options.ticks and not lead:
+        notify("--ticks adds nothing: the rows differ in no setting.")
+    reported = []
+    if options.reported:
+        raw = layout.columns.values()
+        accepted = [[", ".join(head), " ".join(one)] for head, one in zip(heads, raw, strict=True)]
+        top = 100 if "percent" in metric.meaning else 1 if "0 to 1" in metric.meaning else None
+        reported = read_reported(options.reported, accepted, top, notify)
+    if reported or not lead or _needs_names(layout):
+        lead.insert(0, (names("Method"), list(layout.rows)))
+
+    counts = Counter(len(entry.scores) for entry in layout.entries() if entry.scores)
+    usual = counts.most_common(1)[0][0] if counts else 0
+    spec = metric.spec if options.digits is None else f".{options.digits}f"
+    bold = {column: _best(layout, column) for column in layout.columns}
+    rows = [_reported_row(one, len(lead), len(heads), options.sd) for one in reported]
+    for n, (name, row) in enumerate(layout.rows.items()):
+        cells = (_cell(row.get(c), name in bold[c], spec, options.sd, usual) for c in bold)
+        rows.append([*(texts[n] for _, texts in lead), *cells])
+    notes = list(_notes(layout, names, names(metric.title), usual, options.sd))
+    if any(bold.values()):
+        notes.append("Bold: the best in its column, and all that paired tests do not rule out.")
+    if any(entry.is_oracle for entry in layout.entries()):
+        notes.append("A ceiling reads the hidden masks, and is not ranked.")
+    if reported:
+        sources = listed(list(dict.fromkeys(filter(None, (one.source for one in reported)))))
+        where = f"in {sources}" if sources else "elsewhere"
+        notes.append(f"† As reported {where}; not run here, and not tested against our runs.")
+    names.refuse_unused()
+    return Table(
+        first.plan.study,
+        as_caption(first.plan.description or first.plan.study)
+        if options.caption is None
+        else options.caption,
+        [*(heading for heading, _ in lead), *(head[-1] for head in heads)],
+        rows,
+        notes,
+        _for_programs(layout, heads, bold, reported),
+        _label(options.label, first),
+        [""] * len(lead) + [", ".join(head[:-1]) for head in heads],
+        [len(reported)] if reported else [],
+    )
+
+
+def _score(studies: Mapping[str, Results], asked: str | None) -> str:
+    judged = list(dict.fromkeys(results.plan.metric for results in studies.values()))
+    if not asked and len(judged) > 1:
+        raise InputError(f"these studies judge {listed(judged)}. Choose one with --metric.")
+    score = asked or judged[0]
+    for source, results in studies.items():
+        stored = dict.fromkeys(name for trial in results.trials for name in trial.scores)
+        if not stored:
+            raise InputError(f"no trial of {source} has finished.")
+        if score not in stored:
+            hint = suggest(score, stored) or f" It has {listed(list(stored))}."
+            raise InputError(f"--metric: no trial of {source} has the score '{score}'.{hint}")
+    return score
+
+
+def _label(given: str | None, results: Results) -> str:
+    if given is not None and not re.fullmatch(r"[\w:./+-]+", given, re.ASCII):
+        raise InputError(f"--label {given}: use letters, digits and : . / + - _, as in tab:losses.")
+    return given or f"tab:{slug(results.plan.study)}"
+
+
+def _needs_names(layout: Layout) -> bool:
+    """The rows of a plain grid have no name but their settings."""
+    return any(e.is_oracle or parts(e.results, e.arm).group for e in layout.entries())
+
+
+def _best(layout: Layout, column: tuple[str, ...]) -> set[str]:
+    """The rows to print in bold. Only scores against the same masks compete."""
+    rivals: list[dict[str, Entry]] = []
+    for name, row in layout.rows.items():
+        if (entry := row.get(column)) and entry.scores and not entry.is_oracle:
+            same = (group for group in rivals if _same_truth(entry, next(iter(group.values()))))
+            if (group := next(same, None)) is None:
+                rivals.append(group := {})
+            group[name] = entry
+    bold = set()
+    for group in rivals:
+        top = max(group, key=lambda name: summarize(group[name].scores).mean or 0)
+        found = {n: _against(e, group[top], len(group) - 1) for n, e in group.items() if n != top}
+        if tested := {name: one.verdict for name, one in found.items() if one.interval}:
+            tied = {name for name, verdict in tested.items() if verdict != "worse"}
+            bold |= {top, *(tied - _beaten(group))}
+    return bold
+
+
+def _beaten(group: Mapping[str, Entry]) -> set[str]:
+    """The losers of the study's own comparisons, which ran until they had a verdict."""
+    return {
+        name
+        for (name, entry), (_, other) in itertools.permutations(group.items(), 2)
+        if entry.results is other.results
+        and {(entry.arm, other.arm), (other.arm, entry.arm)} & set(entry.results.plan.pairs)
+        and _against(entry, other, 1).verdict == "worse"
+    }
+
+
+def _same_truth(one: Entry, other: Entry) -> bool:
+    if one.results is other.results:
+        return one.results.plan.same_truth(one.arm, other.arm, one.score)
+    truths = {
+        (e.results.data(e.arm).name, e.results.plan.truth_of(e.results.arms[e.arm], e.score))
+        for e in (one, other)
+    }
+    return len(truths) == 1
+
+
+def _against(entry: Entry, best: Entry, family: int) -> Comparison:
+    try:
+        margin = with_metric(best.results, entry.score, None).plan.margin
+    except InputError as error:  # higher is not better, as with a cost
+        return Comparison(0, why_not=str(error))
+    if entry.results is best.results:
+        return best.results.comparisons.between(entry.arm, best.arm, entry.score, margin)
+    return judge(entry.scores, best.scores, Rule(family, margin))
+
+
+def _cell(entry: Entry | None, bold: bool, spec: str, with_sd: bool, usual: int) -> Number:
+    mean, sd, n = summarize(entry.scores if entry else {})
+    if mean is None:
+        return Number(None, MISSING)
+    text = format(mean, spec) + (f" ± {sd:{spec}}" if with_sd and sd is not None else "")
+    return Number(mean, text if n == usual else f"{text} (n={n})", bold)
+
+
+def _reported_row(one: Reported, lead: int, columns: int, with_sd: bool) -> list[Cell]:
+    cells = [
+        Number(score.mean, score.text if with_sd else score.text.partition(" ")[0])
+        if (score := one.scores.get(column))
+        else Number(None, MISSING)
+        for column in range(columns)
+    ]
+    return [f"{one.name}†", *[""] * (lead - 1), *cells]
+
+
+def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> Iterator[str]:
+    entries = layout.entries()
+    records = {(data := e.results.data(e.arm)).name: data for e in entries}
+    sets = [names(name) for name in records]
+    what = metric
+    if CLASS in layout.keys:
+        what = "Dice by class" if any(e.score == "dice" for e in entries) else "IoU by class"
+    split = "" if entries[-1].score.startswith("test_") else "the validation images of "
+    scored = "percent" in entries[-1].results.metric(entries[-1].score).meaning
+    where = f"(%) on {split}" if scored else "on "
+    by = ", by share of labelled images" if RATIO in layout.keys else ""
+    over = f"mean{' ± SD' * with_sd} over {n} replicates" if n > 1 else "one replicate"
+    yield f"{what} {where}{listed(sets)}{by}: {over}."
+    if any(generated := [data.generated for data in records.values()]):
+        yield f"{'The' if all(generated) else 'Some of the'} data is generated, not real images."
+    trials = {
+        (e.source, t.arm, t.replicate): t.status
+        for e in entries
+        for t in e.results.by_arm[e.arm]
+        if not t.scores and e.results.comparisons.is_shared(t.replicate)
+    }
+    if trials:
+        counts = listed([f"{count} {status}" for status, count in Counter(trials.values()).items()])
+        yield f"Trials left out: {counts}."
+    if any(e.results.plan.search for e in entries):
+        yield "Tuned settings were scored on fresh replicates."
+    for column in layout.columns:
+        first, *others = (row[column] for row in layout.rows.values() if column in row)
+        if not all(_same_truth(first, other) for other in others):
+            hint = "" if DATA in layout.keys else " within a column"
+            yield f"Rows differ in their ground truth{hint}; only those that share it are ranked."
+            break
+
+
+def _for_programs(
+    layout: Layout,
+    heads: Sequence[tuple[str, ...]],
+    bold: Mapping[tuple[str, ...], set[str]],
+    reported: Sequence[Reported],
+) -> dict[str, list[float | None]]:
+    more: dict[str, list[float | None]] = {}
+    for c, (column, head) in enumerate(zip(layout.columns, map(", ".join, heads), strict=True)):
+        own = [summarize(r[column].scores if column in r else {}) for r in layout.rows.values()]
+        theirs = [one.scores[c].sd if c in one.scores else None for one in reported]
+        blank = [None] * len(reported)
+        more[f"{head} SD"] = [*theirs, *(one.sd for one in own)]
+        more[f"{head} n"] = [*blank, *(one.n for one in own)]
+        more[f"{head} bold"] = [*blank, *(int(name in bold[column]) for name in layout.rows)]
+    if reported:
+        more["reported"] = [*[1] * len(reported), *[0] * len(layout.rows)]
+    return more

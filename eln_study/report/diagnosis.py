@@ -1,0 +1,115 @@
+"""Why a filter wins or loses: tables and a warning, from the hidden masks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from eln_study.curves import CONFIDENT
+from eln_study.report.results import Results
+from eln_study.report.table import Cell, Table, number
+from eln_study.report.wording import data_note, shared_note
+from eln_study.statistics import summarize
+
+_WIPED_OUT = 0.2
+"""A class is nearly wiped out if it is kept less than this times as often as pixels overall."""
+_BY_CLASS = ("kept", "precision", "recall")
+_SOURCE = "Percent of the unlabelled images' pixels, for the final teacher; mean of replicates."
+
+
+def diagnosed(results: Results) -> list[str]:
+    """The arms with a filter and hidden masks, unless an earlier release scored them."""
+    return [arm for arm in results.compared if results.shared_scores(arm, "labels/accuracy")]
+
+
+def percent(results: Results, arm: str, score: str) -> float | None:
+    """The mean over those replicates in which the share is defined."""
+    mean = summarize(results.shared_scores(arm, score)).mean
+    return None if mean is None else 100 * mean
+
+
+def error_table(results: Results) -> Table | None:
+    columns = {
+        "Right, of all": "accuracy",
+        "Right, of kept": "kept_accuracy",
+        "Error rate at boundaries": "error_rate/boundary",
+        "Error rate inside": "error_rate/inside",
+        "Errors that are at boundaries": "error_share/boundary",
+        "Errors that are confident": "error_share/confident",
+        "Caught at boundaries": "caught/boundary",
+        "Caught inside": "caught/inside",
+        "Caught of confident": "caught/confident",
+    }
+    rows: list[list[Cell]] = [
+        [results.label(arm), *(_cell(results, arm, name) for name in columns.values())]
+        for arm in diagnosed(results)
+    ]
+    notes = [
+        data_note(results),
+        _SOURCE,
+        "A boundary pixel is within 1% of the image's shorter side, and at least one pixel, of "
+        f"another class. A confident error has a probability above {CONFIDENT}. An error is "
+        "caught if the filter drops it or changes its label.",
+        shared_note(results),
+    ]
+    title = "Where the pseudo labels are wrong."
+    return Table("pseudo_labels", title, ["Arm", *columns], rows, notes) if rows else None
+
+
+def class_table(results: Results) -> Table | None:
+    """Arms of other data sets get rows of their own, unless the class has the same name too."""
+    arms = diagnosed(results)
+    classes = {arm: list(enumerate(class_names(results, arm))) for arm in arms}
+    rows: list[list[Cell]] = []
+    for c, name in dict.fromkeys(one for arm in arms for one in classes[arm]):
+        cells = [
+            _cell(results, arm, f"class_{kind}/{c}") if (c, name) in classes[arm] else number(None)
+            for arm in arms
+            for kind in _BY_CLASS
+        ]
+        rows.append([name, *cells])
+    notes = [
+        data_note(results),
+        _SOURCE,
+        "Kept: of the pixels that the teacher gives this class, those that the student is taught "
+        "as such. Precision: of the pixels taught as this class, those that are right. Recall: of "
+        "the class's true pixels, those taught rightly.",
+        shared_note(results),
+    ]
+    columns = ["Class", *(f"{results.label(arm)}: {kind}" for arm in arms for kind in _BY_CLASS)]
+    title = "The pseudo labels of each class."
+    return Table("pseudo_labels_by_class", title, columns, rows, notes) if rows else None
+
+
+def wiped_out(results: Results) -> Iterator[str]:
+    """The oracle is left out, as it drops only what is wrong."""
+    for arm in diagnosed(results):
+        overall = percent(results, arm, "filter/kept")
+        if not overall or results.setting(arm, "filter") == "oracle":
+            continue
+        shares = [
+            (name, percent(results, arm, f"labels/class_kept/{c}"))
+            for c, name in enumerate(class_names(results, arm))
+        ]
+        lost = [
+            f"'{name}' ({share:.1f}%)"
+            for name, share in shares
+            if share is not None and share < _WIPED_OUT * overall
+        ]
+        if lost:
+            yield (
+                f"The filter of '{arm}' keeps {overall:.0f}% of all pseudo labels, but almost none "
+                f"of {', '.join(lost)}."
+            )
+
+
+def class_names(results: Results, arm: str) -> list[str]:
+    """A results.csv has no names, so its classes go by number."""
+    if names := results.data(arm).class_names:
+        return list(names)
+    scores = {name for trial in results.by_arm[arm] for name in trial.scores}
+    numbers = [int(n.rpartition("/")[2]) for n in scores if n.startswith("labels/class_")]
+    return [f"class {c}" for c in range(max(numbers, default=-1) + 1)]
+
+
+def _cell(results: Results, arm: str, name: str) -> Cell:
+    return number(percent(results, arm, f"labels/{name}"), ".1f")

@@ -1,0 +1,135 @@
+"""Takes one machine's paths, and secrets, out of the settings and texts that a study shares."""
+
+from __future__ import annotations
+
+import glob
+import itertools
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import PurePath
+from typing import Any
+
+from eln_study.config.fields import is_option, marks_of
+from eln_study.config.values import Location
+from eln_study.workspace.secrets import redact
+
+HIDDEN = "***"
+_START = r"(?<![\w./~*)\]}>%-])(?:\w+:/{2,3})?"
+_PART = r"""[^\s/'"`()\[\]<>|,;:\\]+"""
+_PATH = re.compile(rf"{_START}((?:/{_PART}){{2,}})")
+_SECRET = r"(?:password|passwd|secret|token|credentials?|(?:api|access|secret|private)[_ ]?key)"
+_SECRET_NAME = re.compile(rf"(?i)(?:^|[._-]){_SECRET}(?:_file|_path)?$")
+_SECRET_GIVEN = re.compile(rf"""(?i){_SECRET}["']?\s*[:=]\s*["']?[\w+/-]{{8}}|PRIVATE KEY-""")
+_SHORTEST_SECRET = 4
+
+
+def is_location(key: str) -> bool:
+    return Location in marks_of(key)
+
+
+def is_absolute(text: str) -> bool:
+    """A slash alone is more likely a separator than a path."""
+    return text.startswith("/") and bool(text.strip("/"))
+
+
+def is_secret(name: str, value: Any) -> bool:
+    """Judged by the name of an option, since nothing else tells."""
+    return isinstance(value, str) and bool(_SECRET_NAME.search(name))
+
+
+def looks_private(text: str) -> bool:
+    """Whether a file seems to hold an absolute path or a secret."""
+    text = re.sub(r"\A#!.*", "", text)
+    return bool(_PATH.search(text) or _SECRET_GIVEN.search(text)) or redact(text) != text
+
+
+def texts_in(name: str, value: Any) -> Iterator[tuple[str, str]]:
+    """Every text in a nested value, with the name that it stands under."""
+    if isinstance(value, dict):
+        for key, one in value.items():
+            yield from texts_in(key, one)
+    elif isinstance(value, list):
+        for one in value:
+            yield from texts_in(name, one)
+    elif isinstance(value, str):
+        yield name, value
+
+
+class Mask:
+    """A path becomes its last part, or as many parts as tell it from the others."""
+
+    def __init__(self, settings: Iterable[tuple[str, Any]], files: Iterable[str] = ()) -> None:
+        texts = [
+            pair
+            for key, value in settings
+            if is_location(key) or is_option(key)
+            for pair in texts_in(key, value)
+        ]
+        secrets = {text for name, text in texts if is_secret(name, text)}
+        self._secrets = sorted((s for s in secrets if len(s) >= _SHORTEST_SECRET), key=len)[::-1]
+        paths = {_before_glob(p) for p in (*(t for _, t in texts), *files) if is_absolute(p)}
+        tops = {path for path in paths if path.name}
+        tops = {path for path in tops if tops.isdisjoint(path.parents)}
+        self._names = {path: _shortest(path, tops) for path in tops}
+        # A path with spaces can be found in a text only if its start is known.
+        starts = {str(one) for path in tops for one in (path, *path.parents) if one.name}
+        known = "|".join(map(re.escape, sorted(starts, key=len, reverse=True)))
+        self._known = re.compile(rf"{_START}((?:{known or '(?!)'})(?![\w-]|\.\w)(?:/{_PART})*)")
+
+    def split(self, path: str) -> tuple[str, str]:
+        """The short name of the known file or folder that a path is in, and the rest of it."""
+        whole = PurePath(path)
+        for top in (whole, *whole.parents):
+            if top in self._names:
+                return self._names[top], str(whole)[len(str(top)) :]
+        return whole.name or "root", ""
+
+    def path(self, path: str) -> str:
+        return "".join(self.split(path))
+
+    def text(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, HIDDEN)
+        for pattern in (self._known, _PATH):
+            text = pattern.sub(lambda match: self.path(match[1]), text)
+        return redact(text)
+
+    def setting(self, key: str, value: Any) -> Any:
+        return self._value(key, value) if is_location(key) or is_option(key) else value
+
+    def _value(self, name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {self.text(key): self._value(key, one) for key, one in value.items()}
+        if isinstance(value, list):
+            return [self._value(name, one) for one in value]
+        if not isinstance(value, str):
+            return value
+        if is_secret(name, value):
+            return HIDDEN
+        return self.path(value) if is_absolute(value) else self.text(value)
+
+    def distinct(self, texts: Iterable[str]) -> dict[str, str]:
+        """`text` of each, numbered where two would become one."""
+        masked = {text: self.text(text) for text in texts}
+        taken = {text for text in masked if masked[text] == text}
+        for text, short in masked.items():
+            if short != text:
+                numbered = (f"{short} ({number})" for number in itertools.count(2))
+                masked[text] = next(n for n in itertools.chain([short], numbered) if n not in taken)
+                taken.add(masked[text])
+        return masked
+
+
+def _before_glob(path: str) -> PurePath:
+    parts = PurePath(os.path.normpath(path)).parts
+    return PurePath(*itertools.takewhile(lambda part: not glob.has_magic(part), parts))
+
+
+def _shortest(path: PurePath, others: set[PurePath]) -> str:
+    """Joined by hyphens, so that it can name one file or link."""
+    for count in range(1, len(path.parts) - 1):
+        end = path.parts[-count:]
+        if not any(other.parts[-count:] == end for other in others - {path}):
+            return "-".join(end)
+    return "-".join(path.parts[1:])

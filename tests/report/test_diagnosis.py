@@ -1,0 +1,78 @@
+"""The report says which class a filter drops, and what each arm costs."""
+
+import pytest
+from made_up import cells, with_scores
+from support import plan_of
+
+from eln_study.report import cost, diagnosis, diagnosis_figures, findings, theme
+from eln_study.study.running.stored import stored_result
+from eln_study.workspace.storage import Folder
+from eln_study.workspace.store import Key, PhaseStore, PhaseWriter, Result, curves_for
+
+STUDY = "replicates: 2\narms: {threshold: {filter: threshold}, eln: {}, oracle: {filter: oracle}}"
+
+
+@pytest.fixture
+def results(tmp_path):
+    def scores(rare, seconds):
+        found = {"miou": 50.0, "filter/kept": 0.8, "labels/accuracy": 0.9}
+        found |= {"labels/class_kept/0": 0.9, "labels/class_kept/2": rare}
+        found |= {
+            f"labels/{k}/{n}": n / 1000 for k in ("risk", "confidence_risk") for n in range(101)
+        }
+        return found | {"cost/seconds": seconds, "cost/flops": 2e9, "cost/memory": 3e6}
+
+    shares = {"threshold": (0.1, 0.3), "eln": (0.02, 0.04), "oracle": (0, 0)}
+    trials = {arm: [scores(a, 10), scores(b, 20)] for arm, (a, b) in shares.items()}
+    return with_scores(plan_of(tmp_path, STUDY).record(), trials)
+
+
+def test_a_class_that_is_nearly_wiped_out_is_named(results):
+    name = results.plan.data.class_names[2]
+    (warning,) = (text for text in findings.warnings(results) if "almost none" in text)
+    assert "'eln' keeps 80%" in warning and warning.endswith(f"none of '{name}' (3.0%).")
+    rows = cells(diagnosis.class_table(results))
+    assert (rows[name]["eln: kept"], rows[name]["threshold: kept"]) == ("3.0", "20.0")
+    assert rows[results.plan.data.class_names[1]]["eln: kept"] == "–"
+
+
+def test_the_figures_show_those_numbers(results):
+    with theme():
+        kept, risk = (
+            diagnosis_figures.kept_by_class(results),
+            diagnosis_figures.risk_coverage(results),
+        )
+    assert [text.get_text() for text in kept.figure.axes[0].texts] == [*["90"] * 3, "20", "3", "0"]
+    assert list(risk.figure.axes[0].lines[0].get_ydata()) == pytest.approx(range(1, 11))
+
+
+def test_an_earlier_releases_trials_get_none_of_this(tmp_path):
+    old = with_scores(plan_of(tmp_path, STUDY).record(), {"eln": [{"miou": 1.0}]})
+    builders = diagnosis.error_table, diagnosis.class_table, cost.cost_table
+    assert not any(build(old) for build in (*builders, *diagnosis_figures.FIGURES))
+
+
+def test_the_cost_table_has_each_arms_median(results):
+    assert list(cells(cost.cost_table(results))["eln"].values())[1:] == ["15.0", "2.0", "3.0", "2"]
+
+
+def test_a_shared_phase_counts_for_every_trial_that_uses_it(tmp_path):
+    store = PhaseStore(Folder(tmp_path))
+
+    def phase(name, steps, **measured):
+        (lock := store.lock(key := Key(name, steps))).try_acquire()
+        PhaseWriter(store, key, lock).finish(Result([], cost=measured))
+        return key
+
+    shared = phase("a", 10, seconds=1, step_flops=2, memory=5)
+    first = phase("b", 3, seconds=2, step_flops=100, memory=4)
+    second = phase("c", 1, seconds=4, step_flops=7, memory=9)
+    assert stored_result(store, [shared, first]).cost == {"seconds": 3, "flops": 320, "memory": 5}
+    assert stored_result(store, [shared, second]).cost == {"seconds": 5, "flops": 27, "memory": 9}
+    assert not stored_result(store, [phase("unmeasured", 5), first]).cost
+
+
+def test_curves_from_other_hidden_masks_are_dropped():
+    key, rows = Key("a", 1, "val", "masks"), [{"step": 1, "pseudo/accuracy": 0.5}]
+    assert curves_for(key, rows, "val", "masks") == rows
+    assert curves_for(key, rows, "val", "older masks") == [{"step": 1}]

@@ -1,0 +1,215 @@
+"""`eln-study table`, on made-up scores in real plans."""
+
+import csv
+import io
+import statistics
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from made_up import COMPONENTS, cells, scored, study
+from scipy import stats
+from support import plain_data, plan_of
+from typer.testing import CliRunner
+
+from eln_study import InputError
+from eln_study.cli.main import app
+from eln_study.paper.reported import read_reported
+from eln_study.paper.study_table import Options, study_table
+from eln_study.paper.trials_file import read_with_settings
+from eln_study.report import summary
+from eln_study.report.csv_file import results_csv
+from eln_study.report.table import as_caption
+
+BY_RATIO = {"columns": ["data.labeled"], "ticks": True}
+GAINS = {"supervised": 0, "pseudo": 5, "both": 5.1}
+
+
+def table_of(*studies, notify=print, **options):
+    return study_table({f"s{n}": one for n, one in enumerate(studies)}, Options(**options), notify)
+
+
+def bold(table, column=-1):
+    return [row[0] for row in table.rows if row[column].bold]
+
+
+@pytest.fixture(scope="module")
+def parts(tmp_path_factory):
+    return scored(plan_of(tmp_path_factory.mktemp("parts"), COMPONENTS).record(), GAINS)
+
+
+def test_three_arms_by_two_ratios(parts):
+    table = table_of(parts, **BY_RATIO, names=["filter=ELN", "both=Ours"])
+    assert table.columns == ["Method", "ELN", "loss.contra", "1/8", "1/4"]
+    assert [row[:3] for row in table.rows] == [
+        ["supervised", "", ""],  # its loss.contra is not zero, but it is never read
+        ["pseudo", "✓", ""],
+        ["Ours", "✓", "✓"],
+    ]
+    own = list(parts.scores("both, data.labeled=1/4").values())
+    assert (
+        cells(table)["Ours"]["1/4"] == f"{statistics.mean(own):.2f} ± {statistics.stdev(own):.2f}"
+    )
+    assert bold(table) == ["pseudo", "Ours"]
+    row = list(csv.DictReader(io.StringIO(table.csv())))[2]
+    assert float(row["1/4"]) == pytest.approx(statistics.mean(own)) and row["1/4 bold"] == "1"
+
+
+def test_a_results_csv_gives_the_same_table_from_the_command_line(parts, tmp_path):
+    (path := tmp_path / "results.csv").write_text(results_csv(parts), encoding="utf-8")
+    words = ["table", str(path), "--columns", "data.labeled", "--ticks", "--format", "latex"]
+    done = CliRunner().invoke(app, [*words, "--caption", "50% off", "--label", "tab:a_b"])
+    assert done.stdout == table_of(parts, **BY_RATIO, caption="50% off", label="tab:a_b").latex()
+    assert "\\caption{50\\% off.}\n\\label{tab:a_b}" in done.stdout
+    assert read_with_settings(path).setting("pseudo, data.labeled=1/8", "loss.contra") == 0
+
+
+def test_bold_is_what_a_paired_t_test_cannot_tell_from_the_best(tmp_path):
+    text = "arms: {a: {}, b: {tau: 1}, c: {tau: 2}, oracle: {filter: oracle}}"
+    gaps = {"a": [0, 0.1, 0, 0.1], "b": [1] * 4, "c": [-5, 3, -4, 2], "oracle": [9] * 4}
+    results = study(tmp_path, text, gaps)
+    best = list(results.scores("b").values())
+    p = {arm: stats.ttest_rel(list(results.scores(arm).values()), best).pvalue for arm in "ac"}
+    assert p["a"] < 0.05 / 3 < p["c"]
+    table = table_of(results)
+    assert bold(table) == ["b", "c"] and table.rows[-1][0] == "oracle (ceiling)"
+    assert not bold(table_of(study(tmp_path, text, {arm: own[:1] for arm, own in gaps.items()})))
+
+
+def test_the_loser_of_one_of_the_studys_comparisons_is_not_bold(tmp_path):
+    gaps = {"a": [0] * 4, "b": [-1, -1.1, -1, -1.1], "c": [5, -4, 5, -4]}
+    results = study(tmp_path, "arms: {a: {}, b: {tau: 1}, c: {tau: 2}}", gaps)
+    assert results.comparisons.between("b", "c", "miou", None).verdict == "unresolved"
+    assert bold(table_of(results)) == ["a", "c"]
+
+
+def test_a_cost_is_shown_but_not_ranked(tmp_path):
+    gaps = {"a": [0] * 4, "b": [9, 9.1] * 2}
+    results = study(tmp_path, "arms: {a: {}, b: {tau: 1}}", gaps, metric="cost/seconds")
+    table = table_of(results, metric="cost/seconds")
+    assert table.rows[0][1].value == 61.25 and not bold(table)
+
+
+def test_a_failed_trial_is_counted_and_not_averaged(tmp_path):
+    gaps = {"a": [0] * 3, "b": [1, None, 1], "c": [2] * 3}
+    table = table_of(study(tmp_path, "arms: {a: {}, b: {tau: 1}, c: {tau: 2}}", gaps), sd=False)
+    assert cells(table)["b"]["mIoU"] == "56.00 (n=2)" and "1 failed" in " ".join(table.notes)
+
+
+def test_data_sets_get_columns_whether_they_are_studies_or_an_axis(tmp_path):
+    plain_data(tmp_path / "a"), plain_data(tmp_path / "b", val=4)
+    text = "set: {data.generated.train: 0, data.labeled: 1/2%s}\narms: {both: {}, pseudo: {loss.contra: 0}}\n"
+    apart = [scored(plan_of(tmp_path, text % f", data.root: {d}").record(), GAINS) for d in "ab"]
+    axis = scored(plan_of(tmp_path, text % "" + "space: {data.root: [a, b]}").record(), GAINS)
+    for table in (table_of(*apart, ticks=True), table_of(axis, ticks=True)):
+        assert table.columns == ["Method", "loss.contra", "a", "b"]
+        assert [row[:2] for row in table.rows] == [["both", "✓"], ["pseudo", ""]]
+    by_class = table_of(*apart, columns=["class"], names=["class 1=road"])
+    assert (
+        by_class.headings[1:3] == ["a, class 0", "a, road"] and by_class.headings[-1] == "b, mIoU"
+    )
+    assert by_class.rows[0][2].value == statistics.fmean(apart[0].scores("both", "iou/1").values())
+    assert r"\multicolumn{6}{c}{b}" in by_class.latex()
+    with pytest.raises(InputError, match="one cell"):
+        table_of(*apart, columns=["data.labeled"])
+
+
+def test_arms_of_two_studies_compete_in_one_column(parts, tmp_path):
+    other = scored(plan_of(tmp_path, "arms: {new: {tau: 1}}").record(), {"new": 30})
+    table = table_of(parts, other, columns=["data.labeled"])
+    assert bold(table) == ["new"] and bold(table, -2) == ["pseudo", "both"]
+
+
+def test_arms_that_differ_only_in_the_column_share_a_row(tmp_path):
+    text = "arms: {few: {data.labeled: 1/8}, many: {data.labeled: 1/2}, hot: {tau: 1}}"
+    table = table_of(scored(plan_of(tmp_path, text).record(), {}), columns=["data.labeled"])
+    assert [(row[0], sum(c.value is not None for c in row[1:])) for row in table.rows] == [
+        ("few / many", 2),
+        ("hot", 1),
+    ]
+
+
+def test_names_may_hold_an_equals_sign(tmp_path):
+    results = scored(plan_of(tmp_path, "space: {tau: [0.5, 1]}").record(), {})
+    table = table_of(results, names=["tau=τ", "tau=1=T = 1"])
+    assert [row[0] for row in table.rows] == ["τ = 0.5", "T = 1"]
+    assert table_of(results, ticks=True).columns == ["tau", "mIoU"]
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"columns": ["data.labelled"]}, "Did you mean 'data.labeled'"),
+        ({"columns": ["class"], "metric": "teacher_miou"}, "stored by class"),
+        ({"metric": "miuo"}, "Did you mean 'miou'"),
+        ({"arms": ["psuedo"]}, "Did you mean 'pseudo'"),
+        ({"names": ["psuedo=P"]}, "Did you mean 'pseudo'"),
+        ({"names": ["pseudo"]}, "OLD=NEW"),
+        ({"label": "a}\\input{x"}, "--label"),
+    ],
+)
+def test_a_mistake_is_named(parts, options, said):
+    with pytest.raises(InputError, match=said):
+        table_of(parts, **options)
+
+
+def test_a_caption_has_no_number_of_its_own_and_no_notes(parts):
+    plan = parts.plan.model_copy(update={"description": "Tables 3 and 4: which filter"})
+    latex = summary.main_table(replace(parts, plan=plan)).latex()
+    assert "\\caption{Which filter.}\n\\label{tab:miou}" in latex and "The margin is 1" in latex
+    assert as_caption("Table 5: mIoU by K.") == "mIoU by K."
+
+
+def test_reported_scores_are_marked_and_never_ranked(parts, tmp_path):
+    text = "Results\n\nMethod;Source;25%;0,125;1/2\nTheirs;Kwon, 2022;99,5 ± 0,25;n/a;80\n"
+    (path := tmp_path / "theirs.csv").write_bytes(text.encode("cp1252"))
+    notices = []
+    table = table_of(parts, **BY_RATIO, reported=path, notify=notices.append)
+    assert list(map(str, table.rows[0])) == ["Theirs†", "", "", "–", "99.5 ± 0.25"]
+    assert bold(table) == ["pseudo", "both"] and "reported in Kwon, 2022" in table.notes[-1]
+    assert len(notices) == 1 and "not shown: '1/2'" in notices[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("method,08-Jan\nA,70", "write 5% there"),
+        ("method,1/8\nA,70,5", ":2: more cells"),
+        ("method,1/8\nA,7O.5", ":2: '7O.5' is not a score"),
+        ("method,1/8\nA,0.705", "in percent"),
+        ("method,1/8\nA,705", "0 to 100"),
+        ("method,1/8,12.5%\nA,70,71", "same column"),
+        ('method,1/8\n"A,70\nB,71', ":2: a quotation mark"),
+        ("method,1/8\n,70", "no name"),
+        ("method,1/8\n", "no scores"),
+    ],
+)
+def test_doubtful_reported_scores_are_refused(tmp_path, text, said):
+    (path := tmp_path / "theirs.csv").write_text(text)
+    with pytest.raises(InputError, match=said):
+        read_reported(path, [["1/8"]], 100, print)
+
+
+@settings(max_examples=80, deadline=None, derandomize=True)
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.from_regex(r'[A-Z][a-z,;é" \n]{0,6}[a-z]', fullmatch=True), st.integers(101, 10**4)
+        ),
+        min_size=1,
+        max_size=4,
+    ),
+    delimiter=st.sampled_from(",;\t"),
+    point=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_reported_scores_survive_a_spreadsheet(tmp_path_factory, rows, delimiter, point, encoding):
+    path = tmp_path_factory.getbasetemp() / "saved.csv"
+    with path.open("w", encoding=encoding, newline="") as file:
+        written = [(name, f"{n / 100}".replace(".", point)) for name, n in rows]
+        csv.writer(file, delimiter=delimiter).writerows([("Method", "mIoU (%)"), *written])
+    found = read_reported(path, [["mIoU"]], 100, print)
+    assert [(one.name, one.scores[0].mean) for one in found] == [
+        (a.replace("\n", " "), n / 100) for a, n in rows
+    ]
