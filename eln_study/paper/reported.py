@@ -13,7 +13,7 @@ from eln_study.config.text import read_text
 from eln_study.config.values import parse_number
 from eln_study.data.ingest.tables import Row, as_word, rows_of
 from eln_study.errors import InputError
-from eln_study.report.table import FORMULA_STARTS
+from eln_study.report.table import from_csv_cell
 
 _MOST_BYTES = 2**20
 _NAMES = ("method", "methods", "name", "model", "arm", "approach")
@@ -73,7 +73,9 @@ def read_reported(
             raise InputError(f"{place}: this row has scores, but no name.")
         if scores:
             found.append(
-                Reported(_text(cells[name]), "" if source is None else cells[source], scores)
+                Reported(
+                    from_csv_cell(cells[name]), "" if source is None else cells[source], scores
+                )
             )
         else:
             notify(f"{place}: not shown, as it has no score for this table.")
@@ -104,11 +106,6 @@ def _unwrapped(text: str, path: Path) -> str:
 
 def _last_filled(row: Row) -> int:
     return max(n for n, cell in enumerate(row.cells) if cell)
-
-
-def _text(cell: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running it."""
-    return cell[1:] if cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS) else cell
 
 
 def _places(row: Row, columns: Sequence[Sequence[str]]) -> dict[int, int]:

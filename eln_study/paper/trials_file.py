@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import ast
-import csv
 from pathlib import Path
 from typing import Any
 
 from eln_study.config.fields import field_of
-from eln_study.report.csv_file import read_results_csv
+from eln_study.report.csv_file import read_with_rows
 from eln_study.report.results import Results
 
 
 def read_with_settings(path: Path) -> Results:
-    results = read_results_csv(path)
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.DictReader(file))
+    results, rows = read_with_rows(path)
     keys = [key for key in rows[0] if field_of(key)]
     for trial, row in zip(results.trials, rows, strict=True):
         arm = results.arms[trial.arm]

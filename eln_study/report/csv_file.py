@@ -10,7 +10,7 @@ from typing import cast
 from eln_study.config.study_file import Correction
 from eln_study.errors import InputError
 from eln_study.report.results import Results, is_score
-from eln_study.report.table import FORMULA_STARTS, csv_text
+from eln_study.report.table import csv_text, from_csv_cell
 from eln_study.report.trial_result import TrialResult
 from eln_study.workspace.records import (
     MASK_SETTINGS,
@@ -33,19 +33,23 @@ def read_results_csv(path: Path | str) -> Results:
     A file without `metric`, `margin` and the replicates' bounds is a study of mIoU at a fixed n.
     One without `correction` was judged by Bonferroni's.
     """
+    return read_with_rows(path)[0]
+
+
+def read_with_rows(path: Path | str) -> tuple[Results, list[dict[str, str]]]:
+    """The same, and each trial's cells by their headings."""
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
             rows = [{k: _text(v) for k, v in row.items()} for row in csv.DictReader(file)]
-        return Results(_plan(rows), list(map(_trial, rows)))
+        return Results(_plan(rows), list(map(_trial, rows))), rows
     except (OSError, LookupError, ValueError, csv.Error) as error:
         raise InputError(f"{path} cannot be read as a study's results.csv ({error!r}).") from None
 
 
 def _text(cell: object) -> str:
-    """Without the apostrophe that kept a spreadsheet from running it."""
     if not isinstance(cell, str):
         raise ValueError("a row has more or fewer cells than the heading")
-    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(FORMULA_STARTS) else cell
+    return from_csv_cell(cell)
 
 
 def _trial(row: dict[str, str]) -> TrialResult:

@@ -65,6 +65,17 @@ def test_a_results_csv_gives_the_same_table_from_the_command_line(parts, tmp_pat
     assert read_with_settings(path).setting("pseudo, data.labeled=1/8", "loss.contra") == 0
 
 
+def test_a_setting_that_looks_like_a_formula_comes_back_from_a_results_csv(tmp_path):
+    record = plan_of(tmp_path, "arms: {a: {}, b: {tau: 1}}").record()
+    for arm, root in zip(record.arms, ("=photos", "@scans"), strict=True):
+        arm.params = {"data.root": root}
+        arm.settings |= arm.params
+    text = results_csv(scored(record, {"a": 0, "b": 1}))
+    assert "'=photos" in text
+    (path := tmp_path / "results.csv").write_text(text, encoding="utf-8")
+    assert read_with_settings(path).setting("a", "data.root") == "=photos"
+
+
 def test_bold_is_what_a_paired_t_test_cannot_tell_from_the_best(tmp_path):
     text = "arms: {a: {}, b: {tau: 1}, c: {tau: 2}, oracle: {filter: oracle}}"
     gaps = {"a": [0, 0.1, 0, 0.1], "b": [1] * 4, "c": [-5, 3, -4, 2], "oracle": [9] * 4}
