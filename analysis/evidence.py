@@ -37,7 +37,7 @@ def gaps(data: str, *studies: str) -> Table:
     for study, _, only in (name.partition(":") for name in studies):
         results = read(data, study)
         for arm, baseline, score, one in results.comparisons.main:
-            if only and arm not in only.split(","):
+            if only and arm.partition(",")[0] not in only.split(","):  # as in "eln, tau=1"
                 continue
             own, other = (spread(results.paired_scores(a, one, score)) for a in (arm, baseline))
             gap = f"{one.difference:+.2f} {interval_text(one)}"
