@@ -6,12 +6,14 @@ import re
 import tarfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
 from eln_study.errors import InputError
+from eln_study.models.old_checkpoints import read_tar
 
 State = dict[str, Tensor]
 _WRAPPERS = ("state_dict", "model", "model_state_dict")
@@ -33,17 +35,10 @@ def read_state(path: str, setting: str) -> State:
         if Path(path).suffix == ".safetensors":
             stored = load_file(path)
         else:
-            stored = torch.load(path, map_location="cpu", weights_only=True)
+            stored = _read_pickled(path)
             stored = next((stored[k] for k in _WRAPPERS if isinstance(stored.get(k), dict)), stored)
         state = {str(key).removeprefix("module."): value for key, value in stored.items()}
     except Exception as error:  # a damaged file can raise nearly anything
-        if Path(path).is_file() and tarfile.is_tarfile(path):
-            raise InputError(
-                f"{path} has torch's oldest format, which cannot be read without running its "
-                f"code. For torchvision's ResNets, set {setting} to imagenet, which fetches the "
-                "same weights in today's format.",
-                setting,
-            ) from None
         raise InputError(
             f"{path} is not a file of plain tensors ({type(error).__name__}). Point {setting} "
             "at a state dict in a .pth or .safetensors file.",
@@ -51,6 +46,12 @@ def read_state(path: str, setting: str) -> State:
         ) from None
     is_dinov2 = any(key.endswith("layer_scale1.lambda1") for key in state)
     return _from_transformers(state) if is_dinov2 else state
+
+
+def _read_pickled(path: str) -> Any:
+    if tarfile.is_tarfile(path):
+        return read_tar(path)
+    return torch.load(path, map_location="cpu", weights_only=True)
 
 
 def without_prefix(state: State, wanted: Sequence[str], prefix: str | None, setting: str) -> State:

@@ -86,7 +86,8 @@ MATHEMATICS = ("training", "methods", "models", "data/loading", "data/generated.
 NO_MATHEMATICS = {
     # Forwarders, hardware, and the ways by which bytes arrive.
     *("trainer.py", "compiling.py", "compile_cache.py", "gpus.py", "devices.py"),
-    *("feed.py", "verified.py", "hub.py", "checkpoints.py", "in_memory", "_fetch", "close"),
+    *("feed.py", "verified.py", "hub.py", "checkpoints.py", "old_checkpoints.py"),
+    *("in_memory", "_fetch", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
     *("state_dict", "load_state_dict", "fit"),
 }

@@ -1,7 +1,5 @@
 """Weights files in the forms that people have them, and notices about their use."""
 
-import tarfile
-
 import pytest
 import timm
 import torch
@@ -42,13 +40,6 @@ def test_of_two_encoders_one_has_to_be_chosen(tmp_path):
     with pytest.raises(InputError, match="no such encoder under 'techer'"):
         loaded("timm/test_vit", path, "techer")
     assert same_weights(loaded("timm/test_vit", path, "teacher").model.blocks, teacher.blocks)
-
-
-def test_torchs_oldest_format_is_named(tmp_path):
-    with tarfile.open(tmp_path / "resnet50-19c8e357.pth", "w") as archive:
-        archive.addfile(tarfile.TarInfo("storages"))
-    with pytest.raises(InputError, match=r"oldest format.*set model\.weights to imagenet"):
-        loaded("resnet18", tmp_path / "resnet50-19c8e357.pth")
 
 
 @pytest.mark.parametrize("name", ["hrnet_w18_small", "hiera_tiny_224", "sam2_hiera_tiny"])
