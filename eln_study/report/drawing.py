@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ import matplotlib
 import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Patch, Rectangle
 
 from eln_study.config.settings import VOID
 from eln_study.data.classes import palette
@@ -117,15 +118,36 @@ def filter_panels(pictures: dict[str, Any], number: int) -> list[Any] | None:
 FILTER_TITLES = ("Image", "Truth", "Prediction", "Really right", "Kept", "Pseudo labels")
 
 
-def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
-    """A grid of pictures with a title over each column."""
+def color_key(pictures: Iterable[dict[str, Any]], split: str, names: Sequence[str]) -> list[Patch]:
+    """Of the classes in these trials' pictures of a split. There may be hundreds of others."""
+    shown = {
+        value
+        for one in pictures
+        for key, mask in one.items()
+        if key.startswith(split) and key.endswith(("/truth", "/prediction"))
+        for value in np.unique(mask).tolist()
+    }
+    return [
+        Patch(facecolor=palette()[n] / 255, label=plain(name[:24]))
+        for n, name in enumerate(names)
+        if n in shown
+    ]
+
+
+def sheet(
+    titles: Sequence[str], rows: Sequence[Sequence[Any]], key: Sequence[Patch] = ()
+) -> Figure:
+    """A grid of pictures with a title over each column, and a colour key below."""
     side = min(1.5, PAGE / len(titles))
     heads = [plain(title, max(6, int(15 * side))) for title in titles]
     heights = [min(2, row[0].shape[0] / row[0].shape[1]) * side for row in rows]
     above = 0.15 + 0.14 * max(head.count("\n") + 1 for head in heads)
+    width, longest = side * len(titles), max((len(str(one.get_label())) for one in key), default=0)
+    columns = max(1, int(width / (0.35 + 0.062 * longest)))
+    below = 0.05 + 0.18 * math.ceil(len(key) / columns)
     # Placed by hand: a layout engine takes longer over this many panels than drawing them does.
-    figure = Figure((side * len(titles), height := sum(heights) + above))
-    grid = {"left": 0.01, "right": 0.99, "bottom": 0.05 / height, "top": 1 - above / height}
+    figure = Figure((width, height := sum(heights) + above + below))
+    grid = {"left": 0.01, "right": 0.99, "bottom": below / height, "top": 1 - above / height}
     grid |= {"wspace": 0.06, "hspace": 0.06}
     axes = figure.subplots(
         len(rows), len(titles), squeeze=False, height_ratios=heights, gridspec_kw=grid
@@ -139,4 +161,7 @@ def sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> Figure:
                 axis.add_artist(frame).set_transform(axis.transAxes)
     for axis, head in zip(axes[0], heads, strict=True):
         axis.set_title(head, fontsize=8, y=1)
+    if key:
+        style: dict[str, Any] = {"frameon": False, "columnspacing": 1, "handlelength": 1}
+        figure.legend(handles=key, loc="lower center", ncols=columns, borderaxespad=0, **style)
     return figure

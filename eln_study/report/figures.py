@@ -26,6 +26,7 @@ from eln_study.report.drawing import (
     PAGE,
     Plot,
     canvas,
+    color_key,
     filter_panels,
     legend_below,
     painted,
@@ -260,13 +261,15 @@ def predictions(results: Results) -> Plot | None:
     found = {arm: pictures for arm in arms if (pictures := results.pictures(arm))}
     if not found:
         return None
-    titles, blocks = [], []
-    for group in results.by_truth(found):
+    titles, blocks, groups = [], [], results.by_truth(found)
+    for group in groups:
         titles += ["Image", "Truth", *(short_name(results, arm) for arm in group)]
         blocks.append(_prediction_rows([found[arm] for arm in group]))
     rows = [list(itertools.chain(*row)) for row in zip(*blocks, strict=False)]
     caption = "Evenly spaced validation images, for each arm's first finished replicate."
-    return Plot("predictions", "Sample predictions", caption + cut, sheet(titles, rows))
+    names = results.data(groups[0][0]).class_names
+    key = color_key(found.values(), "val/", names) if len(groups) == 1 else []
+    return Plot("predictions", "Sample predictions", caption + cut, sheet(titles, rows, key))
 
 
 def _prediction_rows(pictures: list[dict[str, Any]]) -> list[list[Any]]:
@@ -294,7 +297,8 @@ def filtering(results: Results) -> Plot | None:
     caption = (
         f"Unlabelled images under '{results.label(arm)}'. In the last column, white is dropped."
     )
-    return Plot("filtering", "What the filter keeps", caption, sheet(FILTER_TITLES, rows))
+    key = color_key([pictures], "unlabeled/", results.data(arm).class_names)
+    return Plot("filtering", "What the filter keeps", caption, sheet(FILTER_TITLES, rows, key))
 
 
 FIGURES = (

@@ -108,6 +108,19 @@ def test_each_arm_keeps_its_own_class_names_and_pictures(folder, monkeypatch):
     monkeypatch.setattr(results, "pictures", pictures)
     panels = [axis.get_title() for axis in figures.predictions(results).figure.axes if axis.images]
     assert panels == ["Image", "Truth", "first", "Image", "Truth", "second"]
+    assert not figures.predictions(results).figure.legends  # a colour would have two names
+
+
+def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
+    (folder / "a" / "class_names.txt").write_text("sky\nroad\n_car $5\nbus\nvan")
+    results = scored(plan_of(folder, OWN), lambda *_: 50)
+    truth, prediction = np.uint8([[2, 255]]), np.uint8([[2, 4]])
+    shown = {"image": np.zeros((1, 2, 3), np.uint8), "truth": truth, "prediction": prediction}
+    monkeypatch.setattr(results, "pictures", lambda _: {f"val/0/{k}": v for k, v in shown.items()})
+    figure = figures.predictions(results).figure
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [r" _car \$5", "van"]
+    colours = [patch.get_facecolor()[:3] for patch in figure.legends[0].get_patches()]
+    assert np.allclose(255 * np.array(colours), figure.axes[2].images[0].get_array()[0])
 
 
 @pytest.mark.parametrize("other", ["data.binary: true", "tau: 0.1"])
