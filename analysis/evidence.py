@@ -1,7 +1,7 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
 It rewrites what stands between `<!-- table: KIND DATA ... -->` and `<!-- end -->`. KIND is one of
-the functions `gaps`, `means` and `claims` below, and the other words are its arguments.
+the functions in `_KINDS`, and the other words are its arguments.
 """
 
 from __future__ import annotations
@@ -47,6 +47,13 @@ def gaps(data: str, *studies: str) -> Table:
     return Table("", "", ["Arm", title, "Against", title, "Difference", "n", "Verdict"], rows)
 
 
+def differences(data: str, *studies: str) -> Table:
+    """`gaps` without the two arms' own scores."""
+    table = gaps(data, *studies)
+    rows: list[list[Cell]] = [[arm, other, *rest] for arm, _, other, _, *rest in table.rows]
+    return Table("", "", ["Arm", "Against", "Difference [95% interval]", "n", "Verdict"], rows)
+
+
 def means(data: str, study: str, *scores: str) -> Table:
     """A row for each arm that has the first score. `SCORE=TITLE` names a column."""
     results = read(data, study)
@@ -71,7 +78,9 @@ def claims(data: str) -> Table:
     return Table("", "", ["The paper's claim", "Here"], rows)
 
 
-_KINDS: dict[str, Callable[..., Table]] = {"gaps": gaps, "means": means, "claims": claims}
+_KINDS: dict[str, Callable[..., Table]] = {
+    kind.__name__: kind for kind in (gaps, differences, means, claims)
+}
 
 
 def filled(page: str) -> str:
