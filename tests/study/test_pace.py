@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 from driving import Lab
 
+from eln_study.cli.progress import Progress
+from eln_study.cli.terminal import Terminal
 from eln_study.study.running.job import Update
 from eln_study.training.trainer import Trainer
 
@@ -47,6 +49,18 @@ def test_the_last_evaluation_does_not_count_as_the_first_images_scored(tmp_path)
     before = left(dispatcher)
     dispatcher.update(state, Update("training", "semi", 20, seconds=60, scored=0.01))
     assert left(dispatcher) == pytest.approx(before, rel=0.01)
+
+
+@pytest.mark.parametrize(("encoded", "promised"), [(None, True), (0.25, False)])
+def test_no_time_is_promised_while_images_are_encoded(tmp_path, capsys, encoded, promised):
+    lab = Lab(tmp_path)
+    dispatcher = lab.dispatcher(plan := lab.plan("replicates: 1\narms: {a: {}}", *SUPERVISED))
+    state = dispatcher.take()[0]
+    dispatcher.update(state, Update("training", "pretrain", 5, trained=5, seconds=5))
+    Progress(Terminal(), {dispatcher: plan})
+    dispatcher.update(state, Update("waiting", "pretrain", 5, encoded=encoded))
+    line = capsys.readouterr().err
+    assert "0 of 1 trials done" in line and (" left" in line) == promised
 
 
 @pytest.mark.parametrize("chosen", ["supervised", "threshold"])
