@@ -1,4 +1,4 @@
-"""The feature cache against encoding at every step: `python -m benchmarks.frozen DATA`.
+"""The cache against a live encoder: `python -m benchmarks.frozen DATA [KEY=VALUE...]`.
 
 The study `filters` runs with 4 replicates in a fresh workspace, and builds the cache. The baseline
 is the same phases, each once, with the same precision, but with the encoder run on every batch. A
@@ -62,10 +62,11 @@ def eln_trial(workspace: Path, *words: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
+    parser.add_argument("settings", nargs="*", help="such as cache.precision=float32")
     parser.add_argument("--workspace", type=Path, help="a new folder, to keep the runs")
     options = parser.parse_args()
-    given = [f"data.root={Path(options.data).resolve()}"]
-    words = ["--recipe", "frozen", "--set", *given]
+    given = [f"data.root={Path(options.data).resolve()}", *options.settings]
+    words = ["--recipe", "frozen", *(f"--set={one}" for one in given)]
     torch.set_num_threads(1)
     keep_freed_memory()  # as in a worker
     with tempfile.TemporaryDirectory() as scratch:
