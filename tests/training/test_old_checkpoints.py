@@ -39,9 +39,10 @@ def write_old(path, stored):
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, one):
-            if isinstance(one, torch.Tensor):
-                found.append(one)
-                return str(3 * len(found) - 1)
+            if not isinstance(one, torch.Tensor):
+                return None
+            found.append(one)
+            return str(3 * len(found) - 1)
 
     Pickler(main := io.BytesIO(), protocol=2).dump(stored)
     storages, tensors, parts = [pickle.dumps(len(found), 2)], [pickle.dumps(len(found), 2)], []
