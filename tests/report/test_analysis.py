@@ -15,7 +15,7 @@ from eln_study.report.csv_file import results_csv
 from eln_study.report.results import TrialResult
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md", "analysis/tuning/README.md"])
 def test_the_tables_in_the_docs_come_from_the_committed_trials(page):
     text = (ROOT / page).read_text(encoding="utf-8")
     assert "<!-- table:" in text and evidence.filled(text) == text, "run `make docs`"

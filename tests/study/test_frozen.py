@@ -10,6 +10,7 @@ import torch
 from driving import Lab
 from safetensors.torch import save_file
 from support import ROOT, plain_data, same_weights, train, trainer_of
+from tracked import S3
 
 from eln_study import Segmenter
 from eln_study.config.settings import PHASES
@@ -22,8 +23,8 @@ from eln_study.training.features import LiveFeatures
 from eln_study.training.metrics import confusion, mean_iou
 from eln_study.training.trainer import Trainer
 from eln_study.workspace.features import StoredView
-from eln_study.workspace.storage import Folder
-from eln_study.workspace.store import Key
+from eln_study.workspace.storage import Folder, open_storage
+from eln_study.workspace.store import Key, PhaseStore
 
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 2}, "log.evaluate_every": 100}
 SIZE = {"resize": [64, 96], "crop": [64, 96]}
@@ -246,6 +247,25 @@ def test_a_shard_that_was_cut_short_counts_as_missing(tmp_path):
     shard.write_bytes(shard.read_bytes()[:-8])
     (again := StoredView(Folder(tmp_path), Key("view", 0))).refresh()
     assert "a" not in again
+
+
+@pytest.mark.slow
+def test_a_cache_on_s3_serves_a_second_machine(tmp_path, cached, encodings, monkeypatch):
+    study, plain = f"replicates: 1\nset: {cached}", Lab(tmp_path / "plain")
+    plain.run(study, "seed=1")
+    with S3().serving() as server:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", server.endpoint)
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "key")
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "secret")
+        server.make_bucket("maps")
+        for seed, count in ((0, 10 + 8), (1, 0)):
+            encodings.clear()
+            monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / f"cache{seed}"))
+            lab = Lab(tmp_path / f"machine{seed}")
+            lab.store = PhaseStore(open_storage("s3://maps/store"))
+            lab.run(study, f"seed={seed}")
+            assert len(encodings) == count
+    assert lab.states[0].scores["miou"] == plain.states[0].scores["miou"]
 
 
 def test_training_images_and_their_maps_are_not_kept_in_memory(cached):
