@@ -25,6 +25,7 @@ from eln_study.report import (
 
 TRIALS = Path(__file__).parent / "trials"
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+PAGES = (PAGE, PAGE.parents[1] / "README.md", TRIALS.parent / "tuning" / "README.md")
 
 
 def read(data: str, study: str) -> Results:
@@ -92,5 +93,5 @@ def filled(page: str) -> str:
 
 
 if __name__ == "__main__":
-    for path in (PAGE, PAGE.parents[1] / "README.md"):
+    for path in PAGES:
         path.write_text(filled(path.read_text(encoding="utf-8")), encoding="utf-8")
