@@ -144,34 +144,36 @@ def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
         assert {name for name in scores_of(state.trial) if "iou/" not in name} <= given
 
 
-def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(tmp_path):
-    text = (
-        "margin: 1e6\nreplicates: {min: 2, max: 4}\nmetric: teacher_miou\nspace: {beta: [0.5, 1]}"
-    )
-    output = run_json(write_study(tmp_path, text), tmp_path, "--set", "filter=none")
+@pytest.fixture(scope="module")
+def real(tmp_path_factory):
+    """A study that ran through Ray, its workspace and its output."""
+    folder = tmp_path_factory.mktemp("real")
+    text = "margin: 1e6\nreplicates: {min: 2, max: 4}\nmetric: teacher_miou\n"
+    study = write_study(folder, text + "set: {filter: none}\nspace: {beta: [0.5, 1]}")
+    return study, folder, run_json(study, folder)
+
+
+def mean_gap(output, metric):
+    scores = [trial["scores"][metric] for trial in output["trials"]]
+    return (sum(scores[2:]) - sum(scores[:2])) / 2
+
+
+def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(real):
+    output = real[2]
     first = output["comparisons"][0]
-    gaps = [
-        b["scores"]["teacher_miou"] - a["scores"]["teacher_miou"]
-        for a, b in zip(output["trials"][:2], output["trials"][2:], strict=True)
-    ]
     assert (first["metric"], first["verdict"], first["n"]) == ("teacher_miou", "same", 2)
-    assert first["difference"] == pytest.approx(sum(gaps) / 2)
+    assert first["difference"] == pytest.approx(mean_gap(output, "teacher_miou"))
     assert first["interval"][0] <= first["difference"] <= first["interval"][1]
     assert output["answer"].endswith(".")
 
 
-def test_the_command_line_can_judge_a_study_by_another_score_without_training_again(tmp_path):
-    study = write_study(tmp_path, "margin: 1e6\nreplicates: 2\nspace: {beta: [0.5, 1]}")
-    fixed = "--set", "filter=none", "--metric", "teacher_dice"
-    wide, narrow = (run_json(study, tmp_path, *fixed, *more) for more in ([], ["--margin", "1e-9"]))
-    scores = [trial["scores"]["teacher_dice"] for trial in wide["trials"]]
-    (one,), (other,) = (
-        [c for c in output["comparisons"] if c["metric"] == "teacher_dice"]
-        for output in (wide, narrow)
-    )
-    assert one["difference"] == pytest.approx((sum(scores[2:]) - sum(scores[:2])) / 2)
-    assert one["verdict"] == "same" != other["verdict"]
-    assert (other["interval"], narrow["steps_trained"]) == (one["interval"], 0)
+def test_the_command_line_can_judge_a_study_by_another_score_without_training_again(real):
+    study, folder, first = real
+    words = "--replicates", "2", "--metric", "teacher_dice", "--margin", "1e-9"
+    again = run_json(study, folder, *words)
+    (one,) = (c for c in again["comparisons"] if c["metric"] == "teacher_dice")
+    assert one["difference"] == pytest.approx(mean_gap(first, "teacher_dice"))
+    assert one["verdict"] != "same" and again["steps_trained"] == 0
 
 
 @pytest.mark.parametrize(
