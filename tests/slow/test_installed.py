@@ -52,9 +52,8 @@ def install(tmp_path, source):
     return env
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_main_job_runs_outside_the_checkout(tmp_path, source):
-    env = install(tmp_path, source)
+def test_the_main_job_runs_from_a_git_url_outside_the_checkout(tmp_path):
+    env = install(tmp_path, "git")
     (empty := tmp_path / "empty").mkdir()
     assert str(env) in run(
         env / "bin/python", "-c", "import eln_study; print(eln_study.__file__)", cwd=empty

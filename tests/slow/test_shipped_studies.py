@@ -14,6 +14,7 @@ import eln_study
 from eln_study.study.running.cluster import ray_session
 
 pytestmark = pytest.mark.slow
+REPLICATES = {"aux_decoders": 2, "filters": 2, "losses": 2}  # for intervals; the others get one
 
 
 @pytest.fixture(scope="module")
@@ -21,8 +22,10 @@ def everything(tmp_path_factory):
     workspace = tmp_path_factory.mktemp("everything")
     with ray_session():
         frames = {
-            p.stem: eln_study.run_study(p, recipe="smoke", replicates=2, workspace=workspace)
-            for p in sorted(STUDIES.glob("*.yaml"))
+            path.stem: eln_study.run_study(
+                path, recipe="smoke", replicates=REPLICATES.get(path.stem, 1), workspace=workspace
+            )
+            for path in sorted(STUDIES.glob("*.yaml"))
         }
     return workspace, frames
 

@@ -72,8 +72,7 @@ def test_every_setting_is_tried():
 
 
 @pytest.mark.parametrize(
-    "base",
-    [pytest.param(b, marks=() if b in ("eln", "augmented") else pytest.mark.slow) for b in BASES],
+    "base", [pytest.param(b, marks=() if b == "eln" else pytest.mark.slow) for b in BASES]
 )
 def test_equal_keys_mean_equal_weights(tmp_path, base):
     write_study(tmp_path, TINY, "tiny")

@@ -43,6 +43,7 @@ def whole(tmp_path_factory):
     return workspace, search(workspace, 12)
 
 
+@pytest.mark.slow
 def test_optuna_and_mlflow_hold_the_true_states(whole):
     workspace, output = whole
     uri = sqlite_uri(workspace / "optuna.db")
@@ -62,6 +63,7 @@ def test_optuna_and_mlflow_hold_the_true_states(whole):
             assert 28 < run.data.metrics["step"] < 44  # within `semi`
 
 
+@pytest.mark.slow
 def test_the_winner_is_confirmed_on_fresh_replicates(whole):
     best = max((p for p in points(whole[1]) if p[2] is not None), key=lambda p: p[2])
     confirmed = [t for t in whole[1]["trials"] if t["role"] == "confirmation"]
