@@ -86,10 +86,10 @@ class Progress:
         plans, text = self.plans, f"{self._ended} of {self.total} trials done"
         if any(one.stopping for one in plans):
             return "Saving checkpoints and stopping"
-        if not (pace := next(iter(plans)).backlog.pace).known:
-            return text if any(one.steps_trained for one in plans) else f"{text}, starting workers"
         if any(state.encoded is not None for _, state in self._running()):
             return text  # the estimate knows nothing of encoding
+        if not (pace := next(iter(plans)).backlog.pace).known:
+            return text if any(one.steps_trained for one in plans) else f"{text}, starting workers"
         known = {key: seconds for one in plans for key, seconds in one.seconds_left().items()}
         guessed = 0.0
         for one, plan in plans.items():

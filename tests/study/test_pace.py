@@ -63,6 +63,15 @@ def test_no_time_is_promised_while_images_are_encoded(tmp_path, capsys, encoded,
     assert "0 of 1 trials done" in line and (" left" in line) == promised
 
 
+def test_a_worker_that_encodes_is_not_said_to_be_starting(tmp_path, capsys):
+    lab = Lab(tmp_path)
+    dispatcher = lab.dispatcher(plan := lab.plan("replicates: 1\narms: {a: {}}", *SUPERVISED))
+    state = dispatcher.take()[0]
+    Progress(Terminal(), {dispatcher: plan})
+    dispatcher.update(state, Update("waiting", "pretrain", 0, encoded=0.25))
+    assert capsys.readouterr().err == "0 of 1 trials done: a / r0 encodes images 25%\n"
+
+
 @pytest.mark.parametrize("chosen", ["supervised", "threshold"])
 def test_the_images_to_score_are_those_that_a_trainer_scores(tmp_path, monkeypatch, chosen):
     trial = started(tmp_path, f"filter={chosen}")[1].trial
