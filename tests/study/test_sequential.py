@@ -169,11 +169,16 @@ def test_a_real_study_opens_with_its_answer_and_stops_at_its_verdicts(real):
 
 def test_the_command_line_can_judge_a_study_by_another_score_without_training_again(real):
     study, folder, first = real
-    words = "--replicates", "2", "--metric", "teacher_dice", "--margin", "1e-9"
-    again = run_json(study, folder, *words)
-    (one,) = (c for c in again["comparisons"] if c["metric"] == "teacher_dice")
+    fixed = "--replicates", "2", "--metric", "teacher_dice"
+    wide, narrow = (run_json(study, folder, *fixed, *more) for more in ([], ["--margin", "1e-9"]))
+    (one,), (other,) = (
+        [c for c in output["comparisons"] if c["metric"] == "teacher_dice"]
+        for output in (wide, narrow)
+    )
     assert one["difference"] == pytest.approx(mean_gap(first, "teacher_dice"))
-    assert one["verdict"] != "same" and again["steps_trained"] == 0
+    assert one["verdict"] == "same" != other["verdict"]
+    assert other["interval"] == one["interval"]
+    assert wide["steps_trained"] == narrow["steps_trained"] == 0
 
 
 @pytest.mark.parametrize(
