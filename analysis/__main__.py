@@ -6,7 +6,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from eln_study.cli.pipes import outlive_readers
+from eln_study.cli.terminal import outlive_readers
 from eln_study.paper.document import (
     FIGURES,
     STUDIES,

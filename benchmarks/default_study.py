@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import run_study
-from eln_study.study.hardware.machine import usable_cpus
+from eln_study.study.hardware import usable_cpus
 
 STUDY = Path("search_spaces/aux_decoders.yaml")
 

@@ -17,11 +17,11 @@ import torch
 from benchmarks.measure import STUDIES
 from eln_study.api import make_plan
 from eln_study.methods import method_class
-from eln_study.study.running.feature_cache import FeatureCache
+from eln_study.study.tune.feature_cache import FeatureCache
 from eln_study.study.where import Where
 from eln_study.training.diagnostics import LabelCounts, RiskCoverage
 from eln_study.training.loop import Loop
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 
 class Stopwatch:

@@ -19,9 +19,8 @@ import torch
 from benchmarks.measure import STUDIES, run_study, seconds
 from eln_study.api import make_plan
 from eln_study.config.settings import PHASES, Phase
-from eln_study.study.hardware.allocator import keep_freed_memory
-from eln_study.study.hardware.machine import usable_cpus
-from eln_study.study.planning.trial import Trial
+from eln_study.study.hardware import keep_freed_memory, usable_cpus
+from eln_study.study.trial import Trial
 from eln_study.training.trainer import Trainer
 
 STUDY, REPLICATES, TIMED_STEPS = STUDIES / "filters.yaml", 4, 3

@@ -20,10 +20,10 @@ from benchmarks.baseline import check_covered
 from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
 from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
-from eln_study.study.hardware.machine import usable_cpus
-from eln_study.study.planning.plan import Plan
-from eln_study.study.running.cluster import environment, ray_session
-from eln_study.workspace.connection import prepare_mlflow
+from eln_study.study.hardware import usable_cpus
+from eln_study.study.plan import Plan
+from eln_study.study.tune.cluster import environment, ray_session
+from eln_study.workspace.mlflow_client import prepare_mlflow
 
 FILES = [STUDIES / f"{name}.yaml" for name in ("aux_decoders", "filters", "tau")]
 

@@ -15,16 +15,16 @@ from eln_study.config.shipped import find_study
 from eln_study.config.study_file import read_count, read_study
 from eln_study.errors import InputError
 from eln_study.study.where import Where
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import split_of
+from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from eln_study.data.ingest.scan import OnScan
     from eln_study.report.results import Results
-    from eln_study.study.planning.plan import Plan
+    from eln_study.study.plan import Plan
 
 Given = Mapping[str, Any] | Sequence[str] | None
 Notify = Callable[[str], None]
@@ -133,8 +133,8 @@ def _notifier(study: str) -> Notify:
 
 def _dry_run(plans: Mapping[Plan, Notify], where: Where) -> Iterator[pd.DataFrame]:
     from eln_study.outcome import in_memory
+    from eln_study.study.dry_run import preview
     from eln_study.study.preflight import preflight
-    from eln_study.study.preview import preview
 
     preflight(plans, where, dry=True)
     for plan, notify in plans.items():
@@ -314,7 +314,7 @@ def make_plans(
                 "or give it another `name`."
             )
     overrides = _overrides(given)
-    from eln_study.study.planning.plan import Plan
+    from eln_study.study.plan import Plan
 
     plans: list[Plan] = []
     for study in studies:

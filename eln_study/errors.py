@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 
@@ -42,3 +43,16 @@ def listed(items: Sequence[object], most: int = 8) -> str:
 def headline(error: object, most: int = 200) -> str:
     """What fits of a library's error into one of our messages."""
     return str(error).strip().partition("\n")[0][:most]
+
+
+_USER = re.compile(r"(?<=://)[^\s/?#]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
+_QUERY = re.compile(r"(?i)\b(password|pwd|secret\w*|\w*token|access_key)=[^\s&'\"]+")
+
+
+def redact(text: object) -> str:
+    return _QUERY.sub(r"\1=***", _USER.sub("", str(text)))
+
+
+def first_line(error: object, most: int = 200) -> str:
+    """The `headline` of an error that may hold a URI."""
+    return headline(redact(error), most) or type(error).__name__

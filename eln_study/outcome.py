@@ -11,15 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eln_study.errors import InputError
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.sources import sources_of
+from eln_study.errors import InputError, first_line
+from eln_study.study.plan import Plan
+from eln_study.study.rerun_files import sources_of
 from eln_study.study.runner import Run
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import stored_counts
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.secrets import first_line
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.sources import save_sources
 
 if TYPE_CHECKING:

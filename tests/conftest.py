@@ -4,7 +4,7 @@ import tempfile
 import pytest
 from hypothesis import settings
 
-from eln_study.workspace.connection import prepare_mlflow
+from eln_study.workspace.mlflow_client import prepare_mlflow
 
 prepare_mlflow()
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"

@@ -5,12 +5,12 @@ import random
 from support import write_study
 
 from eln_study.api import make_plan
-from eln_study.study.preview import preview
+from eln_study.study.dry_run import preview
 from eln_study.study.runner import make_dispatcher, search_of
 from eln_study.study.running.job import Update
 from eln_study.study.where import Where
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.store import PhaseWriter, Result
+from eln_study.workspace.workspace import Workspace
 
 TINY = """
 extends: smoke
@@ -67,7 +67,7 @@ class Lab:
 
     def _updates(self, state, job):
         if not self.score:
-            from eln_study.study.running.worker import Worker
+            from eln_study.study.tune.worker import Worker
 
             yield from Worker(job, state.trial.catalog, self.store).run()
             return

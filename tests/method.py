@@ -193,7 +193,7 @@ def differences(found, recorded):
 
 
 def seal(new_method):
-    from eln_study.study.keys.code import PACKAGE, SEAL, Code
+    from eln_study.study.code_version import PACKAGE, SEAL, Code
 
     record, code = json.loads(RECORD.read_text()), Code.read()
     if new_method:

@@ -21,8 +21,8 @@ from eln_study.config.seeds import Streams
 from eln_study.data.generated import draw
 from eln_study.data.ingest.checks import open_data
 from eln_study.data.subsets import choose_subset
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.workspace import Workspace
 
 ROOT = Path(__file__).parents[1]
 STUDIES = ROOT / "search_spaces"

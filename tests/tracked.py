@@ -8,7 +8,7 @@ from driving import Lab
 from werkzeug.serving import make_server
 
 from eln_study.study.tracking.tracker import Tracker
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.mlflow_client import Connection
 
 EXPIRED = (
     b"<Error><Code>ExpiredToken</Code><Message>The provided token has expired.</Message></Error>"

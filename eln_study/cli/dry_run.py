@@ -12,12 +12,12 @@ from rich.tree import Tree
 from eln_study.cli.running import as_object, emit
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.outcome import in_memory
-from eln_study.study.hardware.machine import shows_gpu
-from eln_study.study.planning.plan import Plan
+from eln_study.study.cost import Estimate, estimate
+from eln_study.study.dry_run import Preview, preview, together
+from eln_study.study.hardware import shows_gpu
+from eln_study.study.plan import Plan
 from eln_study.study.preflight import preflight
-from eln_study.study.preview import Preview, preview, together
 from eln_study.study.pricing import work as planned
-from eln_study.study.pricing.estimate import Estimate, estimate
 from eln_study.study.where import Where
 
 _MOST_BRANCHES = 24

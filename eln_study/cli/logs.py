@@ -9,9 +9,9 @@ from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, suggest
 from eln_study.study.running.logs import read_log
 from eln_study.study.tracking.trial_log import printed
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import LOG, PlanRecord, TrialRecord
+from eln_study.workspace.workspace import Workspace
 
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 Reader = Callable[[TrialRecord], str]

@@ -25,12 +25,10 @@ from eln_study.cli.options import (
     connect,
     open_store,
 )
-from eln_study.cli.pipes import outlive_readers
-from eln_study.cli.terminal import Terminal, json_channel
+from eln_study.cli.terminal import Terminal, json_channel, outlive_readers
 from eln_study.config.shipped import FOLDER, shipped_folder
-from eln_study.errors import InputError
+from eln_study.errors import InputError, redact
 from eln_study.version import __version__
-from eln_study.workspace.secrets import redact
 
 EXIT_BAD_INPUT = 2
 _PLAIN = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
@@ -97,7 +95,7 @@ def run(
     """Run studies, on one queue. The same command again trains only what is missing."""
     from eln_study.api import make_plans
     from eln_study.study.where import Where
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.workspace import Workspace
 
     terminal = Terminal(json=json)
     where = Where(Workspace(workspace), tracking_uri, storage, address, parallel)
@@ -157,8 +155,8 @@ def status(
 ) -> None:
     """Show each study's trials by state, and disk use."""
     from eln_study.cli import tidying
-    from eln_study.workspace.connection import say_if_ignored
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.mlflow_client import say_if_ignored
+    from eln_study.workspace.workspace import Workspace
 
     if not tracking_uri and workspace.is_dir() and not Workspace(workspace).database.exists():
         say_if_ignored(Workspace(workspace), Terminal().notice)
@@ -179,7 +177,7 @@ def logs(
     """Show what a study's trials have printed, with their warnings and tracebacks."""
     from eln_study.api import study_name
     from eln_study.cli.logs import show
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.workspace import Workspace
 
     show(study_name(study), arm, replicate, revision, Workspace(workspace), tracking_uri)
 
@@ -230,11 +228,11 @@ def check_data(
     ] = False,
 ) -> None:
     """Check a data set as a run would. Shows how it is read, class shares and overlays."""
-    from eln_study.cli import data_check
+    from eln_study.cli import check_data as data_check
     from eln_study.config.document import from_python
     from eln_study.config.overrides import layer, parse_assignments
     from eln_study.config.recipe import load_recipe
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.workspace import Workspace
 
     overrides = layer(
         load_recipe(from_python(recipe, "--recipe")).overrides, parse_assignments(assignments or ())

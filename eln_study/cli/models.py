@@ -10,17 +10,16 @@ from collections import Counter
 from pathlib import Path
 
 from eln_study.cli.terminal import Terminal
-from eln_study.errors import InputError, listed, suggest
+from eln_study.errors import InputError, listed, redact, suggest
 from eln_study.export.model import FILE_NAME, Predictor, load_student, model_bytes, write_code
 from eln_study.export.predict import gather, predict_files
 from eln_study.report.results import Results, read_results, revisions
 from eln_study.report.statistics import summarize
-from eln_study.workspace.connection import Connection, study_of
-from eln_study.workspace.folder import slug
+from eln_study.workspace.mlflow_client import Connection, study_of
 from eln_study.workspace.records import agree
-from eln_study.workspace.secrets import redact
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import DamagedError, Key, PhaseStore
+from eln_study.workspace.workspace import slug
 
 
 def find_trial(

@@ -10,7 +10,7 @@ from typer import Option
 from eln_study.cli.terminal import Terminal
 
 if TYPE_CHECKING:
-    from eln_study.workspace.connection import Connection
+    from eln_study.workspace.mlflow_client import Connection
     from eln_study.workspace.store import PhaseStore
 
 Recipe = Annotated[
@@ -33,16 +33,16 @@ HERE = Path()
 
 
 def connect(workspace: Path, tracking_uri: str | None) -> Connection:
-    from eln_study.workspace.connection import Connection
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.mlflow_client import Connection
+    from eln_study.workspace.workspace import Workspace
 
     return Connection(Workspace(workspace), tracking_uri, notify=Terminal().notice)
 
 
 def open_store(workspace: Path, storage: str | None) -> PhaseStore:
     from eln_study.study.where import Where
-    from eln_study.workspace.claims import inherit_claims
-    from eln_study.workspace.folder import Workspace
+    from eln_study.workspace.store_users import inherit_claims
+    from eln_study.workspace.workspace import Workspace
 
     where = Where(Workspace(workspace), storage=storage)
     store = where.store()

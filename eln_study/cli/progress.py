@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from eln_study.cli.terminal import Terminal, duration
-from eln_study.study.planning.plan import Plan
+from eln_study.study.plan import Plan
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.state import TrialState
 

@@ -13,7 +13,7 @@ from rich.text import Text
 from eln_study.cli.progress import Progress, size
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.outcome import execute, in_memory
-from eln_study.study.planning.plan import Plan
+from eln_study.study.plan import Plan
 from eln_study.study.runner import open_run
 from eln_study.study.where import Where
 

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import copy
+import io
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
-
-from eln_study.cli.pipes import text_output
 
 if TYPE_CHECKING:
     from eln_study.data.ingest.scan import OnScan
@@ -125,3 +124,30 @@ def duration(seconds: float) -> str:
         if seconds >= 1.5 * unit:
             return f"{seconds / unit:,.1f} {name}"
     return f"{seconds:.0f} s"
+
+
+class _Forgiving(io.FileIO):
+    def write(self, content: Any, /) -> int:
+        try:
+            return super().write(content)
+        except BrokenPipeError:
+            with open(os.devnull, "wb") as nowhere:  # also for libraries and child processes
+                os.dup2(nowhere.fileno(), self.fileno())
+            return super().write(content)
+
+
+def text_output(descriptor: int, *, own: bool, by_line: bool = False) -> TextIO:
+    """Closing it closes the descriptor only if that is its `own`."""
+    return io.TextIOWrapper(
+        io.BufferedWriter(_Forgiving(descriptor, "w", closefd=own)),
+        encoding=sys.stderr.encoding,
+        errors="backslashreplace",  # for a terminal that lacks Unicode
+        line_buffering=by_line,
+    )
+
+
+def outlive_readers() -> None:
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) and stream is getattr(sys, f"__{name}__"):
+            stream.flush()
+            setattr(sys, name, text_output(stream.fileno(), own=False, by_line=True))

@@ -13,14 +13,14 @@ from rich.filesize import decimal
 from eln_study.cli.terminal import Terminal
 from eln_study.report.results import Results, read_results, revisions, study_names
 from eln_study.report.table import Cell, Number, Table, number
-from eln_study.study.keys.phases import depends_on_length
-from eln_study.workspace.claims import claims_outside, removal_lock
-from eln_study.workspace.connection import Connection
+from eln_study.study.keys import depends_on_length
 from eln_study.workspace.features import SHARD
-from eln_study.workspace.folder import Workspace, disk_use
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import Status
 from eln_study.workspace.storage import PARTIAL
 from eln_study.workspace.store import Key, PhaseStore
+from eln_study.workspace.store_users import claims_outside, removal_lock
+from eln_study.workspace.workspace import Workspace, disk_use
 
 
 def _everything(connection: Connection) -> list[tuple[Results, float]]:

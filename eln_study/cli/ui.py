@@ -15,7 +15,7 @@ from contextlib import suppress
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
 from eln_study.report.results import revisions, study_names
-from eln_study.workspace.connection import OFFLINE, UI_PORT, Connection
+from eln_study.workspace.mlflow_client import OFFLINE, UI_PORT, Connection
 
 _LOOPBACK = "127.0.0.1"
 _KEEP_COLUMNS = "To keep a study's columns after Back, click 'Override saved view' above its table."

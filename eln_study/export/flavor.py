@@ -12,7 +12,7 @@ from eln_study.data.catalog import Decoding
 from eln_study.data.decode import open_image
 from eln_study.data.decode.images import rgb
 from eln_study.export.model import CODE_FOLDER, Predictor, read_description
-from eln_study.package import PACKAGE
+from eln_study.paths import PACKAGE
 
 
 class _Model:

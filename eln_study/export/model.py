@@ -18,13 +18,12 @@ from eln_study.config.settings import Evaluation, Model
 from eln_study.config.values import nested
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes, scale_image
-from eln_study.errors import InputError
+from eln_study.errors import InputError, first_line
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
 from eln_study.plugins.blame import blame
 from eln_study.plugins.own_files import modules_in
 from eln_study.training.prediction import segment
-from eln_study.workspace.secrets import first_line
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore
 

@@ -19,7 +19,7 @@ from eln_study.report.table import MISSING, Cell, Number, Table, as_caption
 from eln_study.report.varied import RATIO, parts
 from eln_study.report.wording import listed
 from eln_study.statistics import Comparison, Rule, judge, summarize
-from eln_study.workspace.folder import slug
+from eln_study.workspace.workspace import slug
 
 
 @dataclass(frozen=True)

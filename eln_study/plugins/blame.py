@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Collection
 from pathlib import Path
 
-from eln_study.package import PACKAGE
+from eln_study.paths import PACKAGE
 
 
 def blame(error: BaseException, own: Collection[str] = ()) -> str:

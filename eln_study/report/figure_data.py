@@ -8,7 +8,7 @@ from typing import Any
 import safetensors.numpy
 
 from eln_study.report.trial_result import TrialResult
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import PICTURES
 
 

@@ -17,9 +17,9 @@ from eln_study.report import folder_format as stored
 from eln_study.report.folder_readme import NO_SOURCES, readme
 from eln_study.report.portable import portable
 from eln_study.report.results import Results
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.sources import Sources, load_sources
 from eln_study.workspace.storage import write_atomically, write_together
+from eln_study.workspace.workspace import Workspace
 
 OTHER_SCORES = "other-scores"
 Notify = Callable[[str], None]

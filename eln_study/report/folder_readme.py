@@ -7,8 +7,8 @@ from collections import defaultdict
 
 from eln_study.report.results import Results
 from eln_study.version import __version__
-from eln_study.workspace.folder import slug
 from eln_study.workspace.sources import INPUTS, STUDY_FILE, YOURS, Rerun
+from eln_study.workspace.workspace import slug
 
 NO_SOURCES = (
     "The folder lacks the study file and any modules, as when an earlier release or another "

@@ -23,8 +23,8 @@ from eln_study.report.csv_file import results_csv
 from eln_study.report.drawing import theme
 from eln_study.report.results import Results
 from eln_study.report.sentence import sentences
-from eln_study.workspace.folder import slug
 from eln_study.workspace.storage import write_together
+from eln_study.workspace.workspace import slug
 
 _PAGES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),

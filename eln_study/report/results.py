@@ -25,7 +25,7 @@ from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.statistics import Comparison
 from eln_study.statistics.images import Counts
 from eln_study.workspace import records as r
-from eln_study.workspace.connection import Connection, study_of
+from eln_study.workspace.mlflow_client import Connection, study_of
 from eln_study.workspace.revisions import Revision, revisions_of
 
 if TYPE_CHECKING:

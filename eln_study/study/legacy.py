@@ -17,27 +17,13 @@ from eln_study.config.backbones import TIMM
 from eln_study.config.document import Node
 from eln_study.config.recipe import RECIPE_FOLDER
 from eln_study.config.seeds import digest
-from eln_study.config.settings import Evaluation, Settings
-from eln_study.study.hardware.precision import on_gpu_model
-from eln_study.study.keys.phases import Determinants
+from eln_study.config.settings import Evaluation
+from eln_study.study.hardware import on_gpu_model
+from eln_study.study.keys import Determinants, corrected_values
 from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key, PhaseStore
 
-_FIRST_SETTINGS = {
-    "": "seed filter threshold tau beta precision",
-    "data.": "labeled size resize crop",
-    "model.": "backbone weights width channels low_channels rates dropout embedding",
-    "eln.": "backbone weights width channels low_channels rates dropout aux_decoders alphas "
-    "alpha_scale slices",
-    "steps.": "pretrain eln semi",
-    "batch.": "labeled unlabeled",
-    "optim.": "lr backbone_scale weight_decay semi_scale schedule",
-    "augment.": "flip jitter grayscale",
-    "loss.": "pseudo contra contra_pixels",
-    "released.": "clean_view reset_student_every pooled_contra eln_logits pseudo_over_kept",
-    "log.": "every evaluate_every",
-}
 FIRST_SEARCH_KEYS = {"sampler", "trials", "pruner"}
 _RETUNED_RECIPES = ("demo", "small")
 _RESET = "released.reset_student_every"
@@ -45,27 +31,9 @@ _SMALL_BATCH_PIXELS = 2**19
 _CPU = re.compile(r"\S+ (DEFAULT|NO AVX|AVX\w*|VSX|Z VECTOR|SVE\w*)")
 
 
-def without_new_defaults(settings: Settings) -> dict[str, Any]:
-    """A setting that the first release lacked counts only where it differs from its default."""
-    defaults = _new_defaults(type(settings))
-    return {k: v for k, v in settings.flat().items() if k not in defaults or defaults[k] != v}
-
-
-@functools.cache
-def _new_defaults(kind: type[Settings]) -> dict[str, Any]:
-    first = {start + name for start, names in _FIRST_SETTINGS.items() for name in names.split()}
-    return {key: value for key, value in kind().flat().items() if key not in first}
-
-
 def unless_first_choice(choices: list[Any], first: list[Any]) -> list[Any]:
     """The first release had only one choice of metric or rule, and so did not hash it."""
     return [] if choices == first else choices
-
-
-def corrected_values(settings: Settings) -> dict[str, Any]:
-    """What stands in keys for a setting whose effect has been corrected since it was released."""
-    every = settings.released.reset_student_every
-    return {_RESET: [every, "before a step"]} if 0 < every <= settings.steps.semi else {}
 
 
 def corrections(trial: Determinants) -> list[str]:

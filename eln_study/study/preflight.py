@@ -5,17 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 
-from eln_study.errors import InputError
-from eln_study.study.hardware.machine import Node, this_machine
-from eln_study.study.hardware.precision import wants_cpu
-from eln_study.study.hardware.resources import check_weights
-from eln_study.study.planning.plan import Plan
-from eln_study.study.running.cluster import check_address, cluster_nodes, is_running
+from eln_study.errors import InputError, redact
+from eln_study.study.hardware import Node, this_machine, wants_cpu
+from eln_study.study.plan import Plan
+from eln_study.study.resources import check_weights
 from eln_study.study.running.sizing import share_for
+from eln_study.study.tune.cluster import check_address, cluster_nodes, is_running
 from eln_study.study.where import Where
-from eln_study.workspace import database
-from eln_study.workspace.connection import Connection, is_served, reach, say_if_ignored
-from eln_study.workspace.secrets import redact
+from eln_study.workspace import mlflow_sqlite
+from eln_study.workspace.mlflow_client import Connection, is_served, reach, say_if_ignored
 from eln_study.workspace.storage import Storage, can_write
 
 Notify = Callable[[str], None]
@@ -75,7 +73,7 @@ def _check_resources(plans: Mapping[Plan, Notify], where: Where, *, dry: bool) -
 def _check_mlflow(where: Where, notify: Notify) -> None:
     if not where.tracking_uri:
         say_if_ignored(where.workspace, notify)
-        database.check_readable(where.workspace.database)
+        mlflow_sqlite.check_readable(where.workspace.database)
     elif is_served(where.tracking_uri):
         Connection(where.workspace, where.tracking_uri, notify=notify)
     else:

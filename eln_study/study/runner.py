@@ -12,23 +12,22 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from eln_study.study.planning.changes import explain
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.rule_changes import rule_changes
+from eln_study.study.changes import explain, rule_changes
+from eln_study.study.plan import Plan
 from eln_study.study.preflight import preflight
+from eln_study.study.replicates import Replicates
 from eln_study.study.running.backlog import Backlog
-from eln_study.study.running.cluster import is_running, ray_session
 from eln_study.study.running.dispatch import Dispatcher
 from eln_study.study.running.logs import Logs
 from eln_study.study.running.queue import Queue
-from eln_study.study.running.sequential import Replicates
 from eln_study.study.running.sizing import Sizing
 from eln_study.study.tracking.tracker import Tracker
+from eln_study.study.tune.cluster import is_running, ray_session
 from eln_study.study.where import Where
-from eln_study.workspace.claims import Claims, announce, inherit_claims
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.store import PhaseStore
+from eln_study.workspace.store_users import Claims, announce, inherit_claims
+from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from eln_study.study.search.proposer import Search
@@ -157,7 +156,7 @@ class Run:
                 session = ray_session(self.where.address, code, meanwhile=lambda: self._connection)
                 with session as scratch, _on_signals(queue.stop):
                     self._track()
-                    from eln_study.study.running.tuning import run_trials
+                    from eln_study.study.tune.tuner import run_trials
 
                     run_trials(queue, local or self._size(joined=True), scratch)
         except SystemExit:  # while it starts, Ray answers SIGTERM with this

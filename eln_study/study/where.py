@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from eln_study.errors import InputError
-from eln_study.workspace.folder import Workspace
-from eln_study.workspace.secrets import redact
+from eln_study.errors import InputError, redact
 from eln_study.workspace.storage import open_storage
+from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from eln_study.config.settings import Settings
@@ -40,8 +39,8 @@ class Where:
             raise InputError(f"--storage: cannot read {store.storage}: {redact(error)}") from None
 
     def _auto_precision(self, settings: Settings) -> str:
-        from eln_study.study.hardware import precision
-        from eln_study.study.running import cluster
+        from eln_study.study import hardware as precision
+        from eln_study.study.tune import cluster
 
         if self.address or cluster.is_running():
             return precision.on_cluster(settings, cluster.cluster_nodes(self.address))

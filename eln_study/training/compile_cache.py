@@ -22,7 +22,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from eln_study.config.seeds import digest
-from eln_study.package import cache_folder
+from eln_study.paths import cache_folder
 
 _VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 _OURS = re.compile(r"/cpu-[0-9a-f]{12}/\d+$")

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eln_study.config.seeds import digest
-from eln_study.package import cache_folder
+from eln_study.paths import cache_folder
 from eln_study.workspace.storage import Folder, Storage, write_atomically
 from eln_study.workspace.store import Arrays, DamagedError, Key
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from eln_study.config.fields import is_option, marks_of
 from eln_study.config.values import Location
-from eln_study.workspace.secrets import redact
+from eln_study.errors import redact
 
 HIDDEN = "***"
 _START = r"(?<![\w./~*)\]}>%-])(?:\w+:/{2,3})?"

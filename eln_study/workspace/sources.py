@@ -7,8 +7,8 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.workspace import Workspace
 
 STUDY_FILE = "study.yaml"
 INPUTS = "inputs"

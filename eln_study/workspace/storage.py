@@ -15,9 +15,8 @@ from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock, Timeout
 
-from eln_study.errors import InputError
-from eln_study.workspace.aws import Access
-from eln_study.workspace.secrets import redact
+from eln_study.errors import InputError, redact
+from eln_study.workspace.s3 import Access
 
 PARTIAL = ".partial"
 

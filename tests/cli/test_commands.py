@@ -11,7 +11,7 @@ from support import COMMAND, ROOT, STUDIES, cli, free_port, plain_data, write_st
 import eln_study
 from eln_study.cli.terminal import Terminal
 from eln_study.report.table import Table
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import eln_study
 from eln_study.cli.main import app
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from make_cases import put
 from PIL import Image
 from support import plan_of, settings_of
 
-from eln_study.cli import data_check, models
+from eln_study.cli import check_data as data_check
+from eln_study.cli import models
 from eln_study.cli.terminal import Terminal
 from eln_study.config.overrides import layer, parse_assignments
 from eln_study.export.flavor import _load_pyfunc

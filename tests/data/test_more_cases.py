@@ -34,7 +34,7 @@ from eln_study.data.catalog import Sample
 from eln_study.data.classes import CITYSCAPES
 from eln_study.data.ingest.finding.list_reader import select
 from eln_study.errors import InputError
-from eln_study.study.planning.metric import scores_of
+from eln_study.study.checks import scores_of
 
 PLAIN = ("images/{s}/s{n}.png", "masks/{s}/s{n}.png")
 

@@ -25,11 +25,11 @@ from eln_study.config.document import parse
 from eln_study.config.writing import to_yaml
 from eln_study.report import findings, summary
 from eln_study.report.portable import portable
-from eln_study.study.planning.sources import sources_of
+from eln_study.study.rerun_files import sources_of
 from eln_study.study.running.logs import Logs
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.masking import Mask
 from eln_study.workspace.sources import save_sources
+from eln_study.workspace.workspace import Workspace
 
 ABSOLUTE = re.compile(r"""(?:^|[\s"'=(\[,>])/(?:[\w.-]+/)+""")
 MODULE = """

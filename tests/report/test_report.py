@@ -7,11 +7,11 @@ import subprocess
 import pytest
 from support import plan_of
 
+from eln_study.errors import redact
 from eln_study.report import findings, summary
 from eln_study.report.page import write_report
 from eln_study.report.results import Results, TrialResult
-from eln_study.workspace.folder import slug
-from eln_study.workspace.secrets import redact
+from eln_study.workspace.workspace import slug
 
 NAMES = [
     "=1+1",

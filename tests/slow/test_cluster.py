@@ -27,7 +27,7 @@ from support import (
     write_study,
 )
 
-from eln_study.study.running.cluster import loopback_environment, scratch_folder
+from eln_study.study.tune.cluster import loopback_environment, scratch_folder
 
 pytestmark = pytest.mark.slow
 BIN = Path(sys.executable).parent

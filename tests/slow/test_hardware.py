@@ -15,7 +15,7 @@ import psutil
 import pytest
 from support import cli, connect, end_tree, free_port, run_json, start, write_study
 
-from eln_study.study.running.cluster import loopback_environment, scratch_folder
+from eln_study.study.tune.cluster import loopback_environment, scratch_folder
 
 pytestmark = pytest.mark.slow
 FILTER = """\
@@ -184,7 +184,7 @@ def test_a_cluster_that_scales_up_to_gpus_which_do_not_work(tmp_path):
 
 def test_a_gpu_that_ray_finds_on_a_mac_is_not_counted():
     script = """
-from eln_study.study.running.cluster import ray_session
+from eln_study.study.tune.cluster import ray_session
 def as_on_a_mac():
     from ray._private.accelerators import AppleGPUAcceleratorManager as Apple
     import ray._private.accelerators as found

@@ -12,7 +12,7 @@ import psutil
 import pytest
 from support import ROOT, end_tree, plain_data, wait_for
 
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.slow
 SMOKE = ["search_spaces/aux_decoders.yaml", "--recipe", "smoke", "--replicates", "1", "--json"]

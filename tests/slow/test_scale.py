@@ -6,8 +6,8 @@ from eln_study.report.page import write_report
 from eln_study.study.runner import Where
 from eln_study.study.running.state import TrialState
 from eln_study.study.tracking.tracker import Tracker
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from support import COMMAND, PUBLIC, ROOT, STUDIES, end_tree, needs_public_data, run_json
 
 import eln_study
-from eln_study.study.running.cluster import ray_session
+from eln_study.study.tune.cluster import ray_session
 
 pytestmark = pytest.mark.slow
 REPLICATES = {"aux_decoders": 2, "filters": 2, "losses": 2}  # for intervals; the others get one

@@ -5,10 +5,9 @@ import torch
 from driving import Lab
 
 from eln_study.errors import InputError
-from eln_study.study.running.faults import describe
 from eln_study.study.running.job import Update
 from eln_study.study.running.logs import Logs
-from eln_study.study.running.output import bounded, drain
+from eln_study.study.tune.worker_output import bounded, describe, drain
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from eln_study.data.loading.batches import normalize
 from eln_study.data.loading.cached import CachedSource, Encoded, draw_view
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, load_student, model_bytes
-from eln_study.study.pricing.encoding import price_encoding
+from eln_study.study.cost import price_encoding
 from eln_study.training.features import LiveFeatures
 from eln_study.training.metrics import confusion, mean_iou
 from eln_study.training.trainer import Trainer

@@ -9,11 +9,10 @@ from driving import Lab
 from support import plan_of, settings_of
 
 from eln_study.errors import InputError
-from eln_study.study.hardware import machine, precision
-from eln_study.study.hardware.machine import Node, usable_cpus
-from eln_study.study.hardware.resources import gpu_bytes, share_of
-from eln_study.study.pricing import estimate
-from eln_study.study.running.versions import made_with
+from eln_study.study import cost as estimate
+from eln_study.study import hardware
+from eln_study.study.hardware import Node, made_with, usable_cpus
+from eln_study.study.resources import gpu_bytes, share_of
 from eln_study.training.gpus import Card, try_card
 
 A100, T4 = Card("A100", 40 * 10**9, True), Card("T4", 4 * 10**9)
@@ -95,7 +94,7 @@ def test_a_dry_run_prices_the_trials_that_share_a_gpu(tmp_path, monkeypatch):
     ],
 )
 def test_auto_precision_on_a_cluster(nodes, expected):
-    assert precision.on_cluster(settings_of(), nodes) == expected
+    assert hardware.on_cluster(settings_of(), nodes) == expected
 
 
 @pytest.mark.parametrize(
@@ -127,7 +126,7 @@ def test_compiling_counts_as_other_hardware():
 
 
 def test_a_try_that_ends_python_is_a_problem():
-    (card,) = machine.read_cards(subprocess.CompletedProcess([], -11, "", ""))
+    (card,) = hardware.read_cards(subprocess.CompletedProcess([], -11, "", ""))
     assert "exit status -11" in card.problem
 
 

@@ -38,7 +38,7 @@ def test_one_arm_runs_with_its_baseline_as_in_the_whole_study(tmp_path):
 
 def test_a_time_limit_stops_a_grid_and_the_same_command_continues_it(tmp_path, monkeypatch):
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr("eln_study.study.running.clock.time", clock)
+    monkeypatch.setattr("eln_study.study.limits.time", clock)
     lab, text = Lab(tmp_path, score), STUDY + "time_limit: 0.5"
     for _ in range(3):
         assert lab.run(text) == 1 and "time limit" in lab.said

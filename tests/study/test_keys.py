@@ -6,7 +6,7 @@ from support import ROOT, plain_data, plan_of
 from eln_study.config.methods import METHODS, Traits
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
-from eln_study.study.keys.reads import settings_read
+from eln_study.study.keys import settings_read
 
 
 def keys_of(tmp_path, *given):

@@ -14,8 +14,8 @@ from support import ROOT
 
 from eln_study.config.settings import Settings
 from eln_study.methods import losses
-from eln_study.package import PACKAGE
-from eln_study.study.keys.code import Code
+from eln_study.paths import PACKAGE
+from eln_study.study.code_version import Code
 from eln_study.training import optimizer
 
 RECORD = json.loads(method.RECORD.read_text())

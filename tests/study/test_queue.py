@@ -8,7 +8,7 @@ from support import write_study
 
 from eln_study import InputError
 from eln_study.api import make_plans
-from eln_study.study.preview import preview, together
+from eln_study.study.dry_run import preview, together
 from eln_study.study.running.queue import Queue
 
 
@@ -87,7 +87,7 @@ def test_a_phase_waits_for_a_shorter_one_of_another_study(lab):
 
 def test_a_time_limit_leaves_out_the_time_that_other_studies_have(lab, monkeypatch):
     clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
-    monkeypatch.setattr("eln_study.study.running.clock.time", clock)
+    monkeypatch.setattr("eln_study.study.limits.time", clock)
     queue, search = queue_of(
         lab, a="search: {trials: 9, time_limit: 25}\nspace: {tau: {min: 0.1, max: 1}}"
     )

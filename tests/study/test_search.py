@@ -11,7 +11,7 @@ from support import ROOT, connect, run_json, write_study
 from eln_study.errors import InputError
 from eln_study.study.running.job import Update
 from eln_study.study.search.asha import falls_behind
-from eln_study.workspace.folder import sqlite_uri
+from eln_study.workspace.workspace import sqlite_uri
 
 SEARCH = """
 search: {{sampler: tpe, trials: {trials}, pruner: asha}}

@@ -13,11 +13,11 @@ from eln_study.api import load_results, make_plan
 from eln_study.data.decode import read_image
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.export.model import Predictor
-from eln_study.study.preview import preview
+from eln_study.study.dry_run import preview
 from eln_study.study.running.job import Job
-from eln_study.study.running.worker import Worker
+from eln_study.study.tune.worker import Worker
 from eln_study.study.where import Where
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 
 @pytest.fixture

@@ -135,7 +135,7 @@ def test_refusals(tmp_path, text, message):
 
 
 def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
-    from eln_study.study.planning.metric import scores_of
+    from eln_study.study.checks import scores_of
 
     (lab := Lab(tmp_path)).run("replicates: 1\nspace: {filter: [eln, threshold, supervised]}")
     for state in lab.states:

@@ -8,7 +8,7 @@ from support import plain_data, save
 
 from eln_study.config.data_settings import Generated
 from eln_study.data.generated import draw
-from eln_study.study.running import worker
+from eln_study.study.tune import worker
 
 ONE = "replicates: 1"
 

@@ -11,10 +11,10 @@ import torch
 from driving import Lab
 from support import plain_data, save, start, write_study
 
-from eln_study.study.hardware import precision
-from eln_study.study.keys.code import PACKAGE, Code
-from eln_study.study.running import worker
+from eln_study.study import hardware as precision
+from eln_study.study.code_version import PACKAGE, Code
 from eln_study.study.running.job import Job
+from eln_study.study.tune import worker
 from eln_study.workspace.storage import Folder, Lease
 from eln_study.workspace.store import PhaseStore, PhaseWriter, Result
 

@@ -60,7 +60,7 @@ def test_each_arms_winner_meets_the_others_on_fresh_replicates(tmp_path):
 
 def test_a_time_limit_leaves_every_arm_with_as_many_points(tmp_path, monkeypatch):
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr("eln_study.study.running.clock.time", clock)
+    monkeypatch.setattr("eln_study.study.limits.time", clock)
     (lab := Lab(tmp_path, score)).run(STUDY + "time_limit: 0.5")
     assert points(lab) == {"threshold": 1, "eln": 1}
     assert sum(state.trial.role == "confirmation" for state in lab.states) == 9

@@ -7,10 +7,10 @@ import pytest
 from support import ROOT, cli, connect
 
 from eln_study.api import load_results, load_study, make_plan
-from eln_study.study.hardware import precision
-from eln_study.study.preview import preview
+from eln_study.study import hardware as precision
+from eln_study.study.dry_run import preview
 from eln_study.study.where import Where
-from eln_study.workspace.folder import Workspace
+from eln_study.workspace.workspace import Workspace
 
 
 @pytest.fixture

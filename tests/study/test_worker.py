@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from support import plan_of, trainer_of
 
-from eln_study.study.running import worker
 from eln_study.study.running.job import Job
+from eln_study.study.tune import worker
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import PhaseStore
 

@@ -17,7 +17,7 @@ from eln_study.models.encoders.narrow import Block
 from eln_study.models.layers import AtrousConv, HalvingConv
 from eln_study.models.resizing import conv_of_enlarged, resize
 from eln_study.models.segmenter import Segmenter
-from eln_study.package import PACKAGE
+from eln_study.paths import PACKAGE
 from eln_study.training.filters import Eln, Secn
 from eln_study.training.optimizer import Optimizer
 

@@ -14,7 +14,7 @@ from eln_study.data.loading.source import Source
 from eln_study.methods import losses, method_class
 from eln_study.methods.filters.paper import Eln, KeepAll
 from eln_study.models.segmenter import enlarge_logits
-from eln_study.study.pricing.estimate import step_seconds
+from eln_study.study.cost import step_seconds
 from eln_study.training.networks import Networks
 from eln_study.training.trainer import DivergedError
 

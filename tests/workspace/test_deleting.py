@@ -13,10 +13,10 @@ from eln_study.cli.deleting import delete
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
 from eln_study.report.results import read_results
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import slug, sqlite_uri
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key
+from eln_study.workspace.workspace import slug, sqlite_uri
 
 GOES = "name: goes\nreplicates: 1\nspace: {tau: [0.1, 0.2]}"
 STAYS = "name: stays\nreplicates: 1\nspace: {tau: [0.2, 0.3]}"

@@ -14,7 +14,7 @@ from eln_study.cli.main import status
 from eln_study.cli.terminal import Terminal
 from eln_study.cli.tidying import clean
 from eln_study.report.results import read_results, study_names
-from eln_study.workspace.removal import Removal
+from eln_study.workspace.delete import Removal
 from eln_study.workspace.storage import open_storage
 from eln_study.workspace.store import PhaseStore
 

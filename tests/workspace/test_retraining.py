@@ -11,8 +11,8 @@ from tracked import TrackedLab
 import eln_study
 from eln_study.cli import models
 from eln_study.cli.terminal import Terminal
-from eln_study.workspace.folder import sqlite_uri
 from eln_study.workspace.store import Key, PhaseWriter
+from eln_study.workspace.workspace import sqlite_uri
 
 GRID = "replicates: 1\nspace: {tau: [0.1, 0.2]}"
 SEARCH = "replicates: 1\nsearch: {trials: 3, sampler: random}\nspace: {tau: {min: 0.1, max: 1}}"

@@ -8,8 +8,8 @@ from tracked import TrackedLab
 
 from eln_study import outcome
 from eln_study.report.results import read_results, revisions
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import sqlite_uri
+from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.workspace import sqlite_uri
 
 
 def ran(lab, tau):

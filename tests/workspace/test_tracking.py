@@ -13,12 +13,12 @@ import eln_study
 from eln_study.errors import InputError
 from eln_study.report.page import write_report
 from eln_study.report.results import read_results
-from eln_study.study.running.cluster import environment, loopback_environment
 from eln_study.study.tracking.trial_log import printed
-from eln_study.workspace import database
-from eln_study.workspace.connection import Connection
-from eln_study.workspace.folder import Workspace, sqlite_uri
+from eln_study.study.tune.cluster import environment, loopback_environment
+from eln_study.workspace import mlflow_sqlite
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.storage import open_storage
+from eln_study.workspace.workspace import Workspace, sqlite_uri
 
 FAILING = "replicates: 1\narms: {ok: {tau: 0.1}, wild: {optim.semi_scale: 1e15}}"
 
@@ -129,10 +129,10 @@ def test_a_new_database_is_what_mlflow_would_make(tmp_path, monkeypatch):
 
 def test_the_empty_database_is_kept_at_home_also_while_ray_starts(tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME")
-    monkeypatch.setattr("eln_study.package._HOME", str(tmp_path))
-    monkeypatch.setattr(database, "_migrated", lambda: b"empty")
+    monkeypatch.setattr("eln_study.paths._HOME", str(tmp_path))
+    monkeypatch.setattr(mlflow_sqlite, "_migrated", lambda: b"empty")
     with environment(loopback_environment(tmp_path)):
-        database.create(tmp_path / "mlflow.db")
+        mlflow_sqlite.create(tmp_path / "mlflow.db")
     assert list(tmp_path.glob(".cache/eln-study/*.db"))
 
 

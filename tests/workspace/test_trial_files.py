@@ -9,7 +9,7 @@ from tracked import TrackedLab
 
 from eln_study.cli import logs
 from eln_study.data.classes import palette
-from eln_study.study.tracking.sheets import sheets
+from eln_study.study.sample_images import sheets
 from eln_study.study.tracking.trial_log import printed
 
 

@@ -17,7 +17,7 @@ from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
 from eln_study.data.decode.facts import Facts, of_images, of_masks
 from eln_study.data.ingest.finding.words import Split
-from eln_study.package import cache_folder
+from eln_study.paths import cache_folder
 
 OnScan = Callable[[int, int], None]
 """Called with the number of files read, and the number to read."""

@@ -10,8 +10,8 @@ from typing import Any
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import StudyFile
 from eln_study.study import legacy
-from eln_study.study.planning.trial import Trial
-from eln_study.study.planning.truth import truth_of
+from eln_study.study.checks import truth_of
+from eln_study.study.trial import Trial
 from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, TrialRecord
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from eln_study.config.settings import Settings
-from eln_study.study.hardware.precision import on_this_machine
+from eln_study.study.hardware import on_this_machine
 from eln_study.study.legacy import Adoption
 from eln_study.workspace.records import PlanRecord
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.study.planning.trial import Trial
+from eln_study.study.trial import Trial
 from eln_study.workspace.store import Key, PhaseStore
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-from eln_study.study.planning.trial import Trial
 from eln_study.study.running.pace import Pace
+from eln_study.study.trial import Trial
 from eln_study.workspace.store import Key
 
 

@@ -9,19 +9,18 @@ from typing import Protocol
 
 from eln_study.config.settings import PHASES
 from eln_study.curves import Row
+from eln_study.errors import redact
+from eln_study.study.limits import Clock, Futility
 from eln_study.study.planning.record import in_order
 from eln_study.study.pricing.work import missing
 from eln_study.study.running.backlog import Backlog
-from eln_study.study.running.clock import Clock
-from eln_study.study.running.futility import Futility
 from eln_study.study.running.job import Job, Update
 from eln_study.study.running.logs import FAILED
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import for_counts, stored_counts, stored_result
-from eln_study.workspace.claims import Claims
 from eln_study.workspace.records import Status
-from eln_study.workspace.secrets import redact
 from eln_study.workspace.store import Key, PhaseStore
+from eln_study.workspace.store_users import Claims
 
 
 class Proposer(Protocol):

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from eln_study.study.running.state import TrialState
-from eln_study.workspace.folder import Workspace
 from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.workspace import Workspace
 
 FAILED = "Failed: "
 """Begins the line with which a failed trial's log ends."""

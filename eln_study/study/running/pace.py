@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from eln_study.config.settings import Phase
-from eln_study.study.planning.trial import Trial
 from eln_study.study.running.job import Update
+from eln_study.study.trial import Trial
 
 _ENOUGH_SECONDS = 2
 

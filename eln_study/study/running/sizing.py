@@ -8,12 +8,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from eln_study.config.overrides import located
-from eln_study.study.hardware.machine import Node, this_machine
-from eln_study.study.hardware.precision import wants_cpu
-from eln_study.study.hardware.resources import Share, amount, gpu_bytes, share_of
-from eln_study.study.planning.plan import Plan
+from eln_study.study.hardware import Node, this_machine, wants_cpu
+from eln_study.study.plan import Plan
+from eln_study.study.resources import Share, amount, gpu_bytes, share_of
 from eln_study.study.running.dispatch import Dispatcher
-from eln_study.study.running.nodes import survey
+from eln_study.study.tune.cluster import survey
 
 _SURVEY_SECONDS = 2
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from eln_study.config.settings import Phase
 from eln_study.curves import Row
-from eln_study.study.planning.trial import Trial
-from eln_study.study.running.output import bounded
+from eln_study.errors import redact
+from eln_study.study.trial import Trial
+from eln_study.study.tune.worker_output import bounded
 from eln_study.workspace.records import Status
-from eln_study.workspace.secrets import redact
 
 
 @dataclass(eq=False)

@@ -9,9 +9,9 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.trial import TrialState, create_trial
 
 from eln_study.config.seeds import Streams
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.space import Point
+from eln_study.study.plan import Plan
 from eln_study.study.search.memory import Memory
+from eln_study.study.search.space import Point
 
 _RANDOM_START = 8
 _TPE_DRAWS, _DRAWS, _MOST_LISTED = 3, 50, 10_000

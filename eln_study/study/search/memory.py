@@ -15,10 +15,10 @@ from optuna.trial import TrialState as State
 
 from eln_study.config.seeds import digest
 from eln_study.study import legacy
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.space import Point, Space
+from eln_study.study.plan import Plan
 from eln_study.study.search.asha import Curve
-from eln_study.workspace.folder import Workspace, sqlite_uri
+from eln_study.study.search.space import Point, Space
+from eln_study.workspace.workspace import Workspace, sqlite_uri
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 _OF_ITS_END = ("error", "last_step", "replicates")

@@ -12,12 +12,12 @@ from optuna.trial import TrialState as State
 from eln_study.curves import Row
 from eln_study.errors import InputError
 from eln_study.study import legacy
-from eln_study.study.planning.changes import differences
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.space import Point
-from eln_study.study.planning.trial import Trial
+from eln_study.study.changes import differences
+from eln_study.study.plan import Plan
 from eln_study.study.running.stored import stored_result
 from eln_study.study.search.memory import Memory
+from eln_study.study.search.space import Point
+from eln_study.study.trial import Trial
 from eln_study.workspace.store import DamagedError, Key, PhaseStore, curves_for
 
 

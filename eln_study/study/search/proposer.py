@@ -12,15 +12,15 @@ from optuna.trial import TrialState as State
 from eln_study.config.arms import Arm
 from eln_study.curves import Row
 from eln_study.errors import InputError
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.trial import Trial
-from eln_study.study.running.clock import Clock
-from eln_study.study.running.sequential import Replicates
+from eln_study.study.limits import Clock
+from eln_study.study.plan import Plan
+from eln_study.study.replicates import Replicates
 from eln_study.study.running.state import TrialState
 from eln_study.study.search.asha import Curve, evaluation, falls_behind
 from eln_study.study.search.drawing import candidates
 from eln_study.study.search.memory import Memory
 from eln_study.study.search.points import Points
+from eln_study.study.trial import Trial
 from eln_study.workspace.store import PhaseStore
 
 

@@ -14,19 +14,19 @@ from collections.abc import Callable
 import safetensors.numpy
 
 from eln_study.config.seeds import digest
-from eln_study.study.planning.plan import Plan
+from eln_study.errors import first_line
+from eln_study.study.plan import Plan
 from eln_study.study.running.state import TrialState
 from eln_study.study.running.stored import stored_counts
-from eln_study.study.tracking.sheets import sheets
+from eln_study.study.sample_images import sheets
 from eln_study.study.tracking.trial_log import trial_log
 from eln_study.study.tracking.trial_run import TrialRun, param_name
 from eln_study.workspace import records as r
-from eln_study.workspace.claims import announce
-from eln_study.workspace.connection import Connection, experiment_name
-from eln_study.workspace.folder import slug
+from eln_study.workspace.mlflow_client import Connection, experiment_name
 from eln_study.workspace.revisions import revisions_of
-from eln_study.workspace.secrets import first_line
 from eln_study.workspace.store import DamagedError, PhaseStore
+from eln_study.workspace.store_users import announce
+from eln_study.workspace.workspace import slug
 
 _SYNC_SECONDS = 5.0
 _PATIENCE_SECONDS = 30.0

@@ -8,12 +8,12 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from eln_study.study.planning.plan import Plan
-from eln_study.study.planning.trial import Trial
+from eln_study.study.hardware import library_versions
+from eln_study.study.plan import Plan
 from eln_study.study.running.state import TrialState
-from eln_study.study.running.versions import library_versions
+from eln_study.study.trial import Trial
 from eln_study.workspace import records as r
-from eln_study.workspace.connection import Connection
+from eln_study.workspace.mlflow_client import Connection
 
 if TYPE_CHECKING:
     from mlflow.entities import Metric, Param, Run

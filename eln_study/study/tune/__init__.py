@@ -1,0 +1,1 @@
+"""Ray Tune: the trainable, its workers, and starting Ray."""

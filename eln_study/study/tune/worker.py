@@ -1,0 +1,339 @@
+"""Takes one trial through its phases, training only what the store lacks."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import time
+import traceback
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from eln_study.config.settings import PHASES, Phase
+from eln_study.curves import Row
+from eln_study.data.catalog import Catalog
+from eln_study.errors import InputError
+from eln_study.methods import Method, method_class
+from eln_study.plugins.inputs import Watch
+from eln_study.study.hardware import made_with
+from eln_study.study.running.job import Job, Update
+from eln_study.study.tune.feature_cache import FeatureCache, store_encoder
+from eln_study.study.tune.worker_output import describe
+from eln_study.training.loop import DivergedError, Loop
+from eln_study.workspace.storage import LockLostError
+from eln_study.workspace.store import (
+    Arrays,
+    DamagedError,
+    Key,
+    PhaseStore,
+    PhaseWriter,
+    Result,
+    curves_for,
+    joined,
+)
+
+_REPORT_SECONDS = 1.5
+_WAIT_SECONDS = 0.25
+
+
+class Worker:
+    """Iterate over `run()` to train. Closing the iterator early saves a checkpoint."""
+
+    def __init__(
+        self,
+        job: Job,
+        catalog: Catalog,
+        store: PhaseStore,
+        loader_workers: int = 0,
+        code: str | None = None,
+    ) -> None:
+        """`code` is the version of the training code that this process has imported."""
+        self.job, self.catalog, self.store = job, catalog, store
+        self.loader_workers, self.code = loader_workers, code or job.code
+        self._files = Watch(job.files)
+        self._features: FeatureCache | None = None
+        self._loop: Loop | None = None
+        self._at: Key | None = None  # the phase that the loop is in
+        self._made_with: dict[str, str] = {}  # of that phase so far
+        self._cost: dict[str, float] = {}  # likewise; empty if an earlier release began it
+        self._update = Update("training", "pretrain", 0)
+        self._due = 0.0  # when the next update is
+        self._sent = 0.0  # the step of the last row sent
+
+    def run(self) -> Generator[Update, None, None]:
+        try:
+            self._prepare()
+            yield from self._prepare_frozen()
+            for phase, key in zip(PHASES, self.job.keys, strict=True):
+                while (result := self.store.result(key)) is None:
+                    yield from self._attempt(phase)
+                self._queue(result.rows)
+                if result.error:
+                    break
+            last = self._flush("ended")
+        except (
+            Exception
+        ) as error:  # one trial's fault, or that of a user's class, must not end the study
+            last = self._flush(*describe(error, self.job.plugins.hashes))
+            last.log = traceback.format_exc()
+        finally:
+            self._drop()
+        yield last
+
+    def _prepare(self) -> None:
+        if self.code != self.job.code:
+            raise InputError("the training code has changed since the study started. Run it again")
+        self._files.check()
+        if plugins := self.job.plugins:
+            plugins.install()
+            with suppress(OSError):  # a cluster's nodes need not have it
+                os.chdir(plugins.folder)
+
+    def _prepare_frozen(self) -> Iterator[Update]:
+        if (keys := self.job.frozen) is None:
+            return
+        settings = self.job.settings
+        waiting = store_encoder(self.store, keys.encoder, settings.model, self._files.check)
+        if keys.views:
+            self._features = FeatureCache(self.store.storage, keys.views, self.catalog, settings)
+            waiting = itertools.chain(waiting, self._features.build(self._files.check))
+        for share in waiting:
+            if time.monotonic() >= self._due:
+                self._update.encoded = share
+                yield self._flush("waiting")
+
+    def _attempt(self, phase: Phase, *, for_state: bool = False) -> Iterator[Update]:
+        """Wait for the phase, or work on it: to its end, or to the next pause."""
+        key = self._key(phase)
+        lock = self.store.lock(key)
+        while not lock.try_acquire():
+            self._update.phase, self._update.step = phase, 0
+            time.sleep(_WAIT_SECONDS)
+            yield self._flush("waiting")
+        try:
+            writer = PhaseWriter(self.store, key, lock)
+            if for_state:
+                if not self._load(key, "state"):
+                    yield from self._train(phase, writer)
+            elif writer.first is None:
+                yield from self._train(phase, writer)
+            elif self.store.result(key) is None:
+                yield from self._rescore(writer, writer.first)
+        except LockLostError:
+            self._drop()
+            self._update.notices.append(f"another worker has taken {phase} over from this one.")
+        finally:
+            lock.release()
+        if self.job.pausing:
+            yield self._flush("training")
+
+    def _train(self, phase: Phase, writer: PhaseWriter) -> Iterator[Update]:
+        key = writer.key
+        if self._at != key and not self._resume(key):
+            yield from self._start(phase)
+        loop = self._loop
+        assert loop is not None
+        self._at = key
+        pausing = self.job.pausing and phase == "semi"
+        if not loop.done and self._queue(loop.rows) and pausing:
+            return  # the pruner has yet to see the curve that was resumed
+        try:
+            yield from self._steps(loop, writer, pausing=pausing)
+            if loop.done:
+                yield from self._finish(loop, writer)
+        except DivergedError as error:
+            self._files.check()
+            if writer.first:
+                raise
+            writer.finish(Result(loop.rows, error=str(error), made_with=self._made_with))
+
+    def _steps(self, loop: Loop, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
+        """To the phase's end, or if `pausing` to its next evaluation."""
+        settings, self._due, compiled = self.job.settings, 0.0, None
+        try:
+            if settings.runtime.compile and loop.step == 0:  # its first step can take minutes
+                self._update.phase, self._update.step = loop.phase, 0
+                yield self._flush("training")
+            while not loop.done:
+                self._step(loop)
+                if compiled != loop.networks.compiler.active:  # known only once a step has run
+                    compiled = loop.networks.compiler.active
+                    conditions = made_with(loop.networks.device, settings, compiled=compiled)
+                    self._made_with = joined(self._made_with, conditions)
+                self._update.trained += 1
+                self._update.phase, self._update.step = loop.phase, loop.step
+                if not loop.done:  # the last row is yet to get its score
+                    self._queue(loop.rows[-1:])
+                    pause = pausing and loop.step % settings.log.evaluate_every == 0
+                    if pause or loop.step % settings.runtime.checkpoint_every == 0:
+                        writer.save_checkpoint(loop.step, *self._state())
+                    if pause:
+                        return
+                if time.monotonic() >= self._due:
+                    yield self._flush("training")
+        except GeneratorExit:
+            with suppress(OSError, LockLostError, InputError):
+                writer.save_checkpoint(loop.step, *self._state())
+            raise
+
+    def _step(self, loop: Loop) -> None:
+        before = self._update.seconds
+        with self._timed():
+            loop.train_step()
+        if self._cost:
+            self._cost["seconds"] += self._update.seconds - before
+            if counted := loop.counted:
+                self._cost |= {"step_flops": counted.flops, "memory": counted.memory}
+
+    def _start(self, phase: Phase) -> Iterator[Update]:
+        if phase == "pretrain":
+            self._new_loop()
+        else:
+            before = PHASES[PHASES.index(phase) - 1]
+            while self._at != self._key(before) and not self._load(self._key(before), "state"):
+                yield from self._attempt(before, for_state=True)  # it was cleaned away, or corrupt
+        assert self._loop is not None
+        self._loop.begin(phase)
+        self._made_with, self._cost = {}, {"seconds": 0, "step_flops": 0, "memory": 0}
+
+    def _resume(self, key: Key) -> bool:
+        points = self.store.resume_points(key)
+        return any(self._load(key, name, source) for _, source, name in points)
+
+    def _read(self, key: Key, name: str) -> tuple[Arrays, Any] | None:
+        try:
+            return self.store.load(key, name)
+        except DamagedError as error:
+            self._update.notices.append(f"{error}; falling back to what was stored before it.")
+            self.store.discard(key, name)
+            return None
+
+    def _load(self, key: Key, name: str, source: Key | None = None) -> bool:
+        """Put the loop into the phase `key`, from one of its files or from one of `source`."""
+        if (stored := self._read(source or key, name)) is None:
+            return False
+        arrays, progress = stored
+        scored_on = progress.get("validation", ""), progress.get("scoring")
+        progress["rows"] = curves_for(key, progress["rows"], *scored_on)
+        self._new_loop().load_state_dict(_tensors(arrays), progress)
+        self._at, self._made_with = key, progress.get("made_with", {})
+        self._cost = progress.get("cost", {})
+        return True
+
+    def _finish(self, loop: Loop, writer: PhaseWriter) -> Iterator[Update]:
+        state, progress = self._state()
+        writer.save("state", state, progress)
+        if writer.first:  # only its state was wanted
+            writer.tidy(keep=0)
+            return
+        with self._timed():
+            result = Result(loop.closing_rows(), made_with=self._made_with, cost=self._cost)
+        if loop.phase == "semi":
+            student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
+            needs = {
+                "code": self.job.plugins.sources("model.backbone", "model.head"),
+                "encoder": self.job.frozen and str(self.job.frozen.encoder),
+            }
+            writer.save("student", student, needs)
+            if not self.job.settings.supervised:
+                writer.save("teacher", _only(state, loop.networks.scored - {"student"}))
+            result.scores = yield from self._score(loop, writer)
+        writer.finish(result)
+
+    def _rescore(self, writer: PhaseWriter, first: Result) -> Iterator[Update]:
+        """Score a finished `semi` on other images. The student is always there to be scored."""
+        key, supervised = writer.key, self.job.settings.supervised
+        if (student := self._read(key, "student")) is None:
+            raise InputError(f"its student is gone. Remove {self.store.storage}/phases/{key}")
+        arrays = {f"student/{name}": array for name, array in student[0].items()}
+        teacher = None if supervised else self._read(key, "teacher") or self._read(key, "state")
+        if teacher:
+            arrays |= teacher[0]
+        elif not supervised:
+            self._update.notices.append("its teacher was cleaned away; only the student is scored.")
+        loop = self._new_loop(None if teacher else Method)
+        progress = {"phase": "semi", "step": key.steps, "rows": []}
+        loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
+        rows = curves_for(key, first.rows, first.validation, first.scoring)
+        self._update.phase, self._update.step = "semi", key.steps
+        scores = yield from self._score(loop, writer)
+        writer.finish(replace(first, rows=rows, scores=scores))
+
+    def _score(self, loop: Loop, writer: PhaseWriter) -> Generator[Update, None, dict[str, float]]:
+        scoring = loop.scoring(untouched=True)
+        try:
+            while True:
+                with self._timed():
+                    self._update.scored = next(scoring)
+                if time.monotonic() >= self._due:
+                    yield self._flush("training")
+        except StopIteration as end:
+            scores: dict[str, float] = end.value
+        with self._timed():
+            pictures = loop.pictures()
+        self._files.check()
+        writer.save("pictures", pictures)
+        writer.save("counts", loop.counts)
+        return scores
+
+    def _key(self, phase: Phase) -> Key:
+        return self.job.keys[PHASES.index(phase)]
+
+    def _new_loop(self, method: type[Method] | None = None) -> Loop:
+        self._drop()  # frees its memory before the next is built
+        job, loaders = self.job, self.loader_workers
+        method = method or method_class(job.settings)
+        self._loop = Loop(
+            method, job.settings, self.catalog, job.subset, job.replicate, loaders, self._features
+        )
+        return self._loop
+
+    def _drop(self) -> None:
+        loop, self._loop, self._at = self._loop, None, None
+        if loop:
+            self._update.notices += loop.notices
+            loop.close()
+
+    def _state(self) -> tuple[Arrays, dict[str, Any]]:
+        assert self._loop is not None and self._at is not None
+        self._files.check()
+        tensors, progress = self._loop.state_dict()
+        progress |= {"validation": self._at.validation, "scoring": self._at.scoring}
+        progress |= {"made_with": self._made_with, "cost": self._cost}
+        return {name: tensor.numpy() for name, tensor in tensors.items()}, progress
+
+    def _queue(self, rows: list[Row]) -> bool:
+        new = [row for row in rows if row["step"] > self._sent]
+        if new:
+            self._update.rows += new
+            self._sent = new[-1]["step"]
+        return bool(new)
+
+    def _flush(self, state: Any, error: str = "") -> Update:
+        update, self._update = self._update, Update(state, self._update.phase, self._update.step)
+        update.state, update.error = state, error
+        self._due = time.monotonic() + _REPORT_SECONDS
+        if self._loop:
+            update.notices += self._loop.notices
+            self._loop.notices.clear()
+        return update
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._update.seconds += time.perf_counter() - start
+
+
+def _only(arrays: Arrays, networks: set[str]) -> Arrays:
+    return {name: array for name, array in arrays.items() if name.partition("/")[0] in networks}
+
+
+def _tensors(arrays: Arrays) -> dict[str, torch.Tensor]:
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}

@@ -1,0 +1,316 @@
+"""The connection to MLflow: the workspace's SQLite file, or a tracking server."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import shutil
+import socket
+import tempfile
+import time
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import urlsplit
+
+from eln_study.config.seeds import digest
+from eln_study.errors import InputError, first_line, redact
+from eln_study.workspace import mlflow_sqlite
+from eln_study.workspace.records import TAG_CURRENT, TAG_KIND, TAG_PLAN, PlanRecord
+from eln_study.workspace.workspace import Workspace, sqlite_uri
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Experiment, Run
+
+OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+"""Set before MLflow is imported or served, so that it contacts nothing by itself."""
+_PATIENCE = {  # by default, a server that is away blocks each call for four minutes
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+}
+_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
+_REACH_SECONDS = 4
+_VIEW = "trials"
+UI_PORT = 5000
+DEFAULT_EXPERIMENT_ID = "0"
+"""MLflow's own experiment, `Default`. Any program may log to it, and it cannot be deleted."""
+_DEFAULT, _DEFAULT_STUDY = "Default", "Default (eln-study)"
+_log = logging.getLogger("eln_study")
+
+
+def prepare_mlflow() -> None:
+    os.environ.update(OFFLINE)
+    for name, value in _PATIENCE.items():
+        os.environ.setdefault(name, value)
+    for name in ("alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+class Connection:
+    def __init__(
+        self,
+        workspace: Workspace,
+        uri: str | None = None,
+        *,
+        create: bool = False,
+        notify: Callable[[str], None] = _log.warning,
+    ) -> None:
+        self.workspace, self.notify = workspace, notify
+        self.uri = uri or sqlite_uri(workspace.database)
+        self.served = is_served(self.uri)
+        self.local = not uri
+        self.read_only = self.local and not create and not workspace.writable
+        if uri:
+            reach(uri)
+            self.client = self._connect(uri)
+        else:
+            say_if_ignored(workspace, notify)
+            self.client = self._connect_locally(create)
+        self.artifacts = Artifacts(self.client, notify)
+
+    def _connect_locally(self, create: bool) -> MlflowClient:
+        workspace = self.workspace
+        if not create and not workspace.database.is_file():
+            raise InputError(f"{workspace.root} holds no studies. Run one, or give --workspace.")
+        if self.read_only:
+            return self._connect(sqlite_uri(self._readable_database()))
+        with workspace.setting_up():  # two processes that create the database at once crash
+            if not workspace.database.exists():
+                prepare_mlflow()
+                mlflow_sqlite.create(workspace.database)
+            return self._connect(self.uri)
+
+    def _readable_database(self) -> Path:
+        """If a read-only workspace has moved, its artifact paths are corrected in a copy."""
+        workspace = self.workspace
+        if (former := workspace.former_artifacts) is None:
+            return workspace.database
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        copy = shutil.copyfile(workspace.database, Path(folder, "mlflow.db"))
+        mlflow_sqlite.move_artifacts(copy, former, workspace.artifacts.as_uri())
+        return copy
+
+    def _connect(self, uri: str) -> MlflowClient:
+        prepare_mlflow()
+        from mlflow import MlflowClient
+
+        try:
+            client = MlflowClient(uri)
+            client.search_experiments(max_results=1)
+        except Exception as error:  # from MLflow, SQLAlchemy, a database driver or HTTP
+            cause = first_line(error, 300)
+            raise InputError(f"cannot use MLflow at {redact(self.uri)}: {cause}") from None
+        return client
+
+    def experiment(self, study: str) -> Experiment | None:
+        """The study's experiment, even if it is deleted."""
+        found = self.client.get_experiment_by_name(study)
+        name = experiment_name(study)
+        # Earlier releases logged a study called Default to MLflow's own experiment. It stays there.
+        if name == study or (found and self.report_run(found.experiment_id)):
+            return found
+        return self.client.get_experiment_by_name(name)
+
+    def report_run(self, experiment_id: str) -> Run | None:
+        return next(iter(self.runs(experiment_id, f"tags.`{TAG_KIND}` = 'report'")), None)
+
+    def experiments(self, *, deleted_too: bool = False) -> list[Experiment]:
+        return _pages(partial(self.client.search_experiments, _view(deleted_too)))
+
+    def runs(self, experiment_id: str, where: str = "", *, deleted_too: bool = False) -> list[Run]:
+        """The oldest first."""
+        search = partial(self.client.search_runs, [experiment_id], where, _view(deleted_too))
+        return _pages(search)[::-1]
+
+    def plan(self, study: str, report: Run, revision: str) -> PlanRecord:
+        """The workspace's copy serves if it is the latest, so the artifact store may be away."""
+        with suppress(OSError, UnicodeError):
+            text = self.workspace.plan_file(study, revision).read_text(encoding="utf-8")
+            if digest(text) == report.data.tags.get(TAG_PLAN + revision):
+                return PlanRecord.model_validate_json(text)
+        stored = self.artifacts.read(report.info.run_id, f"plans/{revision}.json")
+        return PlanRecord.model_validate_json(stored)
+
+    def link(self, experiment_id: str, port: int = UI_PORT, address: str = "127.0.0.1") -> str:
+        """The runs table of a study's current trials. The UI itself opens on another view."""
+        return f"{self.page(f'/{experiment_id}/runs', port, address)}&viewStateShareKey={_VIEW}"
+
+    def report_link(
+        self, experiment_id: str, run_id: str, port: int = UI_PORT, address: str = "127.0.0.1"
+    ) -> str:
+        return self.page(f"/{experiment_id}/runs/{run_id}/artifacts/report.html", port, address)
+
+    def page(self, path: str, port: int, address: str) -> str:
+        """An address under the UI's list of experiments, with its screens for model training."""
+        host = redact(self.uri).rstrip("/") if self.served else f"http://{address}:{port}"
+        return f"{host}/#/experiments{path}?workflowType=machine_learning"
+
+    def save_view(self, experiment_id: str, metric: str, params: Sequence[str]) -> None:
+        """Store what `link` opens: the current trials, with their score and what was varied."""
+        scores = dict.fromkeys(f"metrics.`{name}`" for name in (metric, "miou"))
+        columns = [*scores, *(f"params.`{key}`" for key in (*params, "replicate"))]
+        state = {
+            "searchFilter": f"tags.`{TAG_CURRENT}` = 'true'",
+            "selectedColumns": columns,
+            "orderByKey": f"tags.`{TAG_KIND}`",  # the report, and then the latest trials
+            "orderByAsc": True,
+        }
+        view = {
+            "name": "Current trials",
+            "createdAt": time.time() * 1000,
+            "state": json.dumps(state),
+        }
+        tag = f"mlflow.sharedViewState.{_VIEW}"
+        self.client.set_experiment_tag(experiment_id, tag, json.dumps(view))
+
+
+def is_served(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
+
+
+def experiment_name(study: str) -> str:
+    return _DEFAULT_STUDY if study == _DEFAULT else study
+
+
+def study_of(experiment: Experiment) -> str:
+    return _DEFAULT if experiment.name == _DEFAULT_STUDY else str(experiment.name)
+
+
+def say_if_ignored(workspace: Workspace, notify: Callable[[str], None]) -> None:
+    """Call it where no --tracking-uri is given. A variable alone never sends a study elsewhere."""
+    if (uri := os.environ.get("MLFLOW_TRACKING_URI")) and uri != sqlite_uri(workspace.database):
+        notify(
+            f"MLFLOW_TRACKING_URI is ignored, and {workspace.database} is used. To use "
+            f"{redact(uri)}, give it as --tracking-uri."
+        )
+
+
+def _view(deleted_too: bool) -> int:
+    from mlflow.entities import ViewType
+
+    return int(ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY)
+
+
+def _pages(search: Callable[..., Any]) -> list[Any]:
+    found = list(page := search())
+    while page.token:
+        found += (page := search(page_token=page.token))
+    return found
+
+
+def reach(uri: str) -> None:
+    """Fail within seconds if nothing answers."""
+    try:
+        parts = urlsplit(uri)
+        scheme, port = parts.scheme.partition("+")[0], parts.port
+    except ValueError:
+        raise InputError("--tracking-uri is malformed. Percent-encode its password.") from None
+    if (scheme or uri.lower()).startswith(("databricks", "uc", "azureml", "arn")):
+        raise InputError(
+            f"--tracking-uri {redact(uri)}: Databricks and other managed MLflow services are not "
+            "supported. Give the http(s) URI of an `mlflow server`, or a database URI."
+        )
+    if scheme not in ("http", "https", "sqlite", *_PORTS):
+        raise InputError(f"--tracking-uri {redact(uri)}: should be an http(s) or database URI.")
+    try:
+        if scheme in ("http", "https"):
+            import requests
+
+            with suppress(requests.exceptions.SSLError):  # MLflow has its own certificate settings
+                requests.get(f"{uri.rstrip('/')}/health", timeout=_REACH_SECONDS)
+        elif scheme in _PORTS and parts.hostname:
+            socket.create_connection(
+                (parts.hostname, port or _PORTS[scheme]), _REACH_SECONDS
+            ).close()
+    except OSError as error:
+        raise InputError(
+            f"the tracking server {redact(uri)} is unreachable ({type(error).__name__}). Start "
+            "it, or correct --tracking-uri."
+        ) from None
+
+
+T = TypeVar("T")
+_REST = 20
+"""After a failure, the store is left alone for this many times as long as the failure took."""
+
+
+class Artifacts:
+    """`put` and `find` continue without a store that fails, and tell the user once."""
+
+    def __init__(self, client: MlflowClient, notify: Callable[[str], None]) -> None:
+        self.client, self.notify = client, notify
+        self._told, self._resting_until = False, 0.0
+
+    @property
+    def resting(self) -> bool:
+        return time.monotonic() < self._resting_until
+
+    def put(self, run_id: str, files: Mapping[str, bytes]) -> bool:
+        """Whether all of them arrived."""
+
+        def upload() -> bool:
+            with tempfile.TemporaryDirectory() as folder:
+                for name, content in files.items():
+                    Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+                    Path(folder, name).write_bytes(content)
+                self.client.log_artifacts(run_id, folder)
+            return True
+
+        return not files or bool(self._attempt(run_id, upload))
+
+    def find(self, run_id: str, name: str) -> bytes | None:
+        """A file at the top of the run's artifacts, if it can be had."""
+
+        def download() -> bytes | None:
+            there = name in [file.path for file in self.client.list_artifacts(run_id)]
+            return self._download(run_id, name) if there else None
+
+        return self._attempt(run_id, download)
+
+    def read(self, run_id: str, path: str) -> bytes:
+        """A file that the caller cannot do without."""
+        try:
+            return self._download(run_id, path)
+        except Exception as error:  # each artifact store has errors of its own
+            raise InputError(
+                f"MLflow cannot deliver {path} ({_cause(error)}). Run the study again."
+            ) from None
+
+    def _download(self, run_id: str, path: str) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            return Path(self.client.download_artifacts(run_id, path, folder)).read_bytes()
+
+    def _attempt(self, run_id: str, action: Callable[[], T]) -> T | None:
+        if self.resting:
+            return None
+        start = time.monotonic()
+        try:
+            return action()
+        except Exception as error:
+            self.client.get_run(run_id)  # raises if MLflow itself is at fault
+            self._resting_until = start + _REST * (time.monotonic() - start)
+            if not self._told:
+                self._told = True
+                self.notify(
+                    f"MLflow's artifact store fails ({_cause(error)}). Parameters, curves and "
+                    "scores are not affected. Once it works, run the same command again to add "
+                    "the files."
+                )
+            return None
+
+
+def _cause(error: BaseException) -> str:
+    while inner := error.__cause__ or error.__context__:  # the outer ones repeat long addresses
+        error = inner
+    if isinstance(error, ImportError) and (error.name or "").startswith("boto"):
+        return "it is on S3, which needs boto3: pip install 'eln-study[s3]'"
+    return first_line(error)
