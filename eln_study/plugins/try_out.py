@@ -15,7 +15,6 @@ from eln_study.config.methods import MethodTraits
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Settings
 from eln_study.config.training_settings import Runtime
-from eln_study.curves import SCORES
 from eln_study.data.loading.batches import Tensors
 from eln_study.methods import method_class
 from eln_study.methods.base import Method
@@ -26,6 +25,7 @@ from eln_study.methods.terms import build_term, call_term
 from eln_study.methods.views import Targets
 from eln_study.models.encoders import build_encoder
 from eln_study.models.segmenter import Segmenter
+from eln_study.scores import SCORES
 from eln_study.training.networks import Networks
 
 Shown = tuple[dict[str, Any], list[str]]

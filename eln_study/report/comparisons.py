@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from eln_study.report.images import Images
-from eln_study.report.metrics import describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
+from eln_study.scores import describe
 from eln_study.statistics import Comparison, Pair, Rule, judge, judge_family
 from eln_study.workspace.records import PlanRecord
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 
-from eln_study.report.metrics import FILTER_SCORES
 from eln_study.report.results import Results
 from eln_study.report.table import Cell, Table, number
 from eln_study.report.wording import data_note, shared_note, spread
+from eln_study.scores import FILTER_SCORES
 
 KEEP_EVERYTHING = (
     "'Keep everything' is the arm without a filter, on its own teacher. Most pixels are right, so "

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from eln_study.curves import CONFIDENT
 from eln_study.report.results import Results
 from eln_study.report.table import Cell, Table, number
 from eln_study.report.wording import data_note, shared_note
+from eln_study.scores import CONFIDENT
 from eln_study.statistics import summarize
 
 _WIPED_OUT = 0.2

@@ -16,12 +16,11 @@ import pandas as pd
 import safetensors.numpy
 
 from eln_study.config.settings import FILTERS
-from eln_study.curves import SCORES
 from eln_study.errors import InputError, suggest
 from eln_study.report.comparisons import Comparisons
 from eln_study.report.figure_data import FigureData
-from eln_study.report.metrics import Metric, describe
 from eln_study.report.trial_result import TrialResult, scores_by_replicate
+from eln_study.scores import SCORES, Metric, describe
 from eln_study.statistics import Comparison
 from eln_study.statistics.images import Counts
 from eln_study.workspace import records as r

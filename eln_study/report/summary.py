@@ -11,7 +11,6 @@ from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
 from eln_study.report.cost import cost_table
 from eln_study.report.details import decoder_table, filter_table
 from eln_study.report.diagnosis import class_table, error_table
-from eln_study.report.metrics import Metric
 from eln_study.report.points import points
 from eln_study.report.results import Results
 from eln_study.report.statistics import holm, paired
@@ -28,6 +27,7 @@ from eln_study.report.wording import (
     verdict_text,
     with_images_text,
 )
+from eln_study.scores import Metric
 from eln_study.statistics import Comparison, summarize
 
 _ALPHA_KEYS = {"eln.aux_decoders", "eln.alphas", "eln.alpha_scale"}

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from eln_study.config.settings import VOID
-from eln_study.curves import CONFIDENT, COVERAGES
+from eln_study.scores import CONFIDENT, COVERAGES
 
 _BOUNDARY_SHARE = 0.01
 _RANKED_PIXELS = 2**17

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Phase, Settings
-from eln_study.curves import Row
 from eln_study.data.catalog import Catalog, Sample, Subset
 from eln_study.data.loading.batches import Batches, Tensors
 from eln_study.data.loading.cached import CachedBatches, CachedSource, Features
 from eln_study.data.loading.feed import Feed
 from eln_study.data.loading.source import Bytes, Source
+from eln_study.scores import Row
 from eln_study.training import evaluation
 from eln_study.training.counting import Counted, counting
 from eln_study.training.devices import choose_device

@@ -28,7 +28,7 @@ import safetensors.numpy
 from numpy.typing import NDArray
 from safetensors import SafetensorError
 
-from eln_study.curves import Row
+from eln_study.scores import Row
 from eln_study.workspace.storage import PARTIAL, Lock, Storage
 
 Arrays = dict[str, NDArray[Any]]

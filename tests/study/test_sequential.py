@@ -11,7 +11,7 @@ from eln_study import run_study
 from eln_study.api import make_plans
 from eln_study.errors import InputError
 from eln_study.outcome import in_memory
-from eln_study.report.metrics import describe
+from eln_study.scores import describe
 
 STUDY = """
 margin: 1

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Protocol
 
 from eln_study.config.settings import PHASES
-from eln_study.curves import Row
 from eln_study.errors import redact
+from eln_study.scores import Row
 from eln_study.study.limits import Clock, Futility
 from eln_study.study.planning.record import in_order
 from eln_study.study.pricing.work import missing

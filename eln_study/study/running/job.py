@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from eln_study.config.settings import Phase, Settings
-from eln_study.curves import Row
 from eln_study.data.catalog import Subset
 from eln_study.plugins.plugin import Plugins
+from eln_study.scores import Row
 from eln_study.study.keys import FrozenKeys
 from eln_study.study.trial import Trial
 from eln_study.workspace.store import Key

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from eln_study.config.settings import Phase
-from eln_study.curves import Row
 from eln_study.errors import redact
+from eln_study.scores import Row
 from eln_study.study.trial import Trial
 from eln_study.study.tune.worker_output import bounded
 from eln_study.workspace.records import Status

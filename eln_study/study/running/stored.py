@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 
-from eln_study.curves import Row
+from eln_study.scores import Row
 from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore, Result, joined
 
 

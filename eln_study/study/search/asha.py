@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from eln_study.config.settings import Settings
-from eln_study.curves import Row
+from eln_study.scores import Row
 
 _REDUCTION = 3
 Curve = dict[int, float]

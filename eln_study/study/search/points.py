@@ -9,8 +9,8 @@ from contextlib import suppress
 from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as State
 
-from eln_study.curves import Row
 from eln_study.errors import InputError
+from eln_study.scores import Row
 from eln_study.study import legacy
 from eln_study.study.changes import differences
 from eln_study.study.plan import Plan

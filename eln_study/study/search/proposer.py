@@ -10,8 +10,8 @@ from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as State
 
 from eln_study.config.arms import Arm
-from eln_study.curves import Row
 from eln_study.errors import InputError
+from eln_study.scores import Row
 from eln_study.study.limits import Clock
 from eln_study.study.plan import Plan
 from eln_study.study.replicates import Replicates

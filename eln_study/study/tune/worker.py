@@ -14,11 +14,11 @@ from typing import Any
 import torch
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.curves import Row
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
 from eln_study.methods import Method, method_class
 from eln_study.plugins.inputs import Watch
+from eln_study.scores import Row
 from eln_study.study.hardware import made_with
 from eln_study.study.running.job import Job, Update
 from eln_study.study.tune.feature_cache import FeatureCache, store_encoder
