@@ -17,10 +17,10 @@ import psutil
 from PIL import Image
 
 from eln_study.config.data_settings import Generated
-from eln_study.config.document import from_python
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.settings import Settings
+from eln_study.config.yaml_file import from_python
 from eln_study.data.generated import draw
 
 TODAY = Path(__file__).resolve().parents[1]

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from eln_study.config.document import from_python, read_document
 from eln_study.config.overrides import Overrides, flatten, parse_assignments
-from eln_study.config.shipped import find_study
+from eln_study.config.recipe import find_study
 from eln_study.config.study_file import read_count, read_study
+from eln_study.config.yaml_file import from_python, read_document
 from eln_study.errors import InputError
 from eln_study.study.where import Where
 from eln_study.workspace.mlflow_client import Connection

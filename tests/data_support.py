@@ -10,10 +10,10 @@ import numpy as np
 from make_cases import H, W, put
 
 from eln_study.config.data_settings import Data
-from eln_study.config.document import from_python
 from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
+from eln_study.config.yaml_file import from_python
 from eln_study.data.ingest.checks import open_data
 from eln_study.data.loading.source import Source
 from eln_study.data.subsets import choose_subset

@@ -14,10 +14,10 @@ from PIL import Image
 
 from eln_study.api import make_plan
 from eln_study.config.data_settings import Generated
-from eln_study.config.document import from_python
 from eln_study.config.overrides import flatten, layer, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
+from eln_study.config.yaml_file import from_python
 from eln_study.data.generated import draw
 from eln_study.data.ingest.checks import open_data
 from eln_study.data.subsets import choose_subset

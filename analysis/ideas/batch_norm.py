@@ -7,7 +7,7 @@ from torch import Tensor
 
 from eln_study import Prediction
 from eln_study.methods.eln import ElnMethod
-from eln_study.models.buffers import buffers_kept
+from eln_study.models.layers import buffers_kept
 from eln_study.training.evaluation import eval_mode
 
 

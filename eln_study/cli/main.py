@@ -26,7 +26,7 @@ from eln_study.cli.options import (
     open_store,
 )
 from eln_study.cli.terminal import Terminal, json_channel, outlive_readers
-from eln_study.config.shipped import FOLDER, shipped_folder
+from eln_study.config.recipe import FOLDER, shipped_folder
 from eln_study.errors import InputError, redact
 from eln_study.version import __version__
 
@@ -229,9 +229,9 @@ def check_data(
 ) -> None:
     """Check a data set as a run would. Shows how it is read, class shares and overlays."""
     from eln_study.cli import check_data as data_check
-    from eln_study.config.document import from_python
     from eln_study.config.overrides import layer, parse_assignments
     from eln_study.config.recipe import load_recipe
+    from eln_study.config.yaml_file import from_python
     from eln_study.workspace.workspace import Workspace
 
     overrides = layer(

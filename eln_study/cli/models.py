@@ -105,15 +105,15 @@ def export_onnx(
     terminal: Terminal,
     size: tuple[int, int] | None = None,
 ) -> None:
-    from eln_study.export import onnx_model
+    from eln_study.export import onnx
 
-    onnx_model.require_libraries()
-    name = onnx_model.FILE_NAME
+    onnx.require_libraries()
+    name = onnx.FILE_NAME
     path = _folder(results, position, out, [] if force else [name]) / name
     with tempfile.TemporaryDirectory() as scratch:
         _write_student(results, position, store, Path(scratch))
         terminal.errors.print("Converting to ONNX, and checking the result ...")
-        exported = onnx_model.to_onnx(Predictor(scratch), size)
+        exported = onnx.to_onnx(Predictor(scratch), size)
     write_atomically(path, exported.content)
     _introduce(results, position, store, terminal)
     takes = "{}x{} (height x width)".format(*exported.size) if exported.size else "any size"

@@ -8,10 +8,9 @@ from typing import Annotated, Any, get_args
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from eln_study.config.backbones import HUB, TIMM, BuiltIn
 from eln_study.config.methods import FILTERS, METHODS
-from eln_study.config.network_settings import HEADS
-from eln_study.config.values import Location
+from eln_study.config.network_settings import HEADS, HUB, TIMM, BuiltIn
+from eln_study.config.value_types import Location
 
 NAMES = {"filter": FILTERS, "method": tuple(METHODS), "model.head": HEADS}
 """The built-in names of the settings that also take a user's class."""

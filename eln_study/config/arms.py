@@ -7,11 +7,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eln_study.config.document import Node, from_python
 from eln_study.config.overrides import Overrides, flatten, layer, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.config.study_file import MAX_TRIALS, Range, StudyFile
+from eln_study.config.yaml_file import Node, from_python
 from eln_study.errors import InputError, listed, suggest
 
 _WHOLE_STUDY = ("device", "runtime.cpus", "runtime.gpus")

@@ -1,16 +1,52 @@
-"""The settings under `model` and `eln`: the main network, and ELN with its auxiliary decoders."""
+"""The settings under `model`, `eln` and `cache`: the networks, and the cache of their features."""
 
 from __future__ import annotations
 
-from typing import Annotated
+import re
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from eln_study.config import readers as r
-from eln_study.config import values as v
-from eln_study.config.backbones import Backbone, WeightsSource
-from eln_study.config.references import one_of_or_own
-from eln_study.config.values import Section
+from eln_study.config import read_by as r
+from eln_study.config import value_types as v
+from eln_study.config.data_settings import Data
+from eln_study.config.training_settings import Augment, Evaluation
+from eln_study.config.value_types import PathText, Section, is_reference, one_of_or_own
+from eln_study.errors import InputError, suggest
+
+TIMM, HUB = "timm/", "hf://"
+BuiltIn = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
+
+
+def _known(name: Any) -> Any:
+    built_in = get_args(BuiltIn)
+    if name in built_in or is_reference(name):
+        return name
+    if not isinstance(name, str) or not name.startswith(TIMM):
+        hint = suggest(str(name), built_in)
+        raise ValueError(
+            f"should be one of {', '.join(built_in)}, {TIMM}NAME or module:Class.{hint}"
+        )
+    import timm
+
+    model = name.removeprefix(TIMM)
+    known = timm.list_pretrained() if "." in model else timm.list_models()
+    if model not in known:
+        hint = suggest(name, [TIMM + other for other in known if other[:3] == model[:3]])
+        raise ValueError(f"is not a model of timm {timm.__version__}.{hint}")
+    return name
+
+
+def _check_address(weights: str | None) -> str | None:
+    address = rf"{HUB}[\w.-]+/[\w.-]+(@[\w./-]+)?"
+    if weights and weights.startswith(HUB) and not re.fullmatch(address, weights):
+        raise ValueError(f"should be {HUB}OWNER/NAME, or {HUB}OWNER/NAME@REVISION")
+    return weights
+
+
+WeightsSource = Annotated[PathText, AfterValidator(_check_address)]
+Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}|:")], BeforeValidator(_known)]
+
 
 HEADS = ("deeplab", "linear", "light", "dpt")
 Rate = Annotated[v.PositiveCount, Field(le=16384)]
@@ -82,3 +118,48 @@ class Eln(Network):
     @property
     def active_alphas(self) -> tuple[float, ...]:
         return tuple(alpha * self.alpha_scale for alpha in self.alphas[: self.aux_decoders])
+
+
+_WITH_CACHE = r.only_with("enabled")
+SMALLEST_SIDE = 16
+
+
+class Cache(Section):
+    enabled: v.Switch = False
+    """Encode fixed views of each image once, for all trials. It needs `model.frozen` and `data.resize`."""  # noqa: E501
+    views: Annotated[v.PositiveCount, Field(le=64), _WITH_CACHE, r.BY_PERTURBATION] = 1
+    """Perturbed views of each training image. A method with more views gets as many as it has."""
+    stride: Annotated[v.PositiveCount, _WITH_CACHE] = 4
+    """Losses and filters work on images and masks that are smaller by this factor."""
+    precision: Annotated[Literal["auto", "float32", "bfloat16"], _WITH_CACHE] = "auto"
+    """The encoder's precision. `auto`: bfloat16 if supported. Maps are stored in bfloat16."""
+
+
+def check_served(cache: Cache, data: Data, augment: Augment, evaluation: Evaluation) -> None:
+    if data.resize is None:
+        raise InputError(
+            "the feature cache needs one size for all images. Set data.resize.",
+            "cache.enabled",
+            "data.resize",
+        )
+    if min(data.resize) // cache.stride < SMALLEST_SIDE:
+        message = f"data.resize / cache.stride should be at least {SMALLEST_SIDE} pixels."
+        raise InputError(message, "cache.stride", "data.resize")
+    if any(crop < side for crop, side in zip(data.crop, data.resize, strict=True)):
+        raise InputError(
+            f"the feature cache holds whole images, and cannot crop. Set data.crop to "
+            f"{list(data.resize)}, or cache.enabled to false.",
+            *("data.crop", "data.resize", "cache.enabled"),
+        )
+    moving = {
+        "augment.move": augment.move,
+        "augment.labeled": augment.labeled,
+        "evaluation.window": evaluation.window,
+    }
+    for key in (key for key, value in moving.items() if value):
+        raise InputError(
+            f"{key} needs the live encoder, because the feature cache holds fixed views of whole "
+            "images. Set cache.enabled to false, which is far slower, or leave it out.",
+            key,
+            "cache.enabled",
+        )

@@ -1,12 +1,12 @@
-"""Recipes: everything one training needs, shipped by name or written by the user."""
+"""Recipes, which hold all that one training needs, and the study files that are shipped."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from eln_study.config.document import Node, read_document
 from eln_study.config.overrides import Overrides, flatten, layer
+from eln_study.config.yaml_file import Node, read_document
 from eln_study.errors import InputError, suggest
 
 RECIPE_FOLDER = Path(__file__).parent / "recipes"
@@ -45,3 +45,31 @@ def load_recipe(reference: Node, _chain: tuple[Path, ...] = ()) -> Recipe:
     lists = entries.pop("lists").mapping("'lists'") if "lists" in entries else {}
     own = flatten(replace(document, value=entries), "a recipe")
     return Recipe(path.stem, layer(parent.overrides, own), parent.lists | lists)
+
+
+FOLDER = "search_spaces"
+
+
+def shipped_folder() -> Path:
+    """Inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / FOLDER if (package / FOLDER).is_dir() else package.parent / FOLDER
+
+
+def find_study(given: str | Path) -> Path:
+    """A bare name that is no file means the study in ./search_spaces, or else the shipped one."""
+    path = Path(given)
+    if path.is_file() or path.suffix or path.name != str(path):
+        return path
+    known = {
+        file.stem: file
+        for folder in (shipped_folder(), Path(FOLDER))
+        for file in sorted(folder.glob("*.yaml"))
+        if file.is_file()
+    }
+    if path.name in known:
+        return known[path.name]
+    if path.exists():
+        return path
+    hint = suggest(path.name, known) or f" Known: {', '.join(known)}."
+    raise InputError(f"'{path}' is neither a file nor a study's name.{hint}")

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic.fields import FieldInfo
 
 from eln_study.config.accepted import NAMES, schema_of, takes
-from eln_study.config.fields import TERMS, holds_options, setting_fields
+from eln_study.config.overrides import TERMS, holds_options, setting_fields
 from eln_study.config.study_file import KEYS, Search
 
 _SPELLED = {"type": "string", "pattern": r"^\s*[0-9.eE+-]+\s*(%|/\s*[0-9.]+)?\s*$"}

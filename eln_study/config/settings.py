@@ -1,7 +1,7 @@
 """Every setting of one training. The defaults are the paper's; recipes change them.
 
 The settings reference and the JSON Schema are generated from these models. A new setting's default
-must mean "as before", because keys leave it out. Its marks, from `readers.py`, say which phases
+must mean "as before", because keys leave it out. Its marks, from `read_by.py`, say which phases
 read it.
 """
 
@@ -11,14 +11,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from eln_study.config import readers as r
-from eln_study.config import values as v
-from eln_study.config.cache_settings import Cache, check_served
+from eln_study.config import read_by as r
+from eln_study.config import value_types as v
 from eln_study.config.data_settings import Data
 from eln_study.config.methods import FILTERS, METHODS
-from eln_study.config.network_settings import Eln, Model, Network
+from eln_study.config.network_settings import Cache, Eln, Model, Network, check_served
 from eln_study.config.phases import PHASES, Phase
-from eln_study.config.references import is_reference, one_of_or_own
 from eln_study.config.training_settings import (
     Augment,
     Batch,
@@ -30,7 +28,7 @@ from eln_study.config.training_settings import (
     Runtime,
     Steps,
 )
-from eln_study.config.values import Section
+from eln_study.config.value_types import Section, is_reference, one_of_or_own
 from eln_study.errors import InputError
 
 __all__ = [

@@ -11,11 +11,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
-from eln_study.config import values as v
-from eln_study.config.document import Node, from_python, read_document
+from eln_study.config import value_types as v
 from eln_study.config.overrides import Overrides, flatten, invalid
 from eln_study.config.recipe import DEFAULT_RECIPE, Recipe, load_recipe
-from eln_study.config.values import Section
+from eln_study.config.value_types import Section
+from eln_study.config.yaml_file import Node, from_python, read_document
 from eln_study.errors import InputError
 
 MAX_TRIALS = 10_000

@@ -6,11 +6,10 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from eln_study.config import readers as r
-from eln_study.config import values as v
+from eln_study.config import read_by as r
+from eln_study.config import value_types as v
 from eln_study.config.phases import PHASES, Phase
-from eln_study.config.references import one_of_or_own
-from eln_study.config.values import Section
+from eln_study.config.value_types import Section, one_of_or_own
 
 Jitter = tuple[v.Probability, v.Probability, v.Probability, v.Hue]
 Zoom = Annotated[float, Field(ge=1, le=4), BeforeValidator(v.parse_number)]

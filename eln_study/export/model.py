@@ -13,16 +13,14 @@ import safetensors.torch
 from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 
-from eln_study.config.references import is_reference
 from eln_study.config.settings import Evaluation, Model
-from eln_study.config.values import nested
+from eln_study.config.value_types import is_reference, nested
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes, scale_image
 from eln_study.errors import InputError, first_line
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
-from eln_study.plugins.blame import blame
-from eln_study.plugins.own_files import modules_in
+from eln_study.plugins.dependencies import modules_in, user_traceback
 from eln_study.training.prediction import segment
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore
@@ -112,7 +110,7 @@ def _build(model: Model, classes: int, path: Path) -> Segmenter:
     except Exception as error:  # the user's code can raise anything
         raise InputError(
             f"{path} needs your own {' and '.join(own)}, from {folder} or from Python's path: "
-            f"{blame(error)}"
+            f"{user_traceback(error)}"
         ) from None
     finally:
         importer.detach()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from eln_study.config.references import import_class
 from eln_study.config.settings import Settings
+from eln_study.config.value_types import import_class
 from eln_study.methods.base import Method
 from eln_study.methods.cps import Cps
 from eln_study.methods.eln import ElnMethod

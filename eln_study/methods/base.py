@@ -12,14 +12,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from eln_study.config.phases import has_reached
-from eln_study.config.references import is_reference
 from eln_study.config.settings import PHASES, VOID, Phase
+from eln_study.config.value_types import is_reference
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import Tensors, unpack
 from eln_study.data.loading.source import Bytes, Source
 from eln_study.methods import losses
-from eln_study.methods.terms import build_term, call_term
-from eln_study.methods.views import Labeled, Loss, Output, Targets, View, moved, scale_channels
+from eln_study.methods.views import (
+    Labeled,
+    Loss,
+    Output,
+    Targets,
+    View,
+    build_term,
+    call_term,
+    moved,
+    scale_channels,
+)
 from eln_study.models.segmenter import Segmenter, enlarge_logits
 from eln_study.training import evaluation
 from eln_study.training.diagnostics import PseudoLabels

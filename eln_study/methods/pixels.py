@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eln_study.models.constants import constant
+from eln_study.models.layers import constant
 
 _WINDOWS, _WINDOW_SIDE = 8, 32
 

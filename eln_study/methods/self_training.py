@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from eln_study.config.methods import NETWORK_FILTERS
-from eln_study.config.references import is_reference
 from eln_study.config.settings import VOID
+from eln_study.config.value_types import is_reference
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import Tensors
 from eln_study.data.loading.source import Bytes, Source

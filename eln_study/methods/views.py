@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import inspect
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor, nn
 
+from eln_study.config.training_settings import Term
+from eln_study.config.value_types import import_class
 from eln_study.data.loading.views import follow
 from eln_study.methods.pixels import at_features, feature_origin
 from eln_study.models.segmenter import Segmenter, enlarge_logits
@@ -130,3 +133,19 @@ class Loss(nn.Module):
     def forward(self, view: View) -> Tensor:
         """A scalar to minimise. It is called once for each view, in `semi`."""
         raise NotImplementedError(f"{type(self).__name__} has no forward method")
+
+
+def build_term(term: Term, classes: int, width: int) -> Loss:
+    kind = import_class(term.reference, Loss)
+    named = inspect.signature(kind.__init__).parameters
+    sizes = {name: size for name, size in (("classes", classes), ("width", width)) if name in named}
+    return kind(**sizes | term.options)
+
+
+def call_term(loss: Loss, view: View, progress: float) -> Tensor:
+    """Call a loss, and hold it to its contract."""
+    value = loss(replace(view, _progress=progress if loss.scheduled else None))
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        gave = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{type(loss).__name__}.forward should return a scalar tensor, not {gave}")
+    return value.reshape(())

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from eln_study.errors import InputError
-from eln_study.models.old_checkpoints import read_tar
+from eln_study.models.torch_tar import read_tar
 
 State = dict[str, Tensor]
 _WRAPPERS = ("state_dict", "model", "model_state_dict")

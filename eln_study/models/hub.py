@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from eln_study.config.backbones import HUB, TIMM
+from eln_study.config.network_settings import HUB, TIMM
 from eln_study.errors import InputError, headline
 
 _FILE = "model.safetensors"

@@ -1,7 +1,13 @@
-"""The layers that encoders and heads share."""
+"""The layers that encoders and heads share, and helpers for their buffers and constants."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import ParamSpec
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -47,3 +53,30 @@ class AtrousConv(nn.Conv2d):
         weight = self.weight[:, :, 1 - down : 2 + down, 1 - across : 2 + across]
         padding = (rate * down, rate * across)
         return F.conv2d(x, weight, padding=padding, dilation=[side or 1 for side in padding])
+
+
+@contextmanager
+def buffers_kept(module: nn.Module) -> Iterator[None]:
+    """Inside, the module works on copies of its buffers, which are then thrown away."""
+    buffers = [(m, name, b) for m in module.modules() for name, b in m.named_buffers(recurse=False)]
+    for owner, name, buffer in buffers:
+        setattr(owner, name, buffer.clone())
+    try:
+        yield
+    finally:
+        for owner, name, buffer in buffers:
+            setattr(owner, name, buffer)
+
+
+P = ParamSpec("P")
+
+
+def constant(make: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    # What is made in inference mode could not be used in training later.
+    known: Callable[..., Tensor] = functools.lru_cache(256)(torch.inference_mode(False)(make))
+
+    @functools.wraps(make)
+    def get(*given: P.args, **named: P.kwargs) -> Tensor:
+        return (make if torch.compiler.is_compiling() else known)(*given, **named)
+
+    return get

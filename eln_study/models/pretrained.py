@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor, nn
 
-from eln_study.config.backbones import HUB, TIMM
+from eln_study.config.network_settings import HUB, TIMM
 from eln_study.config.settings import Network
 from eln_study.errors import InputError, listed
 from eln_study.models import hub

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eln_study.models.constants import constant
+from eln_study.models.layers import constant
 
 _LONGEST_SIDE = 128  # beyond it, a product's zeros cost more than torch's slow kernel
 _MOST_CHANNELS = 64  # of a map with channels last

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eln_study.config.references import import_class, is_reference
 from eln_study.config.settings import Model
+from eln_study.config.value_types import import_class, is_reference
 from eln_study.models.encoders import Encoder, build_encoder
 from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.heads import Head, build_head

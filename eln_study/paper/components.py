@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from eln_study.config.fields import TERMS
+from eln_study.config.overrides import TERMS
 from eln_study.paper.layout import Entry, Layout, Names
 from eln_study.report.table import MISSING, TICK
 from eln_study.report.varied import text_of, title, users_of, varied_keys

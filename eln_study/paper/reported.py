@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eln_study.config.text import read_text
-from eln_study.config.values import parse_number
+from eln_study.config.value_types import parse_number
 from eln_study.data.ingest.tables import Row, as_word, rows_of
 from eln_study.errors import InputError
 from eln_study.report.table import from_csv_cell

@@ -6,7 +6,7 @@ import ast
 from pathlib import Path
 from typing import Any
 
-from eln_study.config.fields import field_of
+from eln_study.config.overrides import field_of
 from eln_study.report.csv_file import read_with_rows
 from eln_study.report.results import Results
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec
 
-from eln_study.plugins.own_files import Module
+from eln_study.plugins.dependencies import Module
 
 _imported: set[str] = set()
 """The users' modules that this process has been given so far."""

@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 from eln_study.config.methods import METHODS, NETWORK_FILTERS, MethodTraits, Traits
 from eln_study.config.overrides import Overrides
-from eln_study.config.references import is_reference
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
+from eln_study.config.value_types import is_reference
 from eln_study.errors import InputError
-from eln_study.plugins import importer, own_files
-from eln_study.plugins.blame import blame
-from eln_study.plugins.inputs import Pinned
-from eln_study.plugins.live_class import MAIN, LiveClass
-from eln_study.plugins.own_files import Module
+from eln_study.plugins import dependencies, importer
+from eln_study.plugins.dependencies import Module, user_traceback
+from eln_study.plugins.notebook_class import MAIN, NotebookClass
 from eln_study.plugins.plugin import Plugin, Plugins
+from eln_study.plugins.snapshot import FileSnapshot
 
 
 class Slot(NamedTuple):
@@ -38,7 +37,9 @@ class Loaded(NamedTuple):
     notices: list[str]
 
 
-def load_plugins(settings: Settings, overrides: Overrides, classes: int, pinned: Pinned) -> Loaded:
+def load_plugins(
+    settings: Settings, overrides: Overrides, classes: int, pinned: FileSnapshot
+) -> Loaded:
     """Every class of the user's that the settings name, and the traits of the whole training."""
     plugins, notices = Plugins(folder=str(Path.cwd())), list[str]()
     learns = settings.filter in NETWORK_FILTERS
@@ -111,37 +112,37 @@ def _load(
     classes: int,
     folders: Sequence[Path],
     others: Plugins,
-    pinned: Pinned,
+    pinned: FileSnapshot,
 ) -> tuple[Plugin, dict[str, Any], list[str]]:
     """Look in `folders` and then on Python's path, and try the class on a random batch."""
     # Before the watch begins, so that what torch opens is not put down to the user's class.
-    from eln_study.plugins.try_out import try_out
+    from eln_study.plugins.smoke_test import smoke_test
 
     name, _, class_name = slot.reference.partition(":")
-    live = LiveClass.of(class_name, slot.setting) if name == MAIN else None
+    live = NotebookClass.of(class_name, slot.setting) if name == MAIN else None
     own, names = ("", live.imports) if live else (name, (name,))
     # A live class is tried as it is, and leaves the program its modules.
     sources = {k: v for p in others.by_setting.values() if not p.live for k, v in p.modules.items()}
     modules: dict[str, Module] = {}
     try:
         importer.install({})
-        modules = own_files.collect(names, folders, pinned, own)
+        modules = dependencies.collect(names, folders, pinned, own)
         if not live and name not in modules:
             looked = ", ".join(dict.fromkeys(map(str, folders)))
             message = f"the module '{name}' is not in {looked} or on Python's path."
             raise InputError(message, slot.setting)
         importer.install(sources if live else sources | modules)
-        with own_files.watching(folders) as seen:
-            shown, notices = try_out(slot.kind, slot.setting, settings, classes)
+        with dependencies.watching(folders) as seen:
+            shown, notices = smoke_test(slot.kind, slot.setting, settings, classes)
             # Only now are imports known that are made by name, or after a change to sys.path.
             late = seen.imported()
-            modules = own_files.collect([*names, *late], folders, pinned, own) | modules
-        paths = own_files.named_by(slot.options, folders) + seen.read()
+            modules = dependencies.collect([*names, *late], folders, pinned, own) | modules
+        paths = dependencies.named_by(slot.options, folders) + seen.read()
         files = {path: pinned.hash(path) for path in paths}
     except InputError:
         raise
     except Exception as error:  # the user's code can raise anything
-        cause = blame(error, [module.path for module in modules.values()])
+        cause = user_traceback(error, [module.path for module in modules.values()])
         message = f"the {slot.kind} {slot.reference} does not work: {cause}"
         raise InputError(message, slot.setting) from None
     finally:

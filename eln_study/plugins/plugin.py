@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 from eln_study.config.seeds import digest
 from eln_study.plugins import importer
-from eln_study.plugins.live_class import MAIN, LiveClass
-from eln_study.plugins.own_files import Module
+from eln_study.plugins.dependencies import Module
+from eln_study.plugins.notebook_class import MAIN, NotebookClass
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Plugin:
     """Its module, and all the user's own that this imports, by name."""
     files: dict[str, str]
     """The hash of each other file that it reads."""
-    live: LiveClass | None = None
+    live: NotebookClass | None = None
     """The class itself, if the running program has defined it."""
 
     @property
@@ -79,5 +79,5 @@ class Plugins:
             importer.detach()
 
     @property
-    def _live(self) -> list[LiveClass]:
+    def _live(self) -> list[NotebookClass]:
         return [plugin.live for plugin in self.by_setting.values() if plugin.live]

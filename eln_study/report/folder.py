@@ -11,7 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from eln_study.config.writing import to_yaml
+from eln_study.config.yaml_file import to_yaml
 from eln_study.errors import InputError
 from eln_study.report import folder_format as stored
 from eln_study.report.folder_readme import NO_SOURCES, readme

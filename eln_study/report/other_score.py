@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from eln_study.config.values import parse_number
+from eln_study.config.value_types import parse_number
 from eln_study.errors import InputError, suggest
 from eln_study.report.results import Results
 from eln_study.statistics.images import has_counts

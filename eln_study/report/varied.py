@@ -7,12 +7,11 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from eln_study.config.fields import TERMS, marks_of
 from eln_study.config.methods import METHODS, NETWORK_FILTERS, MethodTraits, Traits
-from eln_study.config.readers import Read, Use
-from eln_study.config.references import is_reference
+from eln_study.config.overrides import TERMS, marks_of
+from eln_study.config.read_by import Read, Use
 from eln_study.config.settings import Settings
-from eln_study.config.values import nested
+from eln_study.config.value_types import is_reference, nested
 from eln_study.errors import InputError
 from eln_study.report.results import Results
 from eln_study.report.wording import value_text

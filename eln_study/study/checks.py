@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from eln_study.config.backbones import TIMM
 from eln_study.config.background import is_background
-from eln_study.config.document import Node
-from eln_study.config.references import is_reference
+from eln_study.config.network_settings import TIMM
 from eln_study.config.seeds import digest
+from eln_study.config.value_types import is_reference
+from eln_study.config.yaml_file import Node
 from eln_study.data.catalog import Catalog
 from eln_study.errors import listed, suggest
 from eln_study.study.trial import Trial

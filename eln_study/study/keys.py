@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from eln_study.config.backbones import HUB, TIMM
 from eln_study.config.background import background_class
-from eln_study.config.fields import TERMS, marks_of
 from eln_study.config.methods import Traits
+from eln_study.config.network_settings import HUB, TIMM
+from eln_study.config.overrides import TERMS, marks_of
 from eln_study.config.phases import PHASES, Phase, has_reached
-from eln_study.config.readers import Read, Use
-from eln_study.config.references import is_reference
+from eln_study.config.read_by import Read, Use
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Evaluation, Network, Settings
+from eln_study.config.value_types import is_reference
 from eln_study.data.catalog import Catalog, Sample, Subset
 from eln_study.errors import InputError
 from eln_study.models import hub
-from eln_study.plugins.inputs import Pinned
 from eln_study.plugins.plugin import Plugins
+from eln_study.plugins.snapshot import FileSnapshot
 from eln_study.workspace.store import Key
 
 
@@ -123,7 +123,11 @@ _DATA_SIZE = ("data.size", "data.resize", "data.crop")
 
 
 def phase_inputs(
-    settings: Settings, settled: dict[str, str], traits: Traits, plugins: Plugins, pinned: Pinned
+    settings: Settings,
+    settled: dict[str, str],
+    traits: Traits,
+    plugins: Plugins,
+    pinned: FileSnapshot,
 ) -> tuple[dict[Phase, dict[str, Any]], dict[str, Weights]]:
     """What each phase reads, with hashes for code and weights; and those weights, by network.
 
@@ -245,7 +249,7 @@ class Weights(NamedTuple):
     is_file: bool = False
 
 
-def pin_weights(network: Network, setting: str, pinned: Pinned) -> Weights:
+def pin_weights(network: Network, setting: str, pinned: FileSnapshot) -> Weights:
     """`imagenet` stays a word only where it means a fixed URL, as it does in torchvision."""
     source = network.weights
     assert source is not None

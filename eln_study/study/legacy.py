@@ -13,11 +13,11 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from eln_study.config.backbones import TIMM
-from eln_study.config.document import Node
+from eln_study.config.network_settings import TIMM
 from eln_study.config.recipe import RECIPE_FOLDER
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Evaluation
+from eln_study.config.yaml_file import Node
 from eln_study.study.hardware import on_gpu_model
 from eln_study.study.keys import Determinants, corrected_values
 from eln_study.workspace.records import PlanRecord

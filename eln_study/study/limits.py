@@ -6,7 +6,7 @@ import functools
 import time
 from collections import Counter
 
-from eln_study.config.fields import is_option
+from eln_study.config.overrides import is_option
 from eln_study.study.running.state import TrialState
 from eln_study.study.trial import Trial
 

@@ -16,8 +16,8 @@ from eln_study.data.ingest.checks import open_data
 from eln_study.data.ingest.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
-from eln_study.plugins.inputs import Pinned
 from eln_study.plugins.loader import load_plugins
+from eln_study.plugins.snapshot import FileSnapshot
 from eln_study.study.checks import (
     advice,
     background_notice,
@@ -52,7 +52,7 @@ class Plan:
         """A plan that runs `beside` another has its code, and checks no data set again."""
         self.study, self._on_scan, self.site = study, on_scan, site or Site()
         self.code: Code = beside.code if beside else Code.read()
-        self._pinned: Pinned = beside._pinned if beside else Pinned()
+        self._pinned: FileSnapshot = beside._pinned if beside else FileSnapshot()
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
         self.trials: list[Trial] = []

@@ -10,14 +10,12 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
 
-from eln_study.config.backbones import HUB
-from eln_study.config.document import Node
-from eln_study.config.fields import is_option
-from eln_study.config.overrides import Overrides, flatten, resolve
-from eln_study.config.references import is_reference
+from eln_study.config.network_settings import HUB
+from eln_study.config.overrides import Overrides, flatten, is_option, resolve
 from eln_study.config.study_file import Range, StudyFile
-from eln_study.config.writing import to_yaml
-from eln_study.plugins.own_files import named_by
+from eln_study.config.value_types import is_reference
+from eln_study.config.yaml_file import Node, to_yaml
+from eln_study.plugins.dependencies import named_by
 from eln_study.study.plan import Plan
 from eln_study.study.trial import Trial
 from eln_study.workspace.masking import (

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from eln_study.config.backbones import TIMM
+from eln_study.config.network_settings import TIMM
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError

@@ -16,7 +16,7 @@ from eln_study.models.encoders import Encoder
 from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
-from eln_study.training.compiling import Compiler
+from eln_study.training.compile import Compiler
 from eln_study.training.devices import autocast
 from eln_study.training.optimizer import Optimizer, learning_rate
 

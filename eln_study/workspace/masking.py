@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 from typing import Any
 
-from eln_study.config.fields import is_option, marks_of
-from eln_study.config.values import Location
+from eln_study.config.overrides import is_option, marks_of
+from eln_study.config.value_types import Location
 from eln_study.errors import redact
 
 HIDDEN = "***"

@@ -6,9 +6,8 @@ import re
 import pytest
 from support import ROOT
 
-from eln_study.config.document import from_python, parse
-from eln_study.config.fields import setting_fields
-from eln_study.config.overrides import flatten, layer, resolve
+from eln_study.config.overrides import flatten, layer, resolve, setting_fields
+from eln_study.config.yaml_file import from_python, parse
 from eln_study.errors import InputError
 
 PAGE = (ROOT / "docs/settings.md").read_text(encoding="utf-8")

@@ -21,8 +21,7 @@ from tracked import TrackedLab
 from eln_study import InputError, load_results, load_study
 from eln_study.api import make_plans
 from eln_study.cli.reporting import report
-from eln_study.config.document import parse
-from eln_study.config.writing import to_yaml
+from eln_study.config.yaml_file import parse, to_yaml
 from eln_study.report import findings, summary
 from eln_study.report.portable import portable
 from eln_study.study.rerun_files import sources_of

@@ -11,7 +11,7 @@ import torch
 from support import train, trainer_of
 
 from eln_study.config.settings import PHASES
-from eln_study.training import compiling
+from eln_study.training import compile as compiling
 from eln_study.training.optimizer import Optimizer
 
 pytestmark = pytest.mark.slow

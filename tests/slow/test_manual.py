@@ -24,11 +24,10 @@ from support import ROOT, catalog_of, plain_data
 from eln_study import api
 from eln_study.cli.main import app
 from eln_study.config.arms import expand, further_pairs, make_arm
-from eln_study.config.document import from_python, parse
 from eln_study.config.overrides import layer, parse_assignments
-from eln_study.config.recipe import load_recipe
-from eln_study.config.shipped import find_study
+from eln_study.config.recipe import find_study, load_recipe
 from eln_study.config.study_file import KEYS, read_study
+from eln_study.config.yaml_file import from_python, parse
 
 pytestmark = pytest.mark.slow
 

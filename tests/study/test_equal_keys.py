@@ -7,7 +7,7 @@ from driving import TINY
 from support import write_study
 
 from eln_study.api import make_plan
-from eln_study.config.fields import setting_fields
+from eln_study.config.overrides import setting_fields
 from eln_study.config.settings import PHASES
 from eln_study.errors import InputError
 from eln_study.training.trainer import Trainer

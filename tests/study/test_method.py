@@ -85,8 +85,8 @@ def test_no_default_has_changed():
 MATHEMATICS = ("training", "methods", "models", "data/loading", "data/generated.py")
 NO_MATHEMATICS = {
     # Forwarders, hardware, and the ways by which bytes arrive.
-    *("trainer.py", "compiling.py", "compile_cache.py", "gpus.py", "devices.py"),
-    *("feed.py", "verified.py", "hub.py", "checkpoints.py", "old_checkpoints.py"),
+    *("trainer.py", "compile.py", "gpus.py", "devices.py"),
+    *("feed.py", "verified.py", "hub.py", "checkpoints.py", "torch_tar.py"),
     *("in_memory", "_fetch", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
     *("state_dict", "load_state_dict", "fit"),

@@ -16,12 +16,12 @@ from eln_study.data.generated import CLASS_NAMES, draw
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import scale_image
 from eln_study.errors import InputError
-from eln_study.export import onnx_model
+from eln_study.export import onnx
 from eln_study.export.model import Predictor, model_bytes, write_code
 from eln_study.export.onnx_graph import scale_like_pillow
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
-from eln_study.plugins.own_files import modules_in
+from eln_study.plugins.dependencies import modules_in
 
 MINE = """
 import torch
@@ -59,7 +59,7 @@ def images(*sizes):
 
 
 def session_of(model):
-    onnx_model.require_libraries()
+    onnx.require_libraries()
     import onnxruntime
 
     return onnxruntime.InferenceSession(model)
@@ -135,7 +135,7 @@ def test_the_graph_scales_as_pillow_does():
 def test_with_data_resize_it_takes_any_size_also_through_windows(tmp_path):
     changes = {"data.resize": [40, 56], "evaluation.window": [48, 24]}
     predictor = untrained(tmp_path, OWN | changes)
-    exported = onnx_model.to_onnx(predictor)
+    exported = onnx.to_onnx(predictor)
     session = session_of(exported.content)
     assert exported.size is None
     for size in ((40, 56), (300, 171), (40, 200), (17, 33)):
@@ -145,12 +145,12 @@ def test_with_data_resize_it_takes_any_size_also_through_windows(tmp_path):
 def test_without_it_the_size_is_that_of_the_data_or_has_to_be_given(tmp_path):
     root = plain_data(tmp_path / "data", train=1, val=2)  # two of 48x48, and one of 39x43
     predictor = untrained(tmp_path, OWN | {"data.root": root, "data.size": 32})
-    exported = onnx_model.to_onnx(predictor)
+    exported = onnx.to_onnx(predictor)
     assert exported.size == (48, 48) and "differ in size" in exported.notices[0]
     root.rename(tmp_path / "gone")
     with pytest.raises(InputError, match="--size 480x640"):
-        onnx_model.to_onnx(predictor)
-    session = session_of(onnx_model.to_onnx(predictor, (70, 101)).content)
+        onnx.to_onnx(predictor)
+    session = session_of(onnx.to_onnx(predictor, (70, 101)).content)
     assert agreement(session, predictor, images(*[(70, 101)] * 3)) >= 0.999
 
 
@@ -164,7 +164,7 @@ def test_without_it_the_size_is_that_of_the_data_or_has_to_be_given(tmp_path):
 def test_a_class_that_onnx_cannot_hold_is_refused(tmp_path, capfd, fault, said):
     predictor = untrained(tmp_path, OWN | {"model.head_options": {"fault": fault}})
     with pytest.raises(InputError, match=said):
-        onnx_model.to_onnx(predictor)
+        onnx.to_onnx(predictor)
     assert capfd.readouterr() == ("", "")
 
 
@@ -180,5 +180,5 @@ def test_a_class_that_onnx_cannot_hold_is_refused(tmp_path, capfd, fault, said):
 )
 def test_the_other_encoders_and_heads(tmp_path, model):
     predictor = untrained(tmp_path, {"model": model})
-    session = session_of(onnx_model.to_onnx(predictor, (50, 70)).content)
+    session = session_of(onnx.to_onnx(predictor, (50, 70)).content)
     assert agreement(session, predictor, images(*[(50, 70)] * 5)) >= 0.999

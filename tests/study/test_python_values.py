@@ -11,7 +11,7 @@ from support import STUDIES, write_study
 
 from eln_study import InputError
 from eln_study.api import make_plan
-from eln_study.config.shipped import find_study
+from eln_study.config.recipe import find_study
 
 CELL = """
 import dataclasses, enum, functools, math

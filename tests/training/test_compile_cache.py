@@ -8,12 +8,12 @@ import pytest
 import torch
 from driving import Lab
 
-from eln_study.training import compile_cache, compiling
-from eln_study.training.compile_cache import CompileCache
+from eln_study.training import compile as compiling
+from eln_study.training.compile import CompileCache
 
 SCRIPT = """
 import os, torch
-from eln_study.training.compile_cache import this_process_cache
+from eln_study.training.compile import this_process_cache
 this_process_cache()
 print(torch.backends.cpu.get_cpu_capability(), os.environ["TORCHINDUCTOR_CACHE_DIR"])
 """
@@ -30,9 +30,9 @@ def test_another_instruction_set_gets_another_folder_in_the_users_own_place(tmp_
 
 
 def test_the_kind_of_cpu_names_the_folder(monkeypatch):
-    own = compile_cache._kind_of_cpu()
+    own = compiling._kind_of_cpu()
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "other")
-    assert compile_cache._kind_of_cpu() != own
+    assert compiling._kind_of_cpu() != own
 
 
 def test_only_what_is_newer_than_the_last_whole_step_is_removed(tmp_path):
@@ -49,9 +49,7 @@ def test_only_what_is_newer_than_the_last_whole_step_is_removed(tmp_path):
 
 def test_a_trial_that_falls_back_is_not_recorded_as_compiled(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch._inductor.runtime.cache_dir_utils", None)
-    monkeypatch.setattr(
-        compiling, "this_process_cache", compile_cache.this_process_cache.__wrapped__
-    )
+    monkeypatch.setattr(compiling, "this_process_cache", compiling.this_process_cache.__wrapped__)
     lab = Lab(tmp_path)
     assert lab.run("replicates: 1\nset: {runtime.compile: true}") == 8
     assert lab.states[0].status == "finished" and "without runtime.compile" in lab.said

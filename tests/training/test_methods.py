@@ -13,7 +13,7 @@ from eln_study.config.network_settings import HEADS
 from eln_study.config.settings import PHASES
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.methods import method_class, unimatch
-from eln_study.plugins.try_out import try_out
+from eln_study.plugins.smoke_test import smoke_test
 
 BRIEF = {"steps": {"pretrain": 2, "eln": 2, "semi": 3}, "log.evaluate_every": 100}
 OTHERS = ["unimatch", "unimatch_v2", "cps"]
@@ -164,7 +164,7 @@ def test_a_methods_published_settings_yield_to_any_that_are_given():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_what_the_plan_assumes_of_a_method_is_what_trying_it_shows(name):
-    shown, notices = try_out("method", "method", settings_of({"method": name}), 5)
+    shown, notices = smoke_test("method", "method", settings_of({"method": name}), 5)
     assert (shown["method"], notices) == (METHODS[name], [])
     assert issubclass(method_class(settings_of({"method": name})), SelfTraining) == (name != "cps")
     assert method_class(settings_of({"method": name, "filter": "supervised"})) is Method

@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn import metrics as reference
 
-from eln_study.training import metrics, ranking
+from eln_study.training import metrics
 
 
 def test_miou_matches_scikit_learn_and_leaves_out_absent_classes():
@@ -43,11 +43,11 @@ def test_undefined_ratios_are_skipped_and_counted():
 def test_the_surest_pixels_are_those_of_a_stable_sort(count):
     confidence = np.random.default_rng(0).random(100).round(1).astype(np.float32)
     expected = sorted(range(100), key=lambda i: -confidence[i])[:count]
-    assert np.flatnonzero(ranking.surest(confidence, count)).tolist() == sorted(expected)
+    assert np.flatnonzero(metrics.surest(confidence, count)).tolist() == sorted(expected)
 
 
 def test_scores_that_are_no_numbers_rank_nothing():
-    assert ranking.auroc(np.full(6, np.nan, np.float32), np.arange(6) < 4) is None
+    assert metrics.auroc(np.full(6, np.nan, np.float32), np.arange(6) < 4) is None
 
 
 @pytest.mark.parametrize("odd", [0.5, 1e30, 1e-30, -np.inf])
@@ -58,8 +58,8 @@ def test_auroc_counts_every_pair(levels, odd):
     score = (np.floor((rng.normal(size=600) + right) * levels) / levels).astype(np.float32)
     score[:3] = odd
     above, below = score[right, None] > score[~right], score[right, None] < score[~right]
-    assert ranking.auroc(score, right) == pytest.approx(
+    assert metrics.auroc(score, right) == pytest.approx(
         (1 + above.mean() - below.mean()) / 2, 1e-12
     )
     best = np.argsort(-score, kind="stable")[:250]
-    assert np.flatnonzero(ranking.surest(score, 250)).tolist() == sorted(best)
+    assert np.flatnonzero(metrics.surest(score, 250)).tolist() == sorted(best)

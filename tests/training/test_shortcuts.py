@@ -160,4 +160,4 @@ def test_the_package_uses_no_private_name_of_torch():
     )
     using = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())}
     # torch documents TorchDispatchMode, which counting.py uses, but exports it nowhere else.
-    assert using == {"compiling.py", "compile_cache.py", "counting.py"}
+    assert using == {"compile.py", "counting.py"}

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from eln_study.config.document import Node, parse
+from eln_study.config.yaml_file import Node, parse
 from eln_study.errors import InputError
 
 MAX_YAML_BYTES = 2**20

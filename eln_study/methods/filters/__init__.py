@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from eln_study.config.references import import_class
 from eln_study.config.settings import Settings
+from eln_study.config.value_types import import_class
 from eln_study.methods.filters.adaptive import Entropy, FreeMatch, SoftMatch
 from eln_study.methods.filters.base import Filter, Prediction, Selection, select
 from eln_study.methods.filters.paper import Eln, KeepAll, Oracle, Secn, Threshold

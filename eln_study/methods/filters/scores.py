@@ -16,14 +16,13 @@ from eln_study.data.catalog import Sample
 from eln_study.data.loading.source import Bytes, Item, Source
 from eln_study.methods.filters.base import Filter, Prediction, select
 from eln_study.methods.filters.paper import Oracle
-from eln_study.models.buffers import buffers_kept
+from eln_study.models.layers import buffers_kept
 from eln_study.models.segmenter import EncoderDecoder
 from eln_study.training.diagnostics import LabelCounts, PseudoLabels, RiskCoverage
 from eln_study.training.evaluation import a_few, eval_mode, images_of, in_batches, picture
-from eln_study.training.metrics import FilterScores
+from eln_study.training.metrics import FilterScores, surest
 from eln_study.training.networks import Networks
 from eln_study.training.prediction import sliding_windows, whole_logits
-from eln_study.training.ranking import surest
 
 _DTYPES = (torch.int64, torch.float32, torch.int64, torch.float32, torch.bool, torch.float32)
 """Of the parts of `FilterScorer._answer`."""

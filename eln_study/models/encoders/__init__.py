@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from eln_study.config.backbones import TIMM
-from eln_study.config.references import import_class, is_reference
+from eln_study.config.network_settings import TIMM
 from eln_study.config.settings import Network
+from eln_study.config.value_types import import_class, is_reference
 from eln_study.models.encoders.base import Encoder
 from eln_study.models.encoders.narrow import Narrow
 from eln_study.models.encoders.resnet import ResNet

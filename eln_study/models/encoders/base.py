@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from eln_study.models.buffers import buffers_kept
+from eln_study.models.layers import buffers_kept
 
 
 class Encoder(nn.Module):

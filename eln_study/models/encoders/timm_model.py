@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eln_study.config.backbones import TIMM
+from eln_study.config.network_settings import TIMM
 from eln_study.errors import InputError, headline
 from eln_study.models.encoders.base import Encoder
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from eln_study.config.references import import_class
 from eln_study.config.settings import Model
+from eln_study.config.value_types import import_class
 from eln_study.models.heads.base import Head
 from eln_study.models.heads.deeplab import DeepLabHead
 from eln_study.models.heads.dpt import DptHead

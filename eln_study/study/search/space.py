@@ -9,11 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 from eln_study.config.arms import Arm, make_arm
-from eln_study.config.document import Node, from_python
-from eln_study.config.fields import is_option
-from eln_study.config.overrides import Overrides, flatten, layer, resolve
+from eln_study.config.overrides import Overrides, flatten, is_option, layer, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.study_file import Range, StudyFile
+from eln_study.config.yaml_file import Node, from_python
 from eln_study.errors import InputError
 from eln_study.study.keys import chooses_data
 

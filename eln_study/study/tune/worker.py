@@ -17,7 +17,7 @@ from eln_study.config.settings import PHASES, Phase
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
 from eln_study.methods import Method, method_class
-from eln_study.plugins.inputs import Watch
+from eln_study.plugins.snapshot import FileGuard
 from eln_study.scores import Row
 from eln_study.study.hardware import made_with
 from eln_study.study.running.job import Job, Update
@@ -54,7 +54,7 @@ class Worker:
         """`code` is the version of the training code that this process has imported."""
         self.job, self.catalog, self.store = job, catalog, store
         self.loader_workers, self.code = loader_workers, code or job.code
-        self._files = Watch(job.files)
+        self._files = FileGuard(job.files)
         self._features: FeatureCache | None = None
         self._loop: Loop | None = None
         self._at: Key | None = None  # the phase that the loop is in

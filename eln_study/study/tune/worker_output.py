@@ -15,7 +15,7 @@ from typing import Literal
 
 from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError, first_line
-from eln_study.plugins.blame import blame
+from eln_study.plugins.dependencies import user_traceback
 
 _HEAD, _TAIL = 16_000, 48_000
 _GAP = "\n[... left out ...]\n"
@@ -114,7 +114,7 @@ def describe(error: Exception, own: Collection[str] = ()) -> Verdict:
     for cause in _chain(error):
         if message := _of_the_machine(cause):
             return "crashed", message
-    return ("crashed" if isinstance(error, OSError) else "failed"), blame(error, own)
+    return ("crashed" if isinstance(error, OSError) else "failed"), user_traceback(error, own)
 
 
 def _of_the_machine(error: BaseException) -> str:

@@ -6,8 +6,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from eln_study.config.data_settings import Data
-from eln_study.config.data_values import OTHER, span
+from eln_study.config.data_settings import OTHER, Data, span
 from eln_study.config.settings import VOID
 from eln_study.data.decode.masks import NO_DATA, TRANSPARENT
 from eln_study.data.ingest.meaning import binary

@@ -21,8 +21,7 @@ from eln_study.methods.base import Method
 from eln_study.methods.filters import Prediction, build_filter, select
 from eln_study.methods.filters.paper import NetworkFilter, input_channels
 from eln_study.methods.self_training import SelfTraining
-from eln_study.methods.terms import build_term, call_term
-from eln_study.methods.views import Targets
+from eln_study.methods.views import Targets, build_term, call_term
 from eln_study.models.encoders import build_encoder
 from eln_study.models.segmenter import Segmenter
 from eln_study.scores import SCORES
@@ -36,7 +35,7 @@ _NOT_A_CURVE = ("step", "val/", "pseudo/", *SCORES)
 _BATCH_PARTS = ("images", "truth", "clean", "inside", "hidden")
 
 
-def try_out(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
+def smoke_test(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
     tries = {
         "encoder": _encoder,
         "head": _head,

@@ -18,7 +18,7 @@ def file_hash(path: str) -> str:
     return _hash(path, _stamp(path))
 
 
-class Pinned:
+class FileSnapshot:
     """Files and findings as a plan first had them, also for the trials that it adds later."""
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Pinned:
         return found
 
 
-class Watch:
+class FileGuard:
     """Holds files to the content that they had when the study was planned."""
 
     def __init__(self, hashes: Mapping[str, str]) -> None:

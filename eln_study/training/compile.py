@@ -7,14 +7,21 @@ a process. No rate, weight or temperature is, so a search over those compiles no
 from __future__ import annotations
 
 import functools
+import itertools
+import os
+import platform
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock, Timeout
 
+from eln_study.config.seeds import digest
 from eln_study.errors import headline
-from eln_study.training.compile_cache import CompileCache, this_process_cache
+from eln_study.paths import cache_folder
 
 _OPTIONS: dict[str, Any] = {
     "fallback_random": True,  # dropout then draws what it draws without compiling
@@ -80,3 +87,56 @@ def _compiled_call() -> tuple[Callable[..., Any], tuple[type[BaseException], ...
     autograd.force_non_lazy_backward_lowering = True  # else it could fail in `backward()`
     compiled = torch.compile(_call, fullgraph=True, dynamic=False, options=_OPTIONS)
     return compiled, (exc.TorchDynamoException, ImportError, OSError)
+
+
+_VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
+_OURS = re.compile(r"/cpu-[0-9a-f]{12}/\d+$")
+
+
+class CompileCache:
+    """The first folder for this kind of CPU under `root` that no other process holds."""
+
+    def __init__(self, root: Path) -> None:
+        for number in itertools.count():
+            self.folder = root / f"cpu-{_kind_of_cpu()}" / str(number)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock = FileLock(self.folder.with_suffix(".lock"), thread_local=False)
+            with suppress(Timeout):
+                self._lock.acquire(timeout=0)
+                break
+        self._mark = self.folder.with_suffix(".complete")
+        complete = self._mark.stat().st_mtime_ns if self._mark.exists() else 0
+        for path in list(self.folder.rglob("*")):
+            if path.is_file() and path.stat().st_mtime_ns > complete:
+                path.unlink()
+
+    def mark_complete(self) -> None:
+        """Call it when no build is under way."""
+        with suppress(OSError):  # then the next holder builds more again
+            self._mark.touch()
+
+
+@functools.cache
+def this_process_cache() -> CompileCache:
+    cache = CompileCache(_root())
+    os.environ[_VARIABLE] = str(cache.folder)
+    return cache
+
+
+def _root() -> Path:
+    from torch._inductor.runtime.cache_dir_utils import default_cache_dir
+
+    # Importing the compiler, as torchvision does, writes torch's own place into the variable.
+    chosen = _OURS.sub("", os.environ.get(_VARIABLE, ""))
+    if chosen not in ("", os.path.abspath(default_cache_dir())):
+        return Path(chosen)
+    return cache_folder() / "compiled"
+
+
+def _kind_of_cpu() -> str:
+    """Kernels are built with -march=native, so every extension counts, not just torch's level."""
+    extensions: list[str] = []
+    with suppress(OSError):
+        described = Path("/proc/cpuinfo").read_text()
+        extensions = re.findall(r"(?m)^(?:flags|Features)\s*:.*", described)[:1]
+    return digest(platform.machine(), torch.backends.cpu.get_cpu_capability(), extensions)[:12]

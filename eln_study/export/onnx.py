@@ -9,21 +9,26 @@ import logging
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from pydantic import ValidationError
 
-from eln_study.config.data_settings import Generated
+from eln_study.config.data_settings import Data, Generated
+from eln_study.config.value_types import nested
 from eln_study.data.catalog import Decoding
+from eln_study.data.decode import DecodeError, open_image
+from eln_study.data.decode.images import rgb
+from eln_study.data.generated import draw
+from eln_study.data.ingest.layouts import list_files
 from eln_study.data.loading.source import Bytes, scale_image
 from eln_study.errors import InputError, headline
-from eln_study.export.examples import generated_images, own_images
 from eln_study.export.model import Predictor
 from eln_study.export.onnx_graph import Graph, Size
-from eln_study.plugins.blame import blame
+from eln_study.plugins.dependencies import user_traceback
 from eln_study.version import __version__
 
 FILE_NAME = "student.onnx"
@@ -116,7 +121,7 @@ def _convert(graph: Graph, size: Size | None) -> Any:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
-        said, _, place = blame(cause).partition("\n")
+        said, _, place = user_traceback(cause).partition("\n")
         place = place[place.rfind(" (/") :] if " (/" in place else ""
         raise InputError(
             f"PyTorch cannot turn this network into ONNX: {said}{place}. A network must not "
@@ -193,3 +198,24 @@ def _check(content: bytes, graph: Graph, predictor: Predictor, images: Sequence[
             "yours draw random numbers, keep a state, or mix the images of a batch?"
         )
     return float(equal / pixels)
+
+
+_FILES = 9
+
+
+def own_images(settings: Mapping[str, Any]) -> list[Bytes]:
+    """Evenly spaced images of the study's data. None if that is not on this machine."""
+    try:
+        data = Data.model_validate(nested(settings).get("data", {}))
+        if not (data.root or data.images or data.masks):
+            return generated_images(data.generated)
+        paths = [sample.image for sample in list_files(data).samples]
+        chosen = paths[:: max(1, len(paths) // _FILES)][:_FILES]
+        volumes = (open_image(path, Decoding.of(settings)).slices for path in chosen)
+        return [rgb(slices[len(slices) // 2]) for slices in volumes]
+    except (InputError, DecodeError, ValidationError, OSError):
+        return []
+
+
+def generated_images(spec: Generated) -> list[Bytes]:
+    return [draw(spec, f"val/{number:05d}")[0] for number in range(_FILES)]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -16,6 +17,8 @@ from pydantic import (
     JsonValue,
     StrictBool,
 )
+
+from eln_study.errors import suggest
 
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"({_DECIMAL})\s*(?:(%)|/\s*({_DECIMAL}))?")
@@ -133,3 +136,31 @@ Switch = Annotated[StrictBool, BeforeValidator(parse_switch)]
 Options = dict[str, JsonValue]
 PathText = Annotated[str | None, Location]
 Pattern = Annotated[str | None, Text, AfterValidator(_check_pattern)]
+
+
+T = TypeVar("T")
+REFERENCE = r"\w+(\.\w+)*:\w+"
+
+
+def is_reference(name: object) -> bool:
+    return isinstance(name, str) and re.fullmatch(REFERENCE, name) is not None
+
+
+def one_of_or_own(built_in: Sequence[str]) -> BeforeValidator:
+    """Accepts the name of a built-in class, or a reference."""
+
+    def check(name: Any) -> Any:
+        if name in built_in or is_reference(name):
+            return name
+        choices = f"one of {', '.join(built_in)}, or " if built_in else ""
+        raise ValueError(f"should be {choices}module:Class.{suggest(str(name), built_in)}")
+
+    return BeforeValidator(check)
+
+
+def import_class(reference: str, base: type[T]) -> type[T]:
+    module, _, name = reference.partition(":")
+    found = getattr(importlib.import_module(module), name)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise TypeError(f"{name} is not a subclass of eln_study.{base.__name__}")
+    return found

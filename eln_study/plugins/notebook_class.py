@@ -31,7 +31,7 @@ _BOOKKEEPING = {
 
 
 @dataclass(frozen=True, repr=False)
-class LiveClass:
+class NotebookClass:
     name: str
     pickled: bytes
     hash: str
@@ -39,7 +39,7 @@ class LiveClass:
     """The modules that it refers to."""
 
     @classmethod
-    def of(cls, name: str, setting: str) -> LiveClass:
+    def of(cls, name: str, setting: str) -> NotebookClass:
         if (found := getattr(sys.modules[MAIN], name, None)) is None:
             raise InputError(
                 f"the running program has no class {name}. {MAIN}:{name} works only through "

@@ -6,17 +6,18 @@ import ast
 import functools
 import importlib.util
 import os
+import site
 import sys
 import sysconfig
 import threading
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from eln_study.paths import PACKAGE
-from eln_study.plugins.inputs import Pinned
+from eln_study.plugins.snapshot import FileSnapshot
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _LIBRARIES = ("site-packages", "dist-packages")
@@ -30,7 +31,7 @@ class Module(NamedTuple):
 
 
 def collect(
-    names: Sequence[str], folders: Sequence[Path], pinned: Pinned, own: str = ""
+    names: Sequence[str], folders: Sequence[Path], pinned: FileSnapshot, own: str = ""
 ) -> dict[str, Module]:
     """These modules and all that they import, apart from installed libraries.
 
@@ -188,3 +189,26 @@ def _imports(tree: ast.AST, package: str) -> Iterator[str]:
         elif isinstance(node, ast.ImportFrom):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def user_traceback(error: BaseException, own: Collection[str] = ()) -> str:
+    """`own` lists files that are the user's even if they are among the libraries."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if frame.filename in own or _is_users(frame.filename)]
+    message = f"{type(error).__name__}: {str(error).strip()}".removesuffix(": ")
+    if theirs:
+        frame = theirs[-1]
+        source = f": {frame.line[:120]}" if frame.line else ""
+        return f"{message} ({frame.filename}:{frame.lineno}{source})"
+    if isinstance(error, SyntaxError) or not frames:  # the first names its place by itself
+        return message
+    # A worker's copy of the package is in a scratch folder, which is gone after the run.
+    place = frames[-1].filename.replace(str(PACKAGE), PACKAGE.name)
+    return f"{message} ({place}:{frames[-1].lineno})"
+
+
+def _is_users(filename: str) -> bool:
+    path = Path(filename)
+    libraries = [str(PACKAGE), sysconfig.get_path("stdlib"), *site.getsitepackages()]
+    installed = "site-packages" in path.parts or any(map(path.is_relative_to, libraries))
+    return path.is_absolute() and not installed

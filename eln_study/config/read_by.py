@@ -13,7 +13,7 @@ from typing import Any
 
 from eln_study.config.methods import NETWORK_FILTERS, Traits
 from eln_study.config.phases import Phase
-from eln_study.config.references import is_reference
+from eln_study.config.value_types import is_reference
 
 
 @dataclass(frozen=True)
