@@ -230,8 +230,8 @@ def load_study(
 
 def _from_files(study: str | Path, workspace: str | Path, uri: str | None) -> Results | None:
     """`None` for a study of the workspace, which wins over a file or folder of the same name."""
-    from eln_study.report.csv_file import read_results_csv
     from eln_study.report.folder_format import RECORD, read_folder
+    from eln_study.report.results_csv import read_results_csv
 
     path, own = Path(study), Workspace(workspace)
     if uri or own.revisions(str(study)):

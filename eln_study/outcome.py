@@ -24,7 +24,7 @@ from eln_study.workspace.sources import save_sources
 if TYPE_CHECKING:
     from eln_study.report.results import Results
 
-_PAGE = "eln_study.report.page"
+_PAGE = "eln_study.report.html"
 
 
 @dataclass

@@ -22,7 +22,7 @@ from eln_study.data.ingest.checks import open_data
 from eln_study.data.ingest.meaning.census import color_text
 from eln_study.data.loading.source import Source, scale_mask
 from eln_study.data.subsets import choose_subset
-from eln_study.report.table import Cell, Table, number
+from eln_study.report.tables.table import Cell, Table, number
 
 _TILE, _COLUMNS, _LINE = 192, 6, 16
 _TITLE = 24

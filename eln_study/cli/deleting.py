@@ -7,7 +7,7 @@ from rich.filesize import decimal
 from eln_study.cli.terminal import Terminal
 from eln_study.cli.tidying import agreed
 from eln_study.errors import InputError, redact, suggest
-from eln_study.report.table import Cell, Number, Table
+from eln_study.report.tables.table import Cell, Number, Table
 from eln_study.workspace.delete import Removal
 from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.store import PhaseStore

@@ -72,16 +72,18 @@ def _trained(steps: int, seconds: float) -> str:
 
 
 def show_results(terminal: Terminal, results: Results, report: Path | None) -> None:
-    from eln_study.report import findings, summary
+    from eln_study.report.tables.verdicts import answer_tables, points_table
+    from eln_study.report.text.answer import answer
+    from eln_study.report.text.warnings import warnings
 
     terminal.say()
-    terminal.out.print(Text(terminal.prefix + findings.answer(results), "bold"))
-    if points := summary.points_table(results):
+    terminal.out.print(Text(terminal.prefix + answer(results), "bold"))
+    if points := points_table(results):
         terminal.table(points, _MOST_POINTS)
-    for table in summary.answer_tables(results):
+    for table in answer_tables(results):
         terminal.table(table, _MOST_ROWS)
     terminal.say()
-    for warning in findings.warnings(results):
+    for warning in warnings(results):
         terminal.notice(warning, "Warning")
     if report:
         terminal.say(f"Report:   {report}")
@@ -103,8 +105,8 @@ def emit(channel: TextIO, studies: Sequence[dict[str, Any]], **totals: Any) -> N
 
 
 def as_object(results: Results, terminal: Terminal, **fields: Any) -> dict[str, Any]:
-    from eln_study.report.findings import answer
     from eln_study.report.json_output import as_json, left_out_as_json
+    from eln_study.report.text.answer import answer
 
     trials = [
         {

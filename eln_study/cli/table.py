@@ -62,8 +62,8 @@ def table(
 ) -> None:
     """Print a table for a paper, from one study or several. It trains nothing."""
     from eln_study.api import load_study
-    from eln_study.paper.study_table import Options, study_table
-    from eln_study.paper.trials_file import read_with_settings
+    from eln_study.report.results_csv import read_with_settings
+    from eln_study.report.tables.ablation import Options, study_table
 
     load = partial(load_study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
     given = {

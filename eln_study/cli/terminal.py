@@ -18,7 +18,7 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from eln_study.data.ingest.scan import OnScan
-    from eln_study.report.table import Table
+    from eln_study.report.tables.table import Table
 
 _STYLES = {"better": "bold green", "worse": "bold red"}
 _WIDE = 10_000

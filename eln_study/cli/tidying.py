@@ -12,7 +12,7 @@ from rich.filesize import decimal
 
 from eln_study.cli.terminal import Terminal
 from eln_study.report.results import Results, read_results, revisions, study_names
-from eln_study.report.table import Cell, Number, Table, number
+from eln_study.report.tables.table import Cell, Number, Table, number
 from eln_study.study.keys import depends_on_length
 from eln_study.workspace.features import SHARD
 from eln_study.workspace.mlflow_client import Connection

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from eln_study.report import Cell, Comparison, Results, Table, verdict_text
 from eln_study.report.comparisons import Judged
-from eln_study.report.headroom import beside
-from eln_study.report.wording import subtraction_text, with_images_text
+from eln_study.report.text.formatting import subtraction_text, with_images_text
+from eln_study.report.text.headroom import beside
 
 F1_MARGIN = 0.01
 

@@ -14,8 +14,8 @@ from eln_study.report import (
     spread,
     verdict_text,
 )
-from eln_study.report.table import MISSING
-from eln_study.report.wording import truth_note
+from eln_study.report.tables.table import MISSING
+from eln_study.report.text.formatting import truth_note
 
 FILTERS = {"eln": "ELN", "secn": "s-ECN", "threshold": "Threshold"}
 LOSSES = {

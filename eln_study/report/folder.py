@@ -32,7 +32,7 @@ def folder_of(results: Results, workspace: Workspace) -> Path:
 
 def write_folder(results: Results, workspace: Workspace, notify: Notify) -> Path:
     """Returns the report's HTML file."""
-    from eln_study.report.page import write_report
+    from eln_study.report.html import write_report
 
     plan, folder = results.plan, folder_of(results, workspace)
     if not workspace.is_running(plan.study):
@@ -63,7 +63,7 @@ def write_folder(results: Results, workspace: Workspace, notify: Notify) -> Path
 
 def rebuild(results: Results, notify: Notify) -> Path:
     """The report of a folder, from that folder. It removes nothing."""
-    from eln_study.report.page import report_files
+    from eln_study.report.html import report_files
 
     folder = results.folder
     assert folder is not None
@@ -78,7 +78,7 @@ def rebuild(results: Results, notify: Notify) -> Path:
 
 def write_other_score(results: Results, folder: Path) -> Path:
     """Beside the study's own report, which stays as it is here and in MLflow."""
-    from eln_study.report.page import write_report
+    from eln_study.report.html import write_report
 
     name = re.sub(r"\W", "_", results.plan.metric, flags=re.ASCII)
     return write_report(replace(portable(results), connection=None), folder / OTHER_SCORES / name)

@@ -10,7 +10,7 @@ from support import COMMAND, ROOT, STUDIES, cli, free_port, plain_data, write_st
 
 import eln_study
 from eln_study.cli.terminal import Terminal
-from eln_study.report.table import Table
+from eln_study.report.tables.table import Table
 from eln_study.workspace.workspace import Workspace
 
 

@@ -11,8 +11,8 @@ from eln_study.api import make_plan
 from eln_study.errors import InputError
 from eln_study.paper.document import write_paper
 from eln_study.report import Comparison, Results, interval_text
-from eln_study.report.csv_file import results_csv
 from eln_study.report.results import TrialResult
+from eln_study.report.results_csv import results_csv
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md", "analysis/tuning/README.md"])

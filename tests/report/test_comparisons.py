@@ -11,10 +11,14 @@ from made_up import ARMS, GAPS, SEQUENTIAL, cells, study, with_scores
 from support import plan_of
 
 from eln_study import InputError
-from eln_study.report import figures, findings, read_results_csv, summary
-from eln_study.report.csv_file import results_csv
+from eln_study.report import read_results_csv
+from eln_study.report.figures.scores import differences
+from eln_study.report.html import write_report
 from eln_study.report.json_output import as_json
-from eln_study.report.page import write_report
+from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.verdicts import answer_tables, main_table, points_table
+from eln_study.report.text.answer import answer
+from eln_study.report.text.warnings import warnings
 from eln_study.statistics import Rule, judge
 from eln_study.workspace.records import ArmRecord
 
@@ -35,12 +39,12 @@ def test_the_json_has_the_studys_metric_first_and_then_auroc(tmp_path):
 
 
 def test_the_json_and_the_answer_need_no_plotting():
-    code = "import sys, eln_study.report.comparisons, eln_study.report.findings; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, eln_study.report.comparisons, eln_study.report.text.warnings; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_answer_starts_with_a_headline(tmp_path):
-    assert findings.answer(study(tmp_path)) == (
+    assert answer(study(tmp_path)) == (
         "Nothing clearly beats 'threshold' in mIoU. "
         "'none' is worse than 'threshold' by 5.25 mIoU (95% interval 4.03 to 6.47). "
         "'eln' matches 'threshold' to within 1 mIoU. "
@@ -52,7 +56,7 @@ def test_the_answer_starts_with_a_headline(tmp_path):
 def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     text = "margin: 1\narms: {a: {}, b: {beta: 0.1}}\nspace: {tau: [1, 2, 3]}\nbaseline: a"
     gaps = {f"{a}, tau={t}": [3 * (a == "b" and t > 1)] * 3 for a in "ab" for t in (1, 2, 3)}
-    assert findings.answer(study(tmp_path, text, gaps)) == (
+    assert answer(study(tmp_path, text, gaps)) == (
         "'b' beats 'a' in 2 of 3 settings, by up to 3.00 mIoU (95% interval 3.00 to 3.00). "
         "'b' scores exactly as 'a' does in 1 of 3 settings: no effect at all on mIoU."
     )
@@ -70,11 +74,11 @@ def test_the_answer_counts_the_points_of_a_crossed_arm(tmp_path):
     ],
 )
 def test_the_answer_without_a_comparison(tmp_path, text, gaps, said):
-    assert said in findings.answer(study(tmp_path, text, gaps))
+    assert said in answer(study(tmp_path, text, gaps))
 
 
 def test_means_are_over_each_rows_own_pairs(tmp_path):
-    table = summary.main_table(study(tmp_path))
+    table = main_table(study(tmp_path))
     rows = [(row["mIoU"], row["Baseline"], row["n"]) for row in cells(table).values()]
     assert rows[:3] == [("61.25", "–", "4"), ("61.25", "61.25", "4"), ("75.62", "75.62", "8")]
     notes = " ".join(table.notes)
@@ -83,7 +87,7 @@ def test_means_are_over_each_rows_own_pairs(tmp_path):
 
 def test_replicates_that_no_verdict_called_for_change_nothing(tmp_path):
     ahead = study(tmp_path, gaps=GAPS | {arm: GAPS[arm] + [20] for arm in ("eln", "none")})
-    tables = [[t.markdown() for t in summary.answer_tables(r)] for r in (ahead, study(tmp_path))]
+    tables = [[t.markdown() for t in answer_tables(r)] for r in (ahead, study(tmp_path))]
     assert tables[0] == tables[1]
 
 
@@ -93,7 +97,7 @@ def test_a_diverged_trial_does_not_hold_up_later_looks(tmp_path):
 
 
 def test_without_a_margin_the_report_asks_for_one(tmp_path):
-    table = summary.main_table(study(tmp_path, ARMS))
+    table = main_table(study(tmp_path, ARMS))
     assert cells(table)["=secn"]["Verdict"] == "unresolved (set a margin)"
     row = list(csv.DictReader(io.StringIO(table.csv())))[3]
     assert float(row["Holm p"]) == pytest.approx(float(row["Adjusted p"]))  # the smallest p
@@ -105,7 +109,7 @@ def test_the_report_follows_the_metric_and_draws_the_margin(tmp_path):
     assert "beats &#39;threshold&#39; in Dice." in page and "mIoU</th>" not in page
     assert {"dice", "further", "auroc"} <= {p.stem for p in (tmp_path / "out/tables").iterdir()}
     assert '<td class="">keep everything</td>' in page
-    (band,) = figures.differences(results).figure.axes[0].patches
+    (band,) = differences(results).figure.axes[0].patches
     assert (band.get_x(), band.get_width()) == (-1, 2)
 
 
@@ -115,7 +119,7 @@ def test_an_arm_without_the_metric_is_named_and_not_compared(tmp_path):
     own = [{"miou": 1, "filter/auroc": 0.8125 + r / 64} for r in range(3)]
     results = with_scores(plan, {"a": own, "b": own, "c": [{"miou": 1}] * 3})
     assert [(one["arm"], one["verdict"]) for one in as_json(results)] == [("b", "same")]
-    table = summary.main_table(results)
+    table = main_table(results)
     assert (table.name, cells(table)["a"]["AUROC"]) == ("filter_auroc", "0.828")
     assert "Not compared, for lack of AUROC: 'c'." in table.notes
 
@@ -148,7 +152,7 @@ def test_a_search_with_several_replicates_a_point(search, tmp_path):
         ("dice", 3, "better"),
         ("test_dice", 3, "same"),
     ]
-    rows = list(cells(summary.points_table(search)).values())
+    rows = list(cells(points_table(search)).values())
     assert [(row["Status"], row["Dice"]) for row in rows] == [
         ("finished", "55.00"),
         ("failed", "–"),
@@ -183,7 +187,7 @@ def test_a_trial_whose_contra_was_always_zero_is_named(tmp_path):
     plan = plan_of(tmp_path, "arms: {a: {}, b: {loss.contra: 0}}").record()
     own = [{"miou": 1, "mean/contra": value} for value in (0.3, 0.0)]
     results = with_scores(plan, {"a": own, "b": [{"miou": 1}] * 2})
-    (warning,) = [text for text in findings.warnings(results) if "contrastive" in text]
+    (warning,) = [text for text in warnings(results) if "contrastive" in text]
     assert warning.endswith("In 'a / r1'.")
 
 
@@ -201,6 +205,6 @@ def test_a_pair_whose_sides_were_made_differently_is_named(tmp_path, other, said
     usual = {"hardware": "x + y", "threads": "1", "version.torch": "2.9", "version.ray": "2"}
     for trial, made_with in zip(results.trials, (usual, usual, usual, other), strict=True):
         trial.made_with.update(made_with)
-    found = [text for text in findings.warnings(results) if "two sides" in text]
+    found = [text for text in warnings(results) if "two sides" in text]
     assert len(found) == bool(said)
     assert all(said in text and text.endswith("In 'b' and 'a' / r1.") for text in found)

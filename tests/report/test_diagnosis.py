@@ -4,7 +4,10 @@ import pytest
 from made_up import cells, with_scores
 from support import plan_of
 
-from eln_study.report import cost, diagnosis, diagnosis_figures, findings, theme
+from eln_study.report import theme
+from eln_study.report.figures.diagnostics import FIGURES, kept_by_class, risk_coverage
+from eln_study.report.tables.details import class_table, cost_table, error_table
+from eln_study.report.text.warnings import warnings
 from eln_study.study.running.stored import stored_result
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import Key, PhaseStore, PhaseWriter, Result, curves_for
@@ -29,9 +32,9 @@ def results(tmp_path):
 
 def test_a_class_that_is_nearly_wiped_out_is_named(results):
     name = results.plan.data.class_names[2]
-    (warning,) = (text for text in findings.warnings(results) if "almost none" in text)
+    (warning,) = (text for text in warnings(results) if "almost none" in text)
     assert "'eln' keeps 80%" in warning and warning.endswith(f"none of '{name}' (3.0%).")
-    rows = cells(diagnosis.class_table(results))
+    rows = cells(class_table(results))
     assert (rows[name]["eln: kept"], rows[name]["threshold: kept"]) == ("3.0", "20.0")
     assert rows[results.plan.data.class_names[1]]["eln: kept"] == "–"
 
@@ -39,8 +42,8 @@ def test_a_class_that_is_nearly_wiped_out_is_named(results):
 def test_the_figures_show_those_numbers(results):
     with theme():
         kept, risk = (
-            diagnosis_figures.kept_by_class(results),
-            diagnosis_figures.risk_coverage(results),
+            kept_by_class(results),
+            risk_coverage(results),
         )
     assert [text.get_text() for text in kept.figure.axes[0].texts] == [*["90"] * 3, "20", "3", "0"]
     assert list(risk.figure.axes[0].lines[0].get_ydata()) == pytest.approx(range(1, 11))
@@ -48,12 +51,12 @@ def test_the_figures_show_those_numbers(results):
 
 def test_an_earlier_releases_trials_get_none_of_this(tmp_path):
     old = with_scores(plan_of(tmp_path, STUDY).record(), {"eln": [{"miou": 1.0}]})
-    builders = diagnosis.error_table, diagnosis.class_table, cost.cost_table
-    assert not any(build(old) for build in (*builders, *diagnosis_figures.FIGURES))
+    builders = error_table, class_table, cost_table
+    assert not any(build(old) for build in (*builders, *FIGURES))
 
 
 def test_the_cost_table_has_each_arms_median(results):
-    assert list(cells(cost.cost_table(results))["eln"].values())[1:] == ["15.0", "2.0", "3.0", "2"]
+    assert list(cells(cost_table(results))["eln"].values())[1:] == ["15.0", "2.0", "3.0", "2"]
 
 
 def test_a_shared_phase_counts_for_every_trial_that_uses_it(tmp_path):

@@ -8,9 +8,12 @@ import pytest
 from made_up import COMPONENTS, scored, study
 from support import plan_of
 
-from eln_study.report import answer, figures, setting_figures, summary
-from eln_study.report.about_data import data_lines
-from eln_study.report.drawing import COLUMN, colors
+from eln_study.report import answer
+from eln_study.report.figures.scores import learning_curves
+from eln_study.report.figures.settings import plots
+from eln_study.report.figures.style import COLUMN, colors
+from eln_study.report.html import data_lines
+from eln_study.report.tables.verdicts import answer_tables
 from eln_study.workspace.records import DataRecord
 
 K = "margin: 1\nspace: {eln.aux_decoders: [0, 1, 2, 3]}"
@@ -26,23 +29,23 @@ def test_a_setting_that_does_not_matter_is_said_so(tmp_path):
     gaps = {f"eln.aux_decoders={k}": [k * gap for gap in WOBBLE] for k in range(4)}
     results = study(tmp_path, K, gaps)
     assert answer(results) == "K makes no difference above 1 mIoU: K = 1, 2 and 3 all match K = 0."
-    assert [table.name for table in summary.answer_tables(results)] == ["miou"]
+    assert [table.name for table in answer_tables(results)] == ["miou"]
     assert {one.comparison.verdict for one in results.comparisons.on_auroc} == {"same"}
-    (plot,) = setting_figures.plots(results)
+    (plot,) = plots(results)
     assert (plot.name, plot.figure.axes[0].get_xlabel()) == ("score_vs_eln_aux_decoders", "K")
 
 
 def test_each_numeric_setting_gets_its_means_plotted(parts):
-    plots = {plot.name: plot.figure for plot in setting_figures.plots(parts)}
-    assert plots.keys() == {"score_vs_data_labeled", "score_vs_loss_contra"}
-    figure = plots["score_vs_data_labeled"]
+    drawn = {plot.name: plot.figure for plot in plots(parts)}
+    assert drawn.keys() == {"score_vs_data_labeled", "score_vs_loss_contra"}
+    figure = drawn["score_vs_data_labeled"]
     lines = {bars.get_label(): bars[0].get_xydata().tolist() for bars in figure.axes[0].containers}
     assert lines["both"] == [
         [1 / n, statistics.fmean(parts.scores(f"both, data.labeled=1/{n}").values())]
         for n in (8, 4)
     ]
     assert len(lines) == 3 and figure.get_figwidth() == COLUMN
-    assert len(plots["score_vs_loss_contra"].axes[0].containers) == 2  # `supervised` has no contra
+    assert len(drawn["score_vs_loss_contra"].axes[0].containers) == 2  # `supervised` has no contra
 
 
 def test_the_curves_start_where_the_arms_part(tmp_path, monkeypatch):
@@ -53,7 +56,7 @@ def test_the_curves_start_where_the_arms_part(tmp_path, monkeypatch):
         return {step: step + gap * (step > 28) for step in (4, 24, 28, 32, 36)}
 
     monkeypatch.setattr(results, "curve", curve)
-    scores, gaps = figures.learning_curves(results).figure.axes
+    scores, gaps = learning_curves(results).figure.axes
     assert scores.lines[0].get_xdata().tolist() == [28, 32, 36]
     assert gaps.lines[0].get_ydata().tolist() == [0, 1.5, 1.5]
 

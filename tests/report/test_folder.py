@@ -22,8 +22,9 @@ from eln_study import InputError, load_results, load_study
 from eln_study.api import make_plans
 from eln_study.cli.reporting import report
 from eln_study.config.yaml_file import parse, to_yaml
-from eln_study.report import findings, summary
 from eln_study.report.portable import portable
+from eln_study.report.tables.verdicts import answer_tables, main_table
+from eln_study.report.text.warnings import warnings
 from eln_study.study.rerun_files import sources_of
 from eln_study.study.running.logs import Logs
 from eln_study.workspace.masking import Mask
@@ -284,10 +285,10 @@ def test_another_score_is_judged_as_a_study_of_it_would_be(copy):
     (one,) = results.comparisons.main
     dice = load_results(copy).pivot(index="replicate", columns="arm", values="dice")
     assert one.comparison.difference == pytest.approx((dice["mine"] - dice["plain"]).mean())
-    assert results.plan.margin == 1 and "afterwards" in summary.main_table(results).title
+    assert results.plan.margin == 1 and "afterwards" in main_table(results).title
     assert load_study(copy, metric="filter/auroc").plan.margin is None
     assert load_study(copy, metric="filter/auroc", margin="2%").plan.margin == 0.02
-    assert "the margin was 1, and is 3" in " ".join(findings.warnings(load_study(copy, margin=3)))
+    assert "the margin was 1, and is 3" in " ".join(warnings(load_study(copy, margin=3)))
     assert not load_study(copy, metric="miou").afterwards
 
 
@@ -361,5 +362,5 @@ def test_an_earlier_release_s_study_gets_a_folder_and_keeps_its_plans(release, t
     assert "lacks the study file" in capsys.readouterr().err
     assert workspace.plans() == plans
     assert_no_paths(folder := workspace.study_folder(name))
-    tables = summary.answer_tables(load_study(name, workspace=tmp_path))
-    assert tables and summary.answer_tables(load_study(folder)) == tables
+    tables = answer_tables(load_study(name, workspace=tmp_path))
+    assert tables and answer_tables(load_study(folder)) == tables

@@ -10,9 +10,13 @@ from support import plain_data, plan_of
 from eln_study.cli.running import as_object
 from eln_study.cli.terminal import Terminal
 from eln_study.paper import claims, tables
-from eln_study.report import Results, data_note, figures, findings, read_results_csv, summary
-from eln_study.report.csv_file import results_csv
+from eln_study.report import Results, data_note, read_results_csv
+from eln_study.report.figures.scores import class_iou, predictions
 from eln_study.report.results import TrialResult
+from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.verdicts import main_table
+from eln_study.report.text.answer import answer
+from eln_study.report.text.warnings import verdicts, warnings
 
 OWN = "set: {data.root: a, data.generated.train: 0, data.labeled: 1/2}\nmargin: 1\n"
 TRUTHS = OWN + "arms: {five: {}, tau: {tau: 0.1}, two: {data.binary: true}}\n"
@@ -44,7 +48,7 @@ def judged(results):
 
 
 def verdict_cells(results):
-    table = summary.main_table(results)
+    table = main_table(results)
     return [row[table.columns.index("Verdict")] for row in table.rows]
 
 
@@ -54,8 +58,8 @@ def test_arms_with_other_masks_get_no_verdict(folder):
     results = scored(plan, far_apart)
     assert judged(results) == [("tau", "five")]
     assert verdict_cells(results) == ["baseline", "worse", "not compared"]
-    assert summary.main_table(results).csv_only["Holm p"][2] is None
-    assert any("'two' against 'five'" in text for text in findings.warnings(results))
+    assert main_table(results).csv_only["Holm p"][2] is None
+    assert any("'two' against 'five'" in text for text in warnings(results))
     (left_out,) = as_object(results, Terminal())["not_compared"]
     assert left_out["arm"] == "two" and "ground truth" in left_out["reason"]
     (path := folder / "results.csv").write_text(results_csv(results))
@@ -94,21 +98,21 @@ def test_each_arm_keeps_its_own_class_names_and_pictures(folder, monkeypatch):
         (folder / name / "class_names.txt").write_text(classes.replace(" ", "\n"))
     plan = plan_of(folder, OWN + "arms: {first: {}, second: {data.root: b}}")
     results = scored(plan, far_apart)
-    labels = figures.class_iou(results).figure.axes[0].get_yticklabels()
+    labels = class_iou(results).figure.axes[0].get_yticklabels()
     assert [label.get_text() for label in labels] == ["sky", "road", "soil", "leaf"]
     assert "a for 'first'; b for 'second'" in data_note(results)
     assert list(results.frame().data.unique()) == ["a", "b"]
     assert results.metric("iou/1").title == "IoU of class 1"
-    assert "'stem'" in findings.warnings(results)[-1]
+    assert "'stem'" in warnings(results)[-1]
 
     def pictures(arm):
         mask = np.full((4, 4), len(arm), np.uint8)
         return {"val/0/image": np.dstack([mask] * 3), "val/0/truth": mask, "val/0/prediction": mask}
 
     monkeypatch.setattr(results, "pictures", pictures)
-    panels = [axis.get_title() for axis in figures.predictions(results).figure.axes if axis.images]
+    panels = [axis.get_title() for axis in predictions(results).figure.axes if axis.images]
     assert panels == ["Image", "Truth", "first", "Image", "Truth", "second"]
-    assert not figures.predictions(results).figure.legends  # a colour would have two names
+    assert not predictions(results).figure.legends  # a colour would have two names
 
 
 def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
@@ -117,7 +121,7 @@ def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
     truth, prediction = np.uint8([[2, 255]]), np.uint8([[2, 4]])
     shown = {"image": np.zeros((1, 2, 3), np.uint8), "truth": truth, "prediction": prediction}
     monkeypatch.setattr(results, "pictures", lambda _: {f"val/0/{k}": v for k, v in shown.items()})
-    figure = figures.predictions(results).figure
+    figure = predictions(results).figure
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [r" _car \$5", "van"]
     colours = [patch.get_facecolor()[:3] for patch in figure.legends[0].get_patches()]
     assert np.allclose(255 * np.array(colours), figure.axes[2].images[0].get_array()[0])
@@ -136,7 +140,7 @@ def test_the_paper_judges_no_claim_on_other_masks_or_on_diverged_trials(folder, 
 
 def test_identical_scores_are_said_to_be_no_effect_at_all(tmp_path):
     results = scored(plan_of(tmp_path, "margin: 1\narms: {a: {}, b: {tau: 1}}"), far_apart)
-    said = [findings.answer(results), *findings.verdicts(results), verdict_cells(results)[1]]
+    said = [answer(results), *verdicts(results), verdict_cells(results)[1]]
     assert all("no effect at all" in text for text in said)
     (one,) = as_object(results, Terminal())["comparisons"]
     assert (one["verdict"], one["identical"]) == ("same", True)
@@ -154,8 +158,8 @@ def test_a_comparison_without_a_finished_pair_is_not_unresolved(tmp_path, lost, 
     results = scored(plan, lambda *trial: None if trial in lost else 50)
     output = as_object(results, Terminal())
     assert not output["comparisons"] and output["not_compared"][0]["reason"] == reason
-    assert reason in output["answer"] and reason in " ".join(findings.warnings(results))
-    assert not findings.verdicts(results)
+    assert reason in output["answer"] and reason in " ".join(warnings(results))
+    assert not verdicts(results)
 
 
 @pytest.mark.parametrize(

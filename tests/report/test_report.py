@@ -8,9 +8,10 @@ import pytest
 from support import plan_of
 
 from eln_study.errors import redact
-from eln_study.report import findings, summary
-from eln_study.report.page import write_report
+from eln_study.report.html import write_report
 from eln_study.report.results import Results, TrialResult
+from eln_study.report.tables.verdicts import main_table
+from eln_study.report.text.warnings import warnings
 from eln_study.workspace.workspace import slug
 
 NAMES = [
@@ -116,7 +117,7 @@ def test_failed_trials_are_shown_and_not_averaged(tmp_path):
         )
 
     results = results_of(tmp_path, "arms: {a: {}, b: {tau: 1}}", outcome)
-    table = summary.main_table(results)
+    table = main_table(results)
     row = dict(zip(table.columns, map(str, table.rows[1]), strict=True))
     assert (row["mIoU"], row["n"], row["Left out"], row["Difference"]) == (
         "17.50",
@@ -124,7 +125,7 @@ def test_failed_trials_are_shown_and_not_averaged(tmp_path):
         "1 failed",
         "+2.50",
     )
-    assert "generated" in table.notes[0] and "'b / r0': diverged" in findings.warnings(results)[0]
+    assert "generated" in table.notes[0] and "'b / r0': diverged" in warnings(results)[0]
 
 
 def test_warnings(tmp_path):
@@ -140,7 +141,7 @@ def test_warnings(tmp_path):
         "replicates: 1\nspace: {filter: [eln, none, oracle]}",
         lambda t: ("finished", scores),
     )
-    text = "\n".join(findings.warnings(results))
+    text = "\n".join(warnings(results))
     for part in (
         "One replicate",
         "decoder 1 (alpha 1) is almost never open",
@@ -150,4 +151,4 @@ def test_warnings(tmp_path):
         "Left out of mIoU",
     ):
         assert part in text
-    assert "decoder 2" not in text and "(ceiling)" in summary.main_table(results).markdown()
+    assert "decoder 2" not in text and "(ceiling)" in main_table(results).markdown()

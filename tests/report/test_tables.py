@@ -15,12 +15,11 @@ from typer.testing import CliRunner
 
 from eln_study import InputError
 from eln_study.cli.main import app
-from eln_study.paper.reported import read_reported
-from eln_study.paper.study_table import Options, study_table
-from eln_study.paper.trials_file import read_with_settings
-from eln_study.report import summary
-from eln_study.report.csv_file import results_csv
-from eln_study.report.table import as_caption
+from eln_study.report.results_csv import read_with_settings, results_csv
+from eln_study.report.tables.ablation import Options, study_table
+from eln_study.report.tables.published import read_reported
+from eln_study.report.tables.table import as_caption
+from eln_study.report.tables.verdicts import main_table
 
 BY_RATIO = {"columns": ["data.labeled"], "ticks": True}
 GAINS = {"supervised": 0, "pseudo": 5, "both": 5.1}
@@ -167,7 +166,7 @@ def test_a_mistake_is_named(parts, options, said):
 
 def test_a_caption_has_no_number_of_its_own_and_no_notes(parts):
     plan = parts.plan.model_copy(update={"description": "Tables 3 and 4: which filter"})
-    latex = summary.main_table(replace(parts, plan=plan)).latex()
+    latex = main_table(replace(parts, plan=plan)).latex()
     assert "\\caption{Which filter.}\n\\label{tab:miou}" in latex and "The margin is 1" in latex
     assert as_caption("Table 5: mIoU by K.") == "mIoU by K."
 

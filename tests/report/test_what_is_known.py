@@ -11,9 +11,11 @@ from made_up import cells, study, with_scores
 from support import plan_of
 
 from eln_study.paper.claims import gap_text
-from eln_study.report import answer, findings, read_results_csv, summary
-from eln_study.report.csv_file import results_csv
+from eln_study.report import answer, read_results_csv
 from eln_study.report.json_output import as_json
+from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.verdicts import answer_tables, main_table
+from eln_study.report.text.warnings import verdicts, warnings
 
 FILTERS = "margin: 2\narms: {threshold: {filter: threshold}, eln: {}, none: {filter: none}, oracle: {filter: oracle}}"
 WOBBLE = np.array([0.01, -0.01, 0.02, -0.02])
@@ -45,7 +47,7 @@ def test_every_printed_row_subtracts(plan, seed, lengths, failed, looks, correct
     )
     printed = [
         (row["mIoU"], row["Baseline"], row["Difference"])
-        for table in summary.answer_tables(results)
+        for table in answer_tables(results)
         for row in cells(table).values()
         if row.get("Difference", "–") != "–"
     ]
@@ -67,8 +69,8 @@ def test_an_unresolved_row_says_which_side_it_excludes(tmp_path, sign, verb):
     assert found[f"{verb}_at_most"] == pytest.approx(0.4526, abs=1e-3)
     for text in (
         answer(results),
-        summary.main_table(results).markdown(),
-        findings.verdicts(results)[0],
+        main_table(results).markdown(),
+        verdicts(results)[0],
     ):
         assert f"{verb} at most 0.45" in text
 
@@ -77,11 +79,9 @@ def test_a_collapse_after_the_verdict_and_a_failed_run_are_shown(tmp_path):
     text = "margin: 1\nreplicates: {min: 4, max: 8}\narms: {a: {}, b: {tau: 1}, c: {tau: 2}}\nalso_compare: [[c, b]]"
     gaps = {"a": [0] * 8, "b": [*WOBBLE, 0, -30, None, 0], "c": [3, -3] * 4}
     results = study(tmp_path, text, gaps)
-    row = cells(summary.main_table(results))["b"]
+    row = cells(main_table(results))["b"]
     assert (row["Verdict"], row["Worst pair"], row["Left out"]) == ("same", "-30.00", "1 failed")
-    assert re.match(
-        r"In typical runs.*-30.00. 1 of 8 runs of 'b' failed", findings.verdicts(results)[0]
-    )
+    assert re.match(r"In typical runs.*-30.00. 1 of 8 runs of 'b' failed", verdicts(results)[0])
 
 
 @pytest.mark.parametrize(("gain", "warned"), [(3, True), (5, False)])
@@ -90,17 +90,17 @@ def test_a_tie_of_filters_comes_with_the_oracles_gain(tmp_path, gain, warned):
     results = study(tmp_path, FILTERS, gaps)
     for text in (
         answer(results),
-        summary.main_table(results).markdown(),
-        findings.verdicts(results)[0],
+        main_table(results).markdown(),
+        verdicts(results)[0],
     ):
         assert f"the oracle's gain over 'none' is +{gain}.00 [" in text
-    assert any("twice the margin" in text for text in findings.warnings(results)) == warned
+    assert any("twice the margin" in text for text in warnings(results)) == warned
 
 
 def test_a_tie_of_filters_without_an_oracle_says_so(tmp_path):
     text = "margin: 1\narms: {threshold: {filter: threshold}, eln: {}}"
     results = study(tmp_path, text, {"threshold": [0] * 4, "eln": WOBBLE})
-    assert "No oracle arm" in findings.verdicts(results)[0]
+    assert "No oracle arm" in verdicts(results)[0]
 
 
 def test_a_verdict_that_depends_on_the_images_is_named(tmp_path):
@@ -109,22 +109,20 @@ def test_a_verdict_that_depends_on_the_images_is_named(tmp_path):
         return lambda: {"counts": rows, "groups": np.arange(len(rows))}
 
     results = study(tmp_path, "margin: 1\narms: {a: {}, b: {tau: 1}}", {"a": [0] * 4, "b": WOBBLE})
-    assert "--rescore" in summary.main_table(results).markdown()
+    assert "--rescore" in main_table(results).markdown()
     by_arm = {"a": counts([50] * 6), "b": counts([40, 60] * 3)}
     results = replace(results, trials=[replace(t, counts=by_arm[t.arm]) for t in results.trials])
     found = as_json(results)[0]
     assert (found["verdict"], found["verdict_with_images"]) == ("same", "unresolved")
     assert found["interval_with_images"] == pytest.approx([-11.5, 11.5], abs=0.01)
-    assert cells(summary.main_table(results))["b"]["With images"].endswith("] unresolved")
-    assert (
-        "would not hold" in answer(results) and "'b' against 'a'" in findings.warnings(results)[0]
-    )
+    assert cells(main_table(results))["b"]["With images"].endswith("] unresolved")
+    assert "would not hold" in answer(results) and "'b' against 'a'" in warnings(results)[0]
 
 
 def test_under_fdr_the_caption_the_csv_and_between_keep_to_that_rule(tmp_path):
     gaps = {"threshold": [0] * 4, "eln": WOBBLE, "none": -WOBBLE, "oracle": 5 + WOBBLE}
     results = study(tmp_path, FILTERS + "\ncorrection: fdr", gaps)
-    assert "at most 5% of the verdicts are wrong" in summary.main_table(results).markdown()
+    assert "at most 5% of the verdicts are wrong" in main_table(results).markdown()
     (path := tmp_path / "results.csv").write_text(results_csv(results), encoding="utf-8")
     assert as_json(read_results_csv(path)) == as_json(results)
     listed, between = results.comparisons.main[-1].comparison, results.comparisons.between

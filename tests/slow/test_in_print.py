@@ -9,8 +9,8 @@ from made_up import COMPONENTS, scored
 from playwright.sync_api import sync_playwright
 from support import cli, plain_data, plan_of
 
-from eln_study.report.csv_file import results_csv
-from eln_study.report.page import write_report
+from eln_study.report.html import write_report
+from eln_study.report.results_csv import results_csv
 
 pytestmark = pytest.mark.slow
 GAINS = {"pseudo": 5, "both": 5.1}

@@ -2,7 +2,7 @@ import pytest
 from support import plan_of, trainer_of
 
 import eln_study
-from eln_study.report.page import write_report
+from eln_study.report.html import write_report
 from eln_study.study.runner import Where
 from eln_study.study.running.state import TrialState
 from eln_study.study.tracking.tracker import Tracker

@@ -11,8 +11,9 @@ from tracked import TrackedLab
 from eln_study import InputError, load_study
 from eln_study.api import make_plans
 from eln_study.outcome import in_memory
-from eln_study.report import findings, summary
 from eln_study.report.json_output import as_json
+from eln_study.report.tables.verdicts import answer_tables
+from eln_study.report.text.warnings import warnings
 
 STUDY = "margin: 1\nreplicates: 2\narms: {a: {}, b: {tau: 1}, c: {tau: 2}}\n"
 
@@ -64,7 +65,7 @@ def test_a_rule_that_changed_after_scores_existed_is_reported(tmp_path, text, sa
     for _ in range(2):
         lab.run(text)
         plan = lab.plan(text)
-        assert said in " ".join(findings.warnings(in_memory(plan, lab.dispatcher(plan))))
+        assert said in " ".join(warnings(in_memory(plan, lab.dispatcher(plan))))
 
 
 @pytest.mark.parametrize(("given", "turns"), [((), 1), (("steps.semi=5",), None)])
@@ -92,7 +93,7 @@ def test_the_test_split_is_judged_on_request_and_the_first_request_is_kept(tmp_p
     for one in as_json(asked):
         (low, high), wide = one["interval"], one["interval_with_images"]
         assert wide[0] <= low <= high <= wide[1]
-    (table,) = summary.answer_tables(load_study("study", workspace=tmp_path))
+    (table,) = answer_tables(load_study("study", workspace=tmp_path))
     assert f"The test split was first asked for on {asked.test_asked}." in table.notes
 
 

@@ -11,8 +11,8 @@ from tracked import TrackedLab
 
 from eln_study import InputError, load_study
 from eln_study.cli.progress import size
-from eln_study.report import summary
-from eln_study.report.page import write_report
+from eln_study.report.html import write_report
+from eln_study.report.tables.verdicts import main_table
 
 STUDY = """
 search: {trials: 5, sampler: random}
@@ -51,7 +51,7 @@ def test_each_arms_winner_meets_the_others_on_fresh_replicates(tmp_path):
         tried = [one.params[key] for one in results.plan.arms if one.name.startswith(f"{arm}, ")]
         assert results.setting(arm, key) == max(tried)
     assert set(tried) <= {n / 10 for n in range(1, 10)}
-    assert summary.main_table(results).columns[:4] == ["Arm", "beta", "threshold", "tau"]
+    assert main_table(results).columns[:4] == ["Arm", "beta", "threshold", "tau"]
     figures = write_report(results, tmp_path / "out").parent / "figures"
     assert {"slices_1", "slices_2"} <= {path.stem for path in figures.iterdir()}
     assert lab.run(STUDY) == 0 and not lab.said

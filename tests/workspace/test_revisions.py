@@ -57,7 +57,7 @@ def test_each_workspace_reads_its_own_revision_from_a_shared_server(sharing):
 
 
 def test_a_run_reports_the_plan_that_it_ran(sharing, monkeypatch):
-    monkeypatch.setattr("eln_study.report.page.write_report", lambda results, folder: folder)
+    monkeypatch.setattr("eln_study.report.html.write_report", lambda results, folder: folder)
     ours, _ = sharing
     ended = outcome._report(ours.last_plan, ours.dispatcher(ours.last_plan), ours.connect(), "")
     assert ended.results.trials[0].scores["miou"] == 50 and not ours.notices

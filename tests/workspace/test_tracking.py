@@ -11,7 +11,7 @@ from tracked import S3, TrackedLab
 
 import eln_study
 from eln_study.errors import InputError
-from eln_study.report.page import write_report
+from eln_study.report.html import write_report
 from eln_study.report.results import read_results
 from eln_study.study.tracking.trial_log import printed
 from eln_study.study.tune.cluster import environment, loopback_environment

@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
-from eln_study.report.drawing import COLUMN, Plot, canvas, legend_below, plain
+from eln_study.report.figures.style import COLUMN, Plot, canvas, legend_below, plain
 from eln_study.report.points import points as search_points
 from eln_study.report.results import Results
-from eln_study.report.varied import title
-from eln_study.report.wording import value_text
+from eln_study.report.text.formatting import title, value_text
 
 _FEWEST_FOR_IMPORTANCE = 4
 _LAST_SCORES = 200

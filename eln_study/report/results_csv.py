@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import ast
 import csv
 import json
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
+from eln_study.config.overrides import field_of
 from eln_study.config.study_file import Correction
 from eln_study.errors import InputError
 from eln_study.report.results import Results, is_score
-from eln_study.report.table import csv_text, from_csv_cell
+from eln_study.report.tables.table import csv_text, from_csv_cell
 from eln_study.report.trial_result import TrialResult
 from eln_study.workspace.records import (
     MASK_SETTINGS,
@@ -114,3 +116,22 @@ def _plan(rows: list[dict[str, str]]) -> PlanRecord:
             for baseline in json.loads(row.get("also_against") or "[]")
         ],
     )
+
+
+def read_with_settings(path: Path) -> Results:
+    results, rows = read_with_rows(path)
+    keys = [key for key in rows[0] if field_of(key)]
+    for trial, row in zip(results.trials, rows, strict=True):
+        arm = results.arms[trial.arm]
+        arm.params = {key: _value(row[key]) for key in keys}
+        arm.settings = arm.settings | arm.params
+    return results
+
+
+def _value(cell: str) -> Any:
+    if cell.lower() in ("true", "false"):  # a spreadsheet saves them in capitals
+        return cell.lower() == "true"
+    try:
+        return ast.literal_eval(cell) if cell else None
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return cell

@@ -6,11 +6,10 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from eln_study.report import headroom
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
-from eln_study.report.varied import parts, title
-from eln_study.report.wording import bound_text, counted, listed, named
+from eln_study.report.text import headroom
+from eln_study.report.text.formatting import bound_text, counted, listed, named, parts, title
 from eln_study.statistics import summarize
 
 _VERBS = {

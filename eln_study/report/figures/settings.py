@@ -9,10 +9,26 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from eln_study.report.drawing import COLUMN, MARKERS, Plot, canvas, colors, legend_below, plain
+from eln_study.report.figures.style import (
+    COLUMN,
+    MARKERS,
+    Plot,
+    canvas,
+    colors,
+    legend_below,
+    plain,
+)
 from eln_study.report.results import Results
-from eln_study.report.varied import is_number, parts, text_of, title, users_of, varied_keys
-from eln_study.report.wording import shared_note, truth_note
+from eln_study.report.text.formatting import (
+    is_number,
+    parts,
+    shared_note,
+    text_of,
+    title,
+    truth_note,
+    users_of,
+    varied_keys,
+)
 from eln_study.statistics import summarize
 
 _MOST_LINES, _MOST_TICKS = 12, 8

@@ -5,10 +5,10 @@ from __future__ import annotations
 import pandas as pd
 import seaborn as sns
 
-from eln_study.report.arms_drawn import MOST_ARMS, arm_name, arm_palette, curve_points, first_arms
-from eln_study.report.diagnosis import class_names, diagnosed, percent
-from eln_study.report.drawing import COLUMN, PAGE, Plot, canvas, legend_below, plain
+from eln_study.report.figures.arms import MOST_ARMS, arm_name, arm_palette, curve_points, first_arms
+from eln_study.report.figures.style import COLUMN, PAGE, Plot, canvas, legend_below, plain
 from eln_study.report.results import Results
+from eln_study.report.tables.details import class_names, diagnosed, percent
 from eln_study.scores import COVERAGES
 
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.report import headroom
 from eln_study.report.comparisons import ENDED, Judged
-from eln_study.report.diagnosis import wiped_out
 from eln_study.report.results import Results
-from eln_study.report.sentence import answer as answer
-from eln_study.report.wording import (
+from eln_study.report.tables.details import wiped_out
+from eln_study.report.text import headroom
+from eln_study.report.text.formatting import (
     bound_text,
     gap_with_interval,
     left_out_notes,

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from eln_study.report.drawing import (
+from eln_study.report.figures.style import (
     MARKERS,
     colors,
     plain,
 )
 from eln_study.report.results import Results
+from eln_study.report.text.formatting import parts, title
 from eln_study.report.trial_result import TrialResult
-from eln_study.report.varied import parts, title
 
 MOST_ARMS, MOST_CURVES = 12, 10
 

@@ -9,8 +9,15 @@ from typing import Any, NamedTuple
 
 from eln_study.errors import InputError, suggest
 from eln_study.report.results import Results
-from eln_study.report.varied import RATIO, is_number, parts, text_of, title, varied_keys
-from eln_study.report.wording import named
+from eln_study.report.text.formatting import (
+    RATIO,
+    is_number,
+    named,
+    parts,
+    text_of,
+    title,
+    varied_keys,
+)
 from eln_study.workspace.records import MASK_SETTINGS
 
 DATA, STUDY, CLASS = "data", "study", "class"

@@ -1,14 +1,113 @@
-"""Why a filter wins or loses: tables and a warning, from the hidden masks."""
+"""The tables behind a study's answer: its filters, pseudo labels, decoders and cost."""
 
 from __future__ import annotations
 
+import statistics
+from collections import Counter
 from collections.abc import Iterator
 
 from eln_study.report.results import Results
-from eln_study.report.table import Cell, Table, number
-from eln_study.report.wording import data_note, shared_note
-from eln_study.scores import CONFIDENT
+from eln_study.report.tables.table import Cell, Table, number
+from eln_study.report.text.formatting import data_note, shared_note, spread
+from eln_study.scores import CONFIDENT, FILTER_SCORES
 from eln_study.statistics import summarize
+
+KEEP_EVERYTHING = (
+    "'Keep everything' is the arm without a filter, on its own teacher. Most pixels are right, so "
+    "it has a high F1 while it finds no error."
+)
+
+
+def filter_table(results: Results) -> Table | None:
+    """Table 4 for every arm that has a filter to score."""
+    arms = [arm for arm in results.compared if results.shared_scores(arm, "filter/kept")]
+    rows: list[list[Cell]] = []
+    skipped: Counter[str] = Counter()
+    for arm in arms:
+        own = results.setting(arm, "filter")
+        sources = {
+            "filter": "keep everything" if own == "none" else own,
+            "confidence": "confidence, as many kept",
+        }
+        if own in ("none", "oracle", "threshold"):
+            del sources["confidence"]
+        for prefix, judge in sources.items():
+            cells = [
+                spread(results.shared_scores(arm, f"{prefix}/{name}"), ".3f")
+                for name in FILTER_SCORES
+            ]
+            count = number(len(results.shared_scores(arm, "filter/kept")), "d")
+            rows.append([results.label(arm), judge, *cells, count])
+        for name, title in FILTER_SCORES.items():
+            skipped[title] += int(
+                sum(results.shared_scores(arm, f"filter/skipped/{name}").values())
+            )
+    notes = [
+        data_note(results),
+        "Ratios are averaged per unlabelled image, for each final teacher; then mean ± SD over "
+        "replicates. Precision, recall and F1 take 'the pixel is right' as positive; the error "
+        "columns take 'the pixel is wrong'. s-ECN flags a pixel by changing its label.",
+        shared_note(results),
+    ]
+    if any(results.setting(arm, "filter") == "none" for arm in arms):
+        notes.append(KEEP_EVERYTHING)
+    if +skipped:
+        counts = ", ".join(f"{title} {count:,}" for title, count in (+skipped).items())
+        notes.append(f"Images skipped where a ratio is undefined, over all trials: {counts}.")
+    columns = ["Arm", "Judged by", *FILTER_SCORES.values(), "n"]
+    return (
+        Table("filters", "How well each filter finds errors.", columns, rows, notes)
+        if rows
+        else None
+    )
+
+
+def decoder_table(results: Results) -> Table | None:
+    rows: list[list[Cell]] = []
+    for arm in results.compared:
+        for k, alpha in enumerate(results.alphas(arm), start=1):
+            if gates := results.shared_scores(arm, f"mean/aux{k}/gate"):
+                own, main = (
+                    results.shared_scores(arm, f"mean/{d}/accuracy") for d in (f"aux{k}", "main")
+                )
+                shares = [spread(scores, ".3f") for scores in (gates, own, main)]
+                rows.append(
+                    [arm, number(k, "d"), number(alpha, "g"), *shares, number(len(gates), "d")]
+                )
+    columns = ["Arm", "Decoder", "Alpha", "Gate open", "Accuracy", "Main accuracy", "n"]
+    notes = [
+        data_note(results),
+        "Shares of labelled images and pixels, over the eln and semi phases.",
+        shared_note(results),
+    ]
+    return Table("decoders", "The auxiliary decoders.", columns, rows, notes) if rows else None
+
+
+_COSTS = {
+    "seconds": ("Time (s)", 1, ",.1f"),
+    "flops": ("GFLOP", 1e9, ",.1f"),
+    "memory": ("Peak memory (MB)", 1e6, ",.1f"),
+}
+
+
+def cost_table(results: Results) -> Table | None:
+    rows: list[list[Cell]] = []
+    for arm in results.compared:
+        if count := len(results.scores(arm, "cost/seconds")):
+            cells = [
+                number(statistics.median(results.scores(arm, f"cost/{name}").values()) / unit, spec)
+                for name, (_, unit, spec) in _COSTS.items()
+            ]
+            rows.append([results.label(arm), *cells, number(count, "d")])
+    notes = [
+        "Median over trials. A shared phase counts for every arm that uses it. Time is that of the "
+        "training steps and their validation, on a machine that may have had other work. FLOPs and "
+        "memory are of tensors, counted on one step of each phase. Building a feature cache is "
+        "left out."
+    ]
+    columns = ["Arm", *(title for title, _, _ in _COSTS.values()), "n"]
+    return Table("cost", "What one trial costs.", columns, rows, notes) if rows else None
+
 
 _WIPED_OUT = 0.2
 """A class is nearly wiped out if it is kept less than this times as often as pixels overall."""

@@ -6,16 +6,20 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from eln_study.report import headroom
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
-from eln_study.report.cost import cost_table
-from eln_study.report.details import decoder_table, filter_table
-from eln_study.report.diagnosis import class_table, error_table
 from eln_study.report.points import points
 from eln_study.report.results import Results
 from eln_study.report.statistics import holm, paired
-from eln_study.report.table import MISSING, Cell, Number, Table, number
-from eln_study.report.wording import (
+from eln_study.report.tables.details import (
+    class_table,
+    cost_table,
+    decoder_table,
+    error_table,
+    filter_table,
+)
+from eln_study.report.tables.table import MISSING, Cell, Number, Table, number
+from eln_study.report.text import headroom
+from eln_study.report.text.formatting import (
     bound_text,
     data_note,
     interval_text,

@@ -13,7 +13,7 @@ from eln_study.config.text import read_text
 from eln_study.config.value_types import parse_number
 from eln_study.data.ingest.tables import Row, as_word, rows_of
 from eln_study.errors import InputError
-from eln_study.report.table import from_csv_cell
+from eln_study.report.tables.table import from_csv_cell
 
 _MOST_BYTES = 2**20
 _NAMES = ("method", "methods", "name", "model", "arm", "approach")

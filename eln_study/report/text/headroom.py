@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
-from eln_study.report.wording import gap_with_interval
+from eln_study.report.text.formatting import gap_with_interval
 from eln_study.statistics.images import has_counts
 
 _DEFAULT_MARGIN = 0.5

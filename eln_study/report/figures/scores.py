@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 import seaborn as sns
 
-from eln_study.report.arms_drawn import (
+from eln_study.report.comparisons import Judged
+from eln_study.report.figures.arms import (
     MOST_ARMS,
     MOST_CURVES,
     arm_markers,
@@ -19,8 +20,7 @@ from eln_study.report.arms_drawn import (
     shared_trials,
     short_name,
 )
-from eln_study.report.comparisons import Judged
-from eln_study.report.drawing import (
+from eln_study.report.figures.style import (
     COLUMN,
     FILTER_TITLES,
     PAGE,
@@ -34,7 +34,7 @@ from eln_study.report.drawing import (
     sheet,
 )
 from eln_study.report.results import Results
-from eln_study.report.wording import shared_note, truth_note
+from eln_study.report.text.formatting import shared_note, truth_note
 from eln_study.statistics import summarize
 
 _MOST_ROWS, _MOST_COLUMNS = 30, 6

@@ -1,0 +1,127 @@
+"""Writes a study's report: one HTML file, with its tables and figures as files beside it."""
+
+from __future__ import annotations
+
+import base64
+import itertools
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+from filelock import FileLock
+
+from eln_study.report.figures import diagnostics, scores, search, settings
+from eln_study.report.figures.style import theme
+from eln_study.report.results import Results
+from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.verdicts import answer_tables, detail_tables
+from eln_study.report.text.answer import sentences
+from eln_study.report.text.formatting import RATIO, counted, listed, text_of
+from eln_study.report.text.warnings import verdicts, warnings
+from eln_study.workspace.storage import write_together
+from eln_study.workspace.workspace import slug
+
+_PAGES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+)
+
+
+def write_report(results: Results, folder: Path) -> Path:
+    """Write the report into `folder`, log it to MLflow, and return the HTML file."""
+    files = report_files(results)
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
+        write_together({folder / path: content for path, content in files.items()})
+        for path in (*folder.glob("tables/*"), *folder.glob("figures/*")):
+            if path.is_file() and path.relative_to(folder).as_posix() not in files:
+                path.unlink()
+    if results.connection:
+        logged = {f"revisions/{results.plan.revision}/{path}": files[path] for path in files}
+        logged |= {"report.html": files["report.html"]} if results.latest else {}
+        results.connection.artifacts.put(results.report_run, logged)
+    return folder / "report.html"
+
+
+def report_files(results: Results) -> dict[str, bytes]:
+    """By their paths within a study's folder."""
+    with tempfile.TemporaryDirectory() as name:
+        _build(results, built := Path(name))
+        paths = (path for path in built.rglob("*") if path.is_file())
+        return {path.relative_to(built).as_posix(): path.read_bytes() for path in paths}
+
+
+def _build(results: Results, folder: Path) -> None:
+    answers, details = answer_tables(results), detail_tables(results)
+    for table in (*answers, *details):
+        table.label = f"tab:{slug(results.plan.study)}-{table.name}"
+        table.save(folder / "tables")
+    (folder / "results.csv").write_text(results_csv(results), encoding="utf-8")
+    (folder / "figures").mkdir()
+    plots = []
+    with theme():
+        drawn = (draw(results) for draw in (*scores.FIGURES, *diagnostics.FIGURES))
+        by_setting = search.plots(results), settings.plots(results)
+        for plot in itertools.chain(*by_setting, drawn):
+            if plot:
+                plots.append((plot, base64.b64encode(plot.render("png")).decode()))
+                (folder / "figures" / f"{plot.name}.pdf").write_bytes(plot.render("pdf"))
+    page = _PAGES.get_template("report.html.j2").render(
+        plan=results.plan,
+        data_lines=data_lines(results),
+        answer=sentences(results),
+        metric=results.metric(),
+        answers=answers,
+        verdicts=verdicts(results),
+        warnings=warnings(results),
+        plots=plots,
+        details=details,
+        trials=results.trials,
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def data_lines(results: Results) -> list[str]:
+    """One for each data set."""
+    users = defaultdict(list)
+    for arm in results.compared or results.arms:
+        data = results.data(arm)
+        users[data.name, data.train, data.val].append(arm)
+    return [_line(results, arms) for arms in users.values()]
+
+
+def _line(results: Results, arms: Sequence[str]) -> str:
+    data = results.data(arms[0])
+    name = "Generated data, not real images" if data.generated else data.name
+    facts = [_training(results, arms)]
+    if data.val:
+        test = f" and {data.test:,} for test" if data.test else ""
+        facts.append(f"{data.val:,} for validation{test}")
+    if data.class_names:
+        facts.append(f"{len(data.class_names)} classes")
+    sizes = dict.fromkeys(filter(None, (_size(results, arm) for arm in arms)))
+    facts += [" or ".join(sizes)]
+    return f"{name}: {'; '.join(filter(None, facts))}." if any(facts) else f"{name}."
+
+
+def _training(results: Results, arms: Sequence[str]) -> str:
+    records = [results.data(arm) for arm in arms]
+    if records[0].train is None:  # an earlier release kept no counts
+        ratios = sorted({ratio for arm in arms if (ratio := results.setting(arm, RATIO))})
+        return f"{listed([text_of(RATIO, r) for r in ratios])} of the labels" if ratios else ""
+    counts = listed([f"{n:,}" for n in sorted({one.labeled or 0 for one in records})])
+    about = "about " * any(one.subsets_vary for one in records)
+    return f"{counted(records[0].train, 'training image')}, {about}{counts} of them labelled"
+
+
+def _size(results: Results, arm: str) -> str:
+    resize, side, crop = (results.setting(arm, f"data.{k}") for k in ("resize", "size", "crop"))
+    if not crop:
+        return ""
+    crops = "{} × {} crops".format(*crop)
+    if resize:
+        return "scaled to {} × {} px".format(*resize) + ("" if resize == crop else f", {crops}")
+    return f"shorter side {side} px, {crops}" if side else f"original size, {crops}"
