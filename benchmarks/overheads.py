@@ -67,7 +67,7 @@ def images(folder: Path) -> None:
     import torch
 
     from eln_study.config.seeds import Streams
-    from eln_study.data.ingest.checks import open_data
+    from eln_study.data.ingest.open_data import open_data
     from eln_study.data.subsets import choose_subset
     from eln_study.training.trainer import Trainer
 

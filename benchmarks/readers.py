@@ -20,7 +20,7 @@ import numpy as np
 from PIL import Image
 
 from eln_study.config.settings import Settings
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.open_data import open_data
 
 SIDE, SHAPES, CORNERS, FILES = 128, 8, 24, 4
 

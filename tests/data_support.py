@@ -14,7 +14,10 @@ from eln_study.config.overrides import layer, parse_assignments, resolve
 from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
 from eln_study.config.yaml_file import from_python
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.catalog import Decoding
+from eln_study.data.decode import open_image, open_mask, to_classes
+from eln_study.data.decode.images import rgb
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.loading.source import Source
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
@@ -33,6 +36,16 @@ def settings_in(folder, *assignments):
 
 def read(folder, *assignments):
     return open_data(settings_in(folder, *assignments))
+
+
+def read_image(path, decoding=None):
+    (image,) = open_image(path, decoding or Decoding()).slices
+    return rgb(image)
+
+
+def read_mask(path, coding):
+    (values,) = open_mask(path, coding).slices
+    return to_classes(values, coding)
 
 
 def subset_of(folder, *assignments):

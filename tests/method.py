@@ -21,7 +21,7 @@ from eln_study import Filter, Loss, Selection
 from eln_study.config.overrides import parse_assignments, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.training.trainer import Trainer
 

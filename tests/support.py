@@ -19,7 +19,7 @@ from eln_study.config.recipe import load_recipe
 from eln_study.config.seeds import Streams
 from eln_study.config.yaml_file import from_python
 from eln_study.data.generated import draw
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.workspace import Workspace

@@ -18,8 +18,8 @@ from eln_study.config.settings import VOID
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.data.classes import overlay, palette
 from eln_study.data.decode.masks import NO_DATA
-from eln_study.data.ingest.checks import open_data
-from eln_study.data.ingest.meaning.census import color_text
+from eln_study.data.ingest.masks.value_counts import color_text
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.loading.source import Source, scale_mask
 from eln_study.data.subsets import choose_subset
 from eln_study.report.tables.table import Cell, Table, number

@@ -11,8 +11,8 @@ import numpy as np
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
 from eln_study.data.catalog import Catalog, Sample, Subset
-from eln_study.data.ingest.finding.list_reader import select
-from eln_study.data.ingest.groups import units
+from eln_study.data.ingest.splits.holdout import units
+from eln_study.data.ingest.splits.list_file import select
 from eln_study.errors import InputError, listed
 
 DEFAULT_RATIO = 1 / 20

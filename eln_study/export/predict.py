@@ -13,13 +13,13 @@ from eln_study.data.catalog import Decoding
 from eln_study.data.classes import overlay, palette
 from eln_study.data.decode import DecodeError, open_image
 from eln_study.data.decode.images import rgb
-from eln_study.data.ingest.finding import foreign, tree
-from eln_study.data.ingest.inspection import slice_name
-from eln_study.data.ingest.notices.images import DARK
+from eln_study.data.ingest import files, unused_files
+from eln_study.data.ingest.checks import slice_name
+from eln_study.data.ingest.notices import DARK
 from eln_study.errors import InputError, listed
 from eln_study.export.model import Predictor
 
-_TYPES = (*tree.IMAGE_TYPES, *tree.HDF5_TYPES)
+_TYPES = (*files.IMAGE_TYPES, *files.HDF5_TYPES)
 _TOO_DARK = "are nearly black when scaled as the training images were; save them in 8 bits"
 
 
@@ -58,17 +58,21 @@ def gather(sources: Sequence[str], out: Path, *, force: bool) -> Gathered:
 
 def _images_in(source: str, gathered: Gathered) -> dict[str, str]:
     if os.path.isfile(source):
-        stem, kind = tree.stem_and_type(Path(source).name)
-        if kind not in foreign.IMAGE_TYPES:
+        stem, kind = files.stem_and_type(Path(source).name)
+        if kind not in unused_files.UNREAD_IMAGE_TYPES:
             return {stem: source}
-        gathered.faults.append(f"{source}: {foreign.IMAGE_TYPES[kind]}")
+        gathered.faults.append(f"{source}: {unused_files.UNREAD_IMAGE_TYPES[kind]}")
         return {}
-    found = tree.gather(source, "IMAGES")
-    unread = found.of_type(foreign.IMAGE_TYPES)
-    gathered.faults.extend(f"{file.path}: {foreign.IMAGE_TYPES[file.type]}" for file in unread)
+    found = files.gather(source, "IMAGES")
+    unread = found.of_type(unused_files.UNREAD_IMAGE_TYPES)
+    gathered.faults.extend(
+        f"{file.path}: {unused_files.UNREAD_IMAGE_TYPES[file.type]}" for file in unread
+    )
     gathered.faults.extend(f"{path}: {why}" for path, why in found.unreadable.items())
     gathered.others.extend(
-        file.path for file in found.files if file.type not in (*_TYPES, *foreign.IMAGE_TYPES)
+        file.path
+        for file in found.files
+        if file.type not in (*_TYPES, *unused_files.UNREAD_IMAGE_TYPES)
     )
     images: dict[str, str] = {}
     for file in found.of_type(_TYPES):

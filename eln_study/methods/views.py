@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from eln_study.config.training_settings import Term
 from eln_study.config.value_types import import_class
-from eln_study.data.loading.views import follow
+from eln_study.data.loading.augment import follow
 from eln_study.methods.pixels import at_features, feature_origin
 from eln_study.models.segmenter import Segmenter, enlarge_logits
 

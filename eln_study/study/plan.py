@@ -12,7 +12,7 @@ from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Settings
 from eln_study.config.study_file import StudyFile
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.ingest.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError

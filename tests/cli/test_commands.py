@@ -58,7 +58,8 @@ def test_a_newer_workspace_is_refused(tmp_path):
 
 
 def test_a_stored_workspace_of_format_1_opens_whole(tmp_path):
-    from eln_study.data.decode import read_image
+    from data_support import read_image
+
     from eln_study.export.model import Predictor
 
     with tarfile.open(ROOT / "tests/fixtures/workspace_format_1.tar.xz") as archive:

@@ -83,6 +83,26 @@ RIGHT = {
     "per_scene_folders": [Read(counts=POOLED)] * 2,
     "augmented_copies_held_out": [Read(counts=(15, 0, 3, 0))],
     "suffix_differs_by_split": ["data.image_suffix leaves out"],
+    "placeholder_masks": [
+        Read(3, (36, 0, 3, 0), "30 of 36 training masks are blank"),
+        Read(3, (6, 30, 3, 0), "30 training mask.* are blank"),
+    ],
+    "nodata_mask": [Read(4, (6, 0, 3, 0), "no-data tag says 0")],
+    "nodata_image": [Read(3, (6, 0, 3, 0), "no-data value")],
+    "own_cityscapes": [Read(("background", "crop", "weed"), (6, 0, 3, 0))],
+    "patient_held_out": [Read(3, (64, 0, 16, 0), r"(?s)on both sides.*data\.group")],
+    "slice_axis": [Read(3, (280, 0, 56, 0), "data.slice_axis=1")],
+    "instance_labels": [Read(4, (12, 0, 3, 0), "cow-1, cow-2, cow-3 differ only in a number")],
+    "class_folders_merged": [Read(2, (8, 0, 2, 0), "crack, dent are merged")],
+    "figure_as_sample": [Read(2, (10, 0, 2, 0), "not used, such as overview.jpg")],
+    "buried_class": [Read(3, (19, 0, 5, 0), "'window' loses 75.0%.*'wall'.*smallest")],
+    "binary_advice": ["makes 100% of the pixels the object"],
+    "modalities": ["one for each channel.*data.image_suffix=_0000"],
+    "lists_per_export": [Read(3, (18, 0, 9, 0))],
+    "nested_masks_from": [Read(3, (7, 4, 2, 0))],
+    "mat_struct": [Read(2, (7, 0, 2, 0))],
+    "nnunet_folds": [Read(3, (16, 0, 8, 0), "Fold 0 is read")] * 2,
+    "panoptic_unnamed": ["COCO panoptic"],
 }
 
 

@@ -9,7 +9,7 @@ from support import catalog_of, plain_data, plan_of, save, settings_of
 
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.data.ingest.checks import open_data
+from eln_study.data.ingest.open_data import open_data
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 

@@ -3,6 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
+from data_support import read_image, read_mask
 from PIL import Image
 from support import catalog_of, plain_data, save
 
@@ -70,7 +71,7 @@ def test_mask_forms_give_the_same_data(tmp_path, form):
     assert other.fingerprint == clean.fingerprint and other.classes == 5
     for sample in other.train:
         expected = Image.open(tmp_path / "clean/masks/train" / f"{sample.id}.png")
-        assert np.array_equal(decode.read_mask(sample.mask, other.coding), expected)
+        assert np.array_equal(read_mask(sample.mask, other.coding), expected)
 
 
 @pytest.mark.parametrize("line", ["c{n}:{r},{g},{b}::", "{r} {g} {b}\tc{n}", "c{n},{r},{g},{b}"])
@@ -121,20 +122,20 @@ def test_image_forms(tmp_path, mode):
         else Image.fromarray(GREY).convert(mode)
     )
     save(path := tmp_path / ("a.tif" if mode == "CMYK" else "a.png"), picture)
-    assert np.array_equal(decode.read_image(str(path)), np.stack([GREY] * 3, -1))
+    assert np.array_equal(read_image(str(path)), np.stack([GREY] * 3, -1))
 
 
 def test_exif_rotation(tmp_path):
     (exif := Image.Exif())[0x0112] = 6
     save(tmp_path / "a.png", np.rot90(GREY), exif=exif)
-    assert np.array_equal(decode.read_image(str(tmp_path / "a.png"))[..., 0], GREY)
+    assert np.array_equal(read_image(str(tmp_path / "a.png"))[..., 0], GREY)
     assert np.array_equal(decode.open_mask(str(tmp_path / "a.png"), Coding({})).slices[0], GREY)
 
 
 def test_too_many_pixels(tmp_path):
     save(tmp_path / "a.png", Image.new("1", (9000, 9000)))
     with pytest.raises(decode.DecodeError, match="64,000,000 pixels"):
-        decode.read_image(str(tmp_path / "a.png"))
+        read_image(str(tmp_path / "a.png"))
 
 
 def test_masks_are_scaled_by_nearest_neighbour():

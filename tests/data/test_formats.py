@@ -13,7 +13,18 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from data_support import TRAIN_VAL, counts, lay, lines, loaded, noticed, picture, read, truth
+from data_support import (
+    TRAIN_VAL,
+    counts,
+    lay,
+    lines,
+    loaded,
+    noticed,
+    picture,
+    read,
+    read_image,
+    truth,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from make_cases import H, W, put, rotated_jpeg, tiff
@@ -23,8 +34,8 @@ from scipy.io import savemat
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
 from eln_study.data.catalog import Coding, Decoding
-from eln_study.data.decode import DecodeError, open_image, open_mask, read_image
-from eln_study.data.decode.stored import as_stored, upright
+from eln_study.data.decode import DecodeError, open_image, open_mask
+from eln_study.data.decode.raw import as_stored, upright
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 

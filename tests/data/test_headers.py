@@ -9,8 +9,7 @@ import tifffile
 from data_support import TRAIN_VAL, advice, lay, loaded, noticed, picture, read, truth
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from make_cases import H, W, put
-from more_cases import geotiff, made, nifti
+from make_cases import H, W, geotiff, made, nifti, put
 from PIL import Image
 from scipy.io import savemat
 

@@ -23,7 +23,7 @@ from data_support import (
     truth,
 )
 
-from eln_study.data.ingest.finding import tree
+from eln_study.data.ingest import files as tree
 from eln_study.errors import InputError
 
 THREE = splits("train", "val", "test")

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.list_reader import select
+from eln_study.data.ingest.splits.list_file import select
 from eln_study.errors import InputError
 
 IDS = ["a/001", "b/001", "b/002", "my café", "v1.2"]

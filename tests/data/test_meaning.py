@@ -12,7 +12,7 @@ from make_cases import H, W
 from PIL import Image
 
 from eln_study.config.data_settings import Data
-from eln_study.data.ingest.meaning.legend import read_colors, read_names
+from eln_study.data.ingest.masks.class_table import read_colors, read_names
 from eln_study.errors import InputError
 
 COLORS = [(0, 0, 0), (128, 0, 0), (1, 128, 255)]

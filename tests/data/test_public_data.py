@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from data_support import read_mask
 from PIL import Image
 from scipy.io import loadmat
 from support import PUBLIC, catalog_of, needs_public_data, save, trainer_of
@@ -12,9 +13,8 @@ from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES
 from eln_study.data.catalog import Catalog, Sample
-from eln_study.data.decode import read_mask
-from eln_study.data.ingest.finding.list_reader import select
 from eln_study.data.ingest.layouts import list_files
+from eln_study.data.ingest.splits.list_file import select
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 

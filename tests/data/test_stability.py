@@ -14,7 +14,8 @@ from support import PUBLIC, catalog_of, needs_public_data, trainer_of
 from eln_study.config.data_settings import Data
 from eln_study.config.settings import PHASES
 from eln_study.data import decode
-from eln_study.data.decode import DecodeError, content
+from eln_study.data.decode import DecodeError
+from eln_study.data.decode.summary import image_hash
 from eln_study.data.ingest import scan
 from eln_study.data.loading import source
 
@@ -112,11 +113,11 @@ def test_a_file_that_changes_after_planning_is_never_trained_on(tmp_path, stream
 
 
 def test_a_file_is_hashed_once_a_process(tmp_path, streamed, monkeypatch):
-    catalog, calls, hashed = read(plain(tmp_path)), [], content.of_image
-    monkeypatch.setattr(content, "of_image", lambda array: calls.append(1) or hashed(array))
+    catalog, calls, hashed = read(plain(tmp_path)), [], image_hash
+    monkeypatch.setattr(source, "image_hash", lambda array: calls.append(1) or hashed(array))
     for _ in range(3):
         source.Source(catalog, Data()).load(catalog.train[0])
-    assert len(calls) == 2
+    assert len(calls) == 1
 
 
 def test_decoding_options_show_in_the_contents(tmp_path):
@@ -154,7 +155,7 @@ def test_reading_data_needs_no_torch(tmp_path):
     put(plain(tmp_path) / "masks/train/s0.png", deep)
     script = (
         "import sys; from eln_study.config.settings import Settings; "
-        "from eln_study.data.ingest.checks import open_data; "
+        "from eln_study.data.ingest.open_data import open_data; "
         "open_data(Settings(data={'root': sys.argv[1]})); sys.exit('torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)

@@ -65,8 +65,8 @@ def test_another_schedule_is_a_change(monkeypatch):
     ("arm", "target", "wrong"),
     [
         ("softmatch", "methods.losses.dice_loss", lambda logits, *_: logits.sum() * 0),
-        ("freematch", "data.loading.views._cutmix", lambda images, origin, *_: (images, origin)),
-        ("entropy", "data.loading.views._move", lambda images, origin, *_: (images, origin)),
+        ("freematch", "data.loading.augment._cutmix", lambda images, origin, *_: (images, origin)),
+        ("entropy", "data.loading.augment._move", lambda images, origin, *_: (images, origin)),
         ("unet", "training.evaluation.mean_iou", lambda _: 0.0),
         ("files", "training.metrics.DiceScores.mean", lambda _: 0.0),
         ("oracle", "training.metrics.auroc", lambda *_: 0.5),

@@ -6,11 +6,11 @@ import tarfile
 import numpy as np
 import pytest
 import torch
+from data_support import read_image
 from driving import Lab
 from support import ROOT, cli, connect
 
 from eln_study.api import load_results, make_plan
-from eln_study.data.decode import read_image
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.export.model import Predictor
 from eln_study.study.dry_run import preview

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from data_support import read_image
 from scipy.spatial import distance
 from support import plain_data, train, trainer_of
 from torch import nn
 
 from eln_study.config.settings import Evaluation
-from eln_study.data.decode import read_image
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.training.metrics import DiceScores, confusion
 from eln_study.training.prediction import segment, sliding_windows, whole_logits

@@ -12,7 +12,7 @@ from support import settings_of
 from torchvision.models.resnet import BasicBlock
 from torchvision.transforms.v2 import functional as TF
 
-from eln_study.data.loading.colors import blur, recolor
+from eln_study.data.loading.augment import blur, recolor
 from eln_study.models.encoders.narrow import Block
 from eln_study.models.layers import AtrousConv, HalvingConv
 from eln_study.models.resizing import conv_of_enlarged, resize

@@ -6,8 +6,8 @@ import torch
 from support import save, settings_of, trainer_of
 
 from eln_study.config.settings import Augment
+from eln_study.data.loading.augment import OUTSIDE, follow, rearrange
 from eln_study.data.loading.batches import MEAN, STD, normalize, to_unit, unpack
-from eln_study.data.loading.views import OUTSIDE, follow, rearrange
 from eln_study.errors import InputError
 from eln_study.methods import losses
 from eln_study.methods.pixels import feature_origin

@@ -8,32 +8,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eln_study.data.catalog import Decoding
-from eln_study.data.decode.stored import DecodeError, Stored
+from eln_study.data.decode.raw import DecodeError, Raw
 
 _PERCENTILES = {"percentile": (0.5, 99.5), "minmax": (0, 100)}
 _MOST_SORTED = 4_000_000
 _GIVE_RANGE = "set data.intensity to [low, high], minmax or percentile"
 
 
-class Images(NamedTuple):
+class ImageStack(NamedTuple):
     slices: NDArray[np.uint8]
     """(slices, H, W, 1 or 3)."""
-    source: Stored
+    source: Raw
     """The bands that are shown, before scaling."""
 
 
 def rgb(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """One of `Images.slices` as (H, W, 3)."""
+    """One of `ImageStack.slices` as (H, W, 3)."""
     return np.ascontiguousarray(image) if image.shape[-1] == 3 else image.repeat(3, -1)
 
 
-def to_images(stored: Stored, decoding: Decoding) -> Images:
+def to_images(stored: Raw, decoding: Decoding) -> ImageStack:
     stored = _chosen_bands(stored, decoding.bands)
     array, notes = stored.array, list(stored.notes)
     if array.dtype == np.uint8 or (array.dtype == np.int8 and array.min() >= 0):
-        return Images(array.view(np.uint8), stored)
+        return ImageStack(array.view(np.uint8), stored)
     if array.dtype == bool:
-        return Images(array * np.uint8(255), stored)
+        return ImageStack(array * np.uint8(255), stored)
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         notes.append("hold NaN or infinite values, which are read as black")
     rule = decoding.intensity or _usual_rule(stored, notes)
@@ -48,10 +48,10 @@ def to_images(stored: Stored, decoding: Decoding) -> Images:
     if isinstance(rule, str) and nodata is not None and (gaps := array == nodata).any():
         slices[gaps] = 0
         notes.append("hold their no-data value, which is black and not scaled (data.nodata)")
-    return Images(slices, stored._replace(notes=tuple(notes), nodata=nodata))
+    return ImageStack(slices, stored._replace(notes=tuple(notes), nodata=nodata))
 
 
-def _chosen_bands(stored: Stored, bands: tuple[int, ...]) -> Stored:
+def _chosen_bands(stored: Raw, bands: tuple[int, ...]) -> Raw:
     array, notes = stored.array, stored.notes
     count = array.shape[-1]
     if bands:
@@ -72,7 +72,7 @@ def _chosen_bands(stored: Stored, bands: tuple[int, ...]) -> Stored:
     return stored
 
 
-def _usual_rule(stored: Stored, notes: list[str]) -> tuple[float, float] | str:
+def _usual_rule(stored: Raw, notes: list[str]) -> tuple[float, float] | str:
     array = stored.array
     if stored.volume:
         if array.dtype.kind == "f" and array.min() > -1e-3 and array.max() < 1 + 1e-3:

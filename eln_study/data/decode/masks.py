@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Coding
-from eln_study.data.decode.stored import DecodeError, Stored
+from eln_study.data.decode.raw import DecodeError, Raw
 
 TRANSPARENT = 1 << 24
 """Stands among packed colours for a pixel that was not painted."""
@@ -20,15 +20,15 @@ _DARK = 64
 _OR_BINARY = "or set data.binary=true if it shows one kind of object"
 
 
-class Masks(NamedTuple):
+class MaskStack(NamedTuple):
     slices: NDArray[Any]
     """(slices, H, W) ids, or packed colours."""
-    source: Stored
+    source: Raw
     palette: tuple[int, ...] = ()
     """The packed colour of each id, where the file has a palette for display."""
 
 
-def to_masks(stored: Stored, coding: Coding) -> Masks:
+def to_masks(stored: Raw, coding: Coding) -> MaskStack:
     if stored.lossy and not coding.by_brightness:
         raise DecodeError(
             f"a JPEG, whose noise changes labels; export the masks again as PNG, {_OR_BINARY}"
@@ -46,15 +46,15 @@ def to_masks(stored: Stored, coding: Coding) -> Masks:
         )
     if coding.by_color:
         colors = pack(np.broadcast_to(bands, (*bands.shape[:-1], 3)))
-        return Masks(colors if clear is None else np.where(clear, TRANSPARENT, colors), stored)
+        return MaskStack(colors if clear is None else np.where(clear, TRANSPARENT, colors), stored)
     if clear is not None and coding.by_brightness:
         if clear.any():
             _check_unpainted_background(bands[~clear], clear.size)
-            return Masks(array[..., -1], stored)
+            return MaskStack(array[..., -1], stored)
         clear = None  # translucent all over, so opacity does not mark the object
     if bands.shape[-1] == 3 and (bands != bands[..., :1]).any():
         if coding.by_brightness:
-            return Masks(_whole(bands.max(-1), True), stored)
+            return MaskStack(_whole(bands.max(-1), True), stored)
         raise DecodeError(
             f"{COLOR_MASK}; give data.colors a file of name:R,G,B lines, {_OR_BINARY}"
         )
@@ -63,7 +63,7 @@ def to_masks(stored: Stored, coding: Coding) -> Masks:
             "has transparent pixels, whose class is unclear; give a colour table with "
             f"data.colors, {_OR_BINARY}"
         )
-    return Masks(_whole(bands[..., 0], coding.by_brightness), stored)
+    return MaskStack(_whole(bands[..., 0], coding.by_brightness), stored)
 
 
 def _check_unpainted_background(painted: NDArray[Any], pixels: int) -> None:
@@ -110,18 +110,18 @@ def _whole(values: NDArray[Any], soft: bool) -> NDArray[Any]:
     return values.astype(np.uint8 if low >= 0 and high < 256 else np.int32)
 
 
-def _from_palette(stored: Stored, colors: NDArray[np.uint8], by_brightness: bool) -> Masks:
+def _from_palette(stored: Raw, colors: NDArray[np.uint8], by_brightness: bool) -> MaskStack:
     ids = stored.array[..., 0]
     ids = ids.astype(np.uint8) if ids.dtype == bool else ids
     used = np.flatnonzero(np.bincount(ids.ravel()))
     if used[-1] >= len(colors) or len(np.unique(pack(colors[used]))) < len(used):
-        return Masks(ids, stored)
+        return MaskStack(ids, stored)
     if (colors == colors[:, :1]).all():
         # PNG optimisers turn a grey mask into a palette of its greys, in any order. Greys that
         # were chosen for display are bright, while class ids are dark.
         greys = colors[:, 0]
         if by_brightness or ((greys < _DARK) | (greys == VOID)).all():
-            return Masks(greys[ids], stored)
+            return MaskStack(greys[ids], stored)
         if (greys[used] == used).all():
-            return Masks(ids, stored)
-    return Masks(ids, stored, tuple(pack(colors).tolist()))
+            return MaskStack(ids, stored)
+    return MaskStack(ids, stored, tuple(pack(colors).tolist()))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eln_study.config.settings import VOID
-from eln_study.data.decode.stored import DecodeError, Stored, check_size
+from eln_study.data.decode.raw import DecodeError, Raw, check_size
 
 MAX_OUTLINE = 2_000_000
 """The length of one polygon's outline, in pixels."""
@@ -33,7 +33,7 @@ def encode(
     return json.dumps([shapes, size, relative, overlap], separators=(",", ":"))
 
 
-def read(drawing: str, image_size: Sequence[int]) -> Stored:
+def read(drawing: str, image_size: Sequence[int]) -> Raw:
     shapes, size, relative, overlap = json.loads(drawing)
     height, width = size or image_size
     check_size(1, height, width)
@@ -54,15 +54,13 @@ def read(drawing: str, image_size: Sequence[int]) -> Stored:
         mask[disputed] = VOID
     array = np.ascontiguousarray(mask.reshape(width, height).T)
     outlines = [(value, runs) for value, box, runs in drawn if not box]
-    return Stored(
-        array[None, ..., None], covered=_covered(outlines, mask) if disputed.any() else ()
-    )
+    return Raw(array[None, ..., None], covered=_covered(outlines, mask) if disputed.any() else ())
 
 
 def _covered(
     outlines: list[tuple[int, _Indices]], mask: NDArray[np.uint8]
 ) -> tuple[tuple[int, int, int], ...]:
-    """For `Stored.covered`. A pixel counts once for a class, however many of its shapes hold it."""
+    """For `Raw.covered`. A pixel counts once for a class, however many of its shapes hold it."""
     covered = []
     for value in sorted({value for value, _ in outlines}):
         inside = np.zeros(len(mask), bool)

@@ -9,15 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from eln_study.data.decode import pictures
-from eln_study.data.decode.stored import (
-    DecodeError,
-    Purpose,
-    Stored,
-    check_numbers,
-    check_size,
-    upright,
-)
+from eln_study.data.decode import pillow
+from eln_study.data.decode.raw import DecodeError, Purpose, Raw, check_numbers, check_size, upright
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
@@ -30,7 +23,7 @@ _JPEG = (6, 7)
 _MOST_BANDS_LAST = 16
 
 
-def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
+def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Raw:
     import tifffile
 
     logging.getLogger("tifffile").disabled = True  # it logs what it then raises
@@ -47,7 +40,7 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
         if (file.imagej_metadata or {}).get("images", 1) > len(pages):
             raise DecodeError("an ImageJ stack without a page for each slice; save it as OME-TIFF")
         if len(same) == 1 and _is_plain(first, purpose):
-            stored = pictures.read(source, purpose)
+            stored = pillow.read(source, purpose)
             if purpose == "ids" and first.photometric == _WHITE_IS_ZERO:
                 notes.append(_READ_AS_SHOWN)
             return stored._replace(
@@ -63,7 +56,7 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Stored:
             if purpose != "ids":
                 array, palette = palette[array[..., 0]], None
         turn = int(first.tags.valueof(274, 1))
-        return Stored(
+        return Raw(
             upright(array, turn),
             volume=len(array) > 1,
             alpha=array.shape[-1] in (2, 4) and tuple(first.extrasamples) in ((1,), (2,)),

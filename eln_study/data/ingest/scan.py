@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 from eln_study.config.seeds import digest
 from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
-from eln_study.data.decode.facts import Facts, of_images, of_masks
-from eln_study.data.ingest.finding.words import Split
+from eln_study.data.decode.summary import Summary, of_images, of_masks
+from eln_study.data.ingest.files import Split
 from eln_study.paths import cache_folder
 
 OnScan = Callable[[int, int], None]
@@ -26,26 +26,26 @@ _MOST_THREADS = 16
 _BYTES_IN_FLIGHT = 256 * 2**20
 
 
-class Scanned(NamedTuple):
-    """A sample with the facts of each slice. An unreadable file has one `Facts`, with the error."""
+class ScannedFile(NamedTuple):
+    """A sample with a summary of each slice. An unreadable file has one, with the error."""
 
     sample: Sample
-    images: list[Facts]
-    masks: list[Facts]
+    images: list[Summary]
+    masks: list[Summary]
 
 
-class Seen(NamedTuple):
+class Slice(NamedTuple):
     """A sample of one slice, with the facts of its files."""
 
     sample: Sample
-    image: Facts
-    mask: Facts | None
+    image: Summary
+    mask: Summary | None
 
 
-Splits = dict[Split, list[Seen]]
+Splits = dict[Split, list[Slice]]
 
 
-class _Job(NamedTuple):
+class _ScanJob(NamedTuple):
     path: str
     is_mask: bool = False
     shapes: str = ""
@@ -54,20 +54,20 @@ class _Job(NamedTuple):
 
 def scan(
     samples: Sequence[Sample], decoding: Decoding, coding: Coding, on_scan: OnScan | None
-) -> list[Scanned]:
-    images = list(dict.fromkeys(_Job(sample.image) for sample in samples))
+) -> list[ScannedFile]:
+    images = list(dict.fromkeys(_ScanJob(sample.image) for sample in samples))
     masks = list(dict.fromkeys(_mask_job(sample) for sample in samples if sample.mask))
     caches = _Cache(images, repr(decoding)), _Cache(masks, repr(coding))
     done, total = 0, sum(len(cache.missing) for cache in caches)
 
-    def examine(job: _Job) -> list[Facts]:
+    def examine(job: _ScanJob) -> list[Summary]:
         try:
             if not job.is_mask:
                 return of_images(decode.open_image(job.path, decoding))
-            size = caches[0].facts[_Job(job.drawn_on)][0].shape if job.shapes else ()
+            size = caches[0].facts[_ScanJob(job.drawn_on)][0].shape if job.shapes else ()
             return of_masks(decode.open_mask(job.path, coding, job.shapes, size or (1, 1)))
         except decode.DecodeError as error:
-            return [Facts(error=str(error))]
+            return [Summary(error=str(error))]
 
     for cache in caches:  # images first: shapes are drawn at their size
         pool = ThreadPoolExecutor(cache.threads())
@@ -80,19 +80,21 @@ def scan(
             pool.shutdown(cancel_futures=True)
             cache.save()
     return [
-        Scanned(s, caches[0].facts[_Job(s.image)], caches[1].facts[_mask_job(s)] if s.mask else [])
+        ScannedFile(
+            s, caches[0].facts[_ScanJob(s.image)], caches[1].facts[_mask_job(s)] if s.mask else []
+        )
         for s in samples
     ]
 
 
-def _mask_job(sample: Sample) -> _Job:
-    return _Job(sample.mask or "", True, sample.shapes, sample.image if sample.shapes else "")
+def _mask_job(sample: Sample) -> _ScanJob:
+    return _ScanJob(sample.mask or "", True, sample.shapes, sample.image if sample.shapes else "")
 
 
 class _Cache:
     """The facts of some files under one way of decoding them."""
 
-    def __init__(self, jobs: Sequence[_Job], options: str) -> None:
+    def __init__(self, jobs: Sequence[_ScanJob], options: str) -> None:
         folder = os.path.commonpath([os.path.abspath(job.path) for job in jobs] or [""])
         name = digest(folder, options, decode.CODE, _versions())
         self.file = cache_folder() / f"scan-{name}.json"
@@ -100,7 +102,7 @@ class _Cache:
         try:
             stored = json.loads(self.file.read_text())
             self.facts = {
-                job: [Facts(**fields) for fields in stored[stamp]]
+                job: [Summary(**fields) for fields in stored[stamp]]
                 for job, (stamp, _) in self.stamps.items()
                 if stamp in stored
             }
@@ -128,7 +130,7 @@ class _Cache:
             os.replace(file.name, self.file)
 
 
-def _stamp(job: _Job) -> tuple[str, int]:
+def _stamp(job: _ScanJob) -> tuple[str, int]:
     """A name for the job's present input, and the size of its file."""
     try:
         status = os.stat(job.drawn_on or job.path)

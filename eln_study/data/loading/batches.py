@@ -14,9 +14,8 @@ from torch import Tensor
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
-from eln_study.data.loading.colors import blur, recolor
+from eln_study.data.loading.augment import blur, draw_warp, follow, rearrange, recolor
 from eln_study.data.loading.source import Bytes, Item, Source
-from eln_study.data.loading.views import draw_warp, follow, rearrange
 
 MEAN = (0.485, 0.456, 0.406)
 STD = (0.229, 0.224, 0.225)

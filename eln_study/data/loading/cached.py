@@ -16,9 +16,9 @@ from torch import Tensor
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Settings
 from eln_study.data.catalog import Catalog, Sample
+from eln_study.data.loading.augment import follow, rearrange
 from eln_study.data.loading.batches import Batches, Tensors, normalize, perturb_colors, to_unit
 from eln_study.data.loading.source import Bytes, Item, Source, scale_mask
-from eln_study.data.loading.views import follow, rearrange
 
 _KEPT_BYTES = 16 * 2**20
 _small_masks: dict[object, Bytes] = {}  # held by the process, for its later trials too

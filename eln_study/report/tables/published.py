@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from eln_study.config.text import read_text
 from eln_study.config.value_types import parse_number
-from eln_study.data.ingest.tables import Row, as_word, rows_of
+from eln_study.data.ingest.text_tables import Row, as_word, rows_of
 from eln_study.errors import InputError
 from eln_study.report.tables.table import from_csv_cell
 

@@ -8,29 +8,27 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.decode import shapes
-from eln_study.data.ingest.finding import foreign, split_by_list
-from eln_study.data.ingest.finding.inventory import Drawing, Inventory, Reason
-from eln_study.data.ingest.finding.tree import File, Tree, walk
-from eln_study.data.ingest.finding.words import meaning
+from eln_study.data.ingest import unused_files
+from eln_study.data.ingest.files import File, FileTree, meaning, walk
+from eln_study.data.ingest.inventory import Drawing, Inventory, Reason
 from eln_study.data.ingest.layouts import (
-    camvid,
-    cityscapes,
     coco,
+    explicit_paths,
     folders,
     hdf5,
     labelme,
-    named,
-    outlines,
-    voc,
+    polygons,
+    public_sets,
     yolo,
 )
-from eln_study.data.ingest.wording import to_paste
+from eln_study.data.ingest.questions import to_paste
+from eln_study.data.ingest.splits import by_list
 from eln_study.errors import InputError, suggest
 
-_LAYOUTS: dict[str, Callable[[Tree, Data], Inventory | None]] = {
-    "cityscapes": cityscapes.read,
-    "camvid": camvid.read,
-    "voc": voc.read,
+_LAYOUTS: dict[str, Callable[[FileTree, Data], Inventory | None]] = {
+    "cityscapes": public_sets.read_cityscapes,
+    "camvid": public_sets.read_camvid,
+    "voc": public_sets.read_voc,
     "folders": folders.read,
     "coco": coco.read,
     "labelme": labelme.read,
@@ -42,26 +40,26 @@ _PLAIN = ("images/train", "train/images")
 
 
 def list_files(data: Data) -> Inventory:
-    inventory = named.read(data) if data.images or data.masks else _from_root(data)
-    for split in split_by_list.LISTED[1:]:
+    inventory = explicit_paths.read(data) if data.images or data.masks else _from_root(data)
+    for split in by_list.LISTED[1:]:
         if getattr(data, f"{split}_images") or getattr(data, f"{split}_masks"):
             inventory.drop(
                 inventory.splits.get(split, []), Reason(f"data.{split}_images replaces it")
             )
-            inventory.splits[split] = named.pairs(data, f"{split}_", inventory)
+            inventory.splits[split] = explicit_paths.pairs(data, f"{split}_", inventory)
     if data.unlabeled_images:
         replaced = Reason("data.unlabeled_images replaces it")
         inventory.drop(inventory.splits.get("unlabeled", []), replaced)
-        inventory.splits["unlabeled"] = named.unlabeled(data.unlabeled_images, inventory)
+        inventory.splits["unlabeled"] = explicit_paths.unlabeled(data.unlabeled_images, inventory)
     for path, what in ((data.labeled_list, "labelled"), (data.unlabeled_list, "unlabelled")):
         if path:
             inventory.taken.setdefault(path, f"{what} list")
     if inventory.layout != "voc":
-        split_by_list.apply_lists(inventory, _possible_lists(inventory, data), data)
+        by_list.apply_lists(inventory, _possible_lists(inventory, data), data)
     if data.maskless == "background":
         _as_background(inventory, data)
     if inventory.drawings:
-        outlines.finish(inventory, data)
+        polygons.finish(inventory, data)
     return inventory
 
 
@@ -91,7 +89,7 @@ def _from_root(data: Data) -> Inventory:
     if best and best.paired:
         _name_rivals(best, [name for name in names if name != best.layout], tree)
         return best
-    foreign.refuse_known(tree.files, "data.root")
+    unused_files.refuse_known(tree.files, "data.root")
     _check_stated_folders(tree, data)
     if best:
         return best
@@ -105,7 +103,7 @@ def _from_root(data: Data) -> Inventory:
     )
 
 
-def _check_stated_folders(tree: Tree, data: Data) -> None:
+def _check_stated_folders(tree: FileTree, data: Data) -> None:
     folders = {name for file in tree.files for name in file.folders}
     labels = {meaning(name).label for name in folders}
     for key, name in (("data.images_from", data.images_from), ("data.masks_from", data.masks_from)):
@@ -122,11 +120,11 @@ def _base(root: Path) -> Path:
     """`data.root` may be a folder just inside the data set."""
     if root.name in ("images", "masks") and _is_plain(root.parent) and not _is_plain(root):
         return root.parent
-    above = (cityscapes.locate(root), voc.locate(root))
+    above = (public_sets.locate_cityscapes(root), public_sets.locate_voc(root))
     return next((place for place in above if place in root.parents and place), root)
 
 
-def _name_rivals(inventory: Inventory, names: list[str], tree: Tree) -> None:
+def _name_rivals(inventory: Inventory, names: list[str], tree: FileTree) -> None:
     """Exports often hold the same labels in two forms, which need not agree."""
     present = {"coco": coco.files_among, "labelme": labelme.files_among, "yolo": yolo.files_among}
     for name in (name for name in names if name in present):
@@ -153,7 +151,7 @@ def _possible_lists(inventory: Inventory, data: Data) -> list[File]:
 def _as_background(inventory: Inventory, data: Data) -> None:
     """Give each image without a mask an empty drawing, which is all background."""
     blank = "" if inventory.drawings else shapes.encode([], None, False, data.overlap)
-    for split in (split for split in split_by_list.LISTED if split in inventory.splits):
+    for split in (split for split in by_list.LISTED if split in inventory.splits):
         samples = inventory.splits[split]
         for position in (n for n, sample in enumerate(samples) if not sample.mask):
             sample = samples[position]

@@ -13,14 +13,21 @@ from eln_study.config.data_settings import Data
 from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
 from eln_study.data.decode.shapes import Kind
-from eln_study.data.ingest.finding.foreign import head
-from eln_study.data.ingest.finding.inventory import Drawing, Inventory, Reason
-from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, settle, shared_start
-from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical
-from eln_study.data.ingest.finding.words import Split, meaning, words
-from eln_study.data.ingest.layouts import outlines
-from eln_study.data.ingest.tables import parse_json
-from eln_study.data.ingest.wording import readings
+from eln_study.data.ingest.files import (
+    PICTURE_TYPES,
+    File,
+    FileTree,
+    Split,
+    canonical,
+    meaning,
+    words,
+)
+from eln_study.data.ingest.inventory import Drawing, Inventory, Reason
+from eln_study.data.ingest.layouts import polygons
+from eln_study.data.ingest.questions import readings
+from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, settle, shared_start
+from eln_study.data.ingest.text_tables import parse_json
+from eln_study.data.ingest.unused_files import head
 from eln_study.errors import InputError, listed
 
 MAX_BYTES = 512 * 2**20
@@ -29,20 +36,20 @@ _OTHER_TASKS = {"captions", "keypoints", "panoptic", "stuff", "info", "densepose
 _MOST_OPENED = 2000
 
 
-def files_among(tree: Tree) -> list[File]:
+def files_among(tree: FileTree) -> list[File]:
     files = sorted(tree.of_type((".json",)), key=lambda file: len(file.folders))[:_MOST_OPENED]
     # Cityscapes' and labelme's files, one for each image, have none of these keys.
     return [file for file in files if _KEY.search(head(file.path))]
 
 
-def read(tree: Tree, data: Data) -> Inventory | None:
+def read(tree: FileTree, data: Data) -> Inventory | None:
     inventory = Inventory("coco")
     pictures = tree.of_type(PICTURE_TYPES)
     labelled = _labelled(files_among(tree), pictures, data, inventory)
     if not labelled:
         return None
     folders = {image.folders for image in labelled}
-    sorter = Sorter(file.folders for file in pictures)
+    sorter = SplitFolders(file.folders for file in pictures)
     members = [
         (image, labelled[image].path if image in labelled else None)
         for image in pictures
@@ -59,7 +66,7 @@ def read(tree: Tree, data: Data) -> Inventory | None:
     return settle(inventory, found)
 
 
-def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
+def named(images: FileTree, masks: FileTree, data: Data, inventory: Inventory) -> list[Sample]:
     pictures = images.of_type(PICTURE_TYPES)
     labelled = _labelled(files_among(masks), pictures, data, inventory)
     if not labelled:
@@ -95,7 +102,7 @@ def _labelled(
             inventory.leave([file.path], Reason("a COCO file without annotations"))
             continue
         names, drawings = _parse(content, file.path, inventory)
-        outlines.add_names(inventory, names, file.path)
+        polygons.add_names(inventory, names, file.path)
         for image, drawing in zip(finder.all(drawings, file), drawings.values(), strict=True):
             if labelled.setdefault(image, file) != file or image.path in inventory.drawings:
                 raise _twice(image, labelled[image], file)
@@ -134,7 +141,7 @@ def _parse(content: Any, path: str, inventory: Inventory) -> tuple[list[str], di
         drawings = {
             str(image["id"]): (
                 canonical(image.get("file_name") or image["coco_url"]),
-                Drawing([], outlines.size(image.get("height"), image.get("width"))),
+                Drawing([], polygons.size(image.get("height"), image.get("width"))),
             )
             for image in content["images"]
         }
@@ -177,15 +184,15 @@ def _order(category: Any) -> tuple[int, Any]:
 def _shape(annotation: Any, size: tuple[int, int] | None) -> tuple[Kind, Any]:
     outline = annotation.get("segmentation")
     if not outline:
-        left, top, width, height = outlines.numbers(annotation["bbox"])
-        return "box", [outlines.rectangle(left, top, left + width, top + height)]
+        left, top, width, height = polygons.numbers(annotation["bbox"])
+        return "box", [polygons.rectangle(left, top, left + width, top + height)]
     if isinstance(outline, dict):
         if size and tuple(outline["size"]) != size:
             raise ValueError(f"its run lengths are for {outline['size']}, its image is {[*size]}")
         counts = outline["counts"]
-        return "runs", counts if isinstance(counts, str) else [*map(int, outlines.numbers(counts))]
+        return "runs", counts if isinstance(counts, str) else [*map(int, polygons.numbers(counts))]
     parts = outline if isinstance(outline[0], list) else [outline]
-    return "polygons", [part for part in map(outlines.polygon, parts) if len(part) >= 6]
+    return "polygons", [part for part in map(polygons.polygon, parts) if len(part) >= 6]
 
 
 class _Finder:

@@ -12,12 +12,11 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding.beside import pair_beside
-from eln_study.data.ingest.finding.inventory import Inventory, Reason
-from eln_study.data.ingest.finding.pairing import Pairs, pair
-from eln_study.data.ingest.finding.split_by_name import Sorter, one_folder, settle, shared_start
-from eln_study.data.ingest.finding.tree import IMAGE_TYPES, MASK_TYPES, File, Tree
-from eln_study.data.ingest.finding.words import (
+from eln_study.data.ingest.files import (
+    IMAGE_TYPES,
+    MASK_TYPES,
+    File,
+    FileTree,
     Role,
     Split,
     is_not_classes,
@@ -25,7 +24,10 @@ from eln_study.data.ingest.finding.words import (
     meaning,
     words,
 )
-from eln_study.data.ingest.wording import readings, to_paste
+from eln_study.data.ingest.inventory import Inventory, Reason
+from eln_study.data.ingest.pairing import Pairs, pair, pair_beside
+from eln_study.data.ingest.questions import readings, to_paste
+from eln_study.data.ingest.splits.by_name import SplitFolders, one_folder, settle, shared_start
 from eln_study.errors import InputError
 
 _DEEPEST = 4
@@ -35,7 +37,7 @@ _UNNAMED = 6
 """The rank of a folder whose name does not say that it holds masks."""
 
 
-class _Holder:
+class _FolderGroup:
     """The folders of one name, in every split and scene."""
 
     def __init__(self, name: str) -> None:
@@ -53,10 +55,10 @@ class _Holder:
         return (f.path for part in self.parts.values() for own in part.values() for f in own)
 
 
-def read(tree: Tree, data: Data) -> Inventory | None:
+def read(tree: FileTree, data: Data) -> Inventory | None:
     """The reading that pairs the most, or one without pairs that the checks will explain."""
     files = tree.of_type(MASK_TYPES)
-    sorter = Sorter(file.folders for file in files)
+    sorter = SplitFolders(file.folders for file in files)
     apart = None
     for depth in range(_DEEPEST):
         holders = _holders(files, sorter, depth)
@@ -78,7 +80,7 @@ def read(tree: Tree, data: Data) -> Inventory | None:
     return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
 
 
-def _read_nested(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+def _read_nested(files: list[File], sorter: SplitFolders, data: Data) -> Inventory | None:
     """For a folder that a setting names at another depth, as gt/fine is beside photos."""
     stated = {
         meaning(Path(name).name).label for name in (data.images_from, data.masks_from) if name
@@ -92,26 +94,26 @@ def _paired(inventory: Inventory | None) -> int:
 
 
 def _holders(
-    files: list[File], sorter: Sorter, depth: int, stated: Collection[str] = ()
-) -> list[_Holder]:
+    files: list[File], sorter: SplitFolders, depth: int, stated: Collection[str] = ()
+) -> list[_FolderGroup]:
     """The folders at `depth`. One whose label is in `stated` is a holder at any depth."""
     places = {file.folders: sorter.place(file.folders) for file in files}
     scenes = [p.rest[:depth] for p in places.values() if len(p.rest) > depth]
     shared = len(shared_start(scenes))
-    holders: dict[str, _Holder] = {}
+    holders: dict[str, _FolderGroup] = {}
     for file in files:
         split, split_folder, rest = places[file.folders]
         level = next((n for n, name in enumerate(rest) if meaning(name).label in stated), depth)
         if len(rest) >= level:
             name = rest[level] if len(rest) > level else ""
             label = meaning(name).label or name
-            holder = holders.get(label) or holders.setdefault(label, _Holder(name))
+            holder = holders.get(label) or holders.setdefault(label, _FolderGroup(name))
             folders = rest[shared:level] + rest[level + 1 :]
             holder.add(file._replace(folders=folders), split, split_folder)
     return sorted(holders.values(), key=lambda holder: -holder.size)
 
 
-def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
+def _read_holders(holders: list[_FolderGroup], data: Data) -> Inventory | None:
     if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
         return None
     # The other splits follow the choice that is made for training.
@@ -158,21 +160,21 @@ def _read_holders(holders: list[_Holder], data: Data) -> Inventory | None:
     return inventory
 
 
-def _stated(holders: list[_Holder], name: str) -> list[_Holder]:
+def _stated(holders: list[_FolderGroup], name: str) -> list[_FolderGroup]:
     label = meaning(Path(name).name).label
     return [holder for holder in holders if holder.name and meaning(holder.name).label == label]
 
 
-def _for_images(holders: list[_Holder]) -> list[_Holder]:
+def _for_images(holders: list[_FolderGroup]) -> list[_FolderGroup]:
     return sorted((h for h in holders if h.role != "mask"), key=lambda h: _rank(h, "image"))
 
 
-def _for_masks(holders: list[_Holder]) -> list[_Holder]:
+def _for_masks(holders: list[_FolderGroup]) -> list[_FolderGroup]:
     named = (holder for holder in holders if holder.role != "image" and holder.name)
     return sorted(named, key=lambda holder: _rank(holder, "mask"))
 
 
-def _rank(holder: _Holder, role: Role) -> int:
+def _rank(holder: _FolderGroup, role: Role) -> int:
     """How likely the folder has this role, 0 being the likeliest."""
     label = meaning(holder.name).label
     if role == "image":
@@ -188,7 +190,7 @@ def _rank(holder: _Holder, role: Role) -> int:
     return _UNNAMED - 1 if holder.role else _UNNAMED
 
 
-def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
+def _chosen(fitting: list[_FolderGroup], role: Role, notices: list[str]) -> _FolderGroup:
     best, *rivals = sorted(dict.fromkeys(fitting), key=lambda holder: _rank(holder, role))
     if rivals and _rank(rivals[0], role) == _rank(best, role):
         choices = [(f"'{h.name}'", {f"{role}s_from": h.name}) for h in (best, *rivals) if h.name]
@@ -204,11 +206,13 @@ def _chosen(fitting: list[_Holder], role: Role, notices: list[str]) -> _Holder:
     return best
 
 
-def _pair_up(images: _Holder, masks: _Holder | None, all_: list[_Holder], data: Data) -> Inventory:
+def _pair_up(
+    images: _FolderGroup, masks: _FolderGroup | None, all_: list[_FolderGroup], data: Data
+) -> Inventory:
     inventory = Inventory("folders")
     found: dict[Split | None, list[Sample]] = {}
 
-    def of(split: Split | None, holder: _Holder | None, role: Role) -> list[File]:
+    def of(split: Split | None, holder: _FolderGroup | None, role: Role) -> list[File]:
         if holder and split not in holder.parts and split not in (None, "train"):
             # A split may have a name of its own for its folder, such as val/imgs.
             own = [h for h in all_ if split in h.parts and not {None, "train"} & h.parts.keys()]
@@ -238,7 +242,9 @@ def _for_split(split: Split | None, data: Data) -> Data:
     return data.model_copy(update={"image_suffix": "", "image_prefix": ""}) if unlabeled else data
 
 
-def _unlabeled(holders: list[_Holder], images: _Holder, inventory: Inventory) -> list[File]:
+def _unlabeled(
+    holders: list[_FolderGroup], images: _FolderGroup, inventory: Inventory
+) -> list[File]:
     """Images below `unlabeled` itself, which needs no folder called `images`."""
     if "unlabeled" in images.parts:
         return []
@@ -252,7 +258,7 @@ def _unlabeled(holders: list[_Holder], images: _Holder, inventory: Inventory) ->
 
 
 def _split_by_masks(
-    images: list[File], masks: _Holder | None, data: Data, inventory: Inventory
+    images: list[File], masks: _FolderGroup | None, data: Data, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """Where all images lie in one folder, and only their masks are sorted into splits."""
     assert masks is not None
@@ -266,7 +272,7 @@ def _split_by_masks(
     return found
 
 
-def _read_beside(files: list[File], sorter: Sorter, data: Data) -> Inventory | None:
+def _read_beside(files: list[File], sorter: SplitFolders, data: Data) -> Inventory | None:
     inventory = Inventory("folders")
     parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
     for file in files:

@@ -8,30 +8,30 @@ from dataclasses import replace
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.decode import DecodeError
-from eln_study.data.decode.hdf5 import has_mask
-from eln_study.data.ingest.finding.inventory import Inventory, Reason
-from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, settle
-from eln_study.data.ingest.finding.tree import HDF5_TYPES, File, Tree
+from eln_study.data.decode.volumes import has_mask
+from eln_study.data.ingest.files import HDF5_TYPES, File, FileTree
+from eln_study.data.ingest.inventory import Inventory, Reason
+from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, settle
 
 _SLICE = re.compile(r"_slice_?[0-9]+$")
 
 
-def read(tree: Tree, data: Data) -> Inventory | None:
+def read(tree: FileTree, data: Data) -> Inventory | None:
     inventory = Inventory("hdf5")
     members = _members(tree, inventory)
     if not members:
         return None
-    found = grouped(members, Sorter(file.folders for file, _ in members))
+    found = grouped(members, SplitFolders(file.folders for file, _ in members))
     return settle(inventory, {split: [*map(_in_volume, own)] for split, own in found.items()})
 
 
-def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
+def named(images: FileTree, masks: FileTree, data: Data, inventory: Inventory) -> list[Sample]:
     members = _members(images, inventory) if images is masks else []
     inventory.layout = "hdf5" if members else inventory.layout
     return [_in_volume(Sample(file.name, file.path, mask)) for file, mask in members]
 
 
-def _members(tree: Tree, inventory: Inventory) -> list[tuple[File, str | None]]:
+def _members(tree: FileTree, inventory: Inventory) -> list[tuple[File, str | None]]:
     files = tree.of_type(HDF5_TYPES)
     cut = {_SLICE.sub("", file.stem) for file in files if _SLICE.search(file.stem)}
     copies = Reason("its slices are read from their own files", expected=True)

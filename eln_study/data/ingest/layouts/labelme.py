@@ -17,24 +17,23 @@ from PIL import Image
 from eln_study.config.data_settings import Data
 from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
-from eln_study.data.decode.labelme import MAX_BYTES
+from eln_study.data.decode.pillow import MAX_LABELME_BYTES
+from eln_study.data.decode.raw import DecodeError, check_size, reading
 from eln_study.data.decode.shapes import Kind
-from eln_study.data.decode.stored import DecodeError, check_size, reading
-from eln_study.data.ingest.finding.foreign import head
-from eln_study.data.ingest.finding.inventory import NO_IMAGE, Drawing, Inventory
-from eln_study.data.ingest.finding.legends import names_among
-from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, scene, settle
-from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical
-from eln_study.data.ingest.finding.words import meaning
-from eln_study.data.ingest.layouts import outlines
-from eln_study.data.ingest.tables import as_word, parse_json
+from eln_study.data.ingest.files import PICTURE_TYPES, File, FileTree, canonical, meaning
+from eln_study.data.ingest.inventory import NO_IMAGE, Drawing, Inventory
+from eln_study.data.ingest.layouts import polygons
+from eln_study.data.ingest.masks.class_names import names_among
+from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, scene, settle
+from eln_study.data.ingest.text_tables import as_word, parse_json
+from eln_study.data.ingest.unused_files import head
 from eln_study.errors import InputError
 
 _NO_AREA = ("line", "linestrip", "point", "points")
 _CIRCLE = [(math.cos(n * math.tau / 128), math.sin(n * math.tau / 128)) for n in range(128)]
 
 
-def files_among(tree: Tree) -> list[File]:
+def files_among(tree: FileTree) -> list[File]:
     return [file for file in tree.of_type((".json",)) if _is_labelme(head(file.path, 4096))]
 
 
@@ -42,12 +41,12 @@ def _is_labelme(start: bytes) -> bool:
     return any(key in start for key in (b'"shapes"', b'"imagePath"', b'"imageData"'))
 
 
-def read(tree: Tree, data: Data) -> Inventory | None:
+def read(tree: FileTree, data: Data) -> Inventory | None:
     inventory, pictures = Inventory("labelme"), tree.of_type(PICTURE_TYPES)
     labelled = _labelled(tree, pictures, inventory)
     if not labelled:
         return None
-    sorter = Sorter(file.folders for file in (*pictures, *labelled))
+    sorter = SplitFolders(file.folders for file in (*pictures, *labelled))
     folders = {image.folders for image in labelled}
     bare = [
         (image, None)
@@ -58,7 +57,7 @@ def read(tree: Tree, data: Data) -> Inventory | None:
     return settle(inventory, grouped([*labelled.items(), *bare], sorter))
 
 
-def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
+def named(images: FileTree, masks: FileTree, data: Data, inventory: Inventory) -> list[Sample]:
     pictures = images.of_type(PICTURE_TYPES)
     labelled = _labelled(masks, pictures, inventory, embedded=False)
     if not labelled:
@@ -69,7 +68,7 @@ def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[S
 
 
 def _labelled(
-    tree: Tree, pictures: Sequence[File], inventory: Inventory, embedded: bool = True
+    tree: FileTree, pictures: Sequence[File], inventory: Inventory, embedded: bool = True
 ) -> dict[File, str]:
     """From each image to its JSON file. An image that lies only inside that file is read there."""
     by_name = {(picture.folders, picture.stem): picture for picture in pictures}
@@ -79,7 +78,7 @@ def _labelled(
     labelled: dict[File, str] = {}
     skipped: Counter[str] = Counter()
     for file in files_among(tree):
-        content = parse_json(read_text(Path(file.path), MAX_BYTES), file.path)
+        content = parse_json(read_text(Path(file.path), MAX_LABELME_BYTES), file.path)
         if not isinstance(content, dict) or "shapes" not in content:
             continue
         stated = os.path.join(os.path.dirname(file.path), canonical(str(content.get("imagePath"))))
@@ -102,14 +101,14 @@ def _labelled(
     return labelled
 
 
-def _name_classes(tree: Tree, inventory: Inventory) -> None:
+def _name_classes(tree: FileTree, inventory: Inventory) -> None:
     drawn = {name for drawing in inventory.drawings.values() for name, _, _ in drawing.shapes}
     beside = [file for file in tree.files if file.stem != "label_names"]
     legend, files = names_among(beside, inventory) or (None, [])
     stated = legend.names if legend else ()
     inventory.taken |= dict.fromkeys(files, "class names")
     inventory.legend = None
-    outlines.add_names(inventory, (*stated, *sorted(drawn)), "labelme's files")
+    polygons.add_names(inventory, (*stated, *sorted(drawn)), "labelme's files")
     words = Counter(as_word(name) for name in {*stated, *drawn})
     if alike := sorted(name for name in drawn if words[as_word(name)] > 1):
         inventory.notice(
@@ -120,10 +119,10 @@ def _name_classes(tree: Tree, inventory: Inventory) -> None:
 def _parse(content: Any, path: str, skipped: Counter[str]) -> Drawing:
     place = "its size"
     try:
-        drawing = Drawing([], outlines.size(content.get("imageHeight"), content.get("imageWidth")))
+        drawing = Drawing([], polygons.size(content.get("imageHeight"), content.get("imageWidth")))
         for position, shape in enumerate(content["shapes"], start=1):
             place, kind = f"shape {position}", shape.get("shape_type") or "polygon"
-            points = outlines.polygon([number for x, y in shape["points"] for number in (x, y)])
+            points = polygons.polygon([number for x, y in shape["points"] for number in (x, y)])
             if not isinstance(shape["label"], str) or not shape["label"].strip():
                 raise ValueError("it has no label")
             if kind in _NO_AREA or (kind == "polygon" and len(points) < 6):
@@ -141,7 +140,7 @@ def _outline(
     kind: str, points: list[float], shape: Any, size: tuple[int, int] | None
 ) -> tuple[Kind, Any]:
     if kind == "rectangle" and len(points) == 4:
-        return "polygons", [outlines.rectangle(*points)]
+        return "polygons", [polygons.rectangle(*points)]
     if kind == "circle" and len(points) == 4:
         (x, y), radius = points[:2], math.dist(points[:2], points[2:])
         return "polygons", [[n for u, v in _CIRCLE for n in (x + radius * u, y + radius * v)]]

@@ -13,16 +13,24 @@ from typing import Any
 from eln_study.config.data_settings import Data
 from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.finding import split_by_list
-from eln_study.data.ingest.finding.foreign import head
-from eln_study.data.ingest.finding.inventory import NO_IMAGE, Drawing, Inventory, Reason
-from eln_study.data.ingest.finding.pairing import pair
-from eln_study.data.ingest.finding.split_by_name import Sorter, grouped, scene, settle
-from eln_study.data.ingest.finding.tree import PICTURE_TYPES, File, Tree, canonical, walk
-from eln_study.data.ingest.finding.words import Role, Split, meaning
-from eln_study.data.ingest.layouts import outlines
-from eln_study.data.ingest.meaning.entries import read_entries
-from eln_study.data.ingest.tables import structure_of
+from eln_study.data.ingest.files import (
+    PICTURE_TYPES,
+    File,
+    FileTree,
+    Role,
+    Split,
+    canonical,
+    meaning,
+    walk,
+)
+from eln_study.data.ingest.inventory import NO_IMAGE, Drawing, Inventory, Reason
+from eln_study.data.ingest.layouts import polygons
+from eln_study.data.ingest.masks.class_file import read_entries
+from eln_study.data.ingest.pairing import pair
+from eln_study.data.ingest.splits import by_list
+from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, scene, settle
+from eln_study.data.ingest.text_tables import structure_of
+from eln_study.data.ingest.unused_files import head
 from eln_study.errors import InputError, listed
 
 MAX_BYTES = 16 * 2**20
@@ -34,14 +42,14 @@ _SLACK = 0.5
 """How far a point may lie outside its image, as a share of the side."""
 
 
-def files_among(tree: Tree) -> list[File]:
+def files_among(tree: FileTree) -> list[File]:
     texts = [f for f in tree.of_type((".txt",)) if f.folders and not _is_named_file(f)]
     return texts if _are_labels(texts) else []
 
 
-def read(tree: Tree, data: Data) -> Inventory | None:
+def read(tree: FileTree, data: Data) -> Inventory | None:
     pictures = [f for f in tree.of_type(PICTURE_TYPES) if not _in_masks(f)]
-    sorter = Sorter(file.folders for file in tree.files)
+    sorter = SplitFolders(file.folders for file in tree.files)
 
     def key(file: File) -> tuple[object, ...]:
         split, _, rest = sorter.place(file.folders)
@@ -74,7 +82,7 @@ def read(tree: Tree, data: Data) -> Inventory | None:
     return inventory
 
 
-def named(images: Tree, masks: Tree, data: Data, inventory: Inventory) -> list[Sample]:
+def named(images: FileTree, masks: FileTree, data: Data, inventory: Inventory) -> list[Sample]:
     texts = [file for file in masks.of_type((".txt",)) if not _is_named_file(file)]
     if not _are_labels(texts):
         return []
@@ -137,19 +145,19 @@ def _settings(config: Path) -> dict[str, Any]:
 
 
 def _as_configured(
-    found: dict[Split | None, list[Sample]], config: Path, tree: Tree, inventory: Inventory
+    found: dict[Split | None, list[Sample]], config: Path, tree: FileTree, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """The splits that data.yaml states. Its paths are often those of another machine."""
     settings, samples = _settings(config), [sample for own in found.values() for sample in own]
     stated: dict[Split | None, list[Sample]] = {}
-    for split in split_by_list.LISTED:
+    for split in by_list.LISTED:
         entries = settings.get(split) or []
         for entry in entries if isinstance(entries, list) else [entries]:
             if chosen := _at(str(entry), samples, split, tree, inventory):
                 stated[split] = list(dict.fromkeys([*stated.get(split, []), *chosen]))
             else:
                 inventory.notice(f"{config.name} gives '{entry}' for {split}, where no images lie.")
-    for split, other in combinations(reversed(split_by_list.LISTED), 2):
+    for split, other in combinations(reversed(by_list.LISTED), 2):
         if split in stated and stated[split] == stated.get(other):
             inventory.notice(
                 f"{config.name} gives {split} the images of {other}, so it is left out."
@@ -167,13 +175,13 @@ def _as_configured(
 
 
 def _at(
-    entry: str, samples: list[Sample], split: Split, tree: Tree, inventory: Inventory
+    entry: str, samples: list[Sample], split: Split, tree: FileTree, inventory: Inventory
 ) -> list[Sample]:
     parts = [part for part in canonical(entry).split("/") if part not in ("", ".", "..")]
     for ending in ("/" + "/".join(parts[start:]) for start in range(len(parts))):
         if ending.endswith(".txt"):
             if lists := [file.path for file in tree.files if file.path.endswith(ending)]:
-                return split_by_list.listed_in(lists[:1], samples, split, inventory)
+                return by_list.listed_in(lists[:1], samples, split, inventory)
             continue
         # `images` alone would match every split.
         if len(parts) > 1 and ending == f"/{parts[-1]}" and not scene(parts[-1:]):
@@ -200,7 +208,7 @@ def _draw(
         inventory.taken[str(source)] = "class names"
     else:
         names = {number: _unnamed(number) for number in range(max(seen, default=-1) + 1)}
-    outlines.add_names(inventory, (names[n] for n in sorted(names)), str(source or "the labels"))
+    polygons.add_names(inventory, (names[n] for n in sorted(names)), str(source or "the labels"))
     if config:
         inventory.taken[str(config)] = "splits and class names" if source == config else "splits"
 
@@ -215,7 +223,7 @@ def _parse(path: str, names: dict[int, str], seen: set[int]) -> Drawing:
         if not text.strip():
             continue
         try:
-            number, *points = outlines.numbers([float(word) for word in text.split()])
+            number, *points = polygons.numbers([float(word) for word in text.split()])
         except ValueError:
             raise InputError(f"{path}:{line}: should hold only numbers: class x y x y...") from None
         if number not in (names or range(254)):
@@ -229,7 +237,7 @@ def _parse(path: str, names: dict[int, str], seen: set[int]) -> Drawing:
             name = names[int(number)] if names else _unnamed(int(number))
             if len(points) == 4:
                 x, y, width, height = points
-                box = outlines.rectangle(
+                box = polygons.rectangle(
                     x - width / 2, y - height / 2, x + width / 2, y + height / 2
                 )
                 drawing.shapes.append((name, "box", [box]))

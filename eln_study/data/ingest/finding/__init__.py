@@ -1,1 +1,0 @@
-"""What every layout needs to find files: the tree, names, pairs, splits and lists."""
