@@ -31,7 +31,7 @@ lint: .venv/installed-dev
 	$(BIN)/hadolint Dockerfile
 
 docs: .venv/installed
-	$(BIN)/python -m eln_study.config.reference
+	$(BIN)/python -m docs.build.reference
 	$(BIN)/python -m analysis.evidence
 	$(BIN)/python -m analysis.pictures
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.baseline import check_covered
-from benchmarks.measure import STUDIES, run_study, settings_of, spread, write_images
+from benchmarks.measure import STUDIES, TODAY, run_study, settings_of, spread, write_images
 from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
 from eln_study.study.hardware import usable_cpus
@@ -124,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--replicates", type=int, default=3)
-    parser.add_argument("--recipe", default="demo_v1")
+    parser.add_argument("--recipe", default=f"{TODAY}/analysis/tuning/recipes/untuned_demo.yaml")
     parser.add_argument("--workspace", type=Path, help="a new folder, to keep the product's runs")
     options = parser.parse_args()
     if options.rounds < 1 or (options.workspace and any(options.workspace.glob("*"))):

@@ -1,5 +1,5 @@
 description: One change at a time to the small recipes, for ELN and s-ECN alike.
-recipe: demo_v1  # and small_v1 on horses
+recipe: recipes/untuned_demo.yaml  # on horses: `small`, with the same steps and optim
 replicates: 2
 # Seeds that no reported study uses, and the recipe as it was before tuning.
 set:

@@ -33,7 +33,8 @@ def flatten(node: Node, what: str, prefix: str = "") -> Overrides:
     flat: Overrides = {}
     for name, child in node.mapping(what).items():
         key = prefix + name
-        if problem := bad_term_name(key):
+        problem = bad_term_name(key)
+        if problem:
             raise child.error(problem)
         if is_section(key):
             if child.value is None:
@@ -187,7 +188,8 @@ def is_section(key: str) -> bool:
 
 
 def field_of(key: str) -> FieldInfo | None:
-    return path[-1] if (path := _path(key, Settings)) else None
+    path = _path(key, Settings)
+    return path[-1] if path else None
 
 
 @functools.cache
@@ -198,14 +200,16 @@ def marks_of(key: str, kind: type[Settings] = Settings) -> tuple[Any, ...]:
 
 def keys_like(key: str) -> list[str]:
     """Settings and sections to suggest for an unknown key."""
-    name = match[1] if (match := _TERM.match(key)) else "NAME"
+    match = _TERM.match(key)
+    name = match[1] if match else "NAME"
     known = [known.replace("NAME", name) for known in _definitions(Settings)]
     return [*known, *{one.partition(".")[0] for one in known}]
 
 
 def bad_term_name(key: str) -> str | None:
     """A term is logged as `loss/NAME`, and its weights are stored under its name."""
-    if not (match := _TERM.match(key)):
+    match = _TERM.match(key)
+    if not match:
         return None
     if not re.fullmatch(r"\w{1,100}", match[1], re.ASCII):
         return f"the loss term '{match[1]}' needs a name of letters, digits and underscores."

@@ -40,7 +40,8 @@ def load_recipe(reference: Node, _chain: tuple[Path, ...] = ()) -> Recipe:
     document = read_document(path)
     entries = document.mapping("a recipe")
     parent = Recipe("", {}, {})
-    if extends := entries.pop("extends", None):
+    extends = entries.pop("extends", None)
+    if extends:
         parent = load_recipe(extends, (*_chain, path.resolve()))
     lists = entries.pop("lists").mapping("'lists'") if "lists" in entries else {}
     own = flatten(replace(document, value=entries), "a recipe")

@@ -27,7 +27,8 @@ _LARGEST_EXACT = 2**53
 
 def parse_number(value: Any) -> float:
     """Read a number, a fraction (`1/20`) or a percentage (`5%`). Booleans are not numbers."""
-    if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
+    match = _NUMBER.fullmatch(value.strip()) if isinstance(value, str) else None
+    if match:
         divisor = 100.0 if match[2] else float(match[3] or 1)
         if divisor == 0:
             raise ValueError("divides by zero")

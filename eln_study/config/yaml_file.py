@@ -98,7 +98,8 @@ def _class_name(kind: type, place: str) -> str:
 def _from_array(value: Any) -> Any:
     import numpy as np
 
-    if (array := np.asarray(value)).ndim:
+    array = np.asarray(value)
+    if array.ndim:
         return list(array)
     # As it prints: float32's 0.1 is then the setting 0.1, and not 0.10000000149.
     return float(str(array[()])) if array.dtype.kind == "f" else array.item()

@@ -44,11 +44,13 @@ def read_description(path: Path) -> dict[str, Any]:
 
 def load_student(store: PhaseStore, key: Key) -> tuple[Arrays, dict[str, str]] | None:
     """Its weights, with those of a frozen encoder, and the sources of the user's classes."""
-    if (stored := store.load(key, "student")) is None:
+    stored = store.load(key, "student")
+    if stored is None:
         return None
     weights, needs = stored[0], stored[1] or {}
     if needs.get("encoder"):
-        if (encoder := store.load(Key.parse(needs["encoder"]), "encoder")) is None:
+        encoder = store.load(Key.parse(needs["encoder"]), "encoder")
+        if encoder is None:
             raise DamagedError(f"{store.storage} lacks the frozen encoder of phases/{key}")
         weights |= {f"encoder.{name}": value for name, value in encoder[0].items()}
     return weights, needs.get("code", {})
@@ -57,7 +59,8 @@ def load_student(store: PhaseStore, key: Key) -> tuple[Arrays, dict[str, str]] |
 def write_code(folder: Path, sources: Mapping[str, str]) -> None:
     """`sources` are those that the student was stored with."""
     for relative, text in sources.items():
-        if not (path := folder / CODE_FOLDER / relative).resolve().is_relative_to(folder.resolve()):
+        path = folder / CODE_FOLDER / relative
+        if not path.resolve().is_relative_to(folder.resolve()):
             raise InputError(f"the stored student names a module outside its folder: {relative}")
         write_atomically(path, text.encode("utf-8", "surrogateescape"))
 

@@ -253,7 +253,8 @@ class Method:
     def _with_channel_dropout(
         self, batch: Tensors, name: str, then: Perturb | None = None
     ) -> Perturb | None:
-        if not (rate := self.settings.augment.channel_dropout):
+        rate = self.settings.augment.channel_dropout
+        if not rate:
             return then
         self.seed("channel dropout", (self.views.index(name) if name in self.views else name))
         shapes = [(len(batch[name]), channels, 1, 1) for channels in self.student.encoder.channels]

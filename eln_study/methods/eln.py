@@ -41,8 +41,8 @@ class ElnMethod(SelfTraining):
         """Eq. 9 and 10 on one view."""
         view = self.view(batch, name, targets)
         loss = self.view_loss(view)
-        if weight := self.settings.loss.contra:
-            loss = loss + weight * self.log("loss/contra", self.contrast(view))
+        if self.settings.loss.contra:
+            loss = loss + self.settings.loss.contra * self.log("loss/contra", self.contrast(view))
         del view  # its logits are large, and the backward pass does not need them
         loss.backward()
 

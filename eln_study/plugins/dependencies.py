@@ -6,7 +6,6 @@ import ast
 import functools
 import importlib.util
 import os
-import site
 import sys
 import sysconfig
 import threading
@@ -51,7 +50,8 @@ def collect(
         seen.add(name)
         waiting += [parent] if parent else []
         root = _root(name, places[:1] if top in sys.stdlib_module_names else places)
-        if root and (path := _file(root, name)) and (top == own_top or not _installed(path)):
+        path = _file(root, name) if root else None
+        if root and path and (top == own_top or not _installed(path)):
             module = Module(str(path), path.relative_to(root).as_posix(), pinned.read(path))
             modules[name] = module
             package = name if path.name == "__init__.py" else parent
@@ -109,12 +109,12 @@ class Seen:
             and not path.endswith((".py", ".pyc"))
             and not path.startswith((*_SYSTEM, os.path.expanduser("~/.cache/")))
             and ".egg-info" not in path
-            and not _installed(Path(path))
+            and _is_users(path)
         )
 
     def _new(self) -> list[str]:
         new = sorted(set(sys.modules) - self._before)
-        return [name for name in new if _path_of(name) and not _installed(Path(_path_of(name)))]
+        return [name for name in new if _is_users(_path_of(name))]
 
 
 _watching: list[Seen] = []
@@ -127,7 +127,8 @@ def watching(folders: Sequence[Path]) -> Iterator[Seen]:
     path, writes = list(sys.path), sys.dont_write_bytecode
     sys.path += map(str, folders)
     sys.dont_write_bytecode = True  # a stale .pyc would hide an edit made within a second
-    _watching.append(seen := Seen())
+    seen = Seen()
+    _watching.append(seen)
     try:
         yield seen
     finally:
@@ -165,13 +166,12 @@ def _installed(path: Path) -> bool:
 
 def _root(name: str, places: Sequence[Path]) -> Path | None:
     """The folder that a module is imported from."""
-    if root := next((place for place in places if _file(place, name)), None):
-        return root
-    with suppress(
-        ImportError, ValueError, AttributeError
-    ):  # an editable install has its own finder
-        top = name.partition(".")[0]
-        spec = importlib.util.find_spec(top)
+    for place in places:
+        if _file(place, name):
+            return place
+    with suppress(ImportError, ValueError, AttributeError):
+        # An editable install has its own finder.
+        spec = importlib.util.find_spec(name.partition(".")[0])
         if spec and spec.origin and spec.origin.endswith(".py"):
             return Path(spec.origin).parents[bool(spec.submodule_search_locations)]
     return None
@@ -192,7 +192,10 @@ def _imports(tree: ast.AST, package: str) -> Iterator[str]:
 
 
 def user_traceback(error: BaseException, own: Collection[str] = ()) -> str:
-    """`own` lists files that are the user's even if they are among the libraries."""
+    """The error with the user's own line, and not one deep in torch.
+
+    `own` lists files that are the user's even if they are among the libraries.
+    """
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if frame.filename in own or _is_users(frame.filename)]
     message = f"{type(error).__name__}: {str(error).strip()}".removesuffix(": ")
@@ -208,7 +211,4 @@ def user_traceback(error: BaseException, own: Collection[str] = ()) -> str:
 
 
 def _is_users(filename: str) -> bool:
-    path = Path(filename)
-    libraries = [str(PACKAGE), sysconfig.get_path("stdlib"), *site.getsitepackages()]
-    installed = "site-packages" in path.parts or any(map(path.is_relative_to, libraries))
-    return path.is_absolute() and not installed
+    return os.path.isabs(filename) and not _installed(Path(filename))

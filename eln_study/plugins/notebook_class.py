@@ -40,7 +40,8 @@ class NotebookClass:
 
     @classmethod
     def of(cls, name: str, setting: str) -> NotebookClass:
-        if (found := getattr(sys.modules[MAIN], name, None)) is None:
+        found = getattr(sys.modules[MAIN], name, None)
+        if found is None:
             raise InputError(
                 f"the running program has no class {name}. {MAIN}:{name} works only through "
                 "eln_study.run_study, in the script or notebook that defines it.",
@@ -78,7 +79,8 @@ class _Speller:
             return ["tuple", *map(self.spell, one)]
         if kind in (set, frozenset):
             return ["set", *map(self.spell, sorted(one, key=lambda x: digest(_Speller().spell(x))))]
-        if name := self._imported_as(one):
+        name = self._imported_as(one)
+        if name:
             return name
         if id(one) in self._met:
             return self._met[id(one)][0]
@@ -142,7 +144,8 @@ class _Speller:
         recipe = reduce(one) if reduce else one.__reduce_ex__(4)
         if not isinstance(recipe, str):
             return [tuple(part) if isinstance(part, Iterator) else part for part in recipe]
-        if (module := getattr(one, "__module__", None)) == MAIN:  # as under functools.cache
+        module = getattr(one, "__module__", None)
+        if module == MAIN:  # as under functools.cache
             raise TypeError(f"{recipe} can only be found by its name")
         self.imports |= {module} if module else set()
         return [module, recipe]
@@ -154,7 +157,8 @@ class _Speller:
             if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
                 yield instruction.argval
             elif instruction.opname == "IMPORT_NAME":
-                self.imports.add(package := instruction.argval)
+                package = instruction.argval
+                self.imports.add(package)
             elif instruction.opname == "IMPORT_FROM":
                 self.imports.add(f"{package}.{instruction.argval}")
         for constant in code.co_consts:

@@ -69,7 +69,8 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
     maps = encoder.to(memory_format=torch.channels_last)(_random(settings, inputs))
     if not isinstance(maps, list | tuple) or not maps or not all(map(_is_map, maps)):
         raise TypeError("forward should return a list of maps, each (B, channels, h, w)")
-    if (channels := tuple(one.shape[1] for one in maps)) != encoder.channels:
+    channels = tuple(one.shape[1] for one in maps)
+    if channels != encoder.channels:
         raise ValueError(f"its maps have {channels} channels, but it declares {encoder.channels}")
     if not (of_eln or settings.model.frozen):
         copy.deepcopy(encoder)  # as for a teacher
@@ -84,7 +85,8 @@ def _head(setting: str, settings: Settings, classes: int) -> Shown:
     logits, features = answer
     if logits.shape[1] != classes:
         raise ValueError(f"its logits have {logits.shape[1]} channels for {classes} classes")
-    if features.shape[1] != (width := student.decoder.width):
+    width = student.decoder.width
+    if features.shape[1] != width:
         raise ValueError(
             f"its features have {features.shape[1]} channels, but its width is {width}"
         )
@@ -117,8 +119,9 @@ def _filter(setting: str, settings: Settings, classes: int) -> Shown:
 
 def _loss(setting: str, settings: Settings, classes: int) -> Shown:
     term = settings.loss.terms[setting.split(".")[2]]
-    method = Method(networks := _networks(settings, classes))
-    networks.provide_maps(batch := _batch(networks, ("view",)))
+    networks = _networks(settings, classes)
+    method, batch = Method(networks), _batch(networks, ("view",))
+    networks.provide_maps(batch)
     loss = build_term(term, classes, method.student.decoder.width)
     with torch.no_grad():
         output = method.forward(method.student, batch["clean"])

@@ -54,12 +54,14 @@ class _Watch(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         answer = func(*args, **kwargs)
-        if formula := flop_registry.get(getattr(func, "overloadpacket", None)):
+        formula = flop_registry.get(getattr(func, "overloadpacket", None))
+        if formula:
             self.flops += formula(*args, **kwargs, out_val=answer)
         given = {id(storage) for storage in _storages([*args, *kwargs.values()])}
         for storage in _storages([answer]):
             if id(storage) not in given:
-                self._events.append((name := object(), size := storage.nbytes()))
+                name, size = object(), storage.nbytes()
+                self._events.append((name, size))
                 weakref.finalize(storage, self._events.append, (name, -size))
         return answer
 

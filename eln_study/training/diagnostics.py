@@ -64,7 +64,8 @@ class LabelCounts:
 
     def summary(self, prefix: str) -> dict[str, float]:
         """Shares from 0 to 1. Those of no pixel at all are left out."""
-        if not (sums := self._sums):
+        sums = self._sums
+        if not sums:
             return {}
         pixels = sums["true"].sum()
         ratios = {

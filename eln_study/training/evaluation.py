@@ -81,7 +81,8 @@ def in_batches(
     waiting: list[tuple[Sample, Item]] = []
     pixels = 0
     for number, sample in enumerate(samples, start=1):
-        waiting.append((sample, item := source.load(sample)))
+        item = source.load(sample)
+        waiting.append((sample, item))
         pixels += item.image.size // 3 + (0 if item.mask is None else item.mask.size)
         if pixels < _LOOK_AHEAD_PIXELS and number < len(samples):
             continue
@@ -166,7 +167,8 @@ def _evaluating(
             images, sizes = images_of(items, networks), [truth.shape for truth in truths]
             labels = segment(network, images, sizes, networks.settings.evaluation)
             for sample, predicted, truth in zip(batch, labels, truths, strict=True):
-                matrix += (own := confusion(predicted, truth, classes).cpu())
+                own = confusion(predicted, truth, classes).cpu()
+                matrix += own
                 each(own, sample)
             yield len(batch)
     return matrix

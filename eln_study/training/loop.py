@@ -199,7 +199,8 @@ class Loop:
 
     def _diagnosis(self) -> Row:
         """Of the pseudo labels of the step that has just run. The method never sees these masks."""
-        if (labels := self.method.pseudo_labels()) is None:
+        labels = self.method.pseudo_labels()
+        if labels is None:
             return {}
         counts = LabelCounts(self.networks.classes)
         counts.add(labels, self.batches.hidden_masks(self.step - 1))

@@ -42,7 +42,8 @@ class Networks:
         self.autocast = autocast(settings, device)
         self.teacher: Segmenter | None = None
         self.student = self.add("student", lambda: Segmenter(settings.model, classes))
-        if isinstance(encoder := self.student.encoder, Frozen):
+        encoder = self.student.encoder
+        if isinstance(encoder, Frozen):
             encoder.encoder.to(device)
             encoder.cached_size = settings.data.resize if settings.cache.enabled else None
 
@@ -107,7 +108,8 @@ class Networks:
 
     def provide_maps(self, batch: dict[str, Tensor]) -> None:
         """Tell a frozen encoder the cached maps, `NAME/map0` and so on, of each `NAME`."""
-        if isinstance(encoder := self.student.encoder, Frozen):
+        encoder = self.student.encoder
+        if isinstance(encoder, Frozen):
             levels = range(len(encoder.channels))
             encoder.provide(
                 (images, [batch[f"{name}/map{n}"].permute(0, 3, 1, 2).float() for n in levels])

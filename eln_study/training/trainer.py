@@ -1,13 +1,11 @@
-"""Forwarder: `Trainer` is a documented name of released versions. The loop is in `loop.py`."""
+"""One training in this process, without a store."""
 
 from __future__ import annotations
 
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.methods import method_class
-from eln_study.training.loop import DivergedError, Loop
-
-__all__ = ["DivergedError", "Trainer"]
+from eln_study.training.loop import Loop
 
 
 class Trainer(Loop):

@@ -3,16 +3,17 @@ import json
 
 import jsonschema
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from ruamel.yaml import YAML
 from support import ROOT, STUDIES, plan_of, write_study
 
+from docs.build.reference import generated_files, study_schema
 from eln_study.api import make_plan
 from eln_study.config.arms import expand
 from eln_study.config.overrides import layer
-from eln_study.config.reference import generated_files, study_schema
 from eln_study.config.study_file import read_study
+from eln_study.config.text import read_text
 from eln_study.errors import InputError
 
 
@@ -56,14 +57,20 @@ def test_spellings_of_one_grid(tmp_path, text):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_encodings(tmp_path, encoding, ending):
     (path := tmp_path / "s.yaml").write_bytes(
         "arms:\n  café – 5 €: {tau: 0.2}\n".replace("\n", ending).encode(encoding)
     )
     assert [(arm.name, arm.settings.tau) for arm in arms_of(path)] == [("café – 5 €", 0.2)]
+
+
+@given(st.text("aZ1-.{} éµ²°данные\n"))
+@example("Y µ-ccZñ\n")
+def test_utf_8_is_never_taken_for_another_encoding(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "utf-8.txt"
+    path.write_text(text, "utf-8")
+    assert read_text(path) == text
 
 
 def test_names_stay_as_typed(tmp_path):
@@ -296,9 +303,10 @@ def test_any_file_is_read_or_refused_by_name(tmp_path_factory, content):
 
 
 @pytest.mark.parametrize(
-    "name", ["café".encode() + b"\xe9", "数据集".encode("gbk"), "данные".encode("cp1251")]
+    ("name", "encoding"),
+    [("数据集", "gbk"), ("данные", "cp1251"), ("a", "utf-16-le"), ("a", "utf-32")],
 )
-def test_other_encodings_are_refused_not_misread(tmp_path, name):
-    (tmp_path / "s.yaml").write_bytes(b"replicates: 1\nname: " + name)
-    with pytest.raises(InputError, match=r"s\.yaml:2: mixed or unknown encoding"):
+def test_other_encodings_are_refused_not_misread(tmp_path, name, encoding):
+    (tmp_path / "s.yaml").write_text(f"replicates: 1\nname: {name}", encoding)
+    with pytest.raises(InputError, match=r"s\.yaml: not text in .*Save it as UTF-8"):
         arms_of(tmp_path / "s.yaml")

@@ -18,7 +18,7 @@ from eln_study.data.loading.source import scale_image
 from eln_study.errors import InputError
 from eln_study.export import onnx
 from eln_study.export.model import Predictor, model_bytes, write_code
-from eln_study.export.onnx_graph import scale_like_pillow
+from eln_study.export.onnx import scale_like_pillow
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
 from eln_study.plugins.dependencies import modules_in

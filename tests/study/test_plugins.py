@@ -223,7 +223,7 @@ def test_bad_settings_name_their_place(tmp_path, given, message):
 
 def test_a_subclass_of_eln_counts_the_weights_that_it_loads(tmp_path):
     source = (
-        "from eln_study.config.settings import Settings\nfrom eln_study.training.filters import Eln\n"
+        "from eln_study.config.settings import Settings\nfrom eln_study.methods.filters.paper import Eln\n"
         "class Mine(Eln):\n def __init__(self, classes):\n"
         "  super().__init__(classes, Settings(eln={'backbone': 'timm/test_resnet', 'channels': 4}))"
     )

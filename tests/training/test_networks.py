@@ -9,10 +9,10 @@ from eln_study.config.data_settings import Generated
 from eln_study.config.settings import Network
 from eln_study.data.generated import draw
 from eln_study.errors import InputError
+from eln_study.methods.filters.paper import Eln
 from eln_study.models.encoders import build_encoder
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
-from eln_study.training.filters import Eln
 
 
 def millions(module):

@@ -13,12 +13,12 @@ from torchvision.models.resnet import BasicBlock
 from torchvision.transforms.v2 import functional as TF
 
 from eln_study.data.loading.augment import blur, recolor
+from eln_study.methods.filters.paper import Eln, Secn
 from eln_study.models.encoders.narrow import Block
 from eln_study.models.layers import AtrousConv, HalvingConv
 from eln_study.models.resizing import conv_of_enlarged, resize
 from eln_study.models.segmenter import Segmenter
 from eln_study.paths import PACKAGE
-from eln_study.training.filters import Eln, Secn
 from eln_study.training.optimizer import Optimizer
 
 

@@ -15,8 +15,8 @@ from eln_study.methods import losses, method_class
 from eln_study.methods.filters.paper import Eln, KeepAll
 from eln_study.models.segmenter import enlarge_logits
 from eln_study.study.cost import step_seconds
+from eln_study.training.loop import DivergedError
 from eln_study.training.networks import Networks
-from eln_study.training.trainer import DivergedError
 
 EVERYTHING_RELEASED = {
     "clean_view": True,

@@ -10,8 +10,9 @@ from eln_study.data.loading.augment import OUTSIDE, follow, rearrange
 from eln_study.data.loading.batches import MEAN, STD, normalize, to_unit, unpack
 from eln_study.errors import InputError
 from eln_study.methods import losses
+from eln_study.methods.filters import Selection
+from eln_study.methods.filters.paper import KeepAll
 from eln_study.methods.pixels import feature_origin
-from eln_study.training.filters import KeepAll, Selection
 
 NO_COLOR = {"jitter": [0, 0, 0, 0], "grayscale": 0}
 LABELED = {"labeled": True, "labeled_zoom": 1, "labeled_rotation": 0, "labeled_jitter": [0] * 4}

@@ -1,5 +1,5 @@
 # Seconds a study, for tests. Its scores mean nothing.
-extends: demo_v1
+extends: demo
 data:
   generated: {train: 40, val: 6}
   labeled: 1/4
@@ -8,7 +8,7 @@ model: {width: 8, channels: 16, low_channels: 4, embedding: 8}
 eln: {width: 4, channels: 8, alphas: [1, 1.1, 1.2]}
 steps: {pretrain: 24, eln: 4, semi: 8}
 batch: {labeled: 4, unlabeled: 2}
-optim: {lr: 1e-2}
+optim: {lr: 1e-2, semi_scale: 1}
 beta: 0.9
 loss: {contra_pixels: 64}
 log: {every: 4, evaluate_every: 4}

@@ -23,7 +23,8 @@ class _Once:
     def __get__(self, prediction: Prediction | None, owner: type | None = None) -> Tensor:
         if prediction is None:
             return self  # type: ignore[return-value]
-        setattr(prediction, self.name, value := self.compute(prediction))
+        value = self.compute(prediction)
+        setattr(prediction, self.name, value)
         return value
 
 
@@ -147,10 +148,10 @@ def select(filter: Filter, prediction: Prediction, progress: float = 1.0) -> Sel
     weight = selection.weight
     if weight is not None and not ((weight >= 0) & (weight <= 1)).all():
         raise ValueError(f"{name}.select gave a weight that is not between 0 and 1")
-    if (labels := selection.labels) is None:
+    if selection.labels is None:
         return selection
-    keep = selection.keep & (labels != VOID)
-    labels = torch.where(keep, labels, prediction.labels)
+    keep = selection.keep & (selection.labels != VOID)
+    labels = torch.where(keep, selection.labels, prediction.labels)
     if labels.is_floating_point() or ((labels < 0) | (labels >= filter.classes)).any():
         last = filter.classes - 1
         raise ValueError(f"{name}.select gave labels that are not integers from 0 to {last}")

@@ -25,8 +25,11 @@ class ResNet(Encoder):
 
     def forward(self, images: Tensor) -> list[Tensor]:
         x = self.pool(self.bn1(self.conv1(images)).relu_())
-        stages = self.layer1, self.layer2, self.layer3, self.layer4
-        return [x := self.run_blocks(stage, x) for stage in stages]
+        maps = []
+        for stage in (self.layer1, self.layer2, self.layer3, self.layer4):
+            x = self.run_blocks(stage, x)
+            maps.append(x)
+        return maps
 
 
 def _keep_resolution(stage: nn.Sequential, dilate: bool) -> None:

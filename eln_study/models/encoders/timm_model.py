@@ -85,7 +85,8 @@ class TimmEncoder(Encoder):
     def _maps(self, images: Tensor, levels: list[int] | None) -> list[Tensor]:
         x = images * self.scale + self.shift
         # By stretching: padding would shift the maps against the image.
-        if (size := self.way.size_for(x.shape[-2:])) != x.shape[-2:]:
+        size = self.way.size_for(x.shape[-2:])
+        if size != x.shape[-2:]:
             x = F.interpolate(x, size, mode="bilinear")
         options = {"indices": levels, "norm": self.way.norm, "intermediates_only": True}
         return list(self.model.forward_intermediates(x, **options))

@@ -22,7 +22,8 @@ class DeepLabHead(Head):
     """ASPP on the last map, two convolutions over that and the first map, and the Seg head."""
 
     def __init__(self, channels: Sequence[int], classes: int, network: Network) -> None:
-        super().__init__(width := network.channels)
+        width = network.channels
+        super().__init__(width)
         self.aspp = Aspp(channels[-1], network)
         self.low = with_norm_and_relu(conv1x1(channels[0], network.low_channels))
         self.fuse = nn.Sequential(

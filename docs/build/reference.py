@@ -1,6 +1,6 @@
 """The JSON Schema for editors and the settings reference, both from the settings' models.
 
-`python -m eln_study.config.reference` rewrites them in a checkout.
+`python -m docs.build.reference` rewrites them in a checkout.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from eln_study.config.accepted import NAMES, schema_of, takes
+from docs.build.accepted import NAMES, schema_of, takes
 from eln_study.config.overrides import TERMS, holds_options, setting_fields
 from eln_study.config.study_file import KEYS, Search
 
