@@ -304,7 +304,13 @@ def test_any_file_is_read_or_refused_by_name(tmp_path_factory, content):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("数据集", "gbk"), ("данные", "cp1251"), ("a", "utf-16-le"), ("a", "utf-32")],
+    [
+        ("cafÃ©é", "cp1252"),
+        ("数据集", "gbk"),
+        ("данные", "cp1251"),
+        ("a", "utf-16-le"),
+        ("a", "utf-32"),
+    ],
 )
 def test_other_encodings_are_refused_not_misread(tmp_path, name, encoding):
     (tmp_path / "s.yaml").write_text(f"replicates: 1\nname: {name}", encoding)

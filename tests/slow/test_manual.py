@@ -35,7 +35,7 @@ TRAINED = {"calm": 2, "filters": 1, "tau": 1}
 """These train where a page first runs them, with so many replicates. Other runs are planned."""
 STAND_INS = {"STUDY": "filters", "A": "eln", "R": "0", "N": "1"}
 STAND_INS["study.yaml"] = "runs/studies/filters/study.yaml"  # as a co-author finds it
-FOREIGN = {"docker", "git", "sbatch", "optuna-dashboard", "mlflow"}
+FOREIGN = {"python3", "docker", "git", "sbatch", "optuna-dashboard", "mlflow"}
 """Programs whose options are not ours to check."""
 CLI = typer.main.get_command(app)
 SMOKE = load_recipe(from_python("smoke", "test")).overrides

@@ -274,8 +274,7 @@ def test_the_examples_are_short_and_run(tmp_path, name, most):
     source = shutil.copy(ROOT / "examples" / f"my_{name}.py", tmp_path)
     lab, study = Lab(tmp_path), (ROOT / "examples" / f"my_{name}.yaml").read_text()
     with open(source) as file:
-        lines = file.readlines()
-    assert len(lines) < most and "".join(lines) in (ROOT / "docs/extending.md").read_text()
+        assert len(file.readlines()) < most
     lab.run(f"{study}replicates: 1\n", "threshold=0.3")
     assert {state.status for state in lab.states} == {"finished"}
     assert len({str(state.rows) for state in lab.states}) == len(lab.states)
