@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+import torch._dynamo  # an optimiser imports it, which would fail once a test has hidden a part
 from driving import Lab
 
 from eln_study.training import compile as compiling
