@@ -25,6 +25,7 @@ RUN case "$BUILD" in \
     esac
 COPY pyproject.toml README.md ./
 COPY eln_study eln_study
+COPY analysis analysis
 COPY search_spaces search_spaces
 RUN pip install --no-cache-dir --constraint constraints.txt ".[onnx,s3,volumes]" \
     && useradd --create-home --uid 1000 researcher \

@@ -32,8 +32,8 @@ lint: .venv/installed-dev
 
 docs: .venv/installed
 	$(BIN)/python -m docs.build.reference
-	$(BIN)/python -m analysis.evidence
-	$(BIN)/python -m analysis.pictures
+	$(BIN)/python -m docs.build.evidence
+	$(BIN)/python -m docs.build.pictures
 
 seal: .venv/installed
 	$(BIN)/python tests/method.py

@@ -1,1 +1,4 @@
-"""Rebuilds the paper's tables, figures and claims from stored runs: `python -m analysis`."""
+"""The paper's tables, figures and claims, from your runs or from the trials committed here.
+
+A wheel holds this folder as `eln_study.analysis`, so its modules import each other relatively.
+"""

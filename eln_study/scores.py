@@ -42,6 +42,8 @@ class Metric(NamedTuple):
     title: str
     meaning: str
     digits: int
+    top: float | None = None
+    """A perfect score, where the scale is known. The worst is then 0."""
 
     @property
     def spec(self) -> str:
@@ -60,12 +62,13 @@ def describe(name: str, class_names: Sequence[str] = ()) -> Metric:
     whose, _, kind = name.rpartition("_")
     if kind in _SEGMENTATION and whose in _WHOSE:
         title = f"{whose.capitalize()} {_SEGMENTATION[kind]}".strip()
-        return Metric(title, f"{_WHOSE[whose]}, in percent", 2)
+        return Metric(title, f"{_WHOSE[whose]}, in percent", 2, 100)
     group, _, part = name.partition("/")
     if group in _BY_CLASS and part.isdecimal():
         which = class_names[int(part)] if int(part) < len(class_names) else f"class {part}"
-        return Metric(f"{_BY_CLASS[group]} of {which}", f"{_WHOSE['']}, in percent", 2)
+        return Metric(f"{_BY_CLASS[group]} of {which}", f"{_WHOSE['']}, in percent", 2, 100)
     if group in ("filter", "confidence") and part in FILTER_SCORES:
         title = FILTER_SCORES[part] + (" of confidence" if group == "confidence" else "")
-        return Metric(title, "a mean over the unlabelled images, for the final teacher, 0 to 1", 3)
+        meaning = "a mean over the unlabelled images, for the final teacher, 0 to 1"
+        return Metric(title, meaning, 3, 1)
     return Metric(name, "the trial's final value", 3)

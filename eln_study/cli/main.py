@@ -128,7 +128,7 @@ def run(
 
 app.command()(reporting.report)
 app.command()(table.table)
-app.command()(reporting.paper)
+app.command()(table.paper)
 
 
 @app.command()

@@ -14,7 +14,7 @@ from eln_study.errors import InputError, listed, redact, suggest
 from eln_study.export.model import FILE_NAME, Predictor, load_student, model_bytes, write_code
 from eln_study.export.predict import gather, predict_files
 from eln_study.report.results import Results, read_results, revisions
-from eln_study.report.statistics import summarize
+from eln_study.statistics import summarize
 from eln_study.workspace.mlflow_client import Connection, study_of
 from eln_study.workspace.records import agree
 from eln_study.workspace.storage import write_atomically

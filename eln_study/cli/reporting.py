@@ -1,8 +1,7 @@
-"""The commands `report` and `paper`."""
+"""The command `report`."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -63,20 +62,3 @@ def report(
         if test:
             writing.note_test(folder, results.test_asked, shown=True)
     show_results(terminal, results, page)
-
-
-def paper(
-    workspace: Folder = HERE,
-    tracking_uri: Tracking = None,
-    recipe: Annotated[
-        str | None,
-        Option(metavar="NAME", help="Use the runs on this recipe. Default: each study's latest."),
-    ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Default: paper/ in the workspace.")
-    ] = None,
-) -> None:
-    """Write the paper's tables, figures and claims from stored runs. It trains nothing."""
-    from eln_study.cli.paper import paper as command
-
-    command(workspace, tracking_uri, recipe, out)

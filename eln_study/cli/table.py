@@ -1,7 +1,8 @@
-"""The command `table`."""
+"""The commands `table` and `paper`."""
 
 from __future__ import annotations
 
+import importlib
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
+import eln_study
 from eln_study.cli.options import HERE, Folder, Revision, Tracking
 from eln_study.cli.terminal import Terminal
 
@@ -62,12 +64,12 @@ def table(
 ) -> None:
     """Print a table for a paper, from one study or several. It trains nothing."""
     from eln_study.api import load_study
-    from eln_study.report.results_csv import read_with_settings
+    from eln_study.report.results_csv import read_results_csv
     from eln_study.report.tables.ablation import Options, study_table
 
     load = partial(load_study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
     given = {
-        study: read_with_settings(Path(study)) if study.lower().endswith(".csv") else load(study)
+        study: read_results_csv(study) if study.lower().endswith(".csv") else load(study)
         for study in studies
     }
     by_name = {results.plan.study: results for results in given.values()}
@@ -91,3 +93,27 @@ def table(
         if on_test and not study.lower().endswith(".csv"):
             load(study, test=True)  # later reports say when the test split was first seen
     echo(getattr(built, form)().encode(), nl=False)  # UTF-8, whatever the locale
+
+
+def paper(
+    folders: Annotated[
+        list[Path] | None,
+        Argument(metavar="[FOLDER]...", help="Studies' folders, in place of the workspace."),
+    ] = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    recipe: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Use the runs on this recipe. Default: each study's latest."),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Default: paper/ in the workspace.")
+    ] = None,
+) -> None:
+    """Write the ELN paper's tables, figures and claims from stored runs. It trains nothing."""
+    from eln_study.config.recipe import shipped_folder
+
+    # Like the shipped studies, `analysis/` is inside the package in a wheel, and else beside it.
+    eln_study.__path__.append(str(shipped_folder().parent))
+    analysis = importlib.import_module("eln_study.analysis.paper")
+    Terminal().say(analysis.paper(folders or (), workspace, tracking_uri, recipe, out))

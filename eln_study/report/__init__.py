@@ -9,37 +9,29 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from eln_study.report.figures.scores import draw_differences as draw_differences
-    from eln_study.report.figures.style import FILTER_TITLES as FILTER_TITLES
-    from eln_study.report.figures.style import canvas as canvas
-    from eln_study.report.figures.style import filter_panels as filter_panels
-    from eln_study.report.figures.style import painted as painted
-    from eln_study.report.figures.style import sheet as sheet
-    from eln_study.report.figures.style import theme as theme
+    from eln_study.report.figures.draw import draw_figure as draw_figure
     from eln_study.report.results import Results as Results
     from eln_study.report.results_csv import read_results_csv as read_results_csv
-    from eln_study.report.statistics import Comparison as Comparison
-    from eln_study.report.statistics import compare as compare
-    from eln_study.report.statistics import summarize as summarize
     from eln_study.report.tables.table import Cell as Cell
     from eln_study.report.tables.table import Table as Table
-    from eln_study.report.tables.table import number as number
     from eln_study.report.text.answer import answer as answer
     from eln_study.report.text.formatting import data_note as data_note
-    from eln_study.report.text.formatting import interval_text as interval_text
+    from eln_study.report.text.formatting import difference_text as difference_text
     from eln_study.report.text.formatting import shared_note as shared_note
     from eln_study.report.text.formatting import spread as spread
-    from eln_study.report.text.formatting import verdict_text as verdict_text
+    from eln_study.report.text.formatting import truth_note as truth_note
+    from eln_study.report.text.headroom import headroom_note as headroom_note
+    from eln_study.statistics import Comparison as Comparison
 
 _MODULES = {
-    "results_csv": ("read_results_csv",),
-    "figures.style": ("FILTER_TITLES", "canvas", "filter_panels", "painted", "sheet", "theme"),
-    "figures.scores": ("draw_differences",),
+    "comparisons": ("Comparison",),
+    "figures.draw": ("draw_figure",),
     "results": ("Results",),
+    "results_csv": ("read_results_csv",),
+    "tables.table": ("Cell", "Table"),
     "text.answer": ("answer",),
-    "statistics": ("Comparison", "compare", "summarize"),
-    "tables.table": ("Cell", "Table", "number"),
-    "text.formatting": ("data_note", "interval_text", "shared_note", "spread", "verdict_text"),
+    "text.formatting": ("data_note", "difference_text", "shared_note", "spread", "truth_note"),
+    "text.headroom": ("headroom_note",),
 }
 
 

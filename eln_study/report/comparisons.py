@@ -22,6 +22,11 @@ _TRIVIAL = ("none", "oracle")
 """Their AUROC is 0.5 and 1, whatever is trained."""
 ENDED = ("finished", "failed", "pruned")
 
+NO_COUNTS = (
+    "some trials have no stored counts for each image. If an earlier release trained them, run "
+    "the study again with --rescore, which trains nothing"
+)
+
 
 class Judged(NamedTuple):
     arm: str
@@ -36,7 +41,8 @@ class Comparisons:
     def __init__(
         self, plan: PlanRecord, by_arm: Mapping[str, Sequence[TrialResult]], *, test: bool = False
     ) -> None:
-        self._plan, self._by_arm, self._images = plan, by_arm, Images(by_arm)
+        self._plan, self._by_arm = plan, by_arm
+        self._jackknifed: dict[tuple[str, int, str], Values | None] = {}
         self._test = test or bool(plan.search and not plan.search.get("arms"))
         self._arms = {arm.name: arm for arm in plan.arms if arm.role != "search"}
         self.rule = Rule(len(plan.pairs), plan.margin, plan.looks, plan.correction)
@@ -49,12 +55,13 @@ class Comparisons:
     @cached_property
     def main(self) -> list[Judged]:
         """In the study's metric. These alone decide when it stops."""
-        return [one for one in self._planned if not one.comparison.why_not]
+        return self._possible(self._plan.pairs, self._plan.metric, self.rule.margin)
 
     @cached_property
     def left_out(self) -> list[Judged]:
         """Those of the study's comparisons that cannot be made. Each says `why_not`."""
-        return [one for one in self._planned if one.comparison.why_not]
+        planned = self._planned.items()
+        return [Judged(*pair, self._plan.metric, one) for pair, one in planned if one.why_not]
 
     @cached_property
     def on_test(self) -> list[Judged]:
@@ -85,16 +92,23 @@ class Comparisons:
         Its intervals hold at every look, so it does no harm that another score ended the study.
         One that the study does not list gets Bonferroni's level, also under `fdr`.
         """
+        found = self.over_replicates(arm, baseline, metric, margin)
+        return self._with_images(found, arm, baseline, metric)
+
+    def over_replicates(
+        self, arm: str, baseline: str, metric: str, margin: float | None
+    ) -> Comparison:
+        """`between`, without the interval with images, which reads every trial's counts."""
         if (metric, margin) == (self._plan.metric, self.rule.margin):
-            for one in self.main:
-                if {one.arm, one.baseline} == {arm, baseline}:
-                    return one.comparison if one.arm == arm else one.comparison.reversed()
+            if (arm, baseline) in self._planned:
+                return self._planned[arm, baseline]
+            if (baseline, arm) in self._planned:
+                return self._planned[baseline, arm].reversed()
         if why_not := self._why_not(arm, baseline, metric):
             return Comparison(0, why_not=why_not)
         own, other, _ = self._pair(arm, baseline, metric)
         seen = min(self._reach[arm], self._reach[baseline])
-        found = judge(own, other, replace(self.rule, margin=margin), seen)
-        return self._completed(found, arm, baseline, metric)
+        return self._renumbered(judge(own, other, replace(self.rule, margin=margin), seen))
 
     def worst_pair(self, arm: str, baseline: str, metric: str) -> float | None:
         """The lowest difference on any replicate that the study ran, also after the verdict."""
@@ -119,14 +133,14 @@ class Comparisons:
         return max(fewest, min(self._reach.values(), default=0))
 
     @cached_property
-    def _planned(self) -> list[Judged]:
+    def _planned(self) -> dict[tuple[str, str], Comparison]:
         metric = self._plan.metric
         why_not = {pair: self._why_not(*pair, metric) for pair in self._plan.pairs}
         family = {pair: self._pair(*pair, metric) for pair in why_not if not why_not[pair]}
         found = {pair: Comparison(0, why_not=reason) for pair, reason in why_not.items()}
         for pair, one in judge_family(family, self.rule).items():
-            found[pair] = self._completed(one, *pair, metric)
-        return [Judged(*pair, metric, one) for pair, one in found.items()]
+            found[pair] = self._renumbered(one)
+        return found
 
     def _possible(
         self, pairs: list[tuple[str, str]], metric: str, margin: float | None
@@ -152,7 +166,9 @@ class Comparisons:
     def _reach(self) -> dict[str, int]:
         """The replicates that each arm's verdicts called for. More may have been trained."""
         called_for: dict[str, int] = {}
-        for arm, baseline, _, one in self.main:
+        for (arm, baseline), one in self._planned.items():
+            if one.why_not:
+                continue
             n = self._ended(arm, baseline)
             if one.verdict != "unresolved":
                 n = max(one.replicates) + 1 - self._first
@@ -177,28 +193,14 @@ class Comparisons:
         )
         return Pair(own, other, self._ended(arm, baseline))
 
-    def _completed(self, found: Comparison, arm: str, baseline: str, metric: str) -> Comparison:
-        found = replace(found, replicates=tuple(r + self._first for r in found.replicates))
-        return self._images.added(found, arm, baseline, metric)
+    def _renumbered(self, one: Comparison) -> Comparison:
+        return replace(one, replicates=tuple(r + self._first for r in one.replicates))
 
-
-NO_COUNTS = (
-    "some trials have no stored counts for each image. If an earlier release trained them, run "
-    "the study again with --rescore, which trains nothing"
-)
-
-
-class Images:
-    """Reads each trial's counts only once for a metric."""
-
-    def __init__(self, by_arm: Mapping[str, Sequence[TrialResult]]) -> None:
-        self._trials = {(t.arm, t.replicate): t for trials in by_arm.values() for t in trials}
-        self._scores: dict[tuple[str, int, str], Values | None] = {}
-
-    def added(self, one: Comparison, arm: str, baseline: str, metric: str) -> Comparison:
+    def _with_images(self, one: Comparison, arm: str, baseline: str, metric: str) -> Comparison:
+        """Adds the interval that also allows for the choice of the scored images."""
         if one.interval is None or not has_counts(metric):
             return one
-        found = [self._left_out(a, r, metric) for a in (arm, baseline) for r in one.replicates]
+        found = [self._jackknife(a, r, metric) for a in (arm, baseline) for r in one.replicates]
         scores = [values for values in found if values is not None]
         if len(scores) < len(found):
             return replace(one, why_no_images=NO_COUNTS)
@@ -209,12 +211,13 @@ class Images:
             return replace(one, why_no_images="the score rests on a single image or group")
         return replace(one, interval_with_images=interval)
 
-    def _left_out(self, arm: str, replicate: int, metric: str) -> Values | None:
-        if (key := (arm, replicate, metric)) not in self._scores:
-            counts = self._trials[arm, replicate].counts()
+    def _jackknife(self, arm: str, replicate: int, metric: str) -> Values | None:
+        key = arm, replicate, metric
+        if key not in self._jackknifed:
+            counts = next(t for t in self._by_arm[arm] if t.replicate == replicate).counts()
             # A trial that is scored again after a cleaning may have no teacher left.
             lacking = not counts or (
                 metric.startswith("teacher_") and "teacher_counts" not in counts
             )
-            self._scores[key] = None if lacking else leave_one_out(counts, metric)
-        return self._scores[key]
+            self._jackknifed[key] = None if lacking else leave_one_out(counts, metric)
+        return self._jackknifed[key]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import base64
-import itertools
-import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +10,7 @@ from pathlib import Path
 import jinja2
 from filelock import FileLock
 
-from eln_study.report.figures import diagnostics, scores, search, settings
-from eln_study.report.figures.style import theme
+from eln_study.report.figures.draw import report_figures
 from eln_study.report.results import Results
 from eln_study.report.results_csv import results_csv
 from eln_study.report.tables.verdicts import answer_tables, detail_tables
@@ -48,27 +45,15 @@ def write_report(results: Results, folder: Path) -> Path:
 
 def report_files(results: Results) -> dict[str, bytes]:
     """By their paths within a study's folder."""
-    with tempfile.TemporaryDirectory() as name:
-        _build(results, built := Path(name))
-        paths = (path for path in built.rglob("*") if path.is_file())
-        return {path.relative_to(built).as_posix(): path.read_bytes() for path in paths}
-
-
-def _build(results: Results, folder: Path) -> None:
+    files = {"results.csv": results_csv(results).encode()}
     answers, details = answer_tables(results), detail_tables(results)
     for table in (*answers, *details):
         table.label = f"tab:{slug(results.plan.study)}-{table.name}"
-        table.save(folder / "tables")
-    (folder / "results.csv").write_text(results_csv(results), encoding="utf-8")
-    (folder / "figures").mkdir()
+        files |= {f"tables/{name}": content for name, content in table.files().items()}
     plots = []
-    with theme():
-        drawn = (draw(results) for draw in (*scores.FIGURES, *diagnostics.FIGURES))
-        by_setting = search.plots(results), settings.plots(results)
-        for plot in itertools.chain(*by_setting, drawn):
-            if plot:
-                plots.append((plot, base64.b64encode(plot.render("png")).decode()))
-                (folder / "figures" / f"{plot.name}.pdf").write_bytes(plot.render("pdf"))
+    for plot in report_figures(results):
+        plots.append((plot, base64.b64encode(plot.render("png")).decode()))
+        files[f"figures/{plot.name}.pdf"] = plot.render("pdf")
     page = _PAGES.get_template("report.html.j2").render(
         plan=results.plan,
         data_lines=data_lines(results),
@@ -81,7 +66,7 @@ def _build(results: Results, folder: Path) -> None:
         details=details,
         trials=results.trials,
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    return files | {"report.html": page.encode()}
 
 
 def data_lines(results: Results) -> list[str]:

@@ -12,7 +12,6 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import safetensors.numpy
 
 from eln_study.config.settings import FILTERS
@@ -28,6 +27,7 @@ from eln_study.workspace.mlflow_client import Connection, study_of
 from eln_study.workspace.revisions import Revision, revisions_of
 
 if TYPE_CHECKING:
+    import pandas as pd
     from mlflow.entities import Run
 
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
@@ -103,7 +103,8 @@ class Results:
 
     def alphas(self, arm: str) -> list[float]:
         """One for each auxiliary decoder that the arm trains."""
-        if self.setting(arm, "filter") in _NO_DECODERS:
+        # A results.csv holds only the settings that were varied.
+        if self.setting(arm, "filter") in _NO_DECODERS or not self.plan.settings:
             return []
         alphas = self.setting(arm, "eln.alphas")[: self.setting(arm, "eln.aux_decoders")]
         return [alpha * self.setting(arm, "eln.alpha_scale") for alpha in alphas]
@@ -129,6 +130,8 @@ class Results:
 
     def frame(self) -> pd.DataFrame:
         """One row a trial, with all that its study's verdicts follow from."""
+        import pandas as pd
+
         plan = self.plan
         varied = list(dict.fromkeys(key for arm in plan.arms for key in arm.params))
         fewest, most = plan.looks or (None, None)

@@ -1,27 +1,37 @@
-"""`results.csv`: written from a study's results, and read back to judge it again."""
+"""`results.csv`: written from a study's results, and read back, also as a spreadsheet saves it."""
 
 from __future__ import annotations
 
 import ast
 import csv
+import io
 import json
+import math
+import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 from eln_study.config.overrides import field_of
 from eln_study.config.study_file import Correction
-from eln_study.errors import InputError
+from eln_study.config.text import read_text
+from eln_study.errors import InputError, first_line
 from eln_study.report.results import Results, is_score
 from eln_study.report.tables.table import csv_text, from_csv_cell
 from eln_study.report.trial_result import TrialResult
+from eln_study.scores import describe
 from eln_study.workspace.records import (
     MASK_SETTINGS,
     ArmRecord,
     DataRecord,
     PlanRecord,
     Role,
+    Status,
     TrialRecord,
 )
+
+_REQUIRED = ("study", "arm", "replicate", "status", "baseline", "role", "recipe", "data")
+Row = dict[str, str]
 
 
 def results_csv(results: Results) -> str:
@@ -30,108 +40,158 @@ def results_csv(results: Results) -> str:
 
 
 def read_results_csv(path: Path | str) -> Results:
-    """A study's scores and comparisons. Of its settings, only each arm's `filter` comes back.
+    """A study's scores and comparisons. Of its settings, `filter` and the varied ones come back.
 
     A file without `metric`, `margin` and the replicates' bounds is a study of mIoU at a fixed n.
     One without `correction` was judged by Bonferroni's.
     """
-    return read_with_rows(path)[0]
-
-
-def read_with_rows(path: Path | str) -> tuple[Results, list[dict[str, str]]]:
-    """The same, and each trial's cells by their headings."""
+    place = str(path)
     try:
-        with open(path, encoding="utf-8-sig", newline="") as file:
-            rows = [{k: _text(v) for k, v in row.items()} for row in csv.DictReader(file)]
-        return Results(_plan(rows), list(map(_trial, rows))), rows
-    except (OSError, LookupError, ValueError, csv.Error) as error:
-        raise InputError(f"{path} cannot be read as a study's results.csv ({error!r}).") from None
+        rows = _rows(read_text(Path(path)), place)
+        trials, lines, arms = [], dict[tuple[str, int], int](), {r["arm"] for r in rows.values()}
+        first = next(iter(rows.values()))
+        for line, row in rows.items():
+            place = f"{path}:{line}"
+            trials.append(trial := _trial(row))
+            if row["study"] != first["study"]:
+                raise ValueError(f"a second study, '{row['study']}'. Keep one to a file")
+            if (before := lines.setdefault((trial.arm, trial.replicate), line)) != line:
+                raise ValueError(f"'{trial.arm}' / r{trial.replicate} is on line {before} too")
+            if unknown := {row["baseline"], *_also_against(row)} - {"", *arms}:
+                raise ValueError(f"the baseline '{min(unknown)}' has no row")
+        place = f"{path}:{min(rows)}"
+        results = Results(_plan(list(rows.values()), trials), trials)
+        _ = results.comparisons  # refuses an impossible margin or budget
+    except (ValueError, OverflowError, csv.Error) as error:
+        raise InputError(f"{place}: {first_line(error).rstrip('.')}.") from None
+    return results
 
 
-def _text(cell: object) -> str:
-    if not isinstance(cell, str):
-        raise ValueError("a row has more or fewer cells than the heading")
-    return from_csv_cell(cell)
+def _rows(text: str, path: str) -> dict[int, Row]:
+    """By line. The headings are the first row that has `arm` and `replicate`, at any delimiter."""
+    for delimiter in ",;\t":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter)
+        candidates = (list(map(_heading, cells)) for cells in reader)
+        headings = next((row for row in candidates if {"arm", "replicate"} <= set(row)), None)
+        if headings:
+            break
+    else:
+        raise ValueError("not a study's results.csv: no row has the headings arm and replicate")
+    for name in (*_REQUIRED, *filter(None, headings)):
+        if (count := headings.count(name)) != 1:
+            raise InputError(f"{path}:{reader.line_num}: {count} columns are called '{name}'.")
+    rows = {}
+    for cells in filter(any, reader):
+        if len(cells) < len(headings) or any(cells[len(headings) :]):
+            place = f"{path}:{reader.line_num}"
+            raise InputError(f"{place}: {len(cells)} cells under {len(headings)} headings.")
+        rows[reader.line_num] = dict(zip(headings, map(from_csv_cell, cells), strict=False))
+    if not rows:
+        raise ValueError("there are no trials under the headings")
+    return rows
 
 
-def _trial(row: dict[str, str]) -> TrialResult:
-    scores = {name: float(value) for name, value in row.items() if value and is_score(name)}
-    replicate, run_id = int(row["replicate"]), row["run_id"] or None
-    return TrialResult(row["arm"], replicate, row["status"], scores, row["error"], run_id)
+def _heading(cell: str) -> str:
+    """In lower case, unless a user chose the name."""
+    name = cell.strip()
+    return name if name.startswith(("method/", "mean/")) or field_of(name) else name.lower()
 
 
-def _data(row: dict[str, str]) -> DataRecord:
+def _trial(row: Row) -> TrialResult:
+    status, replicate = _word(row, "status", Status), _number(row, "replicate")
+    if replicate < 0 or not replicate.is_integer():
+        raise ValueError(f"replicate is '{row['replicate']}', but should be 0, 1, 2 and so on")
+    _word(row, "role", Role)
+    scores = {name: _number(row, name) for name in row if is_score(name) and row[name].strip()}
+    for name, score in scores.items():
+        top = describe(name).top
+        if top and not 0 <= score <= top + 1e-6:
+            raise ValueError(f"{name} is {row[name]}, but its scale is 0 to {top:g}")
+    if bool(scores) != (status == "finished"):
+        raise ValueError(f"this trial is '{status}', but has {'' if scores else 'no '}scores")
+    error, run_id = row.get("error", ""), row.get("run_id") or None
+    return TrialResult(row["arm"], int(replicate), status, scores, error, run_id)
+
+
+def _word(row: Row, name: str, kind: Any) -> str:
+    word = row[name].strip().lower()
+    if word not in get_args(kind):
+        raise ValueError(f"{name} is '{row[name]}', but should be {' or '.join(get_args(kind))}")
+    return word
+
+
+def _number(row: Row, name: str) -> float:
+    with suppress(ValueError):
+        value = float(row[name].replace(",", "."))
+        if not math.isnan(value):
+            return value
+    raise ValueError(f"{name} is '{row[name]}', which is not a number")
+
+
+def _also_against(row: Row) -> list[str]:
+    with suppress(ValueError, TypeError):
+        return list(map(str, json.loads(row.get("also_against") or "[]")))
+    raise ValueError('also_against should be a list of arms, such as ["none"]')
+
+
+def _setting(cell: str) -> Any:
+    if cell.lower() in ("true", "false"):  # a spreadsheet saves them in capitals
+        return cell.lower() == "true"
+    try:
+        return ast.literal_eval(re.sub(r"^(-?\d+),(?=\d)", r"\1.", cell)) if cell else None
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return cell
+
+
+def _arm(row: Row, varied: list[str]) -> ArmRecord:
+    params = {key: _setting(row[key]) for key in varied}
+    # A file of an earlier release has no hashes, but has a column for each varied setting.
+    masks = str([value for key, value in row.items() if key.startswith(MASK_SETTINGS)])
     generated = row["data"].startswith("generated ")
-    return DataRecord(name=row["data"], fingerprint="", generated=generated, class_names=[])
+    return ArmRecord(
+        name=row["arm"],
+        params=params,
+        settings={"filter": row.get("filter")} | params,
+        versus=row["baseline"] or None,
+        role=cast(Role, _word(row, "role", Role)),
+        data=DataRecord(name=row["data"], fingerprint="", generated=generated, class_names=[]),
+        truth={"val": row.get("truth", masks), "test": row.get("truth_test", masks)},
+    )
 
 
-def _truth(row: dict[str, str]) -> dict[str, str]:
-    """A file of an earlier release has no hashes, but has a column for each varied setting."""
-    settings = str([value for key, value in row.items() if key.startswith(MASK_SETTINGS)])
-    return {"val": row.get("truth", settings), "test": row.get("truth_test", settings)}
-
-
-def _plan(rows: list[dict[str, str]]) -> PlanRecord:
-    first, arms = rows[0], {row["arm"]: row for row in rows}
-    fewest, most = first.get("min_replicates"), first.get("max_replicates")
-    searched = [int(row["replicate"]) + 1 for row in rows if row["role"] == "search"]
-    confirmed = [int(row["replicate"]) for row in rows if row["role"] == "confirmation"]
+def _search(arms: list[ArmRecord], trials: list[TrialResult]) -> dict[str, Any] | None:
+    roles = {arm.name: arm.role for arm in arms}
+    searched = [trial.replicate + 1 for trial in trials if roles[trial.arm] == "search"]
+    confirmed = [trial.replicate for trial in trials if roles[trial.arm] == "confirmation"]
     each_point = min(confirmed, default=max(searched, default=0))
-    tuned = [
-        name.rpartition(", point ")[0] for name, row in arms.items() if row["role"] == "search"
-    ]
+    tuned = [arm.name.rpartition(", point ")[0] for arm in arms if arm.role == "search"]
     search = {"replicates": each_point, "space": {}, "arms": {name: {} for name in tuned if name}}
+    return search if each_point else None
+
+
+def _plan(rows: list[Row], trials: list[TrialResult]) -> PlanRecord:
+    first, by_arm = rows[0], {row["arm"]: row for row in rows}
+    varied = [key for key in first if field_of(key)]
+    if len({row.get("filter") for row in rows}) == 1:  # it has a column in any study
+        varied = [key for key in varied if key != "filter"]
+    arms = [_arm(row, varied) for row in by_arm.values()]
+    looks = [int(_number(first, n)) for n in ("min_replicates", "max_replicates") if first.get(n)]
+    correction = _word(first, "correction", Correction) if first.get("correction") else "bonferroni"
     return PlanRecord(
         study=first["study"],
         revision="",
         description="",
         recipe=first["recipe"],
         code="",
-        data=_data(first),
+        data=cast(DataRecord, arms[0].data),
         settings={},
-        search=search if each_point else None,
+        search=_search(arms, trials),
         notices=[],
-        arms=[
-            ArmRecord(
-                name=name,
-                params={},
-                settings={"filter": row.get("filter")},
-                versus=row["baseline"] or None,
-                role=cast(Role, row["role"]),
-                data=_data(row),
-                truth=_truth(row),
-            )
-            for name, row in arms.items()
-        ],
-        trials=[
-            TrialRecord(id="", arm=r["arm"], replicate=int(r["replicate"]), keys=[]) for r in rows
-        ],
+        arms=arms,
+        trials=[TrialRecord(id="", arm=t.arm, replicate=t.replicate, keys=[]) for t in trials],
         metric=first.get("metric") or "miou",
-        margin=float(first["margin"]) if first.get("margin") else None,
-        looks=(int(fewest), int(most)) if fewest and most else None,
-        correction=cast(Correction, first.get("correction") or "bonferroni"),
-        also_compare=[
-            (name, baseline)
-            for name, row in arms.items()
-            for baseline in json.loads(row.get("also_against") or "[]")
-        ],
+        margin=_number(first, "margin") if first.get("margin") else None,
+        looks=(looks[0], looks[1]) if looks[1:] else None,
+        correction=cast(Correction, correction),
+        also_compare=[(arm, other) for arm, row in by_arm.items() for other in _also_against(row)],
     )
-
-
-def read_with_settings(path: Path) -> Results:
-    results, rows = read_with_rows(path)
-    keys = [key for key in rows[0] if field_of(key)]
-    for trial, row in zip(results.trials, rows, strict=True):
-        arm = results.arms[trial.arm]
-        arm.params = {key: _value(row[key]) for key in keys}
-        arm.settings = arm.settings | arm.params
-    return results
-
-
-def _value(cell: str) -> Any:
-    if cell.lower() in ("true", "false"):  # a spreadsheet saves them in capitals
-        return cell.lower() == "true"
-    try:
-        return ast.literal_eval(cell) if cell else None
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return cell

@@ -1,7 +1,7 @@
 """Paired comparisons and their verdicts: pure functions, for studies and reports alike."""
 
 from eln_study.statistics.comparison import Comparison, Scores, Summary, Verdict, judge, summarize
-from eln_study.statistics.family import Pair, judge_family
+from eln_study.statistics.family import Pair, holm, judge_family
 from eln_study.statistics.rule import Rule
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Scores",
     "Summary",
     "Verdict",
+    "holm",
     "judge",
     "judge_family",
     "summarize",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -58,3 +58,12 @@ def _step_up(
         if resolved >= rank or rank == 1:
             return found
         rank = max(1, resolved)  # a lower rank has wider intervals, and so no more verdicts
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Holm's adjusted p-values."""
+    adjusted, floor = [0.0] * len(p_values), 0.0
+    for rank, position in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+        floor = min(1.0, max(floor, (len(p_values) - rank) * p_values[position]))
+        adjusted[position] = floor
+    return adjusted

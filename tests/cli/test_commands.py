@@ -1,7 +1,6 @@
 import json
 import os
 import subprocess
-import sys
 import tarfile
 
 import pytest
@@ -91,19 +90,7 @@ def test_check_data(tmp_path):
     assert Image.open(tmp_path / "runs/overlays.png").width > 500
 
 
-def test_the_analysis_names_the_command_for_a_missing_study(tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-m", "analysis", "--workspace", tmp_path],
-        cwd=ROOT,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert "python -m eln_study.run search_spaces/filters.yaml" in done.stdout
-    assert done.stdout.count("| unresolved |") == 6 and "70.52" not in done.stdout
-
-
-def test_the_paper_without_runs_names_the_command_and_writes_nothing(tmp_path):
+def test_the_paper_without_runs_on_a_recipe_names_the_command_and_writes_nothing(tmp_path):
     done = cli("paper", "--recipe", "small", cwd=tmp_path, expect=2)
     wanted = "run label_ratios filters aux_decoders losses --recipe small --set data.root=DIR"
     assert wanted in done.stderr and not list(tmp_path.iterdir())

@@ -1,18 +1,27 @@
+import csv
 import functools
 import re
+import statistics
+import subprocess
+import sys
 
 import pytest
 from PIL import Image
 from support import ROOT, STUDIES
+from typer.testing import CliRunner
 
-from analysis import evidence, pictures, tables
+from analysis import table1, table4
 from analysis.claims import CLAIMS, claims_table, judge
+from analysis.paper import write_paper
+from analysis.runs import TRIALS, Runs
+from docs.build import evidence, pictures
 from eln_study.api import make_plan
+from eln_study.cli.main import app
 from eln_study.errors import InputError
-from eln_study.paper.document import write_paper
-from eln_study.report import Comparison, Results, interval_text
+from eln_study.report import Comparison, Results
 from eln_study.report.results import TrialResult
 from eln_study.report.results_csv import results_csv
+from eln_study.report.text.formatting import interval_text
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md", "analysis/tuning/README.md"])
@@ -70,16 +79,76 @@ def made_up(name, gaps):
     return Results(plan, trials)
 
 
+def write(out, study):
+    return write_paper(Runs({study: made_up(study, {})}, ""), out)
+
+
 def test_the_paper_removes_its_own_outdated_files_and_no_others(tmp_path):
     own = [tmp_path / name for name in ("table1.tex", "table3.xlsx", "figure3.pdf")]
     for path in own:
         path.write_text("mine")
-    write_paper({"filters": made_up("filters", {})}, [], tmp_path)
+    write(tmp_path, "filters")
     assert (tmp_path / "table3.tex").is_file()
-    write_paper({"losses": made_up("losses", {})}, [], tmp_path)
+    (edited := tmp_path / "table4.tex").write_text("mine")
+    write(tmp_path, "losses")
     assert {path.stem for path in tmp_path.glob("table*.md")} == {"table6"}
     assert not (tmp_path / "table3.tex").exists()
-    assert [path.read_text() for path in own] == ["mine"] * 3
+    assert [path.read_text() for path in (*own, edited)] == ["mine"] * 4
+
+
+@pytest.mark.parametrize("written_before", [False, True])
+def test_the_paper_overwrites_no_file_that_is_not_as_it_wrote_it(tmp_path, written_before):
+    if written_before:
+        write(tmp_path, "losses")
+    (tmp_path / "table6.tex").write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(InputError, match=r"table6\.tex"):
+        write(tmp_path, "losses")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    """What `python -m analysis` prints without any runs, and its folder."""
+    workspace = tmp_path_factory.mktemp("fresh")
+    words = [sys.executable, "-m", "analysis", "--workspace", workspace]
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=True)
+    return done.stdout, workspace / "paper"
+
+
+@pytest.mark.parametrize("number", range(1, 7))
+def test_without_runs_each_table_is_filled_from_the_committed_trials(fresh, number):
+    text = (fresh[1] / f"table{number}.md").read_text(encoding="utf-8")
+    assert "not run" not in text
+    assert "From the trials committed in analysis/trials/" in text
+    published = [line for line in text.splitlines() if line.startswith("| Published")]
+    assert published
+    assert not any("±" in line for line in published)
+
+
+def test_missing_studies_are_named_and_no_figure_is_claimed(fresh):
+    assert "eln-study run label_ratios filters aux_decoders losses --workspace" in fresh[0]
+    assert "figure" not in fresh[0].splitlines()[-1]
+    assert not list(fresh[1].glob("figure*"))
+
+
+def test_one_script_prints_its_table_with_the_means_of_the_trials(fresh):
+    words = [sys.executable, "-m", "analysis.table5", "--workspace", fresh[1].parent]
+    shown = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert shown == (fresh[1] / "table5.md").read_text(encoding="utf-8")
+    n = int(re.search(r"n=(\d+)", shown)[1])
+    with (TRIALS / "suim/aux_decoders.csv").open(encoding="utf-8") as file:
+        own = [float(r["miou"]) for r in csv.DictReader(file) if r["eln.aux_decoders"] == "0"]
+    assert f"| mIoU | {statistics.mean(own[:n]):.2f} ± {statistics.stdev(own[:n]):.2f}" in shown
+
+
+def test_one_study_of_the_users_hides_all_committed_trials(tmp_path):
+    (path := tmp_path / "mine.csv").write_text(results_csv(made_up("losses", {})), encoding="utf-8")
+    shown = CliRunner().invoke(app, ["paper", str(path), "--out", str(tmp_path / "out")]).stdout
+    assert {file.stem for file in tmp_path.glob("out/*.tex")} == {"table6", "claims"}
+    assert "From your own runs." in shown
+    assert "committed" not in shown
+    assert "Missing: label_ratios, filters, aux_decoders." in shown
 
 
 def test_a_mistyped_study_name_gets_the_nearest_one():
@@ -121,17 +190,15 @@ def test_shipped_studies_of_more_than_three_comparisons_use_fdr():
 
 def test_table_1_states_the_gain_over_the_augmented_control():
     at = "{}, data.labeled=1/8".format
-    rows = tables.table1(made_up("label_ratios", {at("eln"): 5, at("augmented"): 2})).rows
+    rows = table1.table(made_up("label_ratios", {at("eln"): 5, at("augmented"): 2})).rows
     cells = {row[0]: row[3] for row in rows}
     means = [float(cells[name].split()[0]) for name in ("Baseline", "Augmented", "ELN")]
     assert means == pytest.approx([64.5, 66.5, 69.5], abs=0.1)
-    assert re.fullmatch(
-        r"69\.56 − 66\.58 = \+2\.98 \[.*\], n=4, better", cells["ELN over augmented"]
-    )
+    assert re.fullmatch(r"\+2\.98 \[.*\], n=4, better", cells["ELN over augmented"])
 
 
 def test_table_4_shows_what_keeping_everything_scores():
-    table = tables.table4(made_up("filters", {"none": 20}))
+    table = table4.table(made_up("filters", {"none": 20}))
     assert table.rows[2][table.columns.index("Keep everything")].startswith("0.845 ")
 
 
@@ -145,11 +212,13 @@ def test_the_docs_tables_give_a_studys_own_figures(tmp_path, monkeypatch):
         return evidence.filled(f"<!-- table: {name} --><!-- end -->")
 
     own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
-    assert f"{interval_text(own.comparison)} | 4 | better" in text("gaps roses filters")
-    assert "secn" in text("gaps roses filters") and "secn" not in text("gaps roses filters:eln")
+    assert f"{interval_text(own.comparison)} | 4 | better" in text("differences roses filters")
+    assert "secn" in text("differences roses filters") and "secn" not in text(
+        "differences roses filters:eln"
+    )
     assert "| eln | 0.665 ± " in text("means roses filters 'filter/f1=The F1'")
     with pytest.raises(InputError, match=r"tau\.csv"):
-        text("gaps roses tau")
+        text("differences roses tau")
 
 
 def test_the_results_page_stays_short():

@@ -10,9 +10,7 @@ import pytest
 from made_up import ARMS, GAPS, SEQUENTIAL, cells, study, with_scores
 from support import plan_of
 
-from eln_study import InputError
-from eln_study.report import read_results_csv
-from eln_study.report.figures.scores import differences
+from eln_study.report import draw_figure, read_results_csv
 from eln_study.report.html import write_report
 from eln_study.report.json_output import as_json
 from eln_study.report.results_csv import results_csv
@@ -109,7 +107,7 @@ def test_the_report_follows_the_metric_and_draws_the_margin(tmp_path):
     assert "beats &#39;threshold&#39; in Dice." in page and "mIoU</th>" not in page
     assert {"dice", "further", "auroc"} <= {p.stem for p in (tmp_path / "out/tables").iterdir()}
     assert '<td class="">keep everything</td>' in page
-    (band,) = differences(results).figure.axes[0].patches
+    (band,) = draw_figure(results, "differences").figure.axes[0].patches
     assert (band.get_x(), band.get_width()) == (-1, 2)
 
 
@@ -165,22 +163,6 @@ def test_results_csv_is_enough_to_judge_again(search, tmp_path):
     for results in (search, study(tmp_path), study(tmp_path, ARMS)):
         (path := tmp_path / "results.csv").write_text(results_csv(results), encoding="utf-8")
         assert as_json(read_results_csv(path)) == as_json(results)
-
-
-def test_a_csv_without_a_rule_is_a_study_of_fixed_size(tmp_path):
-    lines = ["study,arm,replicate,status,miou,baseline,role,recipe,data,error,run_id"]
-    lines += [f"s,a,{r},finished,{r},,grid,demo,d,," for r in range(3)]
-    lines += [f"s,b,{r},finished,{5 + 1.1 * r},a,grid,demo,d,," for r in range(3)]
-    (path := tmp_path / "results.csv").write_text("\n".join(lines))
-    results = read_results_csv(path)
-    assert (results.comparisons.rule, as_json(results)[0]["verdict"]) == (Rule(1), "better")
-
-
-@pytest.mark.parametrize("text", ["", "a,b\n1,2", "arm,replicate\nx"])
-def test_another_csv_is_refused(tmp_path, text):
-    (path := tmp_path / "other.csv").write_text(text)
-    with pytest.raises(InputError, match=r"other\.csv"):
-        read_results_csv(path)
 
 
 def test_a_trial_whose_contra_was_always_zero_is_named(tmp_path):

@@ -4,8 +4,8 @@ import pytest
 from made_up import cells, with_scores
 from support import plan_of
 
-from eln_study.report import theme
-from eln_study.report.figures.diagnostics import FIGURES, kept_by_class, risk_coverage
+from eln_study.report import draw_figure
+from eln_study.report.figures.draw import report_figures
 from eln_study.report.tables.details import class_table, cost_table, error_table
 from eln_study.report.text.warnings import warnings
 from eln_study.study.running.stored import stored_result
@@ -40,11 +40,7 @@ def test_a_class_that_is_nearly_wiped_out_is_named(results):
 
 
 def test_the_figures_show_those_numbers(results):
-    with theme():
-        kept, risk = (
-            kept_by_class(results),
-            risk_coverage(results),
-        )
+    kept, risk = draw_figure(results, "kept_by_class"), draw_figure(results, "risk_coverage")
     assert [text.get_text() for text in kept.figure.axes[0].texts] == [*["90"] * 3, "20", "3", "0"]
     assert list(risk.figure.axes[0].lines[0].get_ydata()) == pytest.approx(range(1, 11))
 
@@ -52,7 +48,8 @@ def test_the_figures_show_those_numbers(results):
 def test_an_earlier_releases_trials_get_none_of_this(tmp_path):
     old = with_scores(plan_of(tmp_path, STUDY).record(), {"eln": [{"miou": 1.0}]})
     builders = error_table, class_table, cost_table
-    assert not any(build(old) for build in (*builders, *FIGURES))
+    assert not any(build(old) for build in builders)
+    assert not report_figures(old)
 
 
 def test_the_cost_table_has_each_arms_median(results):

@@ -8,9 +8,8 @@ import pytest
 from made_up import COMPONENTS, scored, study
 from support import plan_of
 
-from eln_study.report import answer
-from eln_study.report.figures.scores import learning_curves
-from eln_study.report.figures.settings import plots
+from eln_study.report import answer, draw_figure
+from eln_study.report.figures.draw import report_figures
 from eln_study.report.figures.style import COLUMN, colors
 from eln_study.report.html import data_lines
 from eln_study.report.tables.verdicts import answer_tables
@@ -18,6 +17,10 @@ from eln_study.workspace.records import DataRecord
 
 K = "margin: 1\nspace: {eln.aux_decoders: [0, 1, 2, 3]}"
 WOBBLE = [0.01, -0.01, 0.02, -0.02]
+
+
+def plots(results):
+    return [plot for plot in report_figures(results) if plot.name.startswith("score_vs")]
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +59,7 @@ def test_the_curves_start_where_the_arms_part(tmp_path, monkeypatch):
         return {step: step + gap * (step > 28) for step in (4, 24, 28, 32, 36)}
 
     monkeypatch.setattr(results, "curve", curve)
-    scores, gaps = learning_curves(results).figure.axes
+    scores, gaps = draw_figure(results, "curves").figure.axes
     assert scores.lines[0].get_xdata().tolist() == [28, 32, 36]
     assert gaps.lines[0].get_ydata().tolist() == [0, 1.5, 1.5]
 

@@ -7,11 +7,10 @@ import pytest
 from driving import Lab
 from support import plain_data, plan_of
 
+from analysis import claims, table1
 from eln_study.cli.running import as_object
 from eln_study.cli.terminal import Terminal
-from eln_study.paper import claims, tables
-from eln_study.report import Results, data_note, read_results_csv
-from eln_study.report.figures.scores import class_iou, predictions
+from eln_study.report import Results, data_note, draw_figure, read_results_csv
 from eln_study.report.results import TrialResult
 from eln_study.report.results_csv import results_csv
 from eln_study.report.tables.verdicts import main_table
@@ -98,7 +97,7 @@ def test_each_arm_keeps_its_own_class_names_and_pictures(folder, monkeypatch):
         (folder / name / "class_names.txt").write_text(classes.replace(" ", "\n"))
     plan = plan_of(folder, OWN + "arms: {first: {}, second: {data.root: b}}")
     results = scored(plan, far_apart)
-    labels = class_iou(results).figure.axes[0].get_yticklabels()
+    labels = draw_figure(results, "classes").figure.axes[0].get_yticklabels()
     assert [label.get_text() for label in labels] == ["sky", "road", "soil", "leaf"]
     assert "a for 'first'; b for 'second'" in data_note(results)
     assert list(results.frame().data.unique()) == ["a", "b"]
@@ -110,9 +109,11 @@ def test_each_arm_keeps_its_own_class_names_and_pictures(folder, monkeypatch):
         return {"val/0/image": np.dstack([mask] * 3), "val/0/truth": mask, "val/0/prediction": mask}
 
     monkeypatch.setattr(results, "pictures", pictures)
-    panels = [axis.get_title() for axis in predictions(results).figure.axes if axis.images]
+    panels = [
+        axis.get_title() for axis in draw_figure(results, "predictions").figure.axes if axis.images
+    ]
     assert panels == ["Image", "Truth", "first", "Image", "Truth", "second"]
-    assert not predictions(results).figure.legends  # a colour would have two names
+    assert not draw_figure(results, "predictions").figure.legends  # a colour would have two names
 
 
 def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
@@ -121,7 +122,7 @@ def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
     truth, prediction = np.uint8([[2, 255]]), np.uint8([[2, 4]])
     shown = {"image": np.zeros((1, 2, 3), np.uint8), "truth": truth, "prediction": prediction}
     monkeypatch.setattr(results, "pictures", lambda _: {f"val/0/{k}": v for k, v in shown.items()})
-    figure = predictions(results).figure
+    figure = draw_figure(results, "predictions").figure
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [r" _car \$5", "van"]
     colours = [patch.get_facecolor()[:3] for patch in figure.legends[0].get_patches()]
     assert np.allclose(255 * np.array(colours), figure.axes[2].images[0].get_array()[0])
@@ -135,7 +136,7 @@ def test_the_paper_judges_no_claim_on_other_masks_or_on_diverged_trials(folder, 
     )
     _, verdict, evidence = claims.claims_table({"filters": results}, "").rows[0]
     assert verdict == "cannot be judged" and "not compared, because" in evidence
-    assert tables._gain(results, "eln", "threshold") == "not compared"
+    assert table1.gain(results, "eln", "threshold") == "not compared"
 
 
 def test_identical_scores_are_said_to_be_no_effect_at_all(tmp_path):

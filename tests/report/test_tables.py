@@ -1,7 +1,9 @@
 """`eln-study table`, on made-up scores in real plans."""
 
+import cProfile
 import csv
 import io
+import itertools
 import statistics
 from dataclasses import replace
 
@@ -15,7 +17,7 @@ from typer.testing import CliRunner
 
 from eln_study import InputError
 from eln_study.cli.main import app
-from eln_study.report.results_csv import read_with_settings, results_csv
+from eln_study.report.results_csv import read_results_csv, results_csv
 from eln_study.report.tables.ablation import Options, study_table
 from eln_study.report.tables.published import read_reported
 from eln_study.report.tables.table import as_caption
@@ -61,7 +63,7 @@ def test_a_results_csv_gives_the_same_table_from_the_command_line(parts, tmp_pat
     done = CliRunner().invoke(app, [*words, "--caption", "50% off", "--label", "tab:a_b"])
     assert done.stdout == table_of(parts, **BY_RATIO, caption="50% off", label="tab:a_b").latex()
     assert "\\caption{50\\% off.}\n\\label{tab:a_b}" in done.stdout
-    assert read_with_settings(path).setting("pseudo, data.labeled=1/8", "loss.contra") == 0
+    assert read_results_csv(path).setting("pseudo, data.labeled=1/8", "loss.contra") == 0
 
 
 def test_a_setting_that_looks_like_a_formula_comes_back_from_a_results_csv(tmp_path):
@@ -72,7 +74,7 @@ def test_a_setting_that_looks_like_a_formula_comes_back_from_a_results_csv(tmp_p
     text = results_csv(scored(record, {"a": 0, "b": 1}))
     assert "'=photos" in text
     (path := tmp_path / "results.csv").write_text(text, encoding="utf-8")
-    assert read_with_settings(path).setting("a", "data.root") == "=photos"
+    assert read_results_csv(path).setting("a", "data.root") == "=photos"
 
 
 def test_bold_is_what_a_paired_t_test_cannot_tell_from_the_best(tmp_path):
@@ -223,3 +225,17 @@ def test_reported_scores_survive_a_spreadsheet(tmp_path_factory, rows, delimiter
     assert [(one.name, one.scores[0].mean) for one in found] == [
         (a.replace("\n", " "), n / 100) for a, n in rows
     ]
+
+
+def test_the_work_of_a_table_grows_with_its_arms_and_no_faster(tmp_path):
+    def calls(arms):
+        lines = ["study,arm,replicate,tau,status,miou,baseline,role,recipe,data"]
+        for a, r in itertools.product(range(arms), range(3)):
+            score = 50 + r + a % 5 + (a + r) % 3 / 100
+            lines.append(f"s,tau={a},{r},{a},finished,{score},{'tau=0' * bool(a)},grid,demo,d")
+        (path := tmp_path / "results.csv").write_text("\n".join(lines))
+        with cProfile.Profile() as profile:
+            table_of(read_results_csv(path), ticks=True).latex()
+        return sum(entry.callcount for entry in profile.getstats())
+
+    assert calls(400) < 4.4 * calls(100)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from made_up import cells, study, with_scores
 from support import plan_of
 
-from eln_study.paper.claims import gap_text
 from eln_study.report import answer, read_results_csv
 from eln_study.report.json_output import as_json
 from eln_study.report.results_csv import results_csv
@@ -55,7 +54,6 @@ def test_every_printed_row_subtracts(plan, seed, lengths, failed, looks, correct
     assert len(printed) == len(found)
     for one in (*found, *(one.reversed() for one in found)):
         assert one.means[0] - one.means[1] == pytest.approx(one.difference)
-        printed.append(re.match(r"(\S+) − (\S+) = (\S+)", gap_text(one, "+.2f")).groups())
     for own, other, gap in printed:  # each of the three is rounded on its own
         assert abs(float(own) - float(other) - float(gap)) < 0.0101
 

@@ -58,6 +58,7 @@ def test_the_main_job_runs_from_a_git_url_outside_the_checkout(tmp_path):
     assert str(env) in run(
         env / "bin/python", "-c", "import eln_study; print(eln_study.__file__)", cwd=empty
     )
+    assert "Table 6: mIoU" in run(env / "bin/eln-study", "paper", cwd=empty)  # committed trials
     run(env / "bin/eln-study", "init", cwd=empty)
     output = json.loads(run(env / "bin/eln-study", "run", *SMOKE, cwd=empty))
     assert [trial["status"] for trial in output["trials"]] == ["finished"] * 4

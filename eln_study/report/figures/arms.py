@@ -3,61 +3,53 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
-from eln_study.report.figures.style import (
-    MARKERS,
-    colors,
-    plain,
-)
+from eln_study.report.choice import Names, chosen
+from eln_study.report.figures.style import MARKERS, colors, plain
 from eln_study.report.results import Results
-from eln_study.report.text.formatting import parts, title
-from eln_study.report.trial_result import TrialResult
 
 MOST_ARMS, MOST_CURVES = 12, 10
 
 
-def first_arms(arms: list[str], most: int) -> tuple[list[str], str]:
-    note = f" The first {most} of {len(arms)} arms are shown." if len(arms) > most else ""
-    return arms[:most], note
+class Arms:
+    """Those of a study that a user chose, or all. An arm has one look in every figure."""
 
+    def __init__(
+        self, results: Results, only: Sequence[str] = (), names: Sequence[str] = ()
+    ) -> None:
+        every = results.compared
+        self.results, self.names = results, Names(names, every)
+        self.all = [every[n] for n in chosen([(results, arm) for arm in every], only)]
+        self.few = self.all if only else self.all[:MOST_ARMS]
+        """For figures that have a colour or a column for each."""
+        self.note = f" The first {len(self.few)} of {len(self.all)} arms are shown."
+        self.note *= self.few != self.all
+        labels = list(map(self.name, self.few))
+        self.palette = dict(zip(labels, colors(len(labels)), strict=True))
+        self.markers = dict(zip(labels, itertools.cycle(MARKERS)))
+        """They tell arms apart in grey print too."""
 
-def short_name(results: Results, arm: str) -> str:
-    name = arm
-    for key, text in parts(results, arm).point.items():
-        name = name.replace(f"{key}={text}", f"{title(key)}={text}")
-    return results.label(arm, arm if name in results.arms else name)
+    def title(self, arm: str) -> str:
+        return self.results.label(arm, self.names.of_arm(self.results, arm))
 
+    def name(self, arm: str, width: int = 36) -> str:
+        """The title, as Matplotlib needs it."""
+        return plain(self.title(arm), width)
 
-def arm_name(results: Results, arm: str, width: int = 36) -> str:
-    return plain(short_name(results, arm), width)
+    def having(self, score: str) -> list[str]:
+        return [arm for arm in self.few if self.results.shared_scores(arm, score)]
 
-
-def arm_palette(results: Results) -> dict[str, Any]:
-    """An arm has one colour in every figure."""
-    shades = colors(min(len(results.compared), MOST_ARMS))
-    return {
-        arm_name(results, arm): shades[n % len(shades)] for n, arm in enumerate(results.compared)
-    }
-
-
-def arm_markers(results: Results) -> dict[str, str]:
-    """They tell arms apart in grey print too."""
-    return dict(zip(arm_palette(results), itertools.cycle(MARKERS)))
-
-
-def shared_trials(results: Results, arm: str) -> list[TrialResult]:
-    return [t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate)]
-
-
-def curve_points(results: Results, arms: list[str], metric: str) -> pd.DataFrame:
-    points = [
-        (arm_name(results, arm), trial.replicate, step, value)
-        for arm in arms
-        for trial in shared_trials(results, arm)[:MOST_CURVES]
-        if trial.status in ("finished", "running")
-        for step, value in results.curve(trial, metric).items()
-    ]
-    return pd.DataFrame(points, columns=["arm", "replicate", "step", "value"])
+    def curves(self, name: str, arms: Sequence[str] = ()) -> pd.DataFrame:
+        """A row for each point, on the replicates that all arms share."""
+        results, points = self.results, []
+        for arm in arms or self.few:
+            label = self.name(arm)
+            shared = [t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate)]
+            for trial in shared[:MOST_CURVES]:
+                if trial.status in ("finished", "running"):
+                    curve = results.curve(trial, name)
+                    points += [(label, trial.replicate, *point) for point in curve.items()]
+        return pd.DataFrame(points, columns=["arm", "replicate", "step", "value"])

@@ -5,21 +5,39 @@ from __future__ import annotations
 import pandas as pd
 import seaborn as sns
 
-from eln_study.report.figures.arms import MOST_ARMS, arm_name, arm_palette, curve_points, first_arms
-from eln_study.report.figures.style import COLUMN, PAGE, Plot, canvas, legend_below, plain
-from eln_study.report.results import Results
-from eln_study.report.tables.details import class_names, diagnosed, percent
+from eln_study.report.figures.arms import Arms
+from eln_study.report.figures.style import PAGE, Plot, canvas, legend_below, plain
+from eln_study.report.tables.details import class_names, percent
 from eln_study.scores import COVERAGES
 
 
-def kept_by_class(results: Results) -> Plot | None:
-    arms, cut = first_arms(diagnosed(results), MOST_ARMS)
-    if not arms:
+def precision_recall(arms: Arms) -> Plot | None:
+    shown = arms.having("filter/precision")
+    if not shown:
         return None
-    names = class_names(results, arms[0])
-    alike = [arm for arm in arms if class_names(results, arm) == names]
-    if alike != arms:
-        cut += " Arms with other classes are only in the table."
+    figure, axes = canvas(3.6, rows=2)
+    for axis, prefix, kind in zip(axes, ("", "error_"), ("right", "wrong"), strict=True):
+        rows = []
+        for arm in shown:
+            recall = arms.results.shared_scores(arm, f"filter/{prefix}recall")
+            precision = arms.results.shared_scores(arm, f"filter/{prefix}precision")
+            rows += [(arms.name(arm), recall[r], precision.get(r)) for r in recall]
+        points = pd.DataFrame(rows, columns=["arm", "recall", "precision"])
+        style = {"hue": "arm", "style": "arm", "palette": arms.palette, "markers": arms.markers}
+        sns.scatterplot(points, x="recall", y="precision", s=24, ax=axis, **style)
+        axis.locator_params(nbins=5)
+        axis.set_title(f"Positive: the pixel is {kind}")
+    legend_below(figure, *axes)
+    caption = f"One dot a trial, for its final teacher on the unlabelled images.{arms.note}"
+    return Plot("precision_recall", "Precision and recall of the filters", caption, figure)
+
+
+def kept_by_class(arms: Arms) -> Plot | None:
+    results, shown = arms.results, arms.having("labels/accuracy")
+    if not shown:
+        return None
+    names = class_names(results, shown[0])
+    alike = [arm for arm in shown if class_names(results, arm) == names]
     figure, axes = canvas(1.3 + 0.17 * len(names), 1, 2, PAGE, sharey=True)
     titles = {"class_kept": "Kept (%)", "class_precision": "Right, of those kept (%)"}
     for axis, (score, title) in zip(axes, titles.items(), strict=True):
@@ -27,8 +45,8 @@ def kept_by_class(results: Results) -> Plot | None:
             [percent(results, arm, f"labels/{score}/{c}") for arm in alike]
             for c in range(len(names))
         ]
-        columns = [arm_name(results, arm) for arm in alike]
-        frame = pd.DataFrame(shares, [plain(name) for name in names], columns, dtype=float)
+        rows = [plain(arms.names(name), 18) for name in names]
+        frame = pd.DataFrame(shares, rows, list(map(arms.name, alike)), dtype=float)
         style = {"annot": True, "fmt": ".0f", "cbar": False, "cmap": "rocket"}
         sns.heatmap(frame, vmin=0, vmax=100, xticklabels=True, yticklabels=True, ax=axis, **style)
         axis.set_title(title)
@@ -38,51 +56,28 @@ def kept_by_class(results: Results) -> Plot | None:
         "Of the pixels that the final teacher gives a class, the share that the filter keeps, and "
         "how many of the kept ones are right. A cell is empty where there are no such pixels."
     )
-    return Plot("kept_by_class", "Which classes each filter keeps", caption + cut, figure)
+    caption += " Arms with other classes are only in the table." if alike != shown else ""
+    return Plot("kept_by_class", "Which classes each filter keeps", caption + arms.note, figure)
 
 
-def label_accuracy(results: Results) -> Plot | None:
-    arms, cut = first_arms(results.compared, MOST_ARMS)
-    titles = {"accuracy": "All pseudo labels", "kept_accuracy": "Those kept"}
-    curves = [curve_points(results, arms, f"pseudo/{name}") for name in titles]
-    if curves[0].empty:
+def risk_coverage(arms: Arms) -> Plot | None:
+    results = arms.results
+    shown = [a for a in arms.having("labels/risk/100") if results.setting(a, "filter") != "none"]
+    if not shown:
         return None
-    figure, axes = canvas(2.1, 1, 2, PAGE, sharey=True)
-    for axis, points, title in zip(axes, curves, titles.values(), strict=True):
-        if not points.empty:
-            style = {"errorbar": None, "palette": arm_palette(results), "legend": axis is axes[0]}
-            points = points.assign(value=100 * points["value"])
-            sns.lineplot(points, x="step", y="value", hue="arm", ax=axis, **style)
-        axis.set(title=title, xlabel="Step", ylabel="Right (%)")
-    legend_below(figure, axes[0])
-    caption = (
-        "Through stage 2; mean over replicates. Each point is one training batch, the same in "
-        "every arm, so the lines rise and fall together."
-    )
-    return Plot("label_accuracy", "How many pseudo labels are right", caption + cut, figure)
-
-
-def risk_coverage(results: Results) -> Plot | None:
-    ranked = [arm for arm in diagnosed(results) if results.shared_scores(arm, "labels/risk/100")]
-    arms, cut = first_arms([a for a in ranked if results.setting(a, "filter") != "none"], MOST_ARMS)
-    if not arms:
-        return None
-    figure, axis = canvas(2.4, width=COLUMN)
-    for arm in arms:
-        color = arm_palette(results)[name := arm_name(results, arm)]
+    figure, axis = canvas(2.4)
+    for arm in shown:
+        name = arms.name(arm)
         own, confidence = (
             [percent(results, arm, f"labels/{kind}/{coverage}") for coverage in COVERAGES]
             for kind in ("risk", "confidence_risk")
         )
-        axis.plot(COVERAGES, own, color=color, label=name)
-        axis.plot(COVERAGES, confidence, color=color, linestyle=":")
+        axis.plot(COVERAGES, own, color=arms.palette[name], label=name)
+        axis.plot(COVERAGES, confidence, color=arms.palette[name], linestyle=":")
     axis.set(xlabel="Pixels kept, the most trusted first (%)", ylabel="Wrong, of those kept (%)")
     legend_below(figure, axis)
     caption = (
         "Solid: pixels ranked by the filter. Dotted: the same teacher's pixels, ranked by plain "
         "confidence. Lower is better, and no cut-off plays a part. Mean over replicates."
     )
-    return Plot("risk_coverage", "Risk against coverage", caption + cut, figure)
-
-
-FIGURES = (kept_by_class, label_accuracy, risk_coverage)
+    return Plot("risk_coverage", "Risk against coverage", caption + arms.note, figure)

@@ -1,24 +1,26 @@
-"""A grid's score against each numeric setting that it varies. A search has its slices instead."""
+"""A grid's score against the settings that it varies. A search has its slices instead."""
 
 from __future__ import annotations
 
 import itertools
 import math
-import re
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+import seaborn as sns
+
+from eln_study.report.figures.arms import Arms
 from eln_study.report.figures.style import (
     COLUMN,
     MARKERS,
+    PAGE,
     Plot,
     canvas,
     colors,
     legend_below,
     plain,
 )
-from eln_study.report.results import Results
 from eln_study.report.text.formatting import (
     is_number,
     parts,
@@ -36,28 +38,22 @@ _ROOM = 0.12
 """The share of the axis that a label needs."""
 
 
-def plots(results: Results) -> Iterator[Plot]:
-    if not results.plan.search:
-        keys = varied_keys(results, results.compared)
-        yield from filter(None, (score_against(results, key) for key in keys))
-
-
-def score_against(results: Results, key: str) -> Plot | None:
-    lines = _lines(results, key)
+def score_against(name: str, key: str, arms: Arms) -> Plot | None:
+    results, lines = arms.results, _lines(arms, key)
     shown = dict(list(lines.items())[:_MOST_LINES])
     values = sorted({value for line in shown.values() for value in line})
     if len(values) < 2:
         return None
     metric = results.metric()
     places, spacing = _places(values)
-    figure, axis = canvas(2.2, width=COLUMN)
-    for (name, line), color, marker in zip(
+    figure, axis = canvas(2.2)
+    for (label, line), color, marker in zip(
         shown.items(), colors(len(shown)), MARKERS, strict=False
     ):
         means, sds, _ = zip(*map(summarize, line.values()), strict=True)
         style = {"color": color, "marker": marker, "capsize": 2, "elinewidth": 0.7}
         axis.errorbar(
-            [places[v] for v in line], means, [sd or 0 for sd in sds], label=plain(name), **style
+            [places[v] for v in line], means, [sd or 0 for sd in sds], label=plain(label), **style
         )
     notes = ["Mean and SD over replicates.", spacing]
     if len(shown) == 1:
@@ -67,11 +63,10 @@ def score_against(results: Results, key: str) -> Plot | None:
         legend_below(figure, axis)
     ticks = values[:: -(-len(values) // _MOST_TICKS)]
     axis.set_xticks([places[value] for value in ticks], [text_of(key, value) for value in ticks])
-    axis.set(xlabel=plain(title(key)), ylabel=plain(metric.title))
+    axis.set(xlabel=plain(arms.names(key, title(key))), ylabel=plain(arms.names(metric.title)))
     notes += [truth_note(results), shared_note(results)]
     if shown != lines:
         notes.append(f"The first {len(shown)} of {len(lines)} lines are shown.")
-    name = "score_vs_" + re.sub(r"\W", "_", key, flags=re.ASCII)[:100]
     return Plot(name, f"{metric.title} against {title(key)}", " ".join(filter(None, notes)), figure)
 
 
@@ -87,31 +82,23 @@ def _places(values: list[float]) -> tuple[dict[float, float], str]:
     return {value: n for n, value in enumerate(values)}, "The values are spaced evenly."
 
 
-def _lines(results: Results, key: str) -> dict[str, dict[float, dict[int, float]]]:
+def _lines(arms: Arms, key: str) -> dict[str, dict[float, dict[int, float]]]:
     """Arms that differ in nothing else form a line: its scores, by value and replicate."""
+    results, alike = arms.results, defaultdict(list)
     others = [other for other in varied_keys(results, results.compared) if other != key]
-    alike = defaultdict(list)
-    for arm in results.compared:
-        if is_number(results.setting(arm, key)) and results.shared_scores(arm, results.plan.metric):
+    scores = {arm: results.shared_scores(arm, results.plan.metric) for arm in arms.all}
+    for arm in arms.all:
+        if is_number(results.setting(arm, key)) and scores[arm]:
             alike[str([results.setting(arm, other) for other in others])].append(arm)
-    users = users_of(results, key)
-    return {
-        _line_name(results, arms, key): {
-            results.setting(arm, key): results.shared_scores(arm, results.plan.metric)
-            for arm in sorted(arms, key=lambda arm: results.setting(arm, key))
-        }
-        for arms in sorted(alike.values(), key=lambda arms: len(arms) == 1)
-        if arms[1:] or arms[0] in users
-    }
-
-
-def _line_name(results: Results, arms: list[str], key: str) -> str:
-    found = [parts(results, arm) for arm in arms]
-    groups = " / ".join(dict.fromkeys(filter(None, (one.group for one in found))))
-    rest = {
-        f"{title(k)}={text}": None for one in found for k, text in one.point.items() if k != key
-    }
-    return results.label(arms[0], ", ".join(filter(None, (groups, *rest))))
+    users, lines = users_of(results, key), {}
+    for own in sorted(alike.values(), key=lambda own: len(own) == 1):
+        if own[1:] or own[0] in users:
+            names = dict.fromkeys(
+                arms.names.of_arm(results, arm, lambda k: k == key) for arm in own
+            )
+            name = results.label(own[0], " / ".join(filter(None, names)))
+            lines[name] = dict(sorted({results.setting(a, key): scores[a] for a in own}.items()))
+    return lines
 
 
 def _draw_replicates(
@@ -120,3 +107,30 @@ def _draw_replicates(
     for r in {r for scores in line.values() for r in scores}:
         points = [(places[value], scores[r]) for value, scores in line.items() if r in scores]
         axis.plot(*zip(*points, strict=True), color="0.65", linewidth=0.6, zorder=1)
+
+
+def heat_map(arms: Arms) -> Plot | None:
+    """For a grid that varies exactly two things. `arms` counts as one of them."""
+    results, cells = arms.results, []
+    for group, point in (parts(results, arm) for arm in arms.all):
+        values = {"arm": group} | {arms.names(key): value for key, value in point.items()}
+        cells.append({key: plain(arms.names(value), 16) for key, value in values.items()})
+    frame = pd.DataFrame(cells)
+    ways = [way for way in frame if frame[way].nunique() > 1]
+    means = [summarize(results.shared_scores(a, results.plan.metric)).mean for a in arms.all]
+    if results.plan.search or len(ways) != 2:
+        return None
+    frame = frame[ways].assign(mean=pd.Series(means, dtype=float)).dropna()
+    grid = frame.pivot_table("mean", index=ways[0], columns=ways[1], sort=False)
+    if grid.empty:
+        return None
+    width = COLUMN if len(grid.columns) <= 4 else PAGE
+    figure, axis = canvas(min(8, 1.0 + 0.3 * len(grid)), width=width)
+    metric = results.metric()
+    style = {"fmt": f".{metric.digits - 1}f", "cbar_kws": {"label": plain(metric.title)}}
+    sns.heatmap(grid, annot=grid.size <= 150, cmap="viridis", ax=axis, **style)
+    axis.set(ylabel=plain(ways[0]), xlabel=plain(ways[1]))
+    axis.tick_params(axis="y", rotation=0)
+    axis.grid(False)
+    caption = f"Mean {metric.title}. The table gives each cell's spread and n."
+    return Plot("grid", "The grid", f"{caption} {truth_note(results)}".strip(), figure)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import re
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ from typing import Any
 
 from eln_study.config.overrides import TERMS
 from eln_study.errors import InputError, suggest
+from eln_study.report.choice import Names
 from eln_study.report.other_score import with_metric
 from eln_study.report.results import Results
-from eln_study.report.tables.layout import CLASS, DATA, Entry, Layout, Names, lay_out
+from eln_study.report.tables.layout import CLASS, DATA, Entry, Layout, lay_out
 from eln_study.report.tables.published import Reported, read_reported
 from eln_study.report.tables.table import MISSING, TICK, Cell, Number, Table, as_caption
 from eln_study.report.text.formatting import (
@@ -26,7 +27,7 @@ from eln_study.report.text.formatting import (
     users_of,
     varied_keys,
 )
-from eln_study.statistics import Comparison, Rule, judge, summarize
+from eln_study.statistics import Rule, judge, summarize
 from eln_study.workspace.workspace import slug
 
 
@@ -62,8 +63,7 @@ def study_table(
     if options.reported:
         raw = layout.columns.values()
         accepted = [[", ".join(head), " ".join(one)] for head, one in zip(heads, raw, strict=True)]
-        top = 100 if "percent" in metric.meaning else 1 if "0 to 1" in metric.meaning else None
-        reported = read_reported(options.reported, accepted, top, notify)
+        reported = read_reported(options.reported, accepted, metric.top, notify)
     if reported or not lead or _needs_names(layout):
         lead.insert(0, (names("Method"), list(layout.rows)))
 
@@ -128,52 +128,43 @@ def _needs_names(layout: Layout) -> bool:
 
 def _best(layout: Layout, column: tuple[str, ...]) -> set[str]:
     """The rows to print in bold. Only scores against the same masks compete."""
-    rivals: list[dict[str, Entry]] = []
-    for name, row in layout.rows.items():
-        if (entry := row.get(column)) and entry.scores and not entry.is_oracle:
-            same = (group for group in rivals if _same_truth(entry, next(iter(group.values()))))
-            if (group := next(same, None)) is None:
-                rivals.append(group := {})
-            group[name] = entry
     bold = set()
-    for group in rivals:
-        top = max(group, key=lambda name: summarize(group[name].scores).mean or 0)
-        found = {n: _against(e, group[top], len(group) - 1) for n, e in group.items() if n != top}
-        if tested := {name: one.verdict for name, one in found.items() if one.interval}:
-            tied = {name for name, verdict in tested.items() if verdict != "worse"}
-            bold |= {top, *(tied - _beaten(group))}
+    for group in layout.by_truth(column):
+        rivals = {name: e for name, e in group.items() if e.scores and not e.is_oracle}
+        bold |= _tied_with_best(rivals) if rivals else set()
     return bold
 
 
-def _beaten(group: Mapping[str, Entry]) -> set[str]:
-    """The losers of the study's own comparisons, which ran until they had a verdict."""
-    return {
-        name
-        for (name, entry), (_, other) in itertools.permutations(group.items(), 2)
-        if entry.results is other.results
-        and {(entry.arm, other.arm), (other.arm, entry.arm)} & set(entry.results.plan.pairs)
-        and _against(entry, other, 1).verdict == "worse"
-    }
-
-
-def _same_truth(one: Entry, other: Entry) -> bool:
-    if one.results is other.results:
-        return one.results.plan.same_truth(one.arm, other.arm, one.score)
-    truths = {
-        (e.results.data(e.arm).name, e.results.plan.truth_of(e.results.arms[e.arm], e.score))
-        for e in (one, other)
-    }
-    return len(truths) == 1
-
-
-def _against(entry: Entry, best: Entry, family: int) -> Comparison:
+def _tied_with_best(group: Mapping[str, Entry]) -> set[str]:
+    top = max(group, key=lambda name: statistics.fmean(group[name].scores.values()))
+    best, verdicts = group[top], {}
     try:
-        margin = with_metric(best.results, entry.score, None).plan.margin
-    except InputError as error:  # higher is not better, as with a cost
-        return Comparison(0, why_not=str(error))
-    if entry.results is best.results:
-        return best.results.comparisons.between(entry.arm, best.arm, entry.score, margin)
-    return judge(entry.scores, best.scores, Rule(family, margin))
+        margin = with_metric(best.results, best.score, None).plan.margin
+    except InputError:  # higher is not better, as with a cost
+        return set()
+    for name, entry in group.items():
+        if entry.results is best.results:
+            one = best.results.comparisons.over_replicates(entry.arm, best.arm, best.score, margin)
+        else:
+            one = judge(entry.scores, best.scores, Rule(len(group) - 1, margin))
+        if name != top and one.interval:
+            verdicts[name] = one.verdict
+    tied = {name for name, verdict in verdicts.items() if verdict != "worse"}
+    return {top, *(tied - _beaten(group))} if verdicts else set()
+
+
+def _beaten(group: Mapping[str, Entry]) -> set[str]:
+    """The losers of the studies' own comparisons, which ran until they had a verdict."""
+    rows = {(entry.source, entry.arm): name for name, entry in group.items()}
+    losers = set()
+    for source, results, _, score in {entry.source: entry for entry in group.values()}.values():
+        margin = with_metric(results, score, None).plan.margin
+        for arm, baseline in results.plan.pairs:
+            if (source, arm) in rows and (source, baseline) in rows:
+                verdict = results.comparisons.over_replicates(arm, baseline, score, margin).verdict
+                if verdict in ("better", "worse"):
+                    losers.add(rows[source, arm if verdict == "worse" else baseline])
+    return losers
 
 
 def _cell(entry: Entry | None, bold: bool, spec: str, with_sd: bool, usual: int) -> Number:
@@ -202,7 +193,7 @@ def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> 
     if CLASS in layout.keys:
         what = "Dice by class" if any(e.score == "dice" for e in entries) else "IoU by class"
     split = "" if entries[-1].score.startswith("test_") else "the validation images of "
-    scored = "percent" in entries[-1].results.metric(entries[-1].score).meaning
+    scored = entries[-1].results.metric(entries[-1].score).top == 100
     where = f"(%) on {split}" if scored else "on "
     by = ", by share of labelled images" if RATIO in layout.keys else ""
     over = f"mean{' ± SD' * with_sd} over {n} replicates" if n > 1 else "one replicate"
@@ -221,8 +212,7 @@ def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> 
     if any(e.results.plan.search for e in entries):
         yield "Tuned settings were scored on fresh replicates."
     for column in layout.columns:
-        first, *others = (row[column] for row in layout.rows.values() if column in row)
-        if not all(_same_truth(first, other) for other in others):
+        if len(layout.by_truth(column)) > 1:
             hint = "" if DATA in layout.keys else " within a column"
             yield f"Rows differ in their ground truth{hint}; only those that share it are ranked."
             break
@@ -273,10 +263,10 @@ def component_columns(layout: Layout, names: Names) -> list[tuple[str, list[str]
 def _values(rows: Sequence[Sequence[Entry]], key: str) -> list[list[Any]]:
     """`None` where the arm's training never reads the setting."""
     studies = {entry.source: entry.results for row in rows for entry in row}
-    users = {source: users_of(results, key) for source, results in studies.items()}
+    users = {source: set(users_of(results, key)) for source, results in studies.items()}
     for source, results in studies.items():
         if key not in results.plan.settings and key not in varied_keys(results, results.compared):
-            users[source] = []
+            users[source] = set()
     return [[e.setting(key) if e.arm in users[e.source] else None for e in row] for row in rows]
 
 

@@ -3,57 +3,27 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from eln_study.errors import InputError, suggest
+from eln_study.report.choice import Names, chosen
 from eln_study.report.results import Results
 from eln_study.report.text.formatting import (
     RATIO,
     is_number,
-    named,
     parts,
     text_of,
     title,
     varied_keys,
 )
+from eln_study.scores import describe
 from eln_study.workspace.records import MASK_SETTINGS
 
 DATA, STUDY, CLASS = "data", "study", "class"
 _BY_CLASS = {"miou": "iou", "dice": "dice"}
 _DATA_SET = (*MASK_SETTINGS, "data.images", "data.generated")
-
-
-class Names:
-    """Display names, from `OLD=NEW`. Both sides may hold `=` themselves."""
-
-    def __init__(self, given: Iterable[str], arms: Iterable[str]) -> None:
-        self._given, self._asked = list(given), dict[str, None]()
-        self._arms = [arm for arm in arms if "=" in arm]
-
-    def __call__(self, *old: str) -> str:
-        """The name given to any of these, or else the last of them."""
-        self._asked |= dict.fromkeys(old)
-        found = (g[len(o) + 1 :] for o in old for g in self._given[::-1] if self._renames(g, o))
-        return next(found, old[-1])
-
-    def _renames(self, text: str, old: str) -> bool:
-        """`tau=1=hot` renames the arm `tau=1`, and not the setting."""
-        longer = (arm for arm in self._arms if len(arm) > len(old))
-        return text.startswith(f"{old}=") and not any(text.startswith(f"{a}=") for a in longer)
-
-    def given(self, old: str) -> str | None:
-        return new if (new := self(old)) != old else None
-
-    def refuse_unused(self) -> None:
-        for text in self._given:
-            if "=" not in text:
-                raise InputError(f"--name {text}: should be OLD=NEW, such as secn=s-ECN.")
-            if not any(self._renames(text, old) for old in self._asked):
-                old = text.rpartition("=")[0]
-                hint = suggest(old, self._asked) or f" It has: {', '.join(self._asked)}."
-                raise InputError(f"--name {text}: nothing in this table is called '{old}'.{hint}")
 
 
 class Entry(NamedTuple):
@@ -85,6 +55,18 @@ class Layout:
 
     def entries(self) -> list[Entry]:
         return [entry for row in self.rows.values() for entry in row.values()]
+
+    def by_truth(self, column: tuple[str, ...]) -> list[dict[str, Entry]]:
+        """A column's entries by row, in groups that are scored against the same masks."""
+        entries = {name: row[column] for name, row in self.rows.items() if column in row}
+        # Earlier releases' hashes do not tell the data sets of two studies apart.
+        several = len({entry.source for entry in entries.values()}) > 1
+        groups: dict[object, dict[str, Entry]] = defaultdict(dict)
+        for name, entry in entries.items():
+            _, results, arm, score = entry
+            truth = results.plan.truth_of(results.arms[arm], score)
+            groups[truth, several and results.data(arm).name][name] = entry
+        return list(groups.values())
 
     def across(self, key: str) -> bool:
         """Whether the columns show this setting."""
@@ -132,15 +114,7 @@ def _chosen(studies: Mapping[str, Results], only: Sequence[str], score: str) -> 
     for source, results in studies.items():
         if not results.compared:
             raise InputError(f"the search {source} has not reached its confirmation yet.")
-    called = [(entry.arm, parts(entry.results, entry.arm).group) for entry in entries]
-    known = list(dict.fromkeys(group or arm for arm, group in called))
-    chosen: dict[int, None] = {}
-    for name in only:
-        if not (found := [n for n, own in enumerate(called) if name in own]):
-            hint = suggest(name, known) or f" The arms are {named(known)}."
-            raise InputError(f"--arm: '{name}' is not an arm.{hint}")
-        chosen |= dict.fromkeys(found)
-    return [entries[n] for n in chosen] or entries
+    return [entries[n] for n in chosen([(e.results, e.arm) for e in entries], only)]
 
 
 def _default_keys(entries: Sequence[Entry]) -> list[str]:
@@ -194,18 +168,19 @@ def _classes(entry: Entry, names: Names) -> list[tuple[list[tuple[str, str]], En
         name = known[n] if n < len(known) else f"class {n}"
         name = f"{name} ({n})" if known.count(name) > 1 else name
         cells.append(([(names(name), name)], entry._replace(score=f"{prefix}/{n}")))
-    mean = results.metric(entry.score).title
+    mean = describe(entry.score).title
     return [*cells, ([(names(mean), mean)], entry)]
 
 
 def _row_names(entries: Sequence[Entry], layout: Layout, names: Names) -> list[str]:
     """Arms of one study that differ only in what the columns show share a row."""
-    own = [_row_name(entry, layout, names) for entry in entries]
+    own = [names.of_arm(e.results, e.arm, layout.across) or names("all arms") for e in entries]
+    studies = {entry.source: entry.results for entry in entries}
+    varied = {source: varied_keys(one, one.compared) for source, one in studies.items()}
     alike = defaultdict(list)
     for n, entry in enumerate(entries):
-        keys = varied_keys(entry.results, entry.results.compared)
-        others = [entry.setting(key) for key in keys if not layout.across(key)]
-        alike[entry.source, str(others) if keys else entry.arm].append(n)
+        others = [entry.setting(key) for key in varied[entry.source] if not layout.across(key)]
+        alike[entry.source, str(others) if varied[entry.source] else entry.arm].append(n)
     for members in alike.values():
         outer = [key for key in layout.keys if key != CLASS]
         columns = {tuple(_heading(entries[n], key, names) for key in outer) for n in members}
@@ -215,15 +190,3 @@ def _row_names(entries: Sequence[Entry], layout: Layout, names: Names) -> list[s
             for n in members:
                 own[n] = name
     return [entry.results.label(entry.arm, name) for entry, name in zip(entries, own, strict=True)]
-
-
-def _row_name(entry: Entry, layout: Layout, names: Names) -> str:
-    group, point = parts(entry.results, entry.arm)
-    if point and (whole := names.given(entry.arm)):
-        return whole
-    words = [
-        f"{names(key, title(key))} = {names(text)}"
-        for key, text in point.items()
-        if not layout.across(key)
-    ]
-    return ", ".join(filter(None, [group and names(group), *words])) or names("all arms")

@@ -9,7 +9,6 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 MISSING = "–"
@@ -157,10 +156,9 @@ class Table:
         ]
         return csv_text([*self.headings, *self.csv_only], rows)
 
-    def save(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        for suffix, text in (("md", self.markdown()), ("tex", self.latex()), ("csv", self.csv())):
-            (folder / f"{self.name}.{suffix}").write_text(text, encoding="utf-8")
+    def files(self) -> dict[str, bytes]:
+        forms = {"md": self.markdown(), "tex": self.latex(), "csv": self.csv()}
+        return {f"{self.name}.{suffix}": text.encode() for suffix, text in forms.items()}
 
 
 def as_sentence(text: str) -> str:

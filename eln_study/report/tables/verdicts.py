@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
 from eln_study.report.points import points
 from eln_study.report.results import Results
-from eln_study.report.statistics import holm, paired
 from eln_study.report.tables.details import (
     class_table,
     cost_table,
@@ -32,7 +31,7 @@ from eln_study.report.text.formatting import (
     with_images_text,
 )
 from eln_study.scores import Metric
-from eln_study.statistics import Comparison, summarize
+from eln_study.statistics import Comparison, Rule, holm, judge, summarize
 
 _ALPHA_KEYS = {"eln.aux_decoders", "eln.alphas", "eln.alpha_scale"}
 Columns = dict[str, list[Cell]]
@@ -203,7 +202,9 @@ def _arm_columns(
     columns: Columns = {"Arm": [results.label(arm) for arm in arms]}
     if results.plan.search:
         columns |= {key: [_tuned(results, arm, key) for arm in arms] for key in _searched(results)}
-    elif any(_ALPHA_KEYS & results.arms[arm].params.keys() for arm in arms):
+    elif results.plan.settings and any(
+        _ALPHA_KEYS & results.arms[arm].params.keys() for arm in arms
+    ):
         columns["Alphas"] = [value_text(results.alphas(arm)) for arm in arms]
     columns[metric.title] = [number(one.mean, metric.spec) for one in summaries]
     columns["SD"] = [number(one.sd, metric.spec) for one in summaries]
@@ -240,12 +241,12 @@ def _p_cell(p: float | None) -> Number:
 
 def _holm(results: Results, score: str) -> list[float | None]:
     """By arm. No verdict rests on it, since Holm's method has no interval to go with it."""
-    unadjusted = {
-        (arm, baseline): p
-        for arm, baseline in results.plan.pairs
-        if results.plan.same_truth(arm, baseline, score)
-        and (p := paired(results.scores(arm, score), results.scores(baseline, score)).p) is not None
-    }
+    unadjusted = {}
+    for pair in results.plan.pairs:
+        own, other = (results.scores(arm, score) for arm in pair)
+        p = judge(own, other, Rule(1)).p
+        if p is not None and results.plan.same_truth(*pair, score):
+            unadjusted[pair] = p
     adjusted = dict(zip(unadjusted, holm(list(unadjusted.values())), strict=True))
     return [adjusted.get((arm, results.arms[arm].versus or "")) for arm in results.compared]
 
@@ -262,7 +263,7 @@ def _notes(results: Results, found: Sequence[Judged]) -> list[str]:
     reasons = dict.fromkeys(one.why_no_images for one in each if one.why_no_images)
     notes += [f"An interval with images is missing, because {reason}." for reason in reasons]
     if found[0].metric == results.plan.metric:
-        notes += filter(None, dict.fromkeys(headroom.beside(results, one) for one in found))
+        notes += filter(None, dict.fromkeys(headroom.headroom_note(results, *one) for one in found))
     return notes
 
 

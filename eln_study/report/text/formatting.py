@@ -1,4 +1,4 @@
-"""Numbers, names and verdicts as text, the same wherever they are shown."""
+"""Numbers, settings, names and verdicts as text, the same wherever they are shown."""
 
 from __future__ import annotations
 
@@ -85,13 +85,12 @@ def gap_with_interval(comparison: Comparison, spec: str = "+.2f") -> str:
     return f"{comparison.difference:{spec}} {interval}"
 
 
-def subtraction_text(comparison: Comparison, spec: str = "+.2f") -> str:
-    """Both means over the comparison's own pairs, and the gap between them."""
-    gap = gap_with_interval(comparison, spec)
-    if comparison.means is None:
-        return gap
-    own, other = (format(mean, spec.lstrip("+")) for mean in comparison.means)
-    return f"{own} − {other} = {gap}"
+def difference_text(one: Comparison, spec: str = "+.2f") -> str:
+    """All that a cell or a sentence needs: the gap, its interval, its own n and its verdict."""
+    if one.difference is None or one.identical:
+        return verdict_text(one)
+    text = f"{gap_with_interval(one, spec)}, n={one.pairs}, {verdict_text(one, spec)}"
+    return f"{text} (with images {with_images_text(one, spec)})" if one.depends_on_images else text
 
 
 def with_images_text(comparison: Comparison, spec: str = "+.2f") -> str:

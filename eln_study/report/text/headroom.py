@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
 from eln_study.report.text.formatting import gap_with_interval
+from eln_study.statistics import Comparison
 from eln_study.statistics.images import has_counts
 
 _DEFAULT_MARGIN = 0.5
@@ -37,11 +38,11 @@ def gain_text(results: Results, gain: Judged) -> str:
     return f"the oracle's gain over '{gain.baseline}' is {gap} {metric.title}"
 
 
-def beside(results: Results, one: Judged) -> str:
+def headroom_note(results: Results, arm: str, baseline: str, metric: str, one: Comparison) -> str:
     """The sentence that goes with a `same` between filters. Empty for any other comparison."""
-    if not is_tie_of_filters(results, one):
+    if not is_tie_of_filters(results, Judged(arm, baseline, metric, one)):
         return ""
-    gain = oracle_gain(results, one.baseline)
+    gain = oracle_gain(results, baseline)
     return f"For scale, {gain_text(results, gain)}." if gain else NO_ORACLE
 
 

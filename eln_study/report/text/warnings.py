@@ -65,7 +65,7 @@ def _verdict(results: Results, judged: Judged) -> str:
     for name in (judged.arm, judged.baseline):
         if failed := sum(trial.status == "failed" for trial in results.by_arm[name]):
             text += f" {failed} of {len(results.by_arm[name])} runs of '{name}' failed."
-    return f"{text} {headroom.beside(results, judged)}".strip()
+    return f"{text} {headroom.headroom_note(results, *judged)}".strip()
 
 
 def warnings(results: Results) -> list[str]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-from analysis.evidence import PAGE, read
-from eln_study.report import canvas, draw_differences, theme
+from docs.build.evidence import PAGE, read
+from eln_study.report import draw_figure
 
 PICTURES = {"filters.png": ("suim", "filters")}
 
@@ -21,14 +21,9 @@ def digest(name: str) -> str:
 
 
 def draw(name: str, folder: Path) -> None:
-    results = read(*PICTURES[name])
-    shown = results.comparisons.main
-    with theme():
-        figure, axis = canvas(0.6 + 0.28 * len(shown), width=6)
-        names = [f"{results.label(one.arm)} − {one.baseline}" for one in shown]
-        draw_differences(axis, results, shown, names)
-        axis.set_xlabel(f"Difference in {results.metric().title}")
-        figure.savefig(folder / name, dpi=120, metadata={"Source": digest(name)})
+    figure = draw_figure(read(*PICTURES[name]), "differences").figure
+    figure.set_figwidth(5)
+    figure.savefig(folder / name, dpi=120, metadata={"Source": digest(name)})
 
 
 if __name__ == "__main__":

@@ -12,19 +12,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from analysis.claims import CLAIMS, claims_table
-from eln_study.report import (
-    Cell,
-    Results,
-    Table,
-    interval_text,
-    number,
-    read_results_csv,
-    spread,
-    verdict_text,
-)
+from analysis.runs import TRIALS
+from eln_study.report import Cell, Results, Table, read_results_csv, spread
+from eln_study.report.tables.table import number
+from eln_study.report.text.formatting import gap_with_interval, verdict_text
 
-TRIALS = Path(__file__).parent / "trials"
-PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+PAGE = Path(__file__).parents[1] / "results.md"
 PAGES = (PAGE, PAGE.parents[1] / "README.md", TRIALS.parent / "tuning" / "README.md")
 
 
@@ -32,26 +25,15 @@ def read(data: str, study: str) -> Results:
     return read_results_csv(TRIALS / data / f"{study}.csv")
 
 
-def gaps(data: str, *studies: str) -> Table:
+def differences(data: str, study: str) -> Table:
     """A row for each comparison. `STUDY:ARM,ARM` keeps only the rows of those arms."""
+    study, _, only = study.partition(":")
+    results = read(data, study)
     rows: list[list[Cell]] = []
-    for study, _, only in (name.partition(":") for name in studies):
-        results = read(data, study)
-        for arm, baseline, score, one in results.comparisons.main:
-            if only and arm.partition(",")[0] not in only.split(","):  # as in "eln, tau=1"
-                continue
-            own, other = (spread(results.paired_scores(a, one, score)) for a in (arm, baseline))
-            gap = f"{one.difference:+.2f} {interval_text(one)}"
-            count = number(one.pairs, "d")
-            rows.append([results.label(arm), own, baseline, other, gap, count, verdict_text(one)])
-    title = results.metric().title
-    return Table("", "", ["Arm", title, "Against", title, "Difference", "n", "Verdict"], rows)
-
-
-def differences(data: str, *studies: str) -> Table:
-    """`gaps` without the two arms' own scores."""
-    table = gaps(data, *studies)
-    rows: list[list[Cell]] = [[arm, other, *rest] for arm, _, other, _, *rest in table.rows]
+    for arm, baseline, _, one in results.comparisons.main:
+        if not only or arm.partition(",")[0] in only.split(","):  # as in "eln, tau=1"
+            gap, count = gap_with_interval(one), number(one.pairs, "d")
+            rows.append([results.label(arm), baseline, gap, count, verdict_text(one)])
     return Table("", "", ["Arm", "Against", "Difference [95% interval]", "n", "Verdict"], rows)
 
 
@@ -80,7 +62,7 @@ def claims(data: str) -> Table:
 
 
 _KINDS: dict[str, Callable[..., Table]] = {
-    kind.__name__: kind for kind in (gaps, differences, means, claims)
+    kind.__name__: kind for kind in (differences, means, claims)
 }
 
 

@@ -1,0 +1,90 @@
+"""Gathers the paper's tables, figures and claims into one folder."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from eln_study import InputError
+from eln_study.report import Results, data_note
+
+from . import table1, table2, table3, table4, table5, table6
+from .claims import CLAIMS, claims_table
+from .figures import FIGURES, draw
+from .runs import Runs, load_runs
+
+TABLES = [script.TABLE for script in (table1, table2, table3, table4, table5, table6)]
+STUDIES = list(dict.fromkeys(table.study for table in TABLES))
+WRITTEN = ".written.sha256"
+"""Lists what was written into the folder, which may also hold your manuscript."""
+
+
+def paper(
+    folders: Sequence[Path],
+    workspace: Path,
+    tracking_uri: str | None,
+    recipe: str | None,
+    out: Path | None,
+) -> str:
+    """What `python -m analysis` and `eln-study paper` do."""
+    runs = load_runs(STUDIES, folders, workspace, tracking_uri, recipe)
+    return write_paper(runs, out or workspace / "paper")
+
+
+def write_paper(runs: Runs, out: Path) -> str:
+    """Returns the text to show."""
+    tables = [table for script in TABLES if (table := script.of(runs))]
+    tested = dict.fromkeys(claim.study for claim in CLAIMS)
+    studies = {name: results for name in tested if (results := runs.get(name))}
+    if studies:
+        tables.append(claims_table(studies, f"{runs.origin()} {_data_notes(studies)}"))
+    files = {name: content for table in tables for name, content in table.files().items()}
+    shown = runs.missing + "\n".join(table.markdown() for table in tables)
+    written = [f"{', '.join(table.name for table in tables)} as .md, .csv and .tex"]
+
+    page, drawn = [shown], []
+    results = runs.own.get("label_ratios")
+    for number, (caption, kind, ratios) in FIGURES.items():
+        pictures = draw(results, kind, ratios) if results else {}
+        if results and pictures:
+            drawn.append(name := f"figure{number}")
+            files |= {f"{name}.{suffix}": content for suffix, content in pictures.items()}
+            page.append(f"![]({name}.png)\n\nFigure {number}: {caption}. {data_note(results)}\n")
+        else:
+            page.append(f"Figure {number} needs your pictures of ELN in label_ratios: {caption}.\n")
+    written += [f"{', '.join(drawn)} as .pdf and .png"] if drawn else []
+    _replace_own_files(out, files | {"paper.md": "\n".join(page).encode()})
+    return f"{shown}\nWritten to {out}: paper.md; {'; '.join(written)}."
+
+
+def _data_notes(studies: dict[str, Results]) -> str:
+    notes = {name: data_note(results) for name, results in studies.items()}
+    distinct = set(notes.values())
+    return " ".join(distinct if len(distinct) == 1 else map(": ".join, notes.items()))
+
+
+def _replace_own_files(out: Path, files: dict[str, bytes]) -> None:
+    """A file is ours to replace or remove only while it is as we wrote it."""
+    record = out / WRITTEN
+    before = record.read_text(errors="replace").splitlines() if record.is_file() else []
+    after = [_checksum(name, content) for name, content in files.items()]
+    names = {line.partition("  ")[2] for line in (*before, *after)}
+    there = [path for path in sorted(out.glob("*")) if path.name in names]
+    ours = [path for path in there if _checksum(path.name, path.read_bytes()) in (*before, *after)]
+    if others := [str(path) for path in there if path.name in files and path not in ours]:
+        raise InputError(
+            f"nothing was written, because these are yours or were edited: {', '.join(others)}. "
+            "Move them away, or give another --out."
+        )
+    out.mkdir(parents=True, exist_ok=True)
+    record.write_text("\n".join([*before, *after, ""]))  # in case of an interruption
+    for path in ours:
+        path.unlink()
+    for name, content in files.items():
+        (out / name).write_bytes(content)
+    record.write_text("\n".join([*after, ""]))
+
+
+def _checksum(name: str, content: bytes) -> str:
+    return f"{hashlib.sha256(content).hexdigest()}  {name}"
