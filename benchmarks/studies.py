@@ -18,10 +18,10 @@ from typing import Any
 
 from benchmarks.baseline import check_covered
 from benchmarks.measure import STUDIES, TODAY, run_study, settings_of, spread, write_images
-from eln_study.api import make_plans
 from eln_study.config.settings import PHASES
 from eln_study.study.hardware import usable_cpus
-from eln_study.study.plan import Plan
+from eln_study.study.options import RunOptions
+from eln_study.study.plan import Plan, make_plans
 from eln_study.study.tune.cluster import environment, ray_session
 from eln_study.workspace.mlflow_client import prepare_mlflow
 
@@ -133,7 +133,9 @@ def main() -> None:
     runs = []
     with tempfile.TemporaryDirectory() as name:
         data = write_images(settings_of(options.recipe).data.generated, Path(name, "data"))
-        plans = make_plans(FILES, options.recipe, [f"data.root={data}"], options.replicates)
+        plans = make_plans(
+            FILES, RunOptions(options.recipe, [f"data.root={data}"], options.replicates)
+        )
         for arm in (arm for plan in plans for arm in plan.arms):
             check_covered(arm.settings)
         for number in range(1, options.rounds + 1):

@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from eln_study.models.encoders import Encoder
     from eln_study.models.heads import Head
     from eln_study.models.segmenter import Segmenter
+    from eln_study.study.tune.cluster import ray_session
+    from eln_study.study.tune.trainable import ElnTrainable
     from eln_study.training.networks import Networks
 
 __all__ = [
+    "ElnTrainable",
     "Encoder",
     "Filter",
     "Head",
@@ -39,6 +42,7 @@ __all__ = [
     "__version__",
     "load_results",
     "load_study",
+    "ray_session",
     "run_studies",
     "run_study",
 ]
@@ -51,6 +55,8 @@ _MODULES = {
     "models.encoders": ("Encoder",),
     "models.heads": ("Head",),
     "models.segmenter": ("Segmenter",),
+    "study.tune.cluster": ("ray_session",),
+    "study.tune.trainable": ("ElnTrainable",),
     "training.networks": ("Networks",),
 }
 

@@ -1,15 +1,17 @@
-"""Runs studies in this process, on the real dispatcher, store and workers, but without Ray."""
+"""Runs studies in this process, on the real scheduler, store and workers, but without Ray."""
 
 import random
 
 from support import write_study
 
-from eln_study.api import make_plan
 from eln_study.study.dry_run import preview
-from eln_study.study.runner import make_dispatcher, search_of
-from eln_study.study.running.job import Update
-from eln_study.study.where import Where
-from eln_study.workspace.store import PhaseWriter, Result
+from eln_study.study.options import Observer, RunOptions
+from eln_study.study.plan import make_plans
+from eln_study.study.scheduler import Scheduler
+from eln_study.study.study_run import StudyRun
+from eln_study.study.tune.worker_output import Update
+from eln_study.workspace.record_folder import RecordFolder
+from eln_study.workspace.store import PhaseResult, PhaseWriter, open_store
 from eln_study.workspace.workspace import Workspace
 
 TINY = """
@@ -22,65 +24,92 @@ log: {every: 1, evaluate_every: 2}
 """
 
 
-class Lab:
+class Lab(Observer):
     """A workspace. With `score`, results are written into the store in place of training."""
 
     def __init__(self, folder, score=None):
+        super().__init__()
         folder.mkdir(exist_ok=True)
-        self.folder, self.where, self.score = folder, Where(Workspace(folder)), score
-        self.store = self.where.store()
+        self.folder, self.workspace, self.score = folder, Workspace(folder), score
+        self.store, self.records = open_store(self.workspace), RecordFolder(self.workspace)
+        self.notices = []
 
-    def plan(self, text, *given):
+    def notice(self, study, text):
+        self.notices.append(text)
+
+    def options(self, **given):
+        options = RunOptions(workspace=self.workspace, **given)
+        vars(options)["store"] = self.store
+        return options
+
+    def plan(self, text, *given, **options):
         recipe = write_study(self.folder, TINY, "tiny")
-        return make_plan(write_study(self.folder, text), recipe, given, None, where=self.where)
+        options = self.options(recipe=recipe, set=given, **options)
+        return make_plans([write_study(self.folder, text)], options)[0]
 
     def price(self, text, *given):
         self.notices = []
-        return preview(self.plan(text, *given), self.where, self.notices.append)
+        return preview(StudyRun(self.plan(text, *given), self.options(dry_run=True), self))
 
-    def dispatcher(self, plan, notify=print, **options):
-        return make_dispatcher(plan, self.where.workspace, self.store, notify, **options)
+    def scheduler(self, *plans, **options):
+        """`self.study` is that of the first plan."""
+        self.notices = []
+        with self.workspace.setting_up():
+            studies = [StudyRun(plan, self.options(), self) for plan in plans]
+        self.study = studies[0]
+        return Scheduler(studies, self, **options)
 
     def run(self, text, *given, parallel=1, seed=0, turns=None):
         """Trials take turns in a seeded random order. After `turns`, the run is interrupted."""
-        self.notices, plan, rng = [], self.plan(text, *given), random.Random(seed)
-        dispatcher = self.dispatcher(plan, self.notices.append)
-        self.search, running = search_of(dispatcher), {}
+        self.last_plan, rng = self.plan(text, *given), random.Random(seed)
+        scheduler, running = self.scheduler(self.last_plan), {}
         while turns is None or (turns := turns - 1) >= 0:
-            while len(running) < parallel and (taken := dispatcher.take()):
-                running[taken[0]] = self._updates(*taken)
+            while len(running) < parallel and (trial := scheduler.next_trial()):
+                running[trial] = self.updates(trial)
             if not running:
                 break
-            state = rng.choice(list(running))
-            if not dispatcher.update(state, next(running[state])):
-                running.pop(state).close()
+            trial = rng.choice(list(running))
+            if not scheduler.update(trial, next(running[trial])):
+                running.pop(trial).close()
         for updates in running.values():
             updates.close()
-        plan.site.adoption.save()
-        self.where.workspace.save_plan(plan.record())
-        self.states = dispatcher.in_order()
-        return dispatcher.steps_trained
+        scheduler.interrupt()
+        return self.study.steps_trained
+
+    @property
+    def search(self):
+        return self.study.search
+
+    @property
+    def results(self):
+        """Of the last run's trials, by arm and replicate."""
+        return self.study.plan.record().trials
+
+    @property
+    def trials(self):
+        by_result = {trial.result: trial for trial in self.study.plan.trials}
+        return [by_result[result] for result in self.results]
 
     @property
     def said(self):
         return " ".join(self.notices)
 
-    def _updates(self, state, job):
+    def updates(self, trial):
         if not self.score:
             from eln_study.study.tune.worker import Worker
 
-            yield from Worker(job, state.trial.catalog, self.store).run()
+            yield from Worker(trial, self.store).run()
             return
         yield Update("training", "pretrain", 0)
-        for key in job.keys:
+        for key in trial.keys:
             if not self.store.trained(key):
-                result = Result([])
-                if key is job.keys[-1]:
-                    score = self.score(state.trial)
+                result = PhaseResult([])
+                if key is trial.keys[-1]:
+                    score = self.score(trial)
                     result = (
-                        Result([], error="diverged")
+                        PhaseResult([], error="diverged")
                         if score is None
-                        else Result([], {"miou": score, "dice": -score})
+                        else PhaseResult([], {"miou": score, "dice": -score})
                     )
                 PhaseWriter(self.store, key, self.store.lock(key)).finish(result)
         yield Update("ended", "semi", 0, trained=1)

@@ -2,8 +2,8 @@
 
 from support import plan_of
 
-from eln_study.report.results import Results, TrialResult
-from eln_study.workspace.records import TrialRecord
+from eln_study.report.results import Results
+from eln_study.workspace.records import TrialResult
 
 ARMS = "arms: {threshold: {filter: threshold}, eln: {}, '=secn': {filter: secn}, none: {filter: none}}\n"
 SEQUENTIAL = ARMS + "margin: 1\nreplicates: {min: 3, max: 8}\nalso_compare: [[eln, none]]"
@@ -23,8 +23,8 @@ def with_scores(plan, scores):
         for arm, own in scores.items()
         for r, one in (own.items() if isinstance(own, dict) else enumerate(own))
     ]
-    plan.trials = [TrialRecord(id="", arm=t.arm, replicate=t.replicate, keys=[]) for t in trials]
-    return Results(plan, trials)
+    plan.trials = trials
+    return Results(plan)
 
 
 def study(tmp_path, text=SEQUENTIAL, gaps=GAPS, metric="miou"):

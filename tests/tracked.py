@@ -2,12 +2,13 @@
 
 import re
 import threading
+import time
 from contextlib import contextmanager
 
 from driving import Lab
 from werkzeug.serving import make_server
 
-from eln_study.study.tracking.tracker import Tracker
+from eln_study.study.mlflow_logger import MlflowLogger
 from eln_study.workspace.mlflow_client import Connection
 
 EXPIRED = (
@@ -16,23 +17,21 @@ EXPIRED = (
 
 
 class TrackedLab(Lab):
-    def plan(self, text, *given):
-        self.last_plan = super().plan(text, *given)
-        return self.last_plan
-
     def connect(self):
-        return Connection(self.where.workspace, create=True, notify=self.notices.append)
+        return Connection(self.workspace, create=True, notify=self.notices.append)
 
     def log(self):
-        """Log the last run, as a new command would."""
-        self.notices = []
-        tracker = Tracker(self.connect(), self.last_plan, self.store, self.notices.append)
-        for state in self.states:
-            tracker.mark(state)
-        tracker.start()
-        tracker.close(patient=False)
-        assert not tracker.problem
-        return tracker.connection
+        """Record and log the last run as it now stands, as a new command would."""
+        self.notices, study = [], self.study
+        logger = study.logger = MlflowLogger(study.plan, self.records, self.notices.append)
+        logger.record = study.plan.record()
+        self.records.save_plan(logger.record, time.time())
+        for trial in study.trials:
+            study.save(trial)
+        logger.start(self.connect())
+        logger.close(patient=False)
+        assert not logger.problem
+        return logger.connection
 
 
 class S3:

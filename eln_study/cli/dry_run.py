@@ -2,63 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TextIO
+from collections.abc import Callable, Sequence
 
 from rich.filesize import decimal
 from rich.text import Text
 from rich.tree import Tree
 
-from eln_study.cli.running import as_object, emit
 from eln_study.cli.terminal import Terminal, duration
-from eln_study.outcome import in_memory
 from eln_study.study.cost import Estimate, estimate
-from eln_study.study.dry_run import Preview, preview, together
+from eln_study.study.dry_run import PhaseTree, Preview, Work, preview, together
 from eln_study.study.hardware import shows_gpu
 from eln_study.study.plan import Plan
-from eln_study.study.preflight import preflight
-from eln_study.study.pricing import work as planned
-from eln_study.study.where import Where
+from eln_study.study.study_run import StudyRun
 
 _MOST_BRANCHES = 24
 _TOO_LONG_SECONDS, _GPU_FLOPS = 2 * 86400, 30e12
 _FREE = Estimate(0, 0, 0, 0)
 
 
-def dry_run(
-    plans: Mapping[Plan, Terminal], where: Where, terminal: Terminal, channel: TextIO | None
-) -> int:
-    """Each of several studies is priced as if it ran alone, and then all of them together."""
-    preflight({plan: own.notice for plan, own in plans.items()}, where, dry=True)
-    previews = [preview(plan, where, own.notice) for plan, own in plans.items()]
+def show_price(studies: Sequence[StudyRun], terminal: Terminal) -> list[dict[str, float]]:
+    """Returns each study's price as if it ran alone, and then that of several together."""
+    plans, previews = [study.plan for study in studies], [preview(study) for study in studies]
     spans = [(ahead.sure, ahead.most) for ahead in previews]
     for plan, ahead in zip(plans, previews, strict=True):
         _show_phases(terminal, plan, ahead)
     if len(plans) > 1:
-        spans.append(together(list(plans), previews))
+        spans.append(together(plans, previews))
         steps = _span([end.steps for end in spans[-1]], "{:,}".format)
         terminal.say(f"\nTogether:       {steps} steps; what the studies share is trained once")
     trees = [tree for span in spans for tree in span]
     costs = dict.fromkeys(trees, _FREE)
-    if priced := [tree for span in spans if span[1].steps for tree in span]:
-        settings = next(iter(plans)).settings
-        costs |= zip(priced, estimate(priced, settings, where.parallel), strict=True)
+    priced = [tree for span in spans if span[1].steps for tree in span]
+    if priced:
+        settings, parallel = plans[0].settings, studies[0].options.parallel
+        costs |= zip(priced, estimate(priced, settings, parallel), strict=True)
         ends = spans[-1][all(plan.study.search for plan in plans) :]
         _show_price(terminal, [costs[end] for end in ends])
-    if channel:
-        prices = [
-            _fields(sure, costs[sure], "_min") | _fields(most, costs[most]) for sure, most in spans
-        ]
-        outputs = [
-            as_object(in_memory(plan, ahead.dispatcher), plans[plan], report=None, **price)
-            for plan, ahead, price in zip(plans, previews, prices, strict=False)
-        ]
-        emit(channel, outputs, **prices[-1])
-    return 0
+    return [_fields(sure, costs[sure], "_min") | _fields(most, costs[most]) for sure, most in spans]
 
 
 def _show_phases(terminal: Terminal, plan: Plan, ahead: Preview) -> None:
-    _, sure, most = ahead
+    sure, most = ahead
     tree = Tree(Text(f"{plan.study.name} (recipe {plan.study.recipe.name})", "bold"))
     _grow(tree, list((most if plan.study.search else sure).roots.values()))
     terminal.out.print(tree)
@@ -89,7 +73,7 @@ def _show_price(terminal: Terminal, costs: Sequence[Estimate]) -> None:
         )
 
 
-def _fields(work: planned.Tree, cost: Estimate, end: str = "") -> dict[str, float]:
+def _fields(work: PhaseTree, cost: Estimate, end: str = "") -> dict[str, float]:
     return {
         f"steps_planned{end}": work.steps,
         f"seconds_estimated{end}": cost.seconds,
@@ -103,7 +87,7 @@ def _span(values: Sequence[float], show: Callable[..., str]) -> str:
     return " to ".join(dict.fromkeys(map(show, values)))
 
 
-def _grow(tree: Tree, phases: list[planned.Work]) -> None:
+def _grow(tree: Tree, phases: list[Work]) -> None:
     for work in sorted(phases, key=lambda work: work.trials[0].replicate)[:_MOST_BRANCHES]:
         trials = work.trials
         whose = (

@@ -5,13 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from eln_study.cli.terminal import Terminal
 
 if TYPE_CHECKING:
     from eln_study.workspace.mlflow_client import Connection
+    from eln_study.workspace.records import Records
     from eln_study.workspace.store import PhaseStore
+    from eln_study.workspace.workspace import Workspace
 
 Recipe = Annotated[
     str | None,
@@ -29,23 +31,35 @@ Storage = Annotated[
 ]
 Revision = Annotated[str | None, Option(help="An older revision, as `status` lists them.")]
 Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
+Study = Annotated[str, Argument(help="A study's name or file.")]
+Json = Annotated[bool, Option("--json", help="Write one JSON object to standard output.")]
+Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask.")]
+Margin = Annotated[
+    str | None, Option(metavar="GAP", help="The smallest gap that matters, in that score.")
+]
 HERE = Path()
 
 
-def connect(workspace: Path, tracking_uri: str | None) -> Connection:
-    from eln_study.workspace.mlflow_client import Connection
-    from eln_study.workspace.workspace import Workspace
-
-    return Connection(Workspace(workspace), tracking_uri, notify=Terminal().notice)
-
-
-def open_store(workspace: Path, storage: str | None) -> PhaseStore:
-    from eln_study.study.where import Where
+def open_workspace(
+    folder: Path, tracking_uri: str | None, storage: str | None
+) -> tuple[Records, PhaseStore]:
+    from eln_study.workspace.store import open_store
     from eln_study.workspace.store_users import inherit_claims
+    from eln_study.workspace.upgrade import open_records
     from eln_study.workspace.workspace import Workspace
 
-    where = Where(Workspace(workspace), storage=storage)
-    store = where.store()
-    if where.workspace.exists and where.workspace.writable:
-        inherit_claims(store.storage, where.workspace)
-    return store
+    workspace = Workspace(folder)
+    records = open_records(workspace, tracking_uri, Terminal().notice)
+    store = open_store(workspace, storage)
+    if workspace.exists and workspace.writable:
+        inherit_claims(store.storage, workspace)
+    return records, store
+
+
+def mirror_of(workspace: Workspace, tracking_uri: str | None) -> Connection | None:
+    """Its MLflow, if it has one that can be written to."""
+    from eln_study.workspace.mlflow_client import Connection
+
+    if tracking_uri or (workspace.database.exists() and workspace.writable):
+        return Connection(workspace, tracking_uri, notify=Terminal().notice)
+    return None

@@ -11,22 +11,46 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
 
+from typer import Argument, Option
+
+from eln_study.cli.options import HERE, Folder
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
-from eln_study.report.results import revisions, study_names
-from eln_study.workspace.mlflow_client import OFFLINE, UI_PORT, Connection
+
+if TYPE_CHECKING:
+    from eln_study.workspace.mlflow_client import Connection
 
 _LOOPBACK = "127.0.0.1"
 _KEEP_COLUMNS = "To keep a study's columns after Back, click 'Override saved view' above its table."
 
 
-def serve(
-    connection: Connection, study: str | None, host: str, port: int | None, terminal: Terminal
+def ui(
+    study: Annotated[str | None, Argument(help="Link to this study only.")] = None,
+    workspace: Folder = HERE,
+    port: Annotated[
+        int | None, Option(min=0, max=65535, help="Default: 5000, or a free one.")
+    ] = None,
+    host: Annotated[
+        str, Option(metavar="ADDRESS", help="Listen here. In a container, give 0.0.0.0.")
+    ] = "127.0.0.1",
 ) -> None:
-    names = [study] if study else study_names(connection)
-    names.sort(key=lambda name: -max((one.time for one in revisions(connection, name)), default=0))
-    port = _free(host, port)
+    """Start the MLflow UI, and print a link to each study's runs."""
+    from eln_study.api import study_name
+    from eln_study.workspace.mlflow_client import OFFLINE, UI_PORT, Connection, say_if_ignored
+    from eln_study.workspace.mlflow_records import MlflowRecords
+    from eln_study.workspace.workspace import Workspace
+
+    terminal = Terminal()
+    connection = Connection(Workspace(workspace), notify=terminal.notice)
+    say_if_ignored(connection.workspace, terminal.notice)
+    logged = MlflowRecords(connection)
+    names = [study_name(study)] if study else logged.studies()
+    for name in names:
+        logged.latest(name)  # an unknown study is an error
+    names.sort(key=lambda name: -max(logged.revisions(name).values(), default=0))
+    port = _free(host, [UI_PORT, 0] if port is None else [port])
     if not ipaddress.ip_address(socket.gethostbyname(host)).is_loopback:
         terminal.notice(
             f"MLflow has no password: all who reach {host} can change your runs.", "Warning"
@@ -77,13 +101,13 @@ def _say_links(
     return table
 
 
-def _free(host: str, port: int | None) -> int:
-    """The port asked for; else MLflow's usual one, or any other if that is taken."""
-    for candidate in (UI_PORT, 0) if port is None else (port,):
+def _free(host: str, ports: list[int]) -> int:
+    """The first that is. Port 0 stands for any."""
+    for candidate in ports:
         with suppress(OSError), socket.create_server((host, candidate)) as listener:
             return int(listener.getsockname()[1])
     raise InputError(
-        f"port {port} is in use, or {host} is not this machine. See --port and --host."
+        f"port {ports[0]} is in use, or {host} is not this machine. See --port and --host."
     )
 
 

@@ -116,8 +116,6 @@ class StudyFile:
     """Of those arms of a search that have one."""
     only: list[Node]
     """The arms that `--arm` names. Empty: all."""
-    rescore: bool
-    """Whether to score again the stored trials that have no counts for each image."""
 
 
 def read_study(
@@ -129,7 +127,6 @@ def read_study(
     *,
     only: Sequence[str] = (),
     time_limit: float | str | None = None,
-    rescore: bool = False,
 ) -> StudyFile:
     """Read a study file. The other arguments come from the command line, and win."""
     document = read_document(path)
@@ -184,7 +181,6 @@ def read_study(
         time_limit=_typed(Duration, "time_limit", limit) if limit else of_points,
         own_spaces=own_spaces,
         only=[from_python(name, "--arm") for name in only],
-        rescore=rescore,
     )
     if study.search:
         for key in () if arms else {"baseline", "also_compare"} & entries.keys():

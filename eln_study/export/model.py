@@ -22,8 +22,9 @@ from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
 from eln_study.plugins.dependencies import modules_in, user_traceback
 from eln_study.training.prediction import segment
+from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import write_atomically
-from eln_study.workspace.store import Arrays, DamagedError, Key, PhaseStore
+from eln_study.workspace.store import DamagedError, Key, PhaseStore
 
 FORMAT = 3
 """Format 2 adds `model.unet`, timm's encoders and `evaluation`; 3 adds heads and users' classes."""

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.scores import describe
 from eln_study.statistics import Comparison, Pair, Rule, judge, judge_family
 from eln_study.statistics.images import Values, has_counts, interval_with_images, leave_one_out
-from eln_study.workspace.records import PlanRecord
+from eln_study.workspace.records import PlanRecord, TrialResult, scores_by_replicate
 
 AUROC = "filter/auroc"
 AUROC_MARGIN = 0.02
@@ -22,10 +21,7 @@ _TRIVIAL = ("none", "oracle")
 """Their AUROC is 0.5 and 1, whatever is trained."""
 ENDED = ("finished", "failed", "pruned")
 
-NO_COUNTS = (
-    "some trials have no stored counts for each image. If an earlier release trained them, run "
-    "the study again with --rescore, which trains nothing"
-)
+NO_COUNTS = "some trials have no stored counts for each image"
 
 
 class Judged(NamedTuple):
@@ -214,7 +210,7 @@ class Comparisons:
     def _jackknife(self, arm: str, replicate: int, metric: str) -> Values | None:
         key = arm, replicate, metric
         if key not in self._jackknifed:
-            counts = next(t for t in self._by_arm[arm] if t.replicate == replicate).counts()
+            counts = next(t for t in self._by_arm[arm] if t.replicate == replicate).read("counts")
             # A trial that is scored again after a cleaning may have no teacher left.
             lacking = not counts or (
                 metric.startswith("teacher_") and "teacher_counts" not in counts

@@ -17,30 +17,23 @@ from eln_study.report import folder_format as stored
 from eln_study.report.folder_readme import NO_SOURCES, readme
 from eln_study.report.portable import portable
 from eln_study.report.results import Results
-from eln_study.workspace.sources import Sources, load_sources
+from eln_study.workspace.sources import RerunFiles, load_rerun_files
 from eln_study.workspace.storage import write_atomically, write_together
-from eln_study.workspace.workspace import Workspace
 
 OTHER_SCORES = "other-scores"
 Notify = Callable[[str], None]
 
 
-def folder_of(results: Results, workspace: Workspace) -> Path:
-    folder = workspace.study_folder(results.plan.study)
-    return folder if results.latest else folder / "revisions" / results.plan.revision
-
-
-def write_folder(results: Results, workspace: Workspace, notify: Notify) -> Path:
+def write_folder(results: Results, notify: Notify) -> Path:
     """Returns the report's HTML file."""
     from eln_study.report.html import write_report
 
-    plan, folder = results.plan, folder_of(results, workspace)
-    if not workspace.is_running(plan.study):
-        workspace.move_records(plan.study)
+    plan, folder, workspace = results.plan, results.folder, results.workspace
+    assert folder is not None and workspace is not None
     before, shown = _record_in(folder), portable(results)
     if before and not shown.test_asked:  # `report FOLDER --test` records it only there
         shown = replace(shown, test_asked=before.test_asked)
-    sources = load_sources(workspace, plan.study, plan.revision) or _left(shown, folder, before)
+    sources = load_rerun_files(workspace, plan) or _left(shown, folder, before)
     page = write_report(shown, folder)
     files = stored.result_files(shown, sources.files, sources.rerun)
     files["README.md"] = readme(shown, sources.rerun)
@@ -52,12 +45,6 @@ def write_folder(results: Results, workspace: Workspace, notify: Notify) -> Path
             shutil.rmtree(folder / OTHER_SCORES, ignore_errors=True)
     for note in sources.rerun.notes if sources.rerun else [NO_SOURCES]:
         notify(f"For sharing: {note}")
-    for old in sorted(folder.glob("revisions/*/report.html")):
-        if not old.with_name(stored.RECORD).exists():
-            notify(
-                f"For sharing: an earlier release wrote {old.parent}, with this machine's paths. "
-                f"`report --revision {old.parent.name}` writes it anew."
-            )
     return page
 
 
@@ -81,7 +68,7 @@ def write_other_score(results: Results, folder: Path) -> Path:
     from eln_study.report.html import write_report
 
     name = re.sub(r"\W", "_", results.plan.metric, flags=re.ASCII)
-    return write_report(replace(portable(results), connection=None), folder / OTHER_SCORES / name)
+    return write_report(portable(results), folder / OTHER_SCORES / name)
 
 
 def note_test(folder: Path, asked: str, *, shown: bool = False) -> None:
@@ -113,9 +100,9 @@ def _unchanged(folder: Path, record: stored.FolderRecord | None) -> dict[str, by
     return found
 
 
-def _left(results: Results, folder: Path, before: stored.FolderRecord | None) -> Sources:
+def _left(results: Results, folder: Path, before: stored.FolderRecord | None) -> RerunFiles:
     """Where the workspace has no sources: those in the folder, or else the plan's settings."""
     if before and before.rerun and before.plan.revision == results.plan.revision:
-        return Sources(files=_unchanged(folder, before), rerun=before.rerun)
+        return RerunFiles(files=_unchanged(folder, before), rerun=before.rerun)
     recipe = to_yaml(results.plan.settings, "All settings of the first arm. Paths are cut short.")
-    return Sources(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})
+    return RerunFiles(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})

@@ -8,6 +8,7 @@ import json
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,29 +16,18 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from eln_study.errors import InputError, headline
-from eln_study.report.figure_data import FigureData
 from eln_study.report.results import Results
-from eln_study.report.trial_result import TrialResult
-from eln_study.workspace.records import PlanRecord, Status
+from eln_study.workspace.records import OUTCOME, Arrays, PlanRecord, TrialResult
 from eln_study.workspace.sources import Rerun
 
 FORMAT = 1
 RECORD, COUNTS, PICTURES = "results.json", "counts.npz", "pictures.npz"
 _KEEP_NAN = ConfigDict(ser_json_inf_nan="strings")
-Arrays = Mapping[str, Any]
 
 
-class StoredTrial(BaseModel):
-    model_config = _KEEP_NAN
-
-    arm: str
-    replicate: int
-    status: Status
-    scores: dict[str, float]
-    error: str
-    run_id: str | None
-    made_with: dict[str, str]
-    curves: dict[str, dict[int, float]]
+@dataclass(eq=False)
+class _TrialWithCurves(TrialResult):
+    curves: dict[str, dict[int, float]] = field(default_factory=dict)
 
 
 class FolderRecord(BaseModel):
@@ -50,12 +40,12 @@ class FolderRecord(BaseModel):
     """The SHA-256 of the arrays, and of the files for a rerun."""
     rerun: Rerun | None
     plan: PlanRecord
-    trials: list[StoredTrial]
+    trials: list[_TrialWithCurves]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         plan = self.plan
-        named = {t.arm for t in self.trials} | {arm for pair in plan.pairs for arm in pair}
+        named = {t.arm for t in plan.trials} | {arm for pair in plan.pairs for arm in pair}
         if unknown := named - {arm.name for arm in plan.arms}:
             raise ValueError(f"the arm '{min(unknown)}' is not in its plan")
         planned = [(trial.arm, trial.replicate) for trial in plan.trials]
@@ -64,7 +54,11 @@ class FolderRecord(BaseModel):
         return self
 
     def as_bytes(self) -> bytes:
-        return self.model_dump_json(indent=1).encode()
+        twice = {
+            "plan": {"trials": {"__all__": set(OUTCOME)}},
+            "trials": {"__all__": {"id", "keys", "images"}},
+        }
+        return self.model_dump_json(indent=1, exclude=twice).encode()  # type: ignore[arg-type]
 
 
 def checksum(content: bytes) -> str:
@@ -74,14 +68,11 @@ def checksum(content: bytes) -> str:
 def result_files(
     results: Results, others: Mapping[str, bytes], rerun: Rerun | None
 ) -> dict[str, bytes]:
-    """For `portable` results, once their report is drawn. `others` are listed, and passed on."""
-    drawn, compared = results.figure_data or FigureData(), set(results.compared)
-    counts = (t.counts() if t.scores and t.arm in compared else {} for t in results.trials)
-    pictures = (drawn.pictures.get(arm, {}) for arm in results.arms)
+    """For `portable` results. `others` are listed, and passed on."""
+    compared = set(results.compared)
+    counts = (t.read("counts") if t.scores and t.arm in compared else {} for t in results.trials)
+    pictures = (results.pictures(arm) if arm in compared else {} for arm in results.arms)
     files = {**others, COUNTS: _pack(counts), PICTURES: _pack(pictures)}
-    curves: dict[tuple[str, int], dict[str, dict[int, float]]] = defaultdict(dict)
-    for (arm, replicate, name), curve in drawn.curves.items():
-        curves[arm, replicate] |= {name: curve} if curve else {}
     record = FolderRecord(
         format=FORMAT,
         test=results.test,
@@ -89,7 +80,7 @@ def result_files(
         files={name: checksum(content) for name, content in files.items()},
         rerun=rerun,
         plan=results.plan,
-        trials=[StoredTrial(**vars(t), curves=curves[t.arm, t.replicate]) for t in results.trials],
+        trials=list(map(_with_curves, results.trials)),
     )
     return files | {RECORD: record.as_bytes()}
 
@@ -117,25 +108,23 @@ def read_folder(folder: Path) -> Results:
     record = read_record(folder)
     counts = _unpack(folder, COUNTS, record)
     pictures = _unpack(folder, PICTURES, record) if (folder / PICTURES).exists() else {}
-    trials = [
-        TrialResult(**t.model_dump(exclude={"curves"}), counts=counts.get(n, {}).copy)
-        for n, t in enumerate(record.trials)
-    ]
-    drawn = FigureData(
-        curves={
-            (t.arm, t.replicate, name): one for t in record.trials for name, one in t.curves.items()
-        },
-        pictures={arm.name: pictures.get(n, {}) for n, arm in enumerate(record.plan.arms)},
-    )
-    asked = record.test_asked
-    return Results(
-        record.plan, trials, test=record.test, test_asked=asked, figure_data=drawn, folder=folder
-    )
+    by_arm = {arm.name: pictures.get(n, {}) for n, arm in enumerate(record.plan.arms)}
+    for number, (trial, stored) in enumerate(zip(record.plan.trials, record.trials, strict=True)):
+        curves = {name: np.array(list(one.items())) for name, one in stored.curves.items()}
+        arrays = {"curves": curves, "counts": counts.get(number, {}), "pictures": by_arm[trial.arm]}
+        vars(trial).update({name: getattr(stored, name) for name in OUTCOME}, read=arrays.get)
+    return Results(record.plan, test=record.test, test_asked=record.test_asked, read_from=folder)
+
+
+def _with_curves(trial: TrialResult) -> _TrialWithCurves:
+    arrays = sorted(trial.read("curves").items())
+    curves = {name: {int(step): value for step, value in one.tolist()} for name, one in arrays}
+    return _TrialWithCurves(**vars(trial), curves=curves)
 
 
 def _pack(groups: Iterable[Arrays]) -> bytes:
     """As `POSITION/NAME`, by the position of a trial or an arm."""
-    arrays = {
+    arrays: dict[str, Any] = {
         f"{n}/{name}": group[name] for n, group in enumerate(groups) for name in sorted(group)
     }
     np.savez_compressed(packed := io.BytesIO(), **arrays)

@@ -28,7 +28,7 @@ _PAGES = jinja2.Environment(
 
 
 def write_report(results: Results, folder: Path) -> Path:
-    """Write the report into `folder`, log it to MLflow, and return the HTML file."""
+    """Write the report into `folder` and return the HTML file."""
     files = report_files(results)
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
@@ -36,10 +36,6 @@ def write_report(results: Results, folder: Path) -> Path:
         for path in (*folder.glob("tables/*"), *folder.glob("figures/*")):
             if path.is_file() and path.relative_to(folder).as_posix() not in files:
                 path.unlink()
-    if results.connection:
-        logged = {f"revisions/{results.plan.revision}/{path}": files[path] for path in files}
-        logged |= {"report.html": files["report.html"]} if results.latest else {}
-        results.connection.artifacts.put(results.report_run, logged)
     return folder / "report.html"
 
 

@@ -1,10 +1,39 @@
-"""A study's comparisons, as `--json` gives them."""
+"""A study's results, as `--json` gives them."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from eln_study.report.results import Results
+from eln_study.report.text.answer import answer
+
+
+def study_as_json(results: Results) -> dict[str, Any]:
+    trials = [
+        {
+            "arm": trial.arm,
+            "replicate": trial.replicate,
+            "params": results.arms[trial.arm].params,
+            "status": trial.status,
+            "miou": trial.scores.get("miou"),
+            # Apart, so that two runs of a study give equal scores.
+            "scores": {k: v for k, v in trial.scores.items() if not k.startswith("cost/")},
+            "cost": {
+                k.removeprefix("cost/"): v for k, v in trial.scores.items() if k.startswith("cost/")
+            },
+            "run_id": trial.run_id,
+            "role": results.arms[trial.arm].role,
+            "error": trial.error or None,
+        }
+        for trial in results.trials
+    ]
+    return {
+        "study": results.plan.study,
+        "answer": answer(results),
+        "comparisons": as_json(results),
+        "not_compared": left_out_as_json(results),
+        "trials": trials,
+    }
 
 
 def as_json(results: Results) -> list[dict[str, Any]]:

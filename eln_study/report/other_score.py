@@ -1,4 +1,4 @@
-"""A finished study, judged by another score or margin than it was planned with."""
+"""A finished study, judged by another score, margin or split than it was planned with."""
 
 from __future__ import annotations
 
@@ -46,6 +46,22 @@ def with_metric(results: Results, metric: str | None, margin: float | str | None
         "notices": [*plan.notices, *notices],
     }
     return replace(results, plan=plan.model_copy(update=update), test=False, afterwards=notices)
+
+
+def with_test(results: Results) -> Results:
+    """The same results, judged on the test split too."""
+    plan = results.plan
+    if plan.metric.startswith("test_"):
+        raise InputError(f"'{plan.study}' is judged on the test split already. Leave out --test.")
+    if plan.metric not in ("miou", "dice"):
+        raise InputError(
+            f"--test: only miou and dice have test scores. '{plan.study}' judges {plan.metric}."
+        )
+    if not any(results.scores(arm, f"test_{plan.metric}") for arm in results.compared):
+        scored = any(results.scores(arm, plan.metric) for arm in results.compared)
+        cause = "its data has no test split" if scored else "no compared trial has finished"
+        raise InputError(f"--test: '{plan.study}' has no test scores, because {cause}.")
+    return replace(results, test=True)
 
 
 def _check(results: Results, metric: str) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from eln_study.report.figure_data import FigureData
 from eln_study.report.results import Results
 from eln_study.workspace.masking import Mask
 from eln_study.workspace.records import ArmRecord, PlanRecord
@@ -14,7 +13,7 @@ from eln_study.workspace.records import ArmRecord, PlanRecord
 
 def portable(results: Results) -> Results:
     """The workspace's own records keep the paths, and so do `--json` and the frames."""
-    if results.folder:
+    if results.read_from:
         return results
     plan = results.plan
     settings = [*plan.settings.items(), *(pair for a in plan.arms for pair in a.settings.items())]
@@ -34,9 +33,6 @@ def portable(results: Results) -> Results:
             "params": flat(arm.params),
             "settings": flat(arm.settings),
             "files": {mask.text(path): content for path, content in arm.files.items()},
-            # In the records of earlier releases, these two follow from the paths.
-            "truth": {"val": plan.truth_of(arm), "test": plan.truth_of(arm, "test_miou")},
-            "data": None if (data := plan.data_of(arm)) == plan.data else data,
         }
 
     def space_of(space: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
@@ -54,12 +50,7 @@ def portable(results: Results) -> Results:
         "search": search,
         "notices": list(map(mask.text, plan.notices)),
         "arms": list(map(arm_of, plan.arms)),
-        "trials": [trial.model_dump() | {"arm": names[trial.arm]} for trial in plan.trials],
+        "trials": [replace(t, arm=names[t.arm], error=mask.text(t.error)) for t in plan.trials],
         "also_compare": [(names[arm], names[baseline]) for arm, baseline in plan.also_compare],
     }
-    return replace(
-        results,
-        plan=PlanRecord.model_validate(plan.model_dump() | changes),
-        trials=[replace(t, arm=names[t.arm], error=mask.text(t.error)) for t in results.trials],
-        figure_data=FigureData(results.connection),
-    )
+    return replace(results, plan=PlanRecord.model_validate(vars(plan) | changes))

@@ -1,48 +1,35 @@
-"""A study's results, read from MLflow."""
+"""A study's results: its arms and trials, their scores, and the comparisons between them."""
 
 from __future__ import annotations
 
 import json
-import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import safetensors.numpy
-
 from eln_study.config.settings import FILTERS
-from eln_study.errors import InputError, suggest
+from eln_study.errors import InputError
 from eln_study.report.comparisons import Comparisons
-from eln_study.report.figure_data import FigureData
-from eln_study.report.trial_result import TrialResult, scores_by_replicate
 from eln_study.scores import SCORES, Metric, describe
 from eln_study.statistics import Comparison
-from eln_study.statistics.images import Counts
 from eln_study.workspace import records as r
-from eln_study.workspace.mlflow_client import Connection, study_of
-from eln_study.workspace.revisions import Revision, revisions_of
+from eln_study.workspace.records import Records, TrialResult, scores_by_replicate
+from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
-    from mlflow.entities import Run
 
 _NO_DECODERS = set(FILTERS) - {"eln", "secn"}
-_MADE_WITH = ("hardware", "threads", "precision", "version.")
 
 
 @dataclass
 class Results:
-    """The trials of one revision of a study, in the order of `plan.trials`."""
+    """One revision of a study."""
 
     plan: r.PlanRecord
-    trials: list[TrialResult]
-    connection: Connection | None = None
-    experiment_id: str = ""
-    report_run: str = ""
     latest: bool = True
     test: bool = False
     """Whether the comparisons are judged on the test split too."""
@@ -50,10 +37,22 @@ class Results:
     """When that was first asked for, of any revision."""
     afterwards: list[str] = field(default_factory=list)
     """What to tell a reader, if the metric or margin is not the one that the study ran with."""
-    folder: Path | None = None
-    """The study's folder, if they were read from there."""
-    figure_data: FigureData | None = None
-    """Without it, curves and pictures are fetched from `connection` each time."""
+    workspace: Workspace | None = None
+    """The one that it ran in, unless it was read from its folder or a results.csv."""
+    read_from: Path | None = None
+    """That folder."""
+
+    @property
+    def trials(self) -> list[TrialResult]:
+        return self.plan.trials
+
+    @property
+    def folder(self) -> Path | None:
+        """Where its report is."""
+        if self.workspace is None:
+            return self.read_from
+        folder = self.workspace.study_folder(self.plan.study)
+        return folder if self.latest else folder / "revisions" / self.plan.revision
 
     @cached_property
     def arms(self) -> dict[str, r.ArmRecord]:
@@ -165,15 +164,12 @@ class Results:
         return pd.DataFrame(rows)
 
     def curve(self, trial: TrialResult, metric: str) -> dict[int, float]:
-        return self._figure_data().curve(trial, metric)
+        return {int(step): float(value) for step, value in trial.read("curves").get(metric, ())}
 
     def pictures(self, arm: str) -> dict[str, Any]:
         """Sample images of the arm's first finished trial, as `SPLIT/NUMBER/PART`."""
         trial = next((t for t in self.by_arm[arm] if t.status == "finished"), None)
-        return self._figure_data().pictures_of(trial) if trial else {}
-
-    def _figure_data(self) -> FigureData:
-        return self.figure_data or FigureData(self.connection)
+        return trial.read("pictures") if trial else {}
 
 
 def is_score(name: str) -> bool:
@@ -181,113 +177,21 @@ def is_score(name: str) -> bool:
     return name.startswith(SCORES)
 
 
-def study_names(connection: Connection) -> list[str]:
-    experiments = connection.experiments()
-    return sorted(study_of(one) for one in experiments if connection.report_run(one.experiment_id))
-
-
-def revisions(connection: Connection, study: str) -> list[Revision]:
-    """The latest first. On a shared server, the one that this workspace ran last comes first."""
-    return _revisions(connection, study, _find(connection, study))
-
-
-def read_results(connection: Connection, study: str, revision: str | None = None) -> Results:
-    """The first of `revisions`, unless another is named. It may still be running."""
-    report = _find(connection, study)
-    known = [one.id for one in _revisions(connection, study, report)]
-    if not known or revision not in (None, *known):
-        raise InputError(
-            f"'{study}' has no revision {revision or 'yet'}. Stored: {', '.join(known)}."
-        )
-    if revision is None and (later := revisions_of(report)[0].id) != known[0]:
-        connection.notify(
-            f"This is revision {known[0]} of '{study}', which this workspace ran last. Another "
-            f"workspace has since started {later}: choose that with --revision."
-        )
-    plan = connection.plan(study, report, revision or known[0])
-    return _read(connection, report, plan, latest=plan.revision == known[0])
-
-
-def results_of(connection: Connection, plan: r.PlanRecord) -> Results:
-    """Of the plan that has just run, whatever others have started on the same server."""
-    return _read(connection, _find(connection, plan.study), plan, latest=True)
-
-
-def with_test(results: Results) -> Results:
-    """The same results, judged on the test split too."""
-    plan = results.plan
-    if plan.metric.startswith("test_"):
-        raise InputError(f"'{plan.study}' is judged on the test split already. Leave out --test.")
-    if plan.metric not in ("miou", "dice"):
-        raise InputError(
-            f"--test: only miou and dice have test scores. '{plan.study}' judges {plan.metric}."
-        )
-    if not any(results.scores(arm, f"test_{plan.metric}") for arm in results.compared):
-        scored = any(results.scores(arm, plan.metric) for arm in results.compared)
-        cause = "its data has no test split" if scored else "no compared trial has finished"
-        raise InputError(f"--test: '{plan.study}' has no test scores, because {cause}.")
-    return replace(asking_for_test(results), test=True)
-
-
-def asking_for_test(results: Results) -> Results:
-    """With the time of the first request for the test split, which MLflow records."""
-    if results.test_asked:
-        return results
-    asked = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, for revision {results.plan.revision}"
-    if results.connection:
-        results.connection.client.set_tag(results.report_run, r.TAG_TEST, asked)
-    return replace(results, test_asked=asked)
-
-
-def _read(connection: Connection, report: Run, plan: r.PlanRecord, *, latest: bool) -> Results:
-    experiment_id = report.info.experiment_id
-    runs = {run.data.tags.get(r.TAG_TRIAL): run for run in connection.runs(experiment_id)}
-    trials = [_trial(connection, trial, runs.get(trial.id)) for trial in plan.trials]
-    asked = report.data.tags.get(r.TAG_TEST, "")
-    return Results(
-        plan, trials, connection, experiment_id, report.info.run_id, latest, test_asked=asked
-    )
-
-
-def _find(connection: Connection, study: str) -> Run:
-    experiment = connection.experiment(study)
-    if experiment and experiment.lifecycle_stage == "deleted":
-        raise InputError(
-            f"the experiment '{study}' was deleted. Run the study again to restore it."
-        )
-    if not experiment or not (report := connection.report_run(experiment.experiment_id)):
-        names = study_names(connection)
-        hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
-        raise InputError(f"no study is called '{study}'.{hint}")
-    return report
-
-
-def _revisions(connection: Connection, study: str, report: Run) -> list[Revision]:
-    found = revisions_of(report)
-    if connection.local:
-        return found
-    on_server = {one.id for one in found}
-    own = next((one for one in connection.workspace.revisions(study) if one in on_server), None)
-    return sorted(found, key=lambda revision: revision.id != own)
-
-
-def _counts(connection: Connection, run_id: str) -> Counts:
-    stored = connection.artifacts.find(run_id, r.COUNTS)
-    return safetensors.numpy.load(stored) if stored else {}
-
-
-def _trial(connection: Connection, trial: r.TrialRecord, run: Run | None) -> TrialResult:
-    if run is None:
-        return TrialResult(trial.arm, trial.replicate, "planned")
-    status, metrics = run.data.tags[r.TAG_STATUS], run.data.metrics
-    scores = {
-        re.sub(r"^(iou/\d+)_.*", r"\1", name): value
-        for name, value in metrics.items()
-        if status == "finished" and is_score(name)
-    }
-    error = run.data.tags.get(r.TAG_ERROR, "")
-    made_with = {tag: value for tag, value in run.data.tags.items() if tag.startswith(_MADE_WITH)}
-    counts = cache(partial(_counts, connection, run.info.run_id))
-    return TrialResult(
-        trial.arm, trial.replicate, status, scores, error, run.info.run_id, made_with, counts
-    )
+def read_results(
+    records: Records, study: str, revision: str | None = None, recipe: str | None = None
+) -> Results:
+    """The latest revision (on `recipe`, if that is given), unless another is named."""
+    known = list(records.revisions(study))
+    if revision and known and revision not in known:
+        raise InputError(f"'{study}' has no revision {revision}. Stored: {', '.join(known)}.")
+    if revision and known:
+        plan: r.PlanRecord | None = records.read(study, revision)
+    elif recipe and known:
+        plans = (records.read(study, one) for one in known)
+        plan = next((one for one in plans if one.recipe == recipe), None)
+    else:
+        plan = records.read(study, records.latest(study))
+    if plan is None:
+        raise InputError(f"'{study}' has not been run on the recipe {recipe}.")
+    latest, asked = plan.revision == known[0], records.test_asked(study)
+    return Results(plan, latest, test_asked=asked, workspace=records.workspace)

@@ -18,7 +18,6 @@ from eln_study.config.text import read_text
 from eln_study.errors import InputError, first_line
 from eln_study.report.results import Results, is_score
 from eln_study.report.tables.table import csv_text, from_csv_cell
-from eln_study.report.trial_result import TrialResult
 from eln_study.scores import describe
 from eln_study.workspace.records import (
     MASK_SETTINGS,
@@ -27,7 +26,7 @@ from eln_study.workspace.records import (
     PlanRecord,
     Role,
     Status,
-    TrialRecord,
+    TrialResult,
 )
 
 _REQUIRED = ("study", "arm", "replicate", "status", "baseline", "role", "recipe", "data")
@@ -60,7 +59,7 @@ def read_results_csv(path: Path | str) -> Results:
             if unknown := {row["baseline"], *_also_against(row)} - {"", *arms}:
                 raise ValueError(f"the baseline '{min(unknown)}' has no row")
         place = f"{path}:{min(rows)}"
-        results = Results(_plan(list(rows.values()), trials), trials)
+        results = Results(_plan(list(rows.values()), trials))
         _ = results.comparisons  # refuses an impossible margin or budget
     except (ValueError, OverflowError, csv.Error) as error:
         raise InputError(f"{place}: {first_line(error).rstrip('.')}.") from None
@@ -110,7 +109,7 @@ def _trial(row: Row) -> TrialResult:
     if bool(scores) != (status == "finished"):
         raise ValueError(f"this trial is '{status}', but has {'' if scores else 'no '}scores")
     error, run_id = row.get("error", ""), row.get("run_id") or None
-    return TrialResult(row["arm"], int(replicate), status, scores, error, run_id)
+    return TrialResult(row["arm"], int(replicate), cast(Status, status), scores, error, run_id)
 
 
 def _word(row: Row, name: str, kind: Any) -> str:
@@ -188,7 +187,7 @@ def _plan(rows: list[Row], trials: list[TrialResult]) -> PlanRecord:
         search=_search(arms, trials),
         notices=[],
         arms=arms,
-        trials=[TrialRecord(id="", arm=t.arm, replicate=t.replicate, keys=[]) for t in trials],
+        trials=trials,
         metric=first.get("metric") or "miou",
         margin=_number(first, "margin") if first.get("margin") else None,
         looks=(looks[0], looks[1]) if looks[1:] else None,

@@ -1,17 +1,15 @@
-"""Says which change makes a study train or score again what an earlier revision of it had."""
+"""What has changed since a study's earlier revisions: in its training, and in how it is judged."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from eln_study.config.settings import PHASES, Phase, Settings
-from eln_study.study import legacy
-from eln_study.study.pricing.work import missing
 from eln_study.study.trial import Trial
-from eln_study.workspace.records import ArmRecord, PlanRecord, TrialRecord
+from eln_study.workspace.records import ArmRecord, PlanRecord, TrialResult
 from eln_study.workspace.store import Key, PhaseStore
 
 _IMAGES = {
@@ -22,10 +20,6 @@ _IMAGES = {
     "test": "the test set",
 }
 _SHOWN = 6
-_WRONG_GRADIENTS = (
-    "were trained by version 0.1.0, which computed wrong gradients for small batches of timm's "
-    "transformers on a CPU. Unless the encoder is convolutional, delete the study and run it again."
-)
 
 
 def explain(trials: Sequence[Trial], earlier: Sequence[PlanRecord], store: PhaseStore) -> list[str]:
@@ -44,13 +38,12 @@ def explain(trials: Sequence[Trial], earlier: Sequence[PlanRecord], store: Phase
 
 
 def _explain(
-    trial: Trial, before: PlanRecord, arm: ArmRecord, old: TrialRecord, store: PhaseStore
+    trial: Trial, before: PlanRecord, arm: ArmRecord, old: TrialResult, store: PhaseStore
 ) -> str | None:
-    if result := store.result(trial.keys[-1]):
-        return (
-            _WRONG_GRADIENTS if legacy.has_wrong_gradients(trial.basis, result.made_with) else None
-        )
-    if not (needed := missing(store, trial.keys)):
+    if store.result(trial.keys[-1]):
+        return None
+    needed = store.missing(trial.keys)
+    if not needed:
         if not store.trained(trial.keys[-1]):
             return None  # it diverged
         causes = _images(trial, old, ("val", "test", "hidden")) or ["how they are scored"]
@@ -68,16 +61,16 @@ def _explain(
 
 
 def differences(
-    trial: Trial, phase: Phase, before: PlanRecord, arm: ArmRecord | None, old: TrialRecord | None
+    trial: Trial, phase: Phase, before: PlanRecord, arm: ArmRecord | None, old: TrialResult | None
 ) -> str:
     """What differs between a trial and its earlier record, up to a phase, as a sentence's end."""
     was = Settings().flat() | (before.settings_of(arm.name) if arm else before.settings)
     changed = dict(_settings(trial, phase, was))
     causes = [f"{key} ({was.get(key)} to {value})" for key, value in changed.items()]
-    if before.code != trial.basis.code:
+    if before.code != trial.code:
         causes.insert(0, "the training code")
-    if arm and arm.precision not in ("", trial.basis.precision):
-        causes.append(f"the precision ({arm.precision} to {trial.basis.precision})")
+    if arm and arm.precision not in ("", trial.precision):
+        causes.append(f"the precision ({arm.precision} to {trial.precision})")
     files = trial.hashes
     if arm and arm.files:
         causes += [Path(path).name for path in files if files[path] not in arm.files.values()]
@@ -85,21 +78,18 @@ def differences(
     if phase == "semi" and not settings.supervised:
         parts += ["unlabeled", "hidden"] if settings.filter == "oracle" else ["unlabeled"]
     causes += _images(trial, old, parts) if old else []
-    if not causes and before.data.fingerprint == trial.catalog.fingerprint:
-        causes = legacy.corrections(trial.basis)
     if not causes:
         same_data = before.data.fingerprint == trial.catalog.fingerprint
         causes = ["the subset, the precision or a file that it reads" if same_data else "the data"]
     more = f" and {len(causes) - _SHOWN} more" if len(causes) > _SHOWN else ""
-    hint = legacy.recipe_hint(node for key, node in trial.arm.overrides.items() if key in changed)
-    return f"{', '.join(causes[:_SHOWN])}{more}.{hint}"
+    return f"{', '.join(causes[:_SHOWN])}{more}."
 
 
 def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    now, read = trial.arm.settings.flat(), {*trial.basis.read[phase]} - {"precision"}
+    now, read = trial.arm.settings.flat(), {*trial.read[phase]} - {"precision"}
     read |= {f"steps.{earlier}" for earlier in PHASES[: PHASES.index(phase)]}
     read |= {"eln.alpha_scale"} if "eln.alphas" in read else set()
-    read |= {"steps.semi"} if phase == "semi" and trial.basis.scheduled else set()
+    read |= {"steps.semi"} if phase == "semi" and trial.scheduled else set()
     read |= {"filter"} if phase != "pretrain" else set()
     choosing = ("data.labeled", "data.generated.") if trial.catalog.generated else ("data.labeled",)
     return (
@@ -109,8 +99,8 @@ def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple
     )
 
 
-def _images(trial: Trial, old: TrialRecord, parts: Sequence[str]) -> list[str]:
-    now = vars(trial.basis.images)
+def _images(trial: Trial, old: TrialResult, parts: Sequence[str]) -> list[str]:
+    now = vars(trial.images)
     return [_IMAGES[part] for part in parts if not now[part].startswith(old.images.get(part, ""))]
 
 
@@ -136,15 +126,9 @@ def _rule(plan: PlanRecord) -> dict[str, str]:
         rule["search's budget"] = f"{plan.search['trials']} point(s)"
     if plan.looks:
         rule["budget"] = "{} to {} replicates".format(*plan.looks)
-    elif count := plan.replicates or _most_trials(plan):
-        rule["budget"] = f"{count} replicate(s)"
+    elif plan.replicates:
+        rule["budget"] = f"{plan.replicates} replicate(s)"
     return rule | {"correction": plan.correction}
-
-
-def _most_trials(plan: PlanRecord) -> int:
-    """Of any compared arm. Earlier releases did not record their number of replicates."""
-    counts = Counter(trial.arm for trial in plan.trials)
-    return max((counts[arm.name] for arm in plan.arms if arm.role != "search"), default=0)
 
 
 def _had_scores(before: PlanRecord, now: PlanRecord, store: PhaseStore) -> bool:

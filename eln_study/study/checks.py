@@ -1,4 +1,4 @@
-"""The score that a study judges, checked against what its trials will give."""
+"""Checks of a plan: its score, settings unlikely to do what was meant, and arms' ground truth."""
 
 from __future__ import annotations
 
@@ -55,13 +55,13 @@ def scores_of(trial: Trial) -> list[str]:
         scores += [f"mean/{decoder}/gate" for decoder in decoders]
     scores += method.scores
     scores += [f"iou/{number}" for number in range(catalog.classes)]
-    return scores + [f"dice/{n}" for n in range(catalog.classes) if n != trial.basis.background]
+    return scores + [f"dice/{n}" for n in range(catalog.classes) if n != trial.background]
 
 
 def background_notice(metric: str, trial: Trial) -> str | None:
     """Shows the guess, where Dice is judged and no class is called background."""
     name = trial.catalog.class_names[0]
-    guessed = trial.arm.settings.evaluation.background is None and trial.basis.background == 0
+    guessed = trial.arm.settings.evaluation.background is None and trial.background == 0
     if not (metric.endswith("dice") and guessed) or is_background(name):
         return None
     return (
@@ -74,7 +74,7 @@ _HIGHEST_FINE_TUNING_RATE = {"adamw": 5e-4, "sgd": 5e-2}
 
 
 def advice(trial: Trial) -> Iterator[str]:
-    settings, read = trial.arm.settings, trial.basis.read["semi"]
+    settings, read = trial.arm.settings, trial.read["semi"]
     reset = settings.released.reset_student_every
     if read.get("released.reset_student_every") and reset >= settings.steps.semi:
         yield (
@@ -115,9 +115,9 @@ def truth_of(catalog: Catalog) -> dict[str, str]:
 def incomparable_pairs(pairs: Iterable[Pair], trials: Iterable[Trial], metric: str) -> list[Pair]:
     """The pairs of arms whose `metric` is computed against different masks."""
     trials = list(trials)
-    catalogs = {trial.basis.data: trial.catalog for trial in trials}
+    catalogs = {trial.data: trial.catalog for trial in trials}
     hashes = {name: truth_of(catalog)[split_of(metric)] for name, catalog in catalogs.items()}
-    truth = {trial.arm.name: hashes[trial.basis.data] for trial in trials}
+    truth = {trial.arm.name: hashes[trial.data] for trial in trials}
     return [(arm, baseline) for arm, baseline in pairs if truth[arm] != truth[baseline]]
 
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Phase, Settings
 from eln_study.data.catalog import Sample
+from eln_study.study.dry_run import PhaseTree
 from eln_study.study.hardware import this_machine, wants_cpu
 from eln_study.study.keys import images_of_view
-from eln_study.study.pricing.work import Tree
 from eln_study.study.resources import gpu_bytes, share_of
 from eln_study.study.trial import Trial
 from eln_study.workspace.features import StoredView
@@ -73,7 +73,9 @@ class Estimate:
     views_to_encode: int = 0
 
 
-def estimate(trees: Sequence[Tree], settings: Settings, parallel: int | None) -> list[Estimate]:
+def estimate(
+    trees: Sequence[PhaseTree], settings: Settings, parallel: int | None
+) -> list[Estimate]:
     start = time.perf_counter()
     import torch
 
@@ -143,7 +145,7 @@ class _Prices:
         self._last: dict[Phase, tuple[Trial, Cost]] = {}
 
     def of(self, trial: Trial, phase: Phase) -> Cost:
-        read = trial.basis.read[phase]
+        read = trial.read[phase]
         shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
         if (name := digest(shape)) not in self._known:
             if len(self._known) < _MOST_PROBES or phase not in self._last:
@@ -271,7 +273,7 @@ def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
     """For the views that these trials need and the store lacks."""
     missing: dict[Key, set[str]] = {}
     examples: dict[Key, Trial] = {}
-    for trial in {(one.frozen, one.basis.data): one for one in trials}.values():
+    for trial in {(one.frozen, one.data): one for one in trials}.values():
         for number, key in enumerate(trial.frozen.views if trial.frozen else ()):
             (stored := StoredView(store.storage, key)).refresh()
             lacked = {

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from eln_study.config.background import background_class
 from eln_study.config.methods import Traits
 from eln_study.config.network_settings import HUB, TIMM
 from eln_study.config.overrides import TERMS, marks_of
@@ -23,9 +21,32 @@ from eln_study.plugins.plugin import Plugins
 from eln_study.plugins.snapshot import FileSnapshot
 from eln_study.workspace.store import Key
 
+if TYPE_CHECKING:
+    from eln_study.study.trial import Trial
+
+WEIGHTS = ("model.weights", "eln.weights")
+_DATA_SIZE = ("data.size", "data.resize", "data.crop")
+_ENCODER = ("model.backbone", "model.weights", "model.width", "model.unet")
+_ENCODING = ("data.resize", "cache.stride", "cache.precision")
+_PERTURBATION = {"flip", "jitter", "jitter_chance", "grayscale", "blur"}
+_ALWAYS_KEYED = {
+    "": "seed filter threshold tau beta precision",
+    "data.": "labeled size resize crop",
+    "model.": "backbone weights width channels low_channels rates dropout embedding",
+    "eln.": "backbone weights width channels low_channels rates dropout aux_decoders alphas "
+    "alpha_scale slices",
+    "steps.": "pretrain eln semi",
+    "batch.": "labeled unlabeled",
+    "optim.": "lr backbone_scale weight_decay semi_scale schedule",
+    "augment.": "flip jitter grayscale",
+    "loss.": "pseudo contra contra_pixels",
+    "released.": "clean_view reset_student_every pooled_contra eln_logits pseudo_over_kept",
+    "log.": "every evaluate_every",
+}
+
 
 @dataclass(frozen=True)
-class Images:
+class ImageHashes:
     """Hashes of what a replicate's images decode to, by the part that they play."""
 
     labeled: str
@@ -36,7 +57,7 @@ class Images:
     test: str
 
     @classmethod
-    def of(cls, catalog: Catalog, subset: Subset) -> Images:
+    def of(cls, catalog: Catalog, subset: Subset) -> ImageHashes:
         pool = catalog.train + catalog.extra
         labeled, unlabeled = (
             [pool[p] for p in part] for part in (subset.labeled, subset.unlabeled)
@@ -50,76 +71,60 @@ class Images:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Determinants:
-    """All that a trial's weights and scores depend on, hardware and libraries aside."""
-
-    code: str
-    settings: Settings
-    precision: str
-    """What `settings.precision` comes to."""
-    replicate: int
-    data: str
-    """Names the catalog within its plan."""
-    catalog: Catalog
-    subset: Subset
-    images: Images
-    traits: Traits
-    read: dict[Phase, dict[str, Any]]
-    """The settings that each phase reads, with hashes for those that name code or weights."""
-
-    @cached_property
-    def keys(self) -> tuple[Key, ...]:
-        settings, images = self.settings, self.images
-        unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
-        trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
-        validation = self.validation(settings.evaluation)
-        scoring = digest(images.test, unlabeled, *self._unusual_scoring())[:12]
-        *stage_1, semi = self.chain([self.code, images.labeled, self.replicate], trained_on, {})
-        return (*(Key(*k, validation) for k in stage_1), Key(*semi, validation, scoring))
-
-    def validation(self, evaluation: Evaluation) -> str:
-        """Names the validation set, as the curves score it with these settings."""
-        usual = Evaluation().flat()
-        changed = {
-            f"evaluation.{key}": value
-            for key, value in evaluation.flat().items()
-            if value != usual[key] and key != "background"
-        }
-        return digest(self.images.val, changed)[:12]
-
-    @cached_property
-    def background(self) -> int | None:
-        """The class that Dice leaves out."""
-        return background_class(self.settings.evaluation.background, self.catalog.class_names)
-
-    @cached_property
-    def scheduled(self) -> bool:
-        return self.traits.scheduled or depends_on_length(self.settings.flat())
-
-    def chain(self, start: Any, unlabeled: Any, more: dict[str, Any]) -> list[tuple[str, int]]:
-        """Each phase's lineage and length. It hashes the phase before it, or else `start`."""
-        keys, previous = [], start
-        for phase in PHASES:
-            steps = self.settings.steps.of(phase)
-            parts = [previous, phase, self.read[phase] | more]
-            if phase == "semi":
-                parts += [unlabeled, steps if self.scheduled else None]
-            keys.append(previous := (digest(*parts), steps))
-        return keys
-
-    def _unusual_scoring(self) -> list[Any]:
-        unusual: list[Any] = [] if self.background == 0 else [{"background": self.background}]
-        return unusual if self.traits.filter_ranks else [*unusual, "no AUROC"]
+def phase_keys(trial: Trial) -> tuple[Key, ...]:
+    settings, images = trial.arm.settings, trial.images
+    unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
+    trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
+    usual = Evaluation().flat()
+    evaluation = {
+        f"evaluation.{key}": value
+        for key, value in settings.evaluation.flat().items()
+        if value != usual[key] and key != "background"
+    }
+    unusual: list[Any] = [] if trial.background == 0 else [{"background": trial.background}]
+    if not trial.traits.filter_ranks:
+        unusual.append("no AUROC")
+    validation = digest(images.val, evaluation)[:12]
+    scoring = digest(images.test, unlabeled, *unusual)[:12]
+    *stage_1, semi = _chain(trial, [trial.code, images.labeled, trial.replicate], trained_on, {})
+    return (*(Key(*key, validation) for key in stage_1), Key(*semi, validation, scoring))
 
 
-def depends_on_length(flat: dict[str, Any]) -> bool:
-    """Do the first steps of `semi` depend on how many there will be?"""
-    return bool(flat["optim.schedule"] != "constant" or flat["filter"] == "entropy")
+def trial_id(trial: Trial) -> str:
+    """Also changes with what changes only a trial's record: its name, all data, and logging.
+
+    Stored records and MLflow runs go by it, so its parts and their order must stay.
+    """
+    settings, catalog, subset = trial.arm.settings, trial.catalog, trial.subset
+    start = [trial.code, catalog.fingerprint, trial.replicate, subset.labeled]
+    written = {
+        key: settings.flat()[key] for key in ("precision", "log.every", "log.evaluate_every")
+    }
+    phases = _chain(trial, start, None if settings.supervised else subset.unlabeled, written)
+    more = (
+        [trial.precision] if settings.precision == "auto" and trial.precision != "float32" else []
+    )
+    if any(sample.volume for sample in catalog.val):
+        more += [trial.images.val, trial.images.test]
+    return digest(trial.name, trial.scope, phases, stated_settings(settings), *more)
 
 
-WEIGHTS = ("model.weights", "eln.weights")
-_DATA_SIZE = ("data.size", "data.resize", "data.crop")
+def unless_default(choices: list[Any], defaults: list[Any]) -> list[Any]:
+    """For a hash that must stay what it was before there was a choice."""
+    return [] if choices == defaults else choices
+
+
+def _chain(trial: Trial, start: Any, unlabeled: Any, more: dict[str, Any]) -> list[tuple[str, int]]:
+    """Each phase's lineage and length. It hashes the phase before it, or else `start`."""
+    keys, previous = [], start
+    for phase in PHASES:
+        steps = trial.arm.settings.steps.of(phase)
+        parts = [previous, phase, trial.read[phase] | more]
+        if phase == "semi":
+            parts += [unlabeled, steps if trial.scheduled else None]
+        previous = (digest(*parts), steps)
+        keys.append(previous)
+    return keys
 
 
 def phase_inputs(
@@ -152,7 +157,7 @@ def settings_read(settings: Settings, phase: Phase, traits: Traits) -> dict[str,
 
     A user's method may read anything, so all of them count in the phases that it runs.
     """
-    flat = without_new_defaults(settings) | {"eln.alphas": list(settings.eln.active_alphas)}
+    flat = keyed_settings(settings) | {"eln.alphas": list(settings.eln.active_alphas)}
     flat.pop("eln.alpha_scale")  # it is in the alphas
     own = is_reference(settings.method) and not settings.supervised
     if own and has_reached(phase, traits.method.first_phase):
@@ -170,7 +175,7 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
     """The settings that tell one trial's record from another's: all but paths and hardware."""
     return {
         key: value
-        for key, value in without_new_defaults(settings).items()
+        for key, value in keyed_settings(settings).items()
         if key == "data.labeled"
         or not (key in ("device", *WEIGHTS) or key.startswith("runtime.") or chooses_data(key))
     }
@@ -209,11 +214,6 @@ def _marks(key: str, kind: type[Settings]) -> list[Read]:
     return [mark for mark in marks_of(key, kind) if isinstance(mark, Read)]
 
 
-_ENCODER = ("model.backbone", "model.weights", "model.width", "model.unet")
-_ENCODING = ("data.resize", "cache.stride", "cache.precision")
-_PERTURBATION = {"flip", "jitter", "jitter_chance", "grayscale", "blur"}
-
-
 class FrozenKeys(NamedTuple):
     encoder: Key
     """Its weights, stored once for `export`."""
@@ -221,8 +221,8 @@ class FrozenKeys(NamedTuple):
     """The clean view, and then the perturbed ones. Empty without the feature cache."""
 
 
-def frozen_keys(trial: Determinants) -> FrozenKeys | None:
-    settings, read = trial.settings, trial.read["pretrain"]
+def frozen_keys(trial: Trial) -> FrozenKeys | None:
+    settings, read = trial.arm.settings, trial.read["pretrain"]
     if not settings.model.frozen:
         return None
     encoder = digest(trial.code, {k: v for k, v in read.items() if k.startswith(_ENCODER)})
@@ -266,36 +266,20 @@ def pin_weights(network: Network, setting: str, pinned: FileSnapshot) -> Weights
     return Weights(source, source)
 
 
-_FIRST_SETTINGS = {
-    "": "seed filter threshold tau beta precision",
-    "data.": "labeled size resize crop",
-    "model.": "backbone weights width channels low_channels rates dropout embedding",
-    "eln.": "backbone weights width channels low_channels rates dropout aux_decoders alphas "
-    "alpha_scale slices",
-    "steps.": "pretrain eln semi",
-    "batch.": "labeled unlabeled",
-    "optim.": "lr backbone_scale weight_decay semi_scale schedule",
-    "augment.": "flip jitter grayscale",
-    "loss.": "pseudo contra contra_pixels",
-    "released.": "clean_view reset_student_every pooled_contra eln_logits pseudo_over_kept",
-    "log.": "every evaluate_every",
-}
-_RESET = "released.reset_student_every"
-
-
-def without_new_defaults(settings: Settings) -> dict[str, Any]:
-    """A setting that the first release lacked counts only where it differs from its default."""
-    defaults = _new_defaults(type(settings))
+def keyed_settings(settings: Settings) -> dict[str, Any]:
+    """Any other setting counts only away from its default, so that a new one retrains nothing."""
+    defaults = _unkeyed_defaults(type(settings))
     return {k: v for k, v in settings.flat().items() if k not in defaults or defaults[k] != v}
 
 
 @functools.cache
-def _new_defaults(kind: type[Settings]) -> dict[str, Any]:
-    first = {start + name for start, names in _FIRST_SETTINGS.items() for name in names.split()}
-    return {key: value for key, value in kind().flat().items() if key not in first}
+def _unkeyed_defaults(kind: type[Settings]) -> dict[str, Any]:
+    always = {start + name for start, names in _ALWAYS_KEYED.items() for name in names.split()}
+    return {key: value for key, value in kind().flat().items() if key not in always}
 
 
 def corrected_values(settings: Settings) -> dict[str, Any]:
     """What stands in keys for a setting whose effect has been corrected since it was released."""
     every = settings.released.reset_student_every
-    return {_RESET: [every, "before a step"]} if 0 < every <= settings.steps.semi else {}
+    resets = 0 < every <= settings.steps.semi
+    return {"released.reset_student_every": [every, "before a step"]} if resets else {}

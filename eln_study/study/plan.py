@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 from eln_study.config.arms import Arm, arms_to_tune, expand, further_pairs, make_arm, selected
-from eln_study.config.overrides import Overrides, layer, located
-from eln_study.config.seeds import Streams, digest
+from eln_study.config.overrides import Overrides, flatten, layer, located, parse_assignments
+from eln_study.config.recipe import find_study
 from eln_study.config.settings import Settings
-from eln_study.config.study_file import StudyFile
-from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.ingest.open_data import open_data
+from eln_study.config.study_file import StudyFile, read_study
+from eln_study.config.yaml_file import from_python
+from eln_study.data.catalog import Catalog
 from eln_study.data.ingest.scan import OnScan
-from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
-from eln_study.plugins.loader import load_plugins
-from eln_study.plugins.snapshot import FileSnapshot
+from eln_study.study import hardware
 from eln_study.study.checks import (
     advice,
     background_notice,
@@ -25,34 +24,21 @@ from eln_study.study.checks import (
     incomparable_notice,
     incomparable_pairs,
 )
-from eln_study.study.code_version import Code
-from eln_study.study.hardware import of_encoding, wants_cpu
-from eln_study.study.keys import Determinants, Images, phase_inputs
-from eln_study.study.planning.record import record
-from eln_study.study.planning.site import Site
+from eln_study.study.options import RunOptions
+from eln_study.study.plan_record import plan_record
 from eln_study.study.search.space import Space
-from eln_study.study.trial import Trial
+from eln_study.study.trial import Trial, TrialBuilder, lacks_hidden_masks
+from eln_study.study.tune import cluster
 from eln_study.workspace.records import PlanRecord, Role, compared_pairs
-
-_SUBSET_CHOICE = {"labeled"}
-_SCALING = {"size", "resize", "crop"}
 
 
 class Plan:
     """Starts with the trials that are sure to run. A search or a sequential study adds more."""
 
-    def __init__(
-        self,
-        study: StudyFile,
-        given: Overrides,
-        on_scan: OnScan | None = None,
-        site: Site | None = None,
-        beside: Plan | None = None,
-    ) -> None:
-        """A plan that runs `beside` another has its code, and checks no data set again."""
-        self.study, self._on_scan, self.site = study, on_scan, site or Site()
-        self.code: Code = beside.code if beside else Code.read()
-        self._pinned: FileSnapshot = beside._pinned if beside else FileSnapshot()
+    def __init__(self, study: StudyFile, given: Overrides, builder: TrialBuilder) -> None:
+        self.study, self.builder = study, builder
+        self.earlier: list[PlanRecord] = []
+        """The study's stored revisions, the latest first. A run fills it in."""
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
         self.trials: list[Trial] = []
@@ -97,58 +83,33 @@ class Plan:
 
     @property
     def catalogs(self) -> dict[str, Catalog]:
-        return {trial.basis.data: trial.catalog for trial in self.probes}
+        return {trial.data: trial.catalog for trial in self.probes}
 
     @property
     def looks(self) -> tuple[int, int] | None:
         return (self.fewest, self.most) if self.study.most_replicates else None
 
+    @property
+    def size(self) -> str:
+        """How many trials it has, as "16" or "16 to 48"."""
+        return " to ".join(dict.fromkeys(str(self.count(n)) for n in (self.fewest, self.most)))
+
+    def count(self, replicates: int) -> int:
+        """Its trials, if every compared arm gets this many."""
+        search = self.study.search
+        points = search.trials * search.replicates * len(self.spaces) if search else 0
+        arms = 2 if search and not self.study.arms else len(self.arms)
+        return points + arms * replicates
+
     def trial(self, arm: Arm, replicate: int, role: Role = "grid", scope: str = "") -> Trial:
-        settings = arm.settings
-        with located(arm.overrides):
-            name, catalog, subset = self._data(settings, replicate)
-            _check_unlabeled(settings, catalog, subset)
-            images = self._once(f"images {name} {id(subset)}", Images.of, catalog, subset)
-            plugins, traits, notices = load_plugins(
-                settings, arm.overrides, catalog.classes, self._pinned
-            )
-            precision = self._precision(settings)
-            settled = {"precision": precision}
-            if settings.cache.enabled:
-                settled["cache.precision"] = of_encoding(settings, precision)
-            read, weights = phase_inputs(settings, settled, traits, plugins, self._pinned)
-            basis = Determinants(
-                code=self.code.version,
-                settings=settings,
-                precision=precision,
-                replicate=replicate,
-                data=name,
-                catalog=catalog,
-                subset=subset,
-                images=images,
-                traits=traits,
-                read=read,
-            )
-            adoption = self.site.adoption
-            keys = adoption.locate(basis, self.metric) if adoption else basis.keys
-        trial = Trial(arm, role, basis, keys, plugins, weights, scope, adoption)
-        for notice in (*catalog.notices, *subset.notices, *notices, *advice(trial)):
-            self._notice(notice)
-        if guess := background_notice(self.metric, trial):
-            self._notice(guess)
+        trial = self.builder.build(arm, replicate, role, scope)
+        for notice in (*trial.notices, *advice(trial), background_notice(self.metric, trial)):
+            if notice:
+                self._notice(notice)
         return trial
 
     def record(self) -> PlanRecord:
-        return record(
-            self.study,
-            self.trials,
-            self.probes,
-            spaces={name: space.specs for name, space in self.spaces.items()},
-            looks=self.looks,
-            also_compare=self.also_compare,
-            notices=self.notices,
-            rule_changes=self.rule_changes,
-        )
+        return plan_record(self)
 
     def confirmation(self, winners: dict[str, Arm]) -> list[Arm]:
         """The arms that end a search: each one's winner, or else the defaults and the winner."""
@@ -200,7 +161,7 @@ class Plan:
             try:
                 for arm in self.arms:
                     with located(arm.overrides):
-                        self._data(arm.settings, self.first_replicate + count)
+                        self.builder.data(arm.settings, self.first_replicate + count)
             except InputError:
                 if count < 2:
                     raise
@@ -211,13 +172,6 @@ class Plan:
             self.most = count + 1
         self.fewest = min(self.fewest, self.most)
 
-    def _precision(self, settings: Settings) -> str:
-        if settings.precision != "auto":
-            return settings.precision
-        if wants_cpu(settings):
-            return "float32"
-        return str(self._once(f"precision {self.study.name}", self.site.auto_precision, settings))
-
     def _runnable(self, arms: list[Arm]) -> list[Arm]:
         """Leave out oracles that have no masks to read, unless the study depends on them."""
         needed = {arm.versus for arm in arms}
@@ -225,8 +179,8 @@ class Plan:
         for arm in arms:
             if arm.settings.filter == "oracle" and arm.name not in needed:
                 with located(arm.overrides):
-                    _, catalog, subset = self._data(arm.settings, 0)
-                if _lacks_hidden_masks(catalog, subset):
+                    _, catalog, subset = self.builder.data(arm.settings, 0)
+                if lacks_hidden_masks(catalog, subset):
                     self._notice(
                         f"The arm '{arm.name}' is left out: the oracle reads the masks of the "
                         "unlabelled images, and some have none."
@@ -234,16 +188,6 @@ class Plan:
                     continue
             runnable.append(arm)
         return runnable or arms
-
-    def _data(self, settings: Settings, replicate: int) -> tuple[str, Catalog, Subset]:
-        data, streams = settings.data, Streams(settings.seed, replicate)
-        name = digest(settings.seed, data.model_dump(exclude=_SUBSET_CHOICE | _SCALING))
-        catalog = self._once(name, open_data, settings, self._on_scan)
-        choice = digest(name, data.model_dump(include=_SUBSET_CHOICE), replicate)
-        return name, catalog, self._once(choice, choose_subset, catalog, data, streams)
-
-    def _once(self, name: str, make: Any, *arguments: Any) -> Any:
-        return self._pinned.once(name, lambda: make(*arguments))
 
     def _notice(self, text: str) -> None:
         if text not in self.notices:
@@ -261,23 +205,37 @@ class Plan:
             )
 
 
-def _lacks_hidden_masks(catalog: Catalog, subset: Subset) -> bool:
-    return any(position >= len(catalog.train) for position in subset.unlabeled)
-
-
-def _check_unlabeled(settings: Settings, catalog: Catalog, subset: Subset) -> None:
-    if settings.supervised:
-        return
-    if not subset.unlabeled:
-        raise InputError(
-            "self-training needs unlabelled images, but every image is labelled. "
-            "Lower data.labeled, add images/unlabeled, or use the filter 'supervised'.",
-            "data.labeled",
-            "data.labeled_list",
+def make_plans(
+    files: Sequence[str | Path], options: RunOptions, on_scan: OnScan | None = None
+) -> list[Plan]:
+    """Every file is read before any data is, so that a mistake in the last one shows at once."""
+    if not files:
+        raise InputError("give at least one study file.")
+    recipe = None if options.recipe is None else str(options.recipe)
+    rule = options.replicates, options.metric, options.margin
+    studies = [
+        read_study(
+            find_study(path), recipe, *rule, only=options.arms, time_limit=options.time_limit
         )
-    if settings.filter == "oracle" and _lacks_hidden_masks(catalog, subset):
-        raise InputError(
-            "the oracle reads the masks of the unlabelled images, and some have none. Remove that "
-            "arm, or leave those images out with data.unlabeled_list.",
-            "filter",
-        )
+        for path in files
+    ]
+    names = [study.name for study in studies]
+    for number, name in enumerate(names):
+        if names.index(name) != number:
+            raise InputError(
+                f"{files[names.index(name)]} and {files[number]} are both the study '{name}'. "
+                "Leave one out, or give it another `name`."
+            )
+    node = from_python([options.set] if isinstance(options.set, str) else options.set, "set")
+    if isinstance(node.value, list):
+        given = parse_assignments(item.label() for item in node.value)
+    else:
+        given = flatten(node, "set")
+
+    def auto_precision(settings: Settings) -> str:
+        if options.address or cluster.is_running():
+            return hardware.on_cluster(settings, cluster.cluster_nodes(options.address))
+        return hardware.on_this_machine()
+
+    builder = TrialBuilder(on_scan, auto_precision)
+    return [Plan(study, given, builder) for study in studies]

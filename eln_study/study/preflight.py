@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 
+from eln_study.config.network_settings import TIMM
+from eln_study.config.overrides import located
 from eln_study.errors import InputError, redact
 from eln_study.study.hardware import Node, this_machine, wants_cpu
+from eln_study.study.options import Observer, RunOptions
 from eln_study.study.plan import Plan
-from eln_study.study.resources import check_weights
-from eln_study.study.running.sizing import share_for
+from eln_study.study.resources import share_for
+from eln_study.study.trial import Trial
 from eln_study.study.tune.cluster import check_address, cluster_nodes, is_running
-from eln_study.study.where import Where
 from eln_study.workspace import mlflow_sqlite
 from eln_study.workspace.mlflow_client import Connection, is_served, reach, say_if_ignored
 from eln_study.workspace.storage import Storage, can_write
@@ -19,26 +22,32 @@ from eln_study.workspace.storage import Storage, can_write
 Notify = Callable[[str], None]
 
 
-def preflight(plans: Mapping[Plan, Notify], where: Where, *, dry: bool = False) -> None:
-    """Raise `InputError` for what would stop a run. With `dry`, nothing is written.
+def preflight(plans: Sequence[Plan], options: RunOptions, observer: Observer) -> None:
+    """Raise `InputError` for what would stop a run. A dry run writes nothing.
 
     A dry run also checks what a run finds out by opening MLflow, taking its locks and joining Ray.
     """
-    notify, store = next(iter(plans.values())), where.store()
-    if not (can_write(where.workspace.runs) if where.tracking_uri else where.workspace.writable):
-        raise InputError(f"--workspace: cannot write to {where.workspace.root}.")
-    if where.address:
-        check_address(where.address)
-    if where.storage:
+    notify = functools.partial(observer.notice, plans[0].study.name)
+    store, dry = options.store, options.dry_run
+    if not (
+        can_write(options.workspace.runs) if options.tracking_uri else options.workspace.writable
+    ):
+        raise InputError(f"--workspace: cannot write to {options.workspace.root}.")
+    if options.address:
+        check_address(options.address)
+    if options.storage:
         _check_storage(store.storage, dry=dry)
     for plan in plans:
-        check_weights(trial for trial in plan.probes if store.trained(trial.keys[-1]) is None)
-    _check_resources(plans, where, dry=dry)
+        _check_weights(trial for trial in plan.probes if store.trained(trial.keys[-1]) is None)
+    _check_resources(plans, options, observer)
+    if not options.tracking_uri:
+        say_if_ignored(options.workspace, notify)
     if dry:
-        _check_mlflow(where, notify)
-        for plan, own_notify in plans.items():
-            if where.workspace.is_running(plan.study.name):
-                own_notify("The study is running now. A second run of it would be refused.")
+        _check_mlflow(options, notify)
+        for plan in plans:
+            if options.workspace.is_running(plan.study.name):
+                text = "The study is running now. A second run of it would be refused."
+                observer.notice(plan.study.name, text)
 
 
 def _check_storage(storage: Storage, *, dry: bool) -> None:
@@ -51,30 +60,49 @@ def _check_storage(storage: Storage, *, dry: bool) -> None:
         raise InputError(f"--storage: cannot write to {storage}: {redact(error)}") from None
 
 
-def _check_resources(plans: Mapping[Plan, Notify], where: Where, *, dry: bool) -> None:
-    joined = bool(where.address) or is_running()
+def _check_resources(plans: Sequence[Plan], options: RunOptions, observer: Observer) -> None:
+    joined = bool(options.address) or is_running()
     try_gpus = not all(wants_cpu(plan.settings) for plan in plans)
     nodes: list[Node] = []  # a cluster may grow, so only GPUs that fail can stop a study there
     if not joined:
         nodes = [this_machine(try_gpus=try_gpus)]
         if (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
-            next(iter(plans.values()))(
+            observer.notice(
+                plans[0].study.name,
                 f"RAY_ADDRESS is ignored, and the study runs on this machine. To use "
-                f"{redact(address)}, give it as --address."
+                f"{redact(address)}, give it as --address.",
             )
-    elif dry and try_gpus:
-        nodes = cluster_nodes(where.address)
-    for plan, notify in plans.items():
-        share = share_for(plan, nodes, where.parallel, joined=joined)
-        if dry and share.notice:
-            notify(share.notice)
+    elif options.dry_run and try_gpus:
+        nodes = cluster_nodes(options.address)
+    for plan in plans:
+        share = share_for(plan, nodes, options.parallel, joined=joined)
+        if options.dry_run and share.notice:
+            observer.notice(plan.study.name, share.notice)
 
 
-def _check_mlflow(where: Where, notify: Notify) -> None:
-    if not where.tracking_uri:
-        say_if_ignored(where.workspace, notify)
-        mlflow_sqlite.check_readable(where.workspace.database)
-    elif is_served(where.tracking_uri):
-        Connection(where.workspace, where.tracking_uri, notify=notify)
+def _check_mlflow(options: RunOptions, notify: Notify) -> None:
+    if not options.tracking_uri:
+        mlflow_sqlite.check_readable(options.workspace.database)
+    elif is_served(options.tracking_uri):
+        Connection(options.workspace, options.tracking_uri, notify=notify)
     else:
-        reach(where.tracking_uri)  # MLflow would create its tables on connecting
+        reach(options.tracking_uri)  # MLflow would create its tables on connecting
+
+
+def _check_weights(trials: Iterable[Trial]) -> None:
+    """Build each pretrained or timm encoder once, so that no trial finds out by failing."""
+    seen = set()
+    for trial in trials:
+        for name in ("model", "eln"):
+            setting, network = f"{name}.weights", getattr(trial.pinned_settings, name)
+            unsure = network.weights or network.backbone.startswith(TIMM)
+            choice = (name, network.backbone, network.weights, str(network.backbone_options))
+            if unsure and choice not in seen and setting in trial.read["eln"]:
+                from eln_study.methods.filters.paper import input_channels
+                from eln_study.models.encoders import build_encoder
+                from eln_study.models.pretrained import load_pretrained
+
+                seen.add(choice)
+                inputs = 3 if name == "model" else input_channels(trial.catalog.classes)
+                with located(trial.arm.overrides), trial.plugins.installed():
+                    load_pretrained(build_encoder(network, inputs), network, setting)

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from eln_study.config.arms import Arm
 from eln_study.statistics import Pair, Rule, judge_family
 from eln_study.study.plan import Plan
-from eln_study.study.running.state import TrialState
 from eln_study.study.trial import Trial
 from eln_study.workspace.records import Role, compared_pairs
 
@@ -31,12 +30,12 @@ class Replicates:
         self.rule = Rule(
             max(1, len(self.pairs)), plan.study.margin, plan.looks, plan.study.correction
         )
-        self.states: dict[str, list[TrialState]] = {name: [] for name in self.arms}
+        self.trials: dict[str, list[Trial]] = {name: [] for name in self.arms}
         self._family = [pair for pair in self.pairs if pair not in plan.incomparable]
         self._open = list(self._family) if plan.looks else []
         self._looked = dict.fromkeys(self.pairs, 0)
 
-    def propose(self) -> list[TrialState]:
+    def propose(self) -> list[Trial]:
         wanted = dict.fromkeys(self.arms, self.plan.fewest)
         due = self._due()
         closed = self._closed(due) if due else set()
@@ -49,15 +48,17 @@ class Replicates:
         planned = {(trial.arm.name, trial.replicate): trial for trial in self.plan.trials}
         added = []
         for name, count in wanted.items():
-            for number in range(len(self.states[name]), count):
-                if (trial := planned.get((name, self.plan.first_replicate + number))) is None:
-                    self.plan.trials.append(trial := self._trial(name, number))
-                added.append(TrialState(trial))
-                self.states[name].append(added[-1])
+            for number in range(len(self.trials[name]), count):
+                trial = planned.get((name, self.plan.first_replicate + number))
+                if trial is None:
+                    trial = self._trial(name, number)
+                    self.plan.trials.append(trial)
+                added.append(trial)
+                self.trials[name].append(trial)
         return added
 
-    def record(self, state: TrialState) -> None:
-        """Nothing to keep: `propose` reads the states themselves."""
+    def record(self, trial: Trial) -> None:
+        """Nothing to keep: `propose` reads the trials' results."""
 
     def possible(self) -> list[Trial]:
         """The further trials, if no comparison that is open now ever gets a verdict."""
@@ -65,7 +66,7 @@ class Replicates:
         return [
             self._trial(name, number)
             for name in names
-            for number in range(len(self.states[name]), self.plan.most)
+            for number in range(len(self.trials[name]), self.plan.most)
         ]
 
     def _trial(self, name: str, number: int) -> Trial:
@@ -73,8 +74,8 @@ class Replicates:
 
     def _ended(self, name: str) -> int:
         """How many of the arm's first replicates have ended for good."""
-        states = self.states[name]
-        return next((n for n, s in enumerate(states) if not (s.ended and s.final)), len(states))
+        results = [trial.result for trial in self.trials[name]]
+        return next((n for n, r in enumerate(results) if not (r.ended and r.final)), len(results))
 
     def _due(self) -> dict[Names, int]:
         """The open comparisons that have reached a new look, and that look."""
@@ -98,5 +99,7 @@ class Replicates:
         }
 
     def _scores(self, name: str) -> dict[int, float]:
-        metric, states = self.plan.metric, self.states[name][: self._ended(name)]
-        return {n: s.scores[metric] for n, s in enumerate(states) if metric in s.scores}
+        metric, ended = self.plan.metric, self.trials[name][: self._ended(name)]
+        return {
+            n: t.result.scores[metric] for n, t in enumerate(ended) if metric in t.result.scores
+        }

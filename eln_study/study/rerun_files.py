@@ -26,12 +26,12 @@ from eln_study.workspace.masking import (
     is_secret,
     looks_private,
 )
-from eln_study.workspace.sources import INPUTS, STUDY_FILE, YOURS, Rerun, Sources
+from eln_study.workspace.sources import INPUTS, STUDY_FILE, YOURS, Rerun, RerunFiles
 
 Convert = Callable[[str, Node], Node]
 
 
-def sources_of(plan: Plan) -> Sources:
+def rerun_files(plan: Plan) -> RerunFiles:
     study = plan.study
     # Paths and modules are looked for beside the file that names them, so these go under `set`.
     recipe = {
@@ -50,7 +50,7 @@ def sources_of(plan: Plan) -> Sources:
         return node
 
     _variation(study, noted, str)
-    own = Belongings(plan.probes, [*shared.items(), *varied])
+    own = StudyInputs(plan.probes, [*shared.items(), *varied])
     rename = _renamer(study, own)
     recipe_file = f"recipe/{study.recipe.name}.yaml"
     entries = {
@@ -71,7 +71,7 @@ def sources_of(plan: Plan) -> Sources:
     ]
     arguments += [f"--arm={rename(node.label())}" for node in study.only]
     rerun = Rerun(arguments=arguments, links=list(own.links), notes=list(own.notes))
-    return Sources(files=files, rerun=rerun)
+    return RerunFiles(files=files, rerun=rerun)
 
 
 def _rule(study: StudyFile) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def _range(spec: Range) -> dict[str, Any]:
     return {"min": spec.low, "max": spec.high, "log": spec.log, **step}
 
 
-def _renamer(study: StudyFile, own: Belongings) -> Callable[[str], str]:
+def _renamer(study: StudyFile, own: StudyInputs) -> Callable[[str], str]:
     """An arm is named after its entry of `arms` and its values of `space`, which may be paths."""
     parts = own.mask.distinct(study.arms) | {
         f"{key}={node.label()}": f"{key}={own.varied(key, node).label()}"
@@ -136,9 +136,7 @@ def _precisions(plan: Plan) -> list[str]:
     for key in ("precision", "cache.precision"):
         unset = {trial.arm.name: trial for trial in plan.probes if key not in trial.arm.params}
         auto = (trial for trial in unset.values() if trial.arm.settings.flat()[key] == "auto")
-        values = {value for trial in auto if (value := trial.basis.read["semi"].get(key))} - {
-            "auto"
-        }
+        values = {value for trial in auto if (value := trial.read["semi"].get(key))} - {"auto"}
         found += [f"{key}={values.pop()}"] if len(values) == 1 else []
     return found
 
@@ -152,7 +150,7 @@ _OURS = {
 }
 
 
-class Belongings:
+class StudyInputs:
     def __init__(self, trials: Sequence[Trial], settings: Sequence[tuple[str, Node]]) -> None:
         trials = list({trial.arm.name: trial for trial in trials}.values())
         self.mask = Mask((key, _value(key, node)) for key, node in settings)

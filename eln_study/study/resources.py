@@ -1,27 +1,32 @@
-"""What each trial is given, and the check of its weights, which needs torch."""
+"""What each trial is given where it runs, and how many run at once."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+import platform
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from eln_study.config.network_settings import TIMM
 from eln_study.config.overrides import located
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
-from eln_study.study.hardware import Node, wants_cpu
+from eln_study.study.hardware import Node, this_machine, wants_cpu
+from eln_study.study.plan import Plan
 from eln_study.study.trial import Trial
+from eln_study.study.tune.cluster import survey
 
 _MOST_CPUS_PER_GPU = 8
 _MOST_TRIALS_PER_GPU = 8
 _PROCESS_BYTES = 1.5e9  # CUDA's context, the libraries' workspaces, narrow networks, and scoring
 _PIXEL_BYTES = 3300  # the paper's step, with ResNet-50 and 21 classes, takes this much a pixel
 _ROUNDING = 1e-6
+_SURVEY_SECONDS = 2
 
 
 @dataclass(frozen=True)
-class Share:
+class TrialResources:
     """What Ray grants each trial."""
 
     cpus: float
@@ -56,7 +61,7 @@ def share_of(
     gpu_bytes: float = math.inf,
     at_once: float = math.inf,
     may_grow: bool = False,
-) -> Share:
+) -> TrialResources:
     """For up to `at_once` trials of `gpu_bytes` each. If `may_grow`, no node need fit one yet."""
     runtime, hosts = settings.runtime, [node for node in nodes if node.gpus and node.cpus]
     notice = "" if wants_cpu(settings) else _unusable(settings, hosts)
@@ -74,7 +79,7 @@ def share_of(
         gpus = math.floor(1e4 / together) / 1e4  # Ray counts in ten-thousandths
     spare = min((node.cpus * gpus / node.gpus for node in hosts), default=1) if gpus else 1
     cpus = runtime.cpus or min(_MOST_CPUS_PER_GPU, math.floor(spare + 0.01) or spare)
-    share = Share(cpus, gpus, on_gpu, notice)
+    share = TrialResources(cpus, gpus, on_gpu, notice)
     if not (share.fit(nodes) or may_grow):
         most = max(node.cpus for node in nodes)
         raise InputError(f"runtime.cpus is {cpus:g}, but there are only {most:g}.", "runtime.cpus")
@@ -119,20 +124,73 @@ def gpu_bytes(trial: Trial) -> float:
     return _PROCESS_BYTES + _PIXEL_BYTES * size * images * math.prod(settings.data.crop)
 
 
-def check_weights(trials: Iterable[Trial]) -> None:
-    """Build each pretrained or timm encoder once, so that no trial finds out by failing."""
-    seen = set()
-    for trial in trials:
-        for name in ("model", "eln"):
-            setting, network = f"{name}.weights", getattr(trial.pinned_settings, name)
-            unsure = network.weights or network.backbone.startswith(TIMM)
-            choice = (name, network.backbone, network.weights, str(network.backbone_options))
-            if unsure and choice not in seen and setting in trial.basis.read["eln"]:
-                from eln_study.methods.filters.paper import input_channels
-                from eln_study.models.encoders import build_encoder
-                from eln_study.models.pretrained import load_pretrained
+def share_for(
+    plan: Plan, nodes: Sequence[Node], parallel: int | None, *, joined: bool
+) -> TrialResources:
+    """What each of the plan's trials is given. Raises `InputError` if the nodes cannot give it."""
+    search = plan.study.search
+    trials = search.trials * search.replicates * len(plan.spaces) if search else len(plan.trials)
+    with located(plan.base):
+        return share_of(
+            plan.settings,
+            nodes,
+            gpu_bytes=max(map(gpu_bytes, plan.probes)),
+            at_once=min(trials, parallel or trials),
+            may_grow=joined,
+        )
 
-                seen.add(choice)
-                inputs = 3 if name == "model" else input_channels(trial.catalog.classes)
-                with located(trial.arm.overrides), trial.plugins.installed():
-                    load_pretrained(build_encoder(network, inputs), network, setting)
+
+class ResourcePlan:
+    """Of this machine, or if `joined`, of the running Ray's nodes, which may come and go."""
+
+    def __init__(
+        self, plans: Mapping[Plan, Callable[[str], None]], parallel: int | None, *, joined: bool
+    ) -> None:
+        self.parallel, self.joined = parallel, joined
+        try_gpus = not all(wants_cpu(plan.settings) for plan in plans)
+        self.nodes = survey(try_gpus=try_gpus) if joined else [this_machine(try_gpus=try_gpus)]
+        self._surveyed = time.monotonic()
+        self.shares = {plan: share_for(plan, self.nodes, parallel, joined=joined) for plan in plans}
+        for plan, share in self.shares.items():
+            if share.notice:
+                plans[plan](share.notice)
+
+    def at_once(self, plan: Plan) -> int:
+        """One trial is started even if none fits: an autoscaler goes by what is asked for."""
+        self._refresh()
+        return self.parallel or max(1, self.shares[plan].fit(self.nodes))
+
+    def devices(self) -> list[str]:
+        """A line for each way in which the studies train."""
+        return list(dict.fromkeys(map(self._device, self.shares)))
+
+    def awaited(self, plan: Plan) -> str:
+        """What a study waits for, when Ray gives it no worker."""
+        self._refresh()
+        share = self.shares[plan]
+        if share.fit(self.nodes):
+            return f"Waiting for {share} to come free on one node. Other work is using them."
+        kinds = Counter(amount(node.cpus, node.gpus) for node in self.nodes)
+        there = "; ".join(f"{count} with {kind}" for kind, count in kinds.items())
+        return (
+            f"Waiting for a node with {share}. The cluster's nodes: {there}. If it does not scale "
+            "up, stop with Ctrl-C and change device, runtime.cpus or runtime.gpus."
+        )
+
+    def _refresh(self) -> None:
+        if self.joined and time.monotonic() > self._surveyed + _SURVEY_SECONDS:
+            self.nodes, self._surveyed = survey(try_gpus=False), time.monotonic()
+
+    def _device(self, plan: Plan) -> str:
+        share, count = self.shares[plan], self.at_once(plan)
+        if share.on_gpu:
+            hosts = [node for node in self.nodes if node.gpus]
+            names = [card.name for node in hosts for card in node.cards]
+            names += [f"{node.model or 'GPU'} (not yet tried)" for node in hosts if not node.cards]
+            device = " + ".join(dict.fromkeys(names)) or "GPU (none there yet)"
+        else:
+            apple = (platform.system(), platform.machine()) == ("Darwin", "arm64")
+            device = "CPU (Apple's GPU is not used)" if apple else "CPU"
+        precisions = sorted({trial.precision for trial in plan.probes})
+        trials = f"{count} trials at a time, each" if count > 1 else "1 trial at a time,"
+        return f"Device: {device}, {' and '.join(precisions)}; {trials} with {share}"

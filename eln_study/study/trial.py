@@ -1,76 +1,118 @@
-"""One arm on one replicate."""
+"""One arm on one replicate: all that its weights and scores depend on."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 from eln_study.config.arms import Arm
+from eln_study.config.background import background_class
 from eln_study.config.methods import Traits
-from eln_study.config.settings import Phase, Settings
+from eln_study.config.overrides import located
+from eln_study.config.phases import Phase, depends_on_length
+from eln_study.config.seeds import Streams, digest
+from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.ingest.open_data import open_data
+from eln_study.data.ingest.scan import OnScan
+from eln_study.data.subsets import choose_subset
+from eln_study.errors import InputError
+from eln_study.plugins.loader import load_plugins
 from eln_study.plugins.plugin import Plugins
-from eln_study.study import legacy
-from eln_study.study.keys import Determinants, FrozenKeys, Weights, frozen_keys, stated_settings
-from eln_study.workspace.records import Role
+from eln_study.plugins.snapshot import FileSnapshot
+from eln_study.study import hardware, keys
+from eln_study.study.code_version import Code
+from eln_study.study.keys import FrozenKeys, ImageHashes, Weights
+from eln_study.workspace.records import Role, TrialResult
 from eln_study.workspace.store import Key
 
+_SUBSET_CHOICE = {"labeled"}
+_SCALING = {"size", "resize", "crop"}
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False, repr=False)
 class Trial:
     arm: Arm
+    replicate: int
     role: Role
-    basis: Determinants
-    keys: tuple[Key, ...]
-    """Its phases in the store."""
+    code: str
+    """The version of the training code."""
+    precision: str
+    """What `settings.precision` comes to."""
+    data: str
+    """Names the catalog. Catalogs are large, so a trial travels to its worker without its own."""
+    catalog: Catalog
+    subset: Subset
+    images: ImageHashes
     plugins: Plugins
+    traits: Traits
+    read: dict[Phase, dict[str, Any]]
+    """The settings that each phase reads, with hashes for those that name code or weights."""
     weights: dict[str, Weights]
     """The pretrained weights that it loads, by network: `model` or `eln`."""
+    notices: list[str]
     scope: str = ""
     """Tells apart the points of two searches that happen to agree."""
-    adoption: legacy.Adoption | None = None
+    pauses_in: tuple[Phase, ...] = ()
+    """At each evaluation in these it reports with no lock held, so that it can be stopped."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = {"keys": self.keys, "frozen": self.frozen}
+        return {k: v for k, v in vars(self).items() if k not in ("catalog", "result")} | derived
 
     @property
     def name(self) -> str:
         return f"{self.arm.name} / r{self.replicate}"
 
     @property
-    def replicate(self) -> int:
-        return self.basis.replicate
+    def config(self) -> dict[str, Any]:
+        """As Tune shows it: the settings that its study varies, and its replicate."""
+        return self.arm.params | {"replicate": self.replicate}
 
-    @property
-    def catalog(self) -> Catalog:
-        return self.basis.catalog
+    @cached_property
+    def keys(self) -> tuple[Key, ...]:
+        """Its phases in the store."""
+        return keys.phase_keys(self)
 
-    @property
-    def subset(self) -> Subset:
-        return self.basis.subset
-
-    @property
-    def traits(self) -> Traits:
-        return self.basis.traits
+    @cached_property
+    def frozen(self) -> FrozenKeys | None:
+        return keys.frozen_keys(self)
 
     @cached_property
     def id(self) -> str:
-        """Names its MLflow run. It is the same in every release."""
-        stated = stated_settings(self.arm.settings)
-        return legacy.trial_id(self.name, self.scope, self.basis, stated, self.adoption)
+        """Names its record and its MLflow run."""
+        return keys.trial_id(self)
+
+    @cached_property
+    def result(self) -> TrialResult:
+        """The scheduler fills it in."""
+        images = {part: name[:8] for part, name in asdict(self.images).items()}
+        phases = [str(key) for key in self.keys]
+        return TrialResult(self.arm.name, self.replicate, id=self.id, keys=phases, images=images)
+
+    @cached_property
+    def background(self) -> int | None:
+        """The class that Dice leaves out."""
+        return background_class(self.arm.settings.evaluation.background, self.catalog.class_names)
+
+    @cached_property
+    def scheduled(self) -> bool:
+        return self.traits.scheduled or depends_on_length(self.arm.settings.flat())
 
     @property
     def pinned_settings(self) -> Settings:
-        """For its workers: with the precision and the weights that the plan has settled."""
+        """For its workers: with the precision and the weights that have been settled."""
         settings = self.arm.settings
         sections = {
             name: getattr(settings, name).model_copy(update={"weights": weights.source})
             for name, weights in self.weights.items()
         }
-        if encoding := self.basis.read["semi"].get("cache.precision"):
+        encoding = self.read["semi"].get("cache.precision")
+        if encoding:
             sections["cache"] = settings.cache.model_copy(update={"precision": encoding})
-        return settings.model_copy(update=sections | {"precision": self.basis.precision})
-
-    @cached_property
-    def frozen(self) -> FrozenKeys | None:
-        return frozen_keys(self.basis)
+        return settings.model_copy(update=sections | {"precision": self.precision})
 
     @property
     def files(self) -> dict[str, str]:
@@ -101,3 +143,84 @@ class Trial:
         if phase == "semi" and not settings.supervised:
             cost += 0.6 + 1.3 * (max(1, self.traits.method.views) + settings.released.clean_view)
         return cost
+
+
+class TrialBuilder:
+    """Makes trials from arms. It reads the code, each data set and each user's file only once."""
+
+    def __init__(
+        self,
+        on_scan: OnScan | None = None,
+        auto_precision: Callable[[Settings], str] = lambda _: hardware.on_this_machine(),
+    ) -> None:
+        self.code, self._snapshot = Code.read(), FileSnapshot()
+        self._on_scan, self._auto_precision = on_scan, auto_precision
+
+    def build(self, arm: Arm, replicate: int, role: Role = "grid", scope: str = "") -> Trial:
+        settings, snapshot = arm.settings, self._snapshot
+        with located(arm.overrides):
+            name, catalog, subset = self.data(settings, replicate)
+            _check_unlabeled(settings, catalog, subset)
+            images = snapshot.once(f"images {id(subset)}", lambda: ImageHashes.of(catalog, subset))
+            plugins, traits, said = load_plugins(settings, arm.overrides, catalog.classes, snapshot)
+            precision = self._precision(settings)
+            settled = {"precision": precision}
+            if settings.cache.enabled:
+                settled["cache.precision"] = hardware.of_encoding(settings, precision)
+            read, weights = keys.phase_inputs(settings, settled, traits, plugins, snapshot)
+            trial = Trial(
+                arm=arm,
+                replicate=replicate,
+                role=role,
+                code=self.code.version,
+                precision=precision,
+                data=name,
+                catalog=catalog,
+                subset=subset,
+                images=images,
+                plugins=plugins,
+                traits=traits,
+                read=read,
+                weights=weights,
+                notices=[*catalog.notices, *subset.notices, *said],
+                scope=scope,
+            )
+            _ = trial.keys  # an unknown background class shows here, with its line
+        return trial
+
+    def data(self, settings: Settings, replicate: int) -> tuple[str, Catalog, Subset]:
+        data, streams, once = settings.data, Streams(settings.seed, replicate), self._snapshot.once
+        name = digest(settings.seed, data.model_dump(exclude=_SUBSET_CHOICE | _SCALING))
+        catalog = once(name, lambda: open_data(settings, self._on_scan))
+        choice = digest(name, data.model_dump(include=_SUBSET_CHOICE), replicate)
+        return name, catalog, once(choice, lambda: choose_subset(catalog, data, streams))
+
+    def _precision(self, settings: Settings) -> str:
+        if settings.precision != "auto":
+            return settings.precision
+        if hardware.wants_cpu(settings):
+            return "float32"
+        asked = f"precision on {settings.device} {settings.runtime.gpus}"
+        return self._snapshot.once(asked, lambda: self._auto_precision(settings))
+
+
+def lacks_hidden_masks(catalog: Catalog, subset: Subset) -> bool:
+    return any(position >= len(catalog.train) for position in subset.unlabeled)
+
+
+def _check_unlabeled(settings: Settings, catalog: Catalog, subset: Subset) -> None:
+    if settings.supervised:
+        return
+    if not subset.unlabeled:
+        raise InputError(
+            "self-training needs unlabelled images, but every image is labelled. "
+            "Lower data.labeled, add images/unlabeled, or use the filter 'supervised'.",
+            "data.labeled",
+            "data.labeled_list",
+        )
+    if settings.filter == "oracle" and lacks_hidden_masks(catalog, subset):
+        raise InputError(
+            "the oracle reads the masks of the unlabelled images, and some have none. Remove that "
+            "arm, or leave those images out with data.unlabeled_list.",
+            "filter",
+        )

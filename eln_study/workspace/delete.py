@@ -13,13 +13,15 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eln_study.errors import InputError
+from eln_study.errors import InputError, suggest
 from eln_study.workspace import mlflow_sqlite
-from eln_study.workspace import records as r
-from eln_study.workspace.mlflow_client import DEFAULT_EXPERIMENT_ID, Connection, study_of
+from eln_study.workspace.mlflow_client import DEFAULT_EXPERIMENT_ID, TAG_KIND, Connection
+from eln_study.workspace.mlflow_records import MlflowRecords
+from eln_study.workspace.record_folder import RecordFolder
+from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.store import Key, PhaseStore
 from eln_study.workspace.store_users import Claims, claims_outside, removal_lock
-from eln_study.workspace.workspace import slug, sqlite_uri
+from eln_study.workspace.workspace import disk_use, slug, sqlite_uri
 
 if TYPE_CHECKING:
     from mlflow.entities import Experiment
@@ -33,12 +35,11 @@ class Removal:
         self.workspace = workspace = connection.workspace
         self.claims = Claims(store.storage, workspace, study)
         self._experiments = connection.experiments(deleted_too=True)
-        self.plans: dict[str, list[r.PlanRecord]] = defaultdict(list)
+        self.plans: dict[str, list[PlanRecord]] = defaultdict(list)
         """Every revision of every study, by its name."""
-        for plan in workspace.plans():
+        for plan in RecordFolder(workspace).plans():
             self.plans[plan.study].append(plan)
-        for experiment in self._experiments:
-            self._add_plans(experiment)
+        self._add_plans(MlflowRecords(connection, deleted_too=True))
         self.experiment = connection.experiment(study) if study in self.plans else None
         own = {key for plan in self.plans.get(study, ()) for key in plan.keys}
         users = self._other_users()
@@ -48,8 +49,8 @@ class Removal:
         self.sharers = sorted({name for key in self.shared for name in users[key]})
 
     @property
-    def folders(self) -> list[Path]:
-        """Its artifacts in the workspace, then its reports, plans and logs."""
+    def folders(self) -> dict[Path, int]:
+        """Its artifacts in the workspace, then its reports and records, with their sizes."""
         workspace, own = self.workspace, self.experiment
         # An experiment that is renamed keeps its folder, which a new one may then share.
         taken = {
@@ -67,7 +68,7 @@ class Removal:
             elif by_name and folder.name == slug(self.study) and not shared:
                 found.append(folder)
         found += [workspace.study_folder(self.study), workspace.records_folder(self.study)]
-        return [path for path in found if path.is_dir()]
+        return {path: disk_use(path) for path in found if path.is_dir()}
 
     @property
     def searches(self) -> list[str]:
@@ -79,6 +80,20 @@ class Removal:
         form = re.compile(rf"{re.escape(self.study)}-([0-9a-f]{{8}}){{1,2}}")
         with self.workspace.setting_up():
             return list(filter(form.fullmatch, optuna.get_all_study_names(self._optuna)))
+
+    def check(self, *, store_named: bool) -> None:
+        study, claimed = self.study, self.claims.exist()
+        # An interrupted removal may leave only these. The name of another study's folder finds its.
+        remains = (claimed or self.folders) and study not in map(slug, self.plans)
+        if study not in self.plans and not remains:
+            names = sorted(self.plans)
+            hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
+            raise InputError(f"no study is called '{study}'.{hint}")
+        if self.plans.get(study) and not (store_named or claimed or self.phases or self.shared):
+            raise InputError(
+                f"{self.store.storage} holds no phase of '{study}'. Give the --storage that it ran "
+                "with. If it has no phases anywhere, give this folder as --storage."
+            )
 
     def remove_phases(self) -> list[str]:
         """Returns those that a worker holds, which stay. So do those that were claimed since."""
@@ -103,8 +118,9 @@ class Removal:
         folders = self.folders
         # The databases need some room to delete rows, and the phases may all have been shared.
         report = self.workspace.study_folder(self.study)
-        logs = self.workspace.log_file(self.study, "").parent
-        for folder in (report / "figures", report / "tables", report / "revisions", logs):
+        records = self.workspace.records_folder(self.study)
+        bulky = [report / name for name in ("figures", "tables", "revisions")]
+        for folder in (*bulky, records / "logs", records / "trials"):
             if folder.is_dir():
                 shutil.rmtree(folder)
         (report / "report.html").unlink(missing_ok=True)
@@ -145,19 +161,16 @@ class Removal:
                 client._tracking_client.store._hard_delete_run(run_id)
 
     def _run_ids(self, experiment: Experiment, kind: str = "") -> list[str]:
-        where = kind and f"tags.`{r.TAG_KIND}` = '{kind}'"
+        where = kind and f"tags.`{TAG_KIND}` = '{kind}'"
         runs = self.connection.runs(experiment.experiment_id, where, deleted_too=True)
         return [run.info.run_id for run in runs]
 
-    def _add_plans(self, experiment: Experiment) -> None:
-        name, where = study_of(experiment), f"tags.`{r.TAG_KIND}` = 'report'"
-        for report in self.connection.runs(experiment.experiment_id, where, deleted_too=True):
-            plans = self.plans[name]
-            copies = {plan.revision for plan in plans}
-            for tag in (tag for tag in report.data.tags if tag.startswith(r.TAG_REVISION)):
-                revision = tag.removeprefix(r.TAG_REVISION)
+    def _add_plans(self, logged: MlflowRecords) -> None:
+        for name in logged.studies():
+            copies = {plan.revision for plan in self.plans[name]}
+            for revision in logged.revisions(name):
                 try:
-                    plans.append(self.connection.plan(name, report, revision))
+                    self.plans[name].append(logged.plan(name, revision))
                 except InputError as error:
                     if revision not in copies and name != self.study:
                         raise InputError(
@@ -167,7 +180,7 @@ class Removal:
 
     def _other_users(self) -> dict[str, set[str]]:
         users = defaultdict(set)
-        for plan in chain(self.workspace.plans(), *self.plans.values()):
+        for plan in chain(RecordFolder(self.workspace).plans(), *self.plans.values()):
             for key in plan.keys if plan.study != self.study else ():
                 users[key].add(f"'{plan.study}'")
         for claim in claims_outside(self.store.storage, self.workspace, self.study):

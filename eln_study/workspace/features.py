@@ -20,8 +20,9 @@ from numpy.typing import NDArray
 
 from eln_study.config.seeds import digest
 from eln_study.paths import cache_folder
+from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import Folder, Storage, write_atomically
-from eln_study.workspace.store import Arrays, DamagedError, Key
+from eln_study.workspace.store import DamagedError, Key
 
 SHARD = ".features."
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shlex
 import shutil
 import socket
 import tempfile
@@ -17,10 +18,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
-from eln_study.config.seeds import digest
 from eln_study.errors import InputError, first_line, redact
 from eln_study.workspace import mlflow_sqlite
-from eln_study.workspace.records import TAG_CURRENT, TAG_KIND, TAG_PLAN, PlanRecord
 from eln_study.workspace.workspace import Workspace, sqlite_uri
 
 if TYPE_CHECKING:
@@ -39,6 +38,28 @@ _PATIENCE = {  # by default, a server that is away blocks each call for four min
 _PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 _REACH_SECONDS = 4
 _VIEW = "trials"
+TAG_KIND = "eln.kind"
+"""`trial`, or `report` for the one run that holds a study's plans and its report."""
+TAG_TRIAL = "eln.trial"
+TAG_STATUS = "eln.status"
+TAG_ERROR = "eln.error"
+TAG_CURRENT = "eln.current"
+"""`true` on the runs of the study as it was last started."""
+TAG_REVISION = "eln.revision."
+"""On the report run, followed by a revision: when it was last started, and on what.
+
+Its `time` orders the revisions. It is after all earlier ones, even if their clocks were ahead.
+"""
+TAG_STARTED = "eln.started."
+"""On the report run, followed by a revision: the same moment by the starting machine's clock."""
+TAG_PLAN = "eln.plan."
+"""On the report run, followed by a revision: the digest of its latest plan."""
+TAG_TEST = "eln.test_asked"
+"""On the report run: when `report --test` was first asked for, and of which revision."""
+TAG_FILES = "eln.files"
+"""`missing` while the artifact store has yet to take a trial's files."""
+LOG, LOG_OUTPUT = "log.txt", "\n--- What the trial printed ---\n"
+"""A trial's artifact, and what parts its summary from its output."""
 UI_PORT = 5000
 DEFAULT_EXPERIMENT_ID = "0"
 """MLflow's own experiment, `Default`. Any program may log to it, and it cannot be deleted."""
@@ -72,14 +93,15 @@ class Connection:
             reach(uri)
             self.client = self._connect(uri)
         else:
-            say_if_ignored(workspace, notify)
             self.client = self._connect_locally(create)
         self.artifacts = Artifacts(self.client, notify)
 
     def _connect_locally(self, create: bool) -> MlflowClient:
         workspace = self.workspace
         if not create and not workspace.database.is_file():
-            raise InputError(f"{workspace.root} holds no studies. Run one, or give --workspace.")
+            raise InputError(
+                f"{workspace.root} holds no mlflow.db. Run a study, or give --workspace."
+            )
         if self.read_only:
             return self._connect(sqlite_uri(self._readable_database()))
         with workspace.setting_up():  # two processes that create the database at once crash
@@ -120,8 +142,17 @@ class Connection:
             return found
         return self.client.get_experiment_by_name(name)
 
-    def report_run(self, experiment_id: str) -> Run | None:
-        return next(iter(self.runs(experiment_id, f"tags.`{TAG_KIND}` = 'report'")), None)
+    def report_run(self, experiment_id: str, deleted_too: bool = False) -> Run | None:
+        runs = self.runs(experiment_id, f"tags.`{TAG_KIND}` = 'report'", deleted_too=deleted_too)
+        return next(iter(runs), None)
+
+    def has_run(self, run_id: str) -> bool:
+        from mlflow.exceptions import MlflowException
+
+        try:
+            return bool(self.client.get_run(run_id))
+        except MlflowException:  # the trial was logged elsewhere, or the database is a new one
+            return False
 
     def experiments(self, *, deleted_too: bool = False) -> list[Experiment]:
         return _pages(partial(self.client.search_experiments, _view(deleted_too)))
@@ -131,14 +162,26 @@ class Connection:
         search = partial(self.client.search_runs, [experiment_id], where, _view(deleted_too))
         return _pages(search)[::-1]
 
-    def plan(self, study: str, report: Run, revision: str) -> PlanRecord:
-        """The workspace's copy serves if it is the latest, so the artifact store may be away."""
-        with suppress(OSError, UnicodeError):
-            text = self.workspace.plan_file(study, revision).read_text(encoding="utf-8")
-            if digest(text) == report.data.tags.get(TAG_PLAN + revision):
-                return PlanRecord.model_validate_json(text)
-        stored = self.artifacts.read(report.info.run_id, f"plans/{revision}.json")
-        return PlanRecord.model_validate_json(stored)
+    def log_report(self, study: str, revision: str, folder: Path, *, latest: bool) -> list[str]:
+        """Upload the report in a study's folder. Returns the lines that tell where to see it."""
+        experiment = self.experiment(study)
+        run = experiment and self.report_run(experiment.experiment_id)
+        if not (experiment and run):
+            return []
+        paths = [folder / "report.html", folder / "results.csv"]
+        paths += [path for part in ("tables", "figures") for path in folder.glob(f"{part}/*.*")]
+        files = {f"revisions/{revision}/{p.relative_to(folder)}": p.read_bytes() for p in paths}
+        lines = [self.link(experiment.experiment_id)]
+        if latest:
+            files["report.html"] = paths[0].read_bytes()
+            link = self.report_link(experiment.experiment_id, run.info.run_id)
+            lines.append(f"its report: {link}")
+        self.artifacts.put(run.info.run_id, files)
+        if self.local:
+            root = self.workspace.root
+            option = "" if root == Path.cwd() else f" --workspace {shlex.quote(str(root))}"
+            lines.append(f"once `eln-study ui{option}` is running")
+        return lines
 
     def link(self, experiment_id: str, port: int = UI_PORT, address: str = "127.0.0.1") -> str:
         """The runs table of a study's current trials. The UI itself opens on another view."""
@@ -171,6 +214,16 @@ class Connection:
         }
         tag = f"mlflow.sharedViewState.{_VIEW}"
         self.client.set_experiment_tag(experiment_id, tag, json.dumps(view))
+
+
+def start_order(report: Run) -> dict[str, float]:
+    """A study's revisions, the latest first, each with a time that is larger for a later start."""
+    times = {
+        tag.removeprefix(TAG_REVISION): float(json.loads(value)["time"])
+        for tag, value in report.data.tags.items()
+        if tag.startswith(TAG_REVISION)
+    }
+    return dict(sorted(times.items(), key=lambda item: -item[1]))
 
 
 def is_served(uri: str) -> bool:

@@ -1,44 +1,33 @@
-"""The stored description of a study, and the tags that tie MLflow runs to it."""
+"""What is recorded of a study: its plan, and the result of each trial."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from pathlib import PurePath
-from typing import Any, Literal
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from eln_study.config.arms import Arm
-from eln_study.config.seeds import digest
 from eln_study.config.study_file import Correction
+from eln_study.errors import InputError, suggest
+from eln_study.scores import Row
+from eln_study.workspace.workspace import Workspace
 
 Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
 Role = Literal["grid", "search", "confirmation"]
 
-TAG_KIND = "eln.kind"
-"""`trial`, or `report` for the one run that holds a study's plans and its report."""
-TAG_TRIAL = "eln.trial"
-TAG_STATUS = "eln.status"
-TAG_ERROR = "eln.error"
-TAG_CURRENT = "eln.current"
-"""`true` on the runs of the study as it was last started."""
-TAG_REVISION = "eln.revision."
-"""On the report run, followed by a revision: when it was last started, and on what.
-
-Its `time` orders the revisions. It is after all earlier ones, even if their clocks were ahead.
+Arrays = dict[str, NDArray[Any]]
+ARRAYS = ("curves", "counts", "pictures")
+"""What a trial keeps beside its scores: each curve as rows of step and value, each scored image's
+pixel counts, and sample images as `SPLIT/NUMBER/PART`.
 """
-TAG_STARTED = "eln.started."
-"""On the report run, followed by a revision: the same moment by the starting machine's clock."""
-TAG_PLAN = "eln.plan."
-"""On the report run, followed by a revision: the digest of its latest plan."""
-TAG_TEST = "eln.test_asked"
-"""On the report run: when `report --test` was first asked for, and of which revision."""
-TAG_FILES = "eln.files"
-"""`missing` while the artifact store has yet to take a trial's files."""
-LOG = "log.txt"
-PICTURES = "pictures.safetensors"
-COUNTS = "counts.safetensors"
+OUTCOME = ("status", "scores", "error", "run_id", "made_with")
+"""The fields of a `TrialResult` that are known only once it has run."""
 MASK_SETTINGS = tuple(
     f"data.{name}"
     for name in (
@@ -50,7 +39,7 @@ MASK_SETTINGS = tuple(
 
 
 def agree(logged: Mapping[str, float], stored: Mapping[str, float]) -> bool:
-    """Whether MLflow and the store give the same value to each number that both have."""
+    """Whether two records give the same value to each number that both have."""
     return all(
         math.isclose(logged[name], value, rel_tol=1e-12)
         for name, value in stored.items()
@@ -106,14 +95,49 @@ class ArmRecord(BaseModel):
     """The keys of its frozen encoder and its cached views."""
 
 
-class TrialRecord(BaseModel):
-    id: str
+@dataclass(eq=False)
+class TrialResult:
+    """How a trial went, or how it stands while it runs."""
+
+    __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings")
+
     arm: str
     replicate: int
-    keys: list[str]
+    status: Status = "planned"
+    scores: dict[str, float] = field(default_factory=dict)
+    """Empty unless it has finished. Those under `cost/` differ between two equal trainings."""
+    error: str = ""
+    run_id: str | None = None
+    made_with: dict[str, str] = field(default_factory=dict)
+    """Hardware, threads, precision and `version.*`. Several values are joined by " + "."""
+    id: str = ""
+    keys: list[str] = field(default_factory=list)
     """Its phases in the store."""
-    images: dict[str, str] = Field(default_factory=dict)
+    images: dict[str, str] = field(default_factory=dict)
     """Hashes of its images, by the part that they play."""
+    read: Annotated[Callable[[str], Arrays], Field(exclude=True)] = lambda _: {}
+    """Fetches one of `ARRAYS`, which is empty if the trial has none."""
+
+    # Only the run that trains it knows the rest.
+    rows: Annotated[list[Row], Field(exclude=True)] = field(default_factory=list)
+    log: Annotated[str, Field(exclude=True)] = ""
+    """Its output and tracebacks, bounded in size."""
+    final: Annotated[bool, Field(exclude=True)] = True
+    """False for a failure that is not the settings' fault, and may not happen in the next run."""
+    started: Annotated[int | None, Field(exclude=True)] = None
+    """In milliseconds, like `stopped`. `None` if its result was already stored."""
+    stopped: Annotated[int | None, Field(exclude=True)] = None
+
+    @property
+    def ended(self) -> bool:
+        return self.status in ("finished", "pruned", "failed")
+
+
+TRIAL_JSON = TypeAdapter(TrialResult)
+
+
+def scores_by_replicate(trials: Iterable[TrialResult], name: str) -> dict[int, float]:
+    return {trial.replicate: trial.scores[name] for trial in trials if name in trial.scores}
 
 
 def compared_pairs(
@@ -135,7 +159,7 @@ class PlanRecord(BaseModel):
     search: dict[str, Any] | None = None
     notices: list[str]
     arms: list[ArmRecord]
-    trials: list[TrialRecord]
+    trials: list[TrialResult]
     metric: str = "miou"
     margin: float | None = None
     """The smallest gap that matters, in the metric's unit."""
@@ -149,6 +173,10 @@ class PlanRecord(BaseModel):
     rule_changes: list[str] = Field(default_factory=list)
     """How the metric, margin, budget or correction was changed after scores existed."""
 
+    def as_bytes(self) -> bytes:
+        """Without the trials' outcomes, which change while the plan stays."""
+        return self.model_dump_json(exclude={"trials": {"__all__": set(OUTCOME)}}).encode()
+
     def settings_of(self, arm: str) -> dict[str, Any]:
         """All that an exported model needs to read images as the arm's training did."""
         own = self.arm(arm)
@@ -157,24 +185,18 @@ class PlanRecord(BaseModel):
         return shared | own.settings | guessed
 
     def arm(self, name: str) -> ArmRecord:
-        return next(one for one in self.arms if one.name == name)
+        return self._by_name[name]
+
+    @cached_property
+    def _by_name(self) -> dict[str, ArmRecord]:
+        return {arm.name: arm for arm in self.arms}
 
     def data_of(self, arm: ArmRecord) -> DataRecord:
-        if arm.data:
-            return arm.data
-        # Earlier releases kept only an arm's class names and settings.
-        root = arm.settings.get("data.root")
-        name = PurePath(root).name if root else self.data.name
-        names = arm.class_names or self.data.class_names
-        return self.data.model_copy(update={"name": name, "class_names": names})
+        return arm.data or self.data
 
     def truth_of(self, arm: ArmRecord, metric: str = "") -> str:
         """Equal for arms whose `metric` is computed against the same masks."""
-        if arm.truth:
-            return arm.truth[split_of(metric)]
-        # Earlier releases kept no such hash. The settings that choose the masks stand in for it.
-        flat = self.settings | arm.settings
-        return digest({key: flat[key] for key in flat if key.startswith(MASK_SETTINGS)})[:8]
+        return arm.truth[split_of(metric)]
 
     def same_truth(self, arm: str, other: str, metric: str = "") -> bool:
         return self.truth_of(self.arm(arm), metric) == self.truth_of(self.arm(other), metric)
@@ -199,3 +221,44 @@ class PlanRecord(BaseModel):
     def point_replicates(self) -> int:
         """How many replicates each point of a search runs. A grid has no points."""
         return int(self.search.get("replicates", 1)) if self.search else 0
+
+
+class Records(ABC):
+    """Where stored studies are read from: the workspace's record, or MLflow."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+
+    @abstractmethod
+    def studies(self) -> list[str]: ...
+
+    @abstractmethod
+    def revisions(self, study: str) -> dict[str, float]:
+        """When each was last started, the latest first. Empty for an unknown study."""
+
+    @abstractmethod
+    def read(self, study: str, revision: str) -> PlanRecord:
+        """With each trial as it stands. The study may still be running."""
+
+    @abstractmethod
+    def log(self, study: str, trial: TrialResult) -> str:
+        """What the trial printed."""
+
+    @abstractmethod
+    def test_asked(self, study: str) -> str:
+        """When the test split was first asked for, and of which revision."""
+
+    @abstractmethod
+    def note_test(self, study: str, asked: str) -> None: ...
+
+    def latest(self, study: str) -> str:
+        for revision in self.revisions(study):
+            return revision
+        names = self.studies()
+        if not names:
+            raise InputError(
+                f"no study is called '{study}': {self.workspace.root} holds no studies. Run one, "
+                "or give --workspace."
+            )
+        hint = suggest(study, names) or f" Stored: {', '.join(names)}."
+        raise InputError(f"no study is called '{study}'.{hint}")

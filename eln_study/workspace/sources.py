@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.workspace import Workspace
 
@@ -26,7 +27,7 @@ class Rerun(BaseModel):
     """What else the folder lacks, or holds although it looks private."""
 
 
-class Sources(BaseModel):
+class RerunFiles(BaseModel):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
     files: dict[str, bytes]
@@ -34,16 +35,16 @@ class Sources(BaseModel):
     rerun: Rerun | None = None
 
 
-def save_sources(workspace: Workspace, study: str, revision: str, sources: Sources) -> None:
-    write_atomically(_path(workspace, study, revision), sources.model_dump_json().encode())
+def save_rerun_files(workspace: Workspace, plan: PlanRecord, sources: RerunFiles) -> None:
+    write_atomically(_path(workspace, plan), sources.model_dump_json().encode())
 
 
-def load_sources(workspace: Workspace, study: str, revision: str) -> Sources | None:
+def load_rerun_files(workspace: Workspace, plan: PlanRecord) -> RerunFiles | None:
     """`None` if an earlier release or another workspace ran that revision."""
     with suppress(OSError, ValueError):
-        return Sources.model_validate_json(_path(workspace, study, revision).read_bytes())
+        return RerunFiles.model_validate_json(_path(workspace, plan).read_bytes())
     return None
 
 
-def _path(workspace: Workspace, study: str, revision: str) -> Path:
-    return workspace.records_folder(study) / "sources" / f"{revision}.json"
+def _path(workspace: Workspace, plan: PlanRecord) -> Path:
+    return workspace.records_folder(plan.study) / "sources" / f"{plan.revision}.json"

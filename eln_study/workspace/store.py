@@ -17,21 +17,23 @@ from __future__ import annotations
 
 import json
 import re
+import statistics
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
-from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from eln_study.scores import Row
-from eln_study.workspace.storage import PARTIAL, Lock, Storage
+from eln_study.workspace.records import Arrays
+from eln_study.workspace.storage import PARTIAL, Lock, Storage, open_storage
+from eln_study.workspace.workspace import Workspace
 
-Arrays = dict[str, NDArray[Any]]
 KEPT_CHECKPOINTS = 2
 _RESUMABLE = re.compile(r"/(\d+)/((?:state|checkpoint-(\d+))(?:\.\w+)?)\.safetensors$")
 
@@ -64,7 +66,7 @@ class Key(NamedTuple):
 
 
 @dataclass
-class Result:
+class PhaseResult:
     rows: list[Row]
     scores: dict[str, float] = field(default_factory=dict)
     error: str = ""
@@ -77,7 +79,12 @@ class Result:
     files: dict[str, str] = field(default_factory=dict)
     """The names of its files, where they are not the plain ones."""
     cost: dict[str, float] = field(default_factory=dict)
-    """The `seconds` of all its steps; `step_flops` and `memory` of one. Empty if not measured."""
+    """The `seconds` of all its steps; `step_flops` and `memory` of one."""
+
+    @property
+    def reusable(self) -> bool:
+        """Version 0.1.0 computed some gradients wrongly. Its models can still be exported."""
+        return not self.made_with.get("version.eln_study", "").startswith("0.1.")
 
 
 class DamagedError(Exception):
@@ -108,22 +115,38 @@ class PhaseStore:
     def lock(self, key: Key) -> Lock:
         return self.storage.lock(f"{key.lineage}-{key.steps}")
 
-    def trained(self, key: Key) -> Result | None:
+    def trained(self, key: Key) -> PhaseResult | None:
         """The result that the phase ended with, whatever it was scored on."""
-        return self._read(key, "result")
+        first = self._read(key, "result")
+        return first if first and first.reusable else None
 
-    def result(self, key: Key) -> Result | None:
+    def result(self, key: Key) -> PhaseResult | None:
         """The phase's result, if it was trained and also scored as the key says."""
         first = self.trained(key)
         if first is None:
             return None
         if first.error or key.scoring is None:
             return replace(first, rows=curves_for(key, first.rows, first.validation))
-        if again := self._read(key, f"result-{key.view}"):
+        again = self._read(key, f"result-{key.view}")
+        if again and again.reusable:
             return again
         return first if (first.validation, first.scoring) == key[2:] else None
 
-    def scorings(self, key: Key) -> list[Result]:
+    def trial_result(self, keys: Sequence[Key]) -> PhaseResult | None:
+        """A trial's phases as one. `None` while one has to be trained or scored."""
+        phases = []
+        for key in keys:
+            result = self.result(key)
+            if result is None:
+                return None
+            phases.append(result)
+            if result.error:  # a trial ends at a phase that diverged
+                break
+        last, rows = phases[-1], [row for phase in phases for row in phase.rows]
+        scores = last.scores | _means(rows) | _cost(phases, keys) if last.scores else {}
+        return PhaseResult(rows, scores, last.error, joined(*(one.made_with for one in phases)))
+
+    def scorings(self, key: Key) -> list[PhaseResult]:
         """The phase's results on each set of images that it was scored on."""
         paths = self.storage.sizes(f"phases/{key}")
         names = (re.search(r"/(result[^/]*)\.json$", path) for path in paths)
@@ -170,21 +193,45 @@ class PhaseStore:
         for path in self.storage.sizes(f"phases/{key.lineage}"):
             if (match := _RESUMABLE.search(path)) and int(match[3] or match[1]) <= key.steps:
                 source, name = Key(key.lineage, int(match[1])), match[2]
-                ended = None if match[3] else self.trained(source)
-                if ended is None or ended.files.get("state", "state") == name:
+                ended = None if match[3] else self._read(source, "result")
+                if ended is None or (ended.reusable and ended.files.get("state", "state") == name):
                     points.append((int(match[3] or match[1]), source, name))
         return sorted(points, key=lambda p: (p[0], p[2].startswith("state")), reverse=True)
 
+    def missing(self, keys: Sequence[Key], *, resuming: bool = False) -> dict[Key, int]:
+        """The phases of one trial that a worker would train, with the step that each starts from.
+
+        A finished phase is among them if the next one has to start, and its state was cleaned away.
+        `resuming` says that this goes for the last of `keys` too.
+        """
+        results = []
+        for key in keys:
+            results.append(result := self.trained(key))
+            if result and result.error:
+                return {}
+        found, state_needed = {}, resuming
+        for key, result in reversed(list(zip(keys, results, strict=True))):
+            if result is None or state_needed:
+                points = self.resume_points(key)
+                if result is None or not points or points[0][0] < key.steps:
+                    found[key.phase] = points[0][0] if points else 0
+                state_needed = not points
+        return found
+
     def _path(self, key: Key, name: str) -> str:
-        result = self.result(key) or self.trained(key)
+        result = self.result(key) or self._read(key, "result")
         return f"phases/{key}/{result.files.get(name, name) if result else name}.safetensors"
 
-    def _read(self, key: Key, name: str) -> Result | None:
+    def _read(self, key: Key, name: str) -> PhaseResult | None:
         content = self.storage.read(f"phases/{key}/{name}.json")
         try:
-            return Result(**json.loads(content)) if content else None
+            return PhaseResult(**json.loads(content)) if content else None
         except (ValueError, TypeError):
             return None
+
+
+def open_store(workspace: Workspace, location: str | Path | None = None) -> PhaseStore:
+    return PhaseStore(open_storage(str(location or workspace.runs / "store")))
 
 
 class PhaseWriter:
@@ -207,7 +254,7 @@ class PhaseWriter:
         self._write(f"checkpoint-{step}", arrays, values)
         self.tidy(keep=KEPT_CHECKPOINTS)
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: PhaseResult) -> None:
         """End the phase, or add another scoring of it."""
         key = self.key
         result = replace(result, validation=key.validation, scoring=key.scoring, files=self._files)
@@ -242,3 +289,27 @@ def _checksum(arrays: Arrays) -> int:
         value = zlib.crc32(f"{name}{array.shape}{array.dtype}".encode(), value)
         value = zlib.crc32(array.reshape(-1).data, value)
     return value
+
+
+def _cost(phases: list[PhaseResult], keys: Sequence[Key]) -> dict[str, float]:
+    """Of the whole trial, as if it shared no phase."""
+    costs = [phase.cost for phase in phases]
+    if not all(costs):
+        return {}
+    return {
+        "cost/seconds": sum(cost["seconds"] for cost in costs),
+        "cost/flops": sum(c["step_flops"] * key.steps for c, key in zip(costs, keys, strict=True)),
+        "cost/memory": max(cost["memory"] for cost in costs),
+    }
+
+
+def _means(rows: list[Row]) -> dict[str, float]:
+    """Gate rates, accuracies, the share kept and contra, over all the steps that have them."""
+    values, weights = defaultdict(list), defaultdict(list)
+    for before, row in zip([0.0, *(row["step"] for row in rows)], rows, strict=False):
+        for name, value in row.items():
+            sampled = name.startswith("pseudo/")  # on single batches, so it is only a curve
+            if name.endswith(("gate", "accuracy", "kept", "loss/contra")) and not sampled:
+                values[name.removeprefix("loss/")].append(value)
+                weights[name.removeprefix("loss/")].append(row["step"] - before)
+    return {f"mean/{name}": statistics.fmean(values[name], weights[name]) for name in values}

@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from pydantic import BaseModel
 
 from eln_study.errors import InputError
+from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import Folder, Storage
 from eln_study.workspace.workspace import Workspace, slug
@@ -27,13 +28,6 @@ class Claim(BaseModel):
     study: str
     workspace: str
     keys: set[str]
-
-
-def announce(plan: PlanRecord, workspace: Workspace, storage: Storage) -> None:
-    """From now on, deleting another study spares this one's phases."""
-    workspace.save_plan(plan)
-    with suppress(OSError):  # the trials report a store that fails
-        Claims(storage, workspace, plan.study).add(plan)
 
 
 @contextmanager
@@ -65,7 +59,7 @@ def inherit_claims(storage: Storage, workspace: Workspace) -> None:
         return
     with suppress(OSError):
         paths = storage.sizes("claims")
-        for plan in workspace.plans():
+        for plan in RecordFolder(workspace).plans():
             file = f"{slug(plan.study)}/{plan.revision}.json"
             inherited = any(f"claims/{slug(one)}/{file}" in paths for one in identity.copied_from)
             if inherited and f"claims/{slug(identity.name)}/{file}" not in paths:

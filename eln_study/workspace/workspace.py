@@ -6,6 +6,8 @@ import fcntl
 import json
 import os
 import re
+import socket
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -14,19 +16,14 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from filelock import FileLock, Timeout
+from pydantic import BaseModel
 
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
-from eln_study.workspace.identity import Identity, identify
 from eln_study.workspace.mlflow_sqlite import move_artifacts
-from eln_study.workspace.records import PlanRecord
 from eln_study.workspace.storage import can_write, write_atomically
 
-FORMAT = 1
-_ORDER = "revisions.txt"
-"""A study's revisions, the latest first. Clocks and copies alter file times."""
-_RECORDS = ("plans", "logs", _ORDER)
-"""They hold this machine's paths. Earlier releases kept them in the study's folder."""
+FORMAT = 2
 
 
 def slug(name: str) -> str:
@@ -37,6 +34,16 @@ def slug(name: str) -> str:
 
 def sqlite_uri(path: Path) -> str:
     return "sqlite:///" + re.sub(r"[%?#]", lambda match: quote(match[0]), str(path))
+
+
+class Identity(BaseModel):
+    name: str
+    copied_from: list[str] = []
+    """The names of the workspaces that this one descends from."""
+    place: str = ""
+    """The host and the path of its `runs` folder."""
+    inode: int = 0
+    """Of that folder. A move within a file system keeps it, and a copy does not."""
 
 
 class Workspace:
@@ -64,13 +71,39 @@ class Workspace:
         former = self._stored().get("artifacts")
         return None if former == self.artifacts.as_uri() else former
 
+    @property
+    def former_runs(self) -> Path | None:
+        former = self.former_artifacts
+        return Path(unquote(urlsplit(former).path)).parent if former else None
+
+    @property
+    def outdated(self) -> bool:
+        """Whether an earlier release wrote it. Without a marker, it has only used a server."""
+        if self.exists:
+            return bool(self._stored()["format"] < FORMAT)
+        return (self.runs / "locks").is_dir()
+
     @cached_property
     def identity(self) -> Identity:
-        """Names the workspace in a store that it shares with others."""
-        former = self.former_artifacts
-        former_runs = Path(unquote(urlsplit(former).path)).parent if former else None
-        with self._lock("identity"):
-            return identify(self.runs, former_runs)
+        """Names the workspace in a store that it shares with others. A copy gets its own name.
+
+        In doubt a workspace counts as a copy: that can cost disk space, but no one's results.
+        """
+        path = self.runs / "identity.json"
+        with self.lock("identity"):
+            place, inode = f"{socket.gethostname()}:{self.runs}", self.runs.stat().st_ino
+            try:
+                known = Identity.model_validate_json(path.read_bytes())
+            except (OSError, ValueError):
+                known = Identity(name=uuid.uuid4().hex, inode=inode)
+            found = known.model_copy(update={"place": place, "inode": inode})
+            if place != known.place and inode != known.inode:
+                found.name = digest(known.name, place, inode)
+                found.copied_from = [*known.copied_from, known.name]
+            if found != known:
+                with suppress(OSError):  # on a full disk, `delete` still has to work
+                    write_atomically(path, found.model_dump_json().encode())
+        return found
 
     def study_folder(self, name: str) -> Path:
         """What can be passed on: the report, the results, and what a rerun needs."""
@@ -81,61 +114,30 @@ class Workspace:
         return self.runs / "records" / slug(name)
 
     def plan_file(self, study: str, revision: str) -> Path:
-        return self._record(slug(study), "plans") / f"{revision}.json"
+        return self.records_folder(study) / "plans" / f"{revision}.json"
 
     def log_file(self, study: str, trial_id: str) -> Path:
-        return self._record(slug(study), "logs") / f"{trial_id}.txt"
-
-    def move_records(self, study: str) -> None:
-        """Out of the study's folder, if an earlier release has left them there."""
-        for name in _RECORDS:
-            former, target = self.study_folder(study) / name, self.records_folder(study) / name
-            if former.exists():
-                target.parent.mkdir(parents=True, exist_ok=True)
-                for path in target.iterdir() if target.is_dir() else ():  # both releases have run
-                    if (former / path.name).exists():
-                        path.unlink()
-                    else:
-                        path.replace(former / path.name)
-                former.replace(target)
-
-    def save_plan(self, record: PlanRecord) -> None:
-        path = self.plan_file(record.study, record.revision)
-        write_atomically(path, record.model_dump_json().encode())
-        others = [one for one in self.revisions(record.study) if one != record.revision]
-        order = "\n".join([record.revision, *others])
-        write_atomically(self._record(slug(record.study), _ORDER), order.encode())
-
-    def revisions(self, study: str) -> list[str]:
-        """Those that were run here, the latest first."""
-        return [path.stem for path in self._plan_files(slug(study))]
-
-    def plans(self, study: str | None = None) -> list[PlanRecord]:
-        """The revisions of a study or of all, the latest first. MLflow is slower to give them."""
-        records = []
-        folders = (*self.runs.glob("records/*/plans"), *self.runs.glob("studies/*/plans"))
-        for name in sorted({f.parent.name for f in folders}) if study is None else [slug(study)]:
-            for path in self._plan_files(name):
-                with suppress(OSError, ValueError):
-                    records.append(PlanRecord.model_validate_json(path.read_bytes()))
-        return records
+        return self.records_folder(study) / "logs" / f"{trial_id}.txt"
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
         """Make or fix the workspace, and keep other processes out of its databases meanwhile."""
-        with self._lock("workspace"):
-            if former := self.former_artifacts:
-                _ = self.identity  # while the marker still says where the workspace came from
-                if self.database.is_file():
-                    move_artifacts(self.database, former, self.artifacts.as_uri())
+        new = not (self.exists or self.database.exists())
+        with self.lock("workspace"):
+            former = self.former_artifacts
+            if former and self.database.is_file():
+                move_artifacts(self.database, former, self.artifacts.as_uri())
             if former or not self.exists:
-                marker = {"format": FORMAT, "artifacts": self.artifacts.as_uri()}
-                write_atomically(self._marker, json.dumps(marker).encode())
+                self._write_marker(self._stored().get("format", FORMAT if new else 1))
             yield
+
+    def mark_upgraded(self) -> None:
+        with self.setting_up():
+            self._write_marker(FORMAT)
 
     @contextmanager
     def running(self, study: str) -> Iterator[None]:
-        lock = self._lock(f"study-{slug(study)}")
+        lock = self.lock(f"study-{slug(study)}")
         try:
             lock.acquire(timeout=1)
         except Timeout:
@@ -155,22 +157,11 @@ class Workspace:
             return isinstance(error, BlockingIOError)
         return False
 
-    def _record(self, folder: str, name: str) -> Path:
-        former = self.runs / "studies" / folder / name
-        return former if former.exists() else self.runs / "records" / folder / name
+    def _write_marker(self, version: int) -> None:
+        marker = {"format": version, "artifacts": self.artifacts.as_uri()}
+        write_atomically(self._marker, json.dumps(marker).encode())
 
-    def _plan_files(self, folder: str) -> list[Path]:
-        """The latest first. Those that earlier releases wrote come last, by their files' times."""
-        order = []
-        with suppress(OSError, UnicodeError):
-            order = self._record(folder, _ORDER).read_text(encoding="utf-8").split()
-        place = {revision: number for number, revision in enumerate(order)}
-        return sorted(
-            self._record(folder, "plans").glob("*.json"),
-            key=lambda path: (place.get(path.stem, len(order)), -path.stat().st_mtime_ns),
-        )
-
-    def _lock(self, name: str) -> FileLock:
+    def lock(self, name: str) -> FileLock:
         try:
             (self.runs / "locks").mkdir(parents=True, exist_ok=True)
         except OSError as error:

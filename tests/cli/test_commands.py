@@ -1,13 +1,11 @@
 import json
 import os
 import subprocess
-import tarfile
 
 import pytest
 from PIL import Image
-from support import COMMAND, ROOT, STUDIES, cli, free_port, plain_data, write_study
+from support import COMMAND, STUDIES, cli, free_port, plain_data, write_study
 
-import eln_study
 from eln_study.cli.terminal import Terminal
 from eln_study.report.tables.table import Table
 from eln_study.workspace.workspace import Workspace
@@ -51,26 +49,9 @@ def test_a_study_cannot_run_twice_at_once(tmp_path):
 
 def test_a_newer_workspace_is_refused(tmp_path):
     (tmp_path / "runs").mkdir()
-    (tmp_path / "runs/workspace.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "runs/workspace.json").write_text(json.dumps({"format": 3}))
     for words in (("run", STUDIES / "tau.yaml"), ("status",)):
         assert "Upgrade eln-study" in cli(*words, cwd=tmp_path, expect=2).stderr
-
-
-def test_a_stored_workspace_of_format_1_opens_whole(tmp_path):
-    from data_support import read_image
-
-    from eln_study.export.model import Predictor
-
-    with tarfile.open(ROOT / "tests/fixtures/workspace_format_1.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    expected = json.loads((tmp_path / "expected.json").read_text())
-    assert list(eln_study.load_results("kept", workspace=tmp_path)["miou"]) == expected["miou"]
-    cli("report", "kept", cwd=tmp_path)
-    assert (tmp_path / "runs/studies/kept/figures/predictions.pdf").is_file()
-    cli("export", "kept", "--arm", "eln", "--out", "again", cwd=tmp_path)
-    image = read_image(str(tmp_path / "image.png"))
-    for model in ("exported", "again"):
-        assert (Predictor(tmp_path / model)(image) == expected["mask"]).mean() > 0.99
 
 
 def test_init_leaves_edited_files_alone(tmp_path):

@@ -6,13 +6,14 @@ import json
 import numpy as np
 import pytest
 import tifffile
+import typer
 from data_support import NAMES, SMALL, lay, picture, truth
 from make_cases import put
 from PIL import Image
 from support import plan_of, settings_of
 
 from eln_study.cli import check_data as data_check
-from eln_study.cli import models
+from eln_study.cli.export import predict
 from eln_study.cli.terminal import Terminal
 from eln_study.config.overrides import layer, parse_assignments
 from eln_study.export.flavor import _load_pyfunc
@@ -47,12 +48,13 @@ def test_predict_passes_over_nothing_in_silence(tmp_path, capsys):
         put(folder / name, picture(0))
     put(folder / "notes.txt", "")
     tifffile.imwrite(folder / "e.tif", np.stack([picture(1), picture(2)]), photometric="rgb")
-    assert models.predict(model, [str(folder)], tmp_path / "out", False, Terminal()) == 0
+    predict(model, [str(folder)], tmp_path / "out", False)
     written = sorted(path.stem for path in (tmp_path / "out/masks").iterdir())
     assert written == ["a", "b", "c", "d", "e_slice_1", "e_slice_2"]
     assert "notes.txt" in capsys.readouterr().err
     put(folder / "f.heic", b"")
-    assert models.predict(model, [str(folder)], tmp_path / "out", True, Terminal()) == 1
+    with pytest.raises(typer.Exit):
+        predict(model, [str(folder)], tmp_path / "out", True)
     assert "f.heic: a HEIC photo" in capsys.readouterr().err
 
 
@@ -65,7 +67,7 @@ def test_a_model_scales_deep_images_as_its_training_did(tmp_path, monkeypatch, c
     older = {key: value for key, value in flat.items() if key != "data.intensity"}
     plan = plan_of(tmp_path, "replicates: 1", f"data.root={tmp_path / 'set'}").record()
     for settings in (plan.settings_of("default"), older):
-        models.predict(exported(tmp_path, settings), [image], tmp_path / "out", True, Terminal())
+        predict(exported(tmp_path, settings), [image], tmp_path / "out", True)
         _load_pyfunc(str(tmp_path)).predict(image)
     grey = picture(6)[..., 0]
     assert np.array_equal(np.stack(given)[..., 0], [grey, grey, grey // 16, grey // 16])

@@ -19,9 +19,9 @@ from eln_study.api import make_plan
 from eln_study.cli.main import app
 from eln_study.errors import InputError
 from eln_study.report import Comparison, Results
-from eln_study.report.results import TrialResult
 from eln_study.report.results_csv import results_csv
 from eln_study.report.text.formatting import interval_text
+from eln_study.workspace.records import TrialResult
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md", "analysis/tuning/README.md"])
@@ -76,7 +76,8 @@ def made_up(name, gaps):
         score = 60 + 3 * t.replicate + gaps.get(t.arm, 0) + 0.002 * len(t.arm) * t.replicate
         scores = dict.fromkeys(("filter/precision", "filter/recall", "filter/f1"), score / 100)
         trials.append(TrialResult(t.arm, t.replicate, "finished", scores | {"miou": score}))
-    return Results(plan, trials)
+    plan.trials = trials
+    return Results(plan)
 
 
 def write(out, study):

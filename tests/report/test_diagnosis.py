@@ -8,9 +8,8 @@ from eln_study.report import draw_figure
 from eln_study.report.figures.draw import report_figures
 from eln_study.report.tables.details import class_table, cost_table, error_table
 from eln_study.report.text.warnings import warnings
-from eln_study.study.running.stored import stored_result
 from eln_study.workspace.storage import Folder
-from eln_study.workspace.store import Key, PhaseStore, PhaseWriter, Result, curves_for
+from eln_study.workspace.store import Key, PhaseResult, PhaseStore, PhaseWriter, curves_for
 
 STUDY = "replicates: 2\narms: {threshold: {filter: threshold}, eln: {}, oracle: {filter: oracle}}"
 
@@ -61,15 +60,20 @@ def test_a_shared_phase_counts_for_every_trial_that_uses_it(tmp_path):
 
     def phase(name, steps, **measured):
         (lock := store.lock(key := Key(name, steps))).try_acquire()
-        PhaseWriter(store, key, lock).finish(Result([], cost=measured))
+        PhaseWriter(store, key, lock).finish(PhaseResult([], {"miou": 1}, cost=measured))
         return key
 
     shared = phase("a", 10, seconds=1, step_flops=2, memory=5)
     first = phase("b", 3, seconds=2, step_flops=100, memory=4)
     second = phase("c", 1, seconds=4, step_flops=7, memory=9)
-    assert stored_result(store, [shared, first]).cost == {"seconds": 3, "flops": 320, "memory": 5}
-    assert stored_result(store, [shared, second]).cost == {"seconds": 5, "flops": 27, "memory": 9}
-    assert not stored_result(store, [phase("unmeasured", 5), first]).cost
+    names = ("miou", "cost/seconds", "cost/flops", "cost/memory")
+    assert store.trial_result([shared, first]).scores == dict(
+        zip(names, (1, 3, 320, 5), strict=True)
+    )
+    assert store.trial_result([shared, second]).scores == dict(
+        zip(names, (1, 5, 27, 9), strict=True)
+    )
+    assert store.trial_result([phase("unmeasured", 5), first]).scores == {"miou": 1}
 
 
 def test_curves_from_other_hidden_masks_are_dropped():

@@ -7,29 +7,26 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tarfile
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from driving import Lab
+from eln_study.cli.reporting import report
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, plain_data
 from tracked import TrackedLab
 
 from eln_study import InputError, load_results, load_study
-from eln_study.api import make_plans
-from eln_study.cli.reporting import report
 from eln_study.config.yaml_file import parse, to_yaml
 from eln_study.report.portable import portable
-from eln_study.report.tables.verdicts import answer_tables, main_table
+from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.warnings import warnings
-from eln_study.study.rerun_files import sources_of
-from eln_study.study.running.logs import Logs
+from eln_study.study.options import RunOptions
+from eln_study.study.plan import make_plans
+from eln_study.study.rerun_files import rerun_files
 from eln_study.workspace.masking import Mask
-from eln_study.workspace.sources import save_sources
-from eln_study.workspace.workspace import Workspace
 
 ABSOLUTE = re.compile(r"""(?:^|[\s"'=(\[,>])/(?:[\w.-]+/)+""")
 MODULE = """
@@ -96,16 +93,12 @@ def author(tmp_path_factory):
     (home / "names.txt").write_text("soil\nleaf\nstem\nbud\nstone\n")
     given = f"data.root={root}", f"data.class_names={home / 'names.txt'}", "tau=1/4"
     lab.run(STUDY.replace("replicates: 2", "replicates: 3"), *given)
-    plan, failed = lab.last_plan, lab.states[-1]
+    plan, failed = lab.last_plan, lab.results[-1]
     plan.notices.append(f"{root}/images/train/train0.png is dark; see sqlite:///{home}/a.db.")
     failed.status, failed.scores = "failed", {}
     failed.error = f"{home}/mine.py:9: no /opt/models/w.pt at https://me:s3cret@example.org/w"
-    logs = Logs(lab.where.workspace, "study", print)
-    logs.keep(failed)
     failed.log = failed.error
-    logs.keep(failed)
     lab.log()
-    save_sources(lab.where.workspace, "study", plan.record().revision, sources_of(plan))
     report("study", home)
     return lab
 
@@ -155,7 +148,7 @@ def test_the_readme_s_command_plans_the_same_phases(author, copy, monkeypatch):
     words = readme_command(author, copy)
     monkeypatch.chdir(copy)
     given = [value for option, value in pairwise(words) if option == "--set"]
-    (plan,) = make_plans([words[1]], None, given, None)
+    (plan,) = make_plans([words[1]], RunOptions(set=given))
     assert keys(plan) == keys(author.last_plan)
     assert plan.trials[0].catalog.class_names[0] == "soil"
     assert plan.trials[-1].plugins.modules["parts.cut"].path == str(copy / "parts/cut.py")
@@ -177,11 +170,11 @@ def test_the_readme_s_command_trains_the_same_phases(author, copy, tmp_path):
 
 def test_without_the_data_a_rerun_does_not_fall_back_on_generated_images(copy):
     with pytest.raises(InputError, match=r"study.yaml:\d+: data.root is not a folder"):
-        make_plans([copy / "study.yaml"], None, None, None)
+        make_plans([copy / "study.yaml"], RunOptions())
 
 
 def unpacked(plan, folder):
-    sources = sources_of(plan)
+    sources = rerun_files(plan)
     for name, content in sources.files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
@@ -192,10 +185,10 @@ def unpacked(plan, folder):
 @pytest.mark.parametrize("name", ["methods", "label_ratios", "released_code", "joint", "losses"])
 def test_a_shipped_study_comes_back_with_its_command_line(name, tmp_path):
     (plan,) = make_plans(
-        [name], "smoke", {"optim.lr": 1e-5, "data.size": None}, 1, None, None, "dice", 2
+        [name], RunOptions("smoke", {"optim.lr": 1e-5, "data.size": None}, 1, "dice", 2)
     )
     unpacked(plan, tmp_path)
-    (again,) = make_plans([tmp_path / "study.yaml"], None, None, None)
+    (again,) = make_plans([tmp_path / "study.yaml"], RunOptions())
     assert again.record() == plan.record()
 
 
@@ -207,7 +200,7 @@ def test_a_search_with_arms_comes_back(tmp_path):
         "arms: {a: {space: {beta: [0.9, 1/2]}}, '007': {filter: none}}"
     )
     unpacked(plan, tmp_path)
-    (again,) = make_plans([tmp_path / "study.yaml"], None, None, None)
+    (again,) = make_plans([tmp_path / "study.yaml"], RunOptions())
     assert again.record() == plan.record() and again.study.time_limit == 7200
     assert [s.first for s in again.spaces.values()] == [s.first for s in plan.spaces.values()]
 
@@ -227,7 +220,7 @@ def test_arms_that_differ_in_their_paths_stay_apart(tmp_path, monkeypatch):
     (folder / "inputs").mkdir()
     for name, root in (("a-set", one), ("b-set", two)):
         (folder / "inputs" / name).symlink_to(root)
-    (again,) = make_plans([folder / "study.yaml"], None, None, None)
+    (again,) = make_plans([folder / "study.yaml"], RunOptions())
     assert keys(again) == keys(lab.last_plan) and again.arms[0].versus == again.arms[1].name
 
 
@@ -235,7 +228,7 @@ def test_secrets_and_private_files_of_a_class_stay_behind(tmp_path):
     lab = Lab(with_module(tmp_path / "own"))
     (lab.folder / "table.txt").write_text("password: hunter2hunter2")
     plan = lab.plan(STUDY.replace("table.txt", "table.txt, api_key: opensesame"))
-    sources = sources_of(plan)
+    sources = rerun_files(plan)
     assert not re.search("opensesame|hunter2", repr(sources))
     assert [note.split()[0] for note in sources.rerun.notes] == ["The", "filter_options.api_key"]
 
@@ -349,18 +342,3 @@ def test_the_pictures_may_be_removed_and_a_csv_opens_too(copy):
     results = load_study(copy)
     assert not results.pictures("mine")
     assert load_study(copy / "results.csv").scores("mine") == results.scores("mine")
-
-
-@pytest.mark.parametrize("release", ["first", "second"])
-def test_an_earlier_release_s_study_gets_a_folder_and_keeps_its_plans(release, tmp_path, capsys):
-    with tarfile.open(ROOT / f"tests/fixtures/workspace_{release}_release.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    workspace = Workspace(tmp_path)
-    plans = workspace.plans()
-    name = plans[0].study
-    report(name, tmp_path)
-    assert "lacks the study file" in capsys.readouterr().err
-    assert workspace.plans() == plans
-    assert_no_paths(folder := workspace.study_folder(name))
-    tables = answer_tables(load_study(name, workspace=tmp_path))
-    assert tables and answer_tables(load_study(folder)) == tables

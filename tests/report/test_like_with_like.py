@@ -8,14 +8,14 @@ from driving import Lab
 from support import plain_data, plan_of
 
 from analysis import claims, table1
-from eln_study.cli.running import as_object
-from eln_study.cli.terminal import Terminal
 from eln_study.report import Results, data_note, draw_figure, read_results_csv
-from eln_study.report.results import TrialResult
+from eln_study.report.json_output import study_as_json
 from eln_study.report.results_csv import results_csv
 from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.answer import answer
 from eln_study.report.text.warnings import verdicts, warnings
+from eln_study.workspace.records import TrialResult
+from eln_study.workspace.upgrade import upgrade_plan
 
 OWN = "set: {data.root: a, data.generated.train: 0, data.labeled: 1/2}\nmargin: 1\n"
 TRUTHS = OWN + "arms: {five: {}, tau: {tau: 0.1}, two: {data.binary: true}}\n"
@@ -35,7 +35,8 @@ def scored(plan, score):
         scores = {} if value is None else dict.fromkeys(("miou", "iou/0", "iou/1"), value)
         status, error = ("finished", "") if scores else ("failed", "diverged")
         trials.append(TrialResult(trial.arm, trial.replicate, status, scores, error))
-    return Results(record, trials)
+    record.trials = trials
+    return Results(record)
 
 
 def far_apart(arm, replicate):
@@ -59,7 +60,7 @@ def test_arms_with_other_masks_get_no_verdict(folder):
     assert verdict_cells(results) == ["baseline", "worse", "not compared"]
     assert main_table(results).csv_only["Holm p"][2] is None
     assert any("'two' against 'five'" in text for text in warnings(results))
-    (left_out,) = as_object(results, Terminal())["not_compared"]
+    (left_out,) = study_as_json(results)["not_compared"]
     assert left_out["arm"] == "two" and "ground truth" in left_out["reason"]
     (path := folder / "results.csv").write_text(results_csv(results))
     assert judged(read_results_csv(path)) == [("tau", "five")]
@@ -72,7 +73,7 @@ def test_what_earlier_releases_stored_gets_no_such_verdict_either(folder):
     stored = json.loads(
         results.plan.model_dump_json(exclude={"arms": {"__all__": {"truth", "data"}}})
     )
-    for earlier in (Results(type(results.plan)(**stored), results.trials), read_results_csv(path)):
+    for earlier in (Results(upgrade_plan(stored)), read_results_csv(path)):
         assert judged(earlier) == [("tau", "five")]
 
 
@@ -88,7 +89,7 @@ def test_only_the_masks_decide_whether_arms_are_compared(folder, change, compare
 def test_no_replicates_are_added_for_a_comparison_that_cannot_be_made(folder):
     lab = Lab(folder, lambda trial: 50 + len(trial.arm.name) * (-9) ** trial.replicate)
     lab.run(OWN + "replicates: {min: 2, max: 4}\narms: {five: {}, two: {data.binary: true}}")
-    assert len(lab.states) == 4
+    assert len(lab.results) == 4
 
 
 def test_each_arm_keeps_its_own_class_names_and_pictures(folder, monkeypatch):
@@ -143,7 +144,7 @@ def test_identical_scores_are_said_to_be_no_effect_at_all(tmp_path):
     results = scored(plan_of(tmp_path, "margin: 1\narms: {a: {}, b: {tau: 1}}"), far_apart)
     said = [answer(results), *verdicts(results), verdict_cells(results)[1]]
     assert all("no effect at all" in text for text in said)
-    (one,) = as_object(results, Terminal())["comparisons"]
+    (one,) = study_as_json(results)["comparisons"]
     assert (one["verdict"], one["identical"]) == ("same", True)
 
 
@@ -157,7 +158,7 @@ def test_identical_scores_are_said_to_be_no_effect_at_all(tmp_path):
 def test_a_comparison_without_a_finished_pair_is_not_unresolved(tmp_path, lost, reason):
     plan = plan_of(tmp_path, "replicates: 2\narms: {a: {}, b: {tau: 1}}")
     results = scored(plan, lambda *trial: None if trial in lost else 50)
-    output = as_object(results, Terminal())
+    output = study_as_json(results)
     assert not output["comparisons"] and output["not_compared"][0]["reason"] == reason
     assert reason in output["answer"] and reason in " ".join(warnings(results))
     assert not verdicts(results)

@@ -26,7 +26,8 @@ NAMES = [
 
 def results_of(tmp_path, text, outcome):
     record = plan_of(tmp_path, text).record()
-    return Results(record, [TrialResult(t.arm, t.replicate, *outcome(t)) for t in record.trials])
+    record.trials = [TrialResult(t.arm, t.replicate, *outcome(t)) for t in record.trials]
+    return Results(record)
 
 
 @pytest.fixture(scope="module")

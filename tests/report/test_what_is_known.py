@@ -104,12 +104,14 @@ def test_a_tie_of_filters_without_an_oracle_says_so(tmp_path):
 def test_a_verdict_that_depends_on_the_images_is_named(tmp_path):
     def counts(overlaps):
         rows = np.array([[image, 0, one, 100 + one] for image, one in enumerate(overlaps)])
-        return lambda: {"counts": rows, "groups": np.arange(len(rows))}
+        return lambda _: {"counts": rows, "groups": np.arange(len(rows))}
 
     results = study(tmp_path, "margin: 1\narms: {a: {}, b: {tau: 1}}", {"a": [0] * 4, "b": WOBBLE})
-    assert "--rescore" in main_table(results).markdown()
+    assert "no stored counts" in main_table(results).markdown()
     by_arm = {"a": counts([50] * 6), "b": counts([40, 60] * 3)}
-    results = replace(results, trials=[replace(t, counts=by_arm[t.arm]) for t in results.trials])
+    for trial in results.trials:
+        trial.read = by_arm[trial.arm]
+    results = replace(results)  # without the comparisons that it has made
     found = as_json(results)[0]
     assert (found["verdict"], found["verdict_with_images"]) == ("same", "unresolved")
     assert found["interval_with_images"] == pytest.approx([-11.5, 11.5], abs=0.01)

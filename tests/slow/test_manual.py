@@ -28,6 +28,8 @@ from eln_study.config.overrides import layer, parse_assignments
 from eln_study.config.recipe import find_study, load_recipe
 from eln_study.config.study_file import KEYS, read_study
 from eln_study.config.yaml_file import from_python, parse
+from eln_study.study.options import RunOptions
+from eln_study.study.plan import make_plans
 
 pytestmark = pytest.mark.slow
 
@@ -129,8 +131,8 @@ class Reader:
             assert all(find_study(study).is_file() for study in missing)
             return
         if name == "run" and not options["dry_run"]:
-            if not self.trains(options["studies"]):
-                api.make_plans(options["studies"], options["recipe"], options["assignments"], None)
+            if not self.trains(options["files"]):
+                make_plans(options["files"], RunOptions(options["recipe"], options["assignments"]))
                 return
             words = [*words, "--parallel", "1"]
         words = [*words, "--yes"] if "yes" in options else words

@@ -34,12 +34,12 @@ def test_scores_follow_it_and_only_the_scoring_is_done_again(tmp_path):
     study = f"replicates: 1\nmetric: dice\nset: {{filter: supervised, data.root: {root}}}"
     (root / "class_names.txt").write_text("leaf\nstem\nroot\nbud\nsoil\n")
     assert lab.run(study) == 8 and "leaves out class 0, 'leaf'" in " ".join(lab.plan(study).notices)
-    assert "dice/0" not in lab.states[0].scores
+    assert "dice/0" not in lab.results[0].scores
     (root / "class_names.txt").write_text("leaf\nstem\nroot\nbud\nbackground\n")
     assert lab.run(study, "data.volume=val|train.") == 0 and "scored again" in lab.said
-    assert lab.run(study) == 0 and "dice/0" in lab.states[0].scores
+    assert lab.run(study) == 0 and "dice/0" in lab.results[0].scores
     lab.run(study, "data.volume=val|train.")  # one volume, so the mean is that of the classes
-    scores = lab.states[0].scores
+    scores = lab.results[0].scores
     by_class = [value for name, value in scores.items() if name.startswith("dice/")]
     assert "dice/4" not in scores and np.isclose(scores["dice"], statistics.fmean(by_class))
     with pytest.raises(InputError, match="Did you mean 'stem'"):

@@ -5,9 +5,7 @@ import torch
 from driving import Lab
 
 from eln_study.errors import InputError
-from eln_study.study.running.job import Update
-from eln_study.study.running.logs import Logs
-from eln_study.study.tune.worker_output import bounded, describe, drain
+from eln_study.study.tune.worker_output import Update, bounded, describe, drain
 
 
 @pytest.mark.parametrize(
@@ -50,16 +48,14 @@ def test_long_output_keeps_its_start_and_its_end(tmp_path):
 
 def attempts(lab, text, error):
     """Run a study whose trials raise `error(trial)`, or else are scored. Lists those that ran."""
-    plan, lab.notices, ran = lab.plan(text), [], []
-    dispatcher = lab.dispatcher(plan, lab.notices.append)
-    dispatcher.listeners.append(Logs(lab.where.workspace, "study", dispatcher.notify).keep)
-    while taken := dispatcher.take():
-        ran.append((state := taken[0]).trial.name)
-        message = error(state.trial)
+    scheduler, ran = lab.scheduler(lab.plan(text)), []
+    while trial := scheduler.next_trial():
+        ran.append(trial.name)
+        message = error(trial)
         for update in (
-            [Update("failed", "semi", 0, error=message)] if message else lab._updates(*taken)
+            [Update("failed", "semi", 0, error=message)] if message else lab.updates(trial)
         ):
-            dispatcher.update(state, update)
+            scheduler.update(trial, update)
     return ran
 
 

@@ -68,7 +68,7 @@ def test_each_view_is_encoded_once_for_all_arms_replicates_and_studies(tmp_path,
     encodings.clear()
     assert lab.run(study, parallel=3, turns=1) == 0  # it is cut short while it encodes
     lab.run(study, parallel=3)
-    assert {state.status for state in lab.states} == {"finished"}
+    assert {state.status for state in lab.results} == {"finished"}
     assert len(set(encodings)) == 10 + 8 and len(encodings) <= 10 + 8 + 2
     encodings.clear()
     assert lab.run(f"replicates: 1\nset: {cached}", "seed=5", "model.head=linear") and not encodings
@@ -93,10 +93,10 @@ def test_each_view_is_encoded_once_for_all_arms_replicates_and_studies(tmp_path,
 def test_cached_training_is_live_training_on_the_same_views(tmp_path, cached, changes):
     lab = Lab(tmp_path)
     lab.run(f"replicates: 1\nset: {cached}\narms: {{a: {changes}}}")
-    (state,) = lab.states
-    live = Trainer(state.trial.pinned_settings, state.trial.catalog, state.trial.subset)
-    assert live.fit().items() <= state.scores.items()
-    stored = lab.store.load(state.trial.keys[-1], "student")[0]
+    (trial,) = lab.trials
+    live = Trainer(trial.pinned_settings, trial.catalog, trial.subset)
+    assert live.fit().items() <= trial.result.scores.items()
+    stored = lab.store.load(trial.keys[-1], "student")[0]
     assert all(np.array_equal(v, stored[k]) for k, v in live.networks.student.state_dict().items())
 
 
@@ -154,17 +154,17 @@ def test_the_exported_model_holds_the_encoder_and_has_the_reported_score(tmp_pat
         f"model.head={head}",
         "log.evaluate_every=99",
     )
-    (state,) = lab.states
-    weights, _ = load_student(lab.store, state.trial.keys[-1])
-    settings = state.trial.arm.settings.flat() | {"model.weights": "/gone"}
+    (trial,) = lab.trials
+    weights, _ = load_student(lab.store, trial.keys[-1])
+    settings = trial.arm.settings.flat() | {"model.weights": "/gone"}
     (tmp_path / "student.safetensors").write_bytes(model_bytes(weights, settings, list("abcde")))
     predictor, source = Predictor(tmp_path), trainer_of({"data.size": None}).source
-    items = map(source.load, state.trial.catalog.val)
+    items = map(source.load, trial.catalog.val)
     matrix = sum(
         confusion(torch.tensor(predictor(i.image)).long(), torch.tensor(i.mask).long(), 5)
         for i in items
     )
-    assert mean_iou(matrix) == pytest.approx(state.scores["miou"], abs=0.5)
+    assert mean_iou(matrix) == pytest.approx(trial.result.scores["miou"], abs=0.5)
 
 
 @pytest.mark.parametrize(
@@ -265,7 +265,7 @@ def test_a_cache_on_s3_serves_a_second_machine(tmp_path, cached, encodings, monk
             lab.store = PhaseStore(open_storage("s3://maps/store"))
             lab.run(study, f"seed={seed}")
             assert len(encodings) == count
-    assert lab.states[0].scores["miou"] == plain.states[0].scores["miou"]
+    assert lab.results[0].scores["miou"] == plain.results[0].scores["miou"]
 
 
 def test_training_images_and_their_maps_are_not_kept_in_memory(cached):

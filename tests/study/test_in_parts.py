@@ -9,8 +9,6 @@ from support import plain_data
 from tracked import TrackedLab
 
 from eln_study import InputError, load_study
-from eln_study.api import make_plans
-from eln_study.outcome import in_memory
 from eln_study.report.json_output import as_json
 from eln_study.report.tables.verdicts import answer_tables
 from eln_study.report.text.warnings import warnings
@@ -22,19 +20,13 @@ def score(trial):
     return 50 + trial.arm.settings.tau * (1 + trial.replicate)
 
 
-def replanned(lab, **options):
-    """The study that the lab planned last, with options of the command line."""
-    files = [lab.folder / "study.yaml"], lab.folder / "tiny.yaml"
-    return make_plans(*files, None, None, where=lab.where, **options)[0]
-
-
 def test_one_arm_runs_with_its_baseline_as_in_the_whole_study(tmp_path):
-    whole = (lab := Lab(tmp_path)).plan(STUDY + "also_compare: [[c, b]]")
-    part = replanned(lab, arms=["c"])
+    lab, text = Lab(tmp_path), STUDY + "also_compare: [[c, b]]"
+    whole, part = lab.plan(text), lab.plan(text, arms=["c"])
     assert part.record().pairs == [("c", "a")] and "Only 2 of 3 arms" in " ".join(part.notices)
     assert [t.id for t in part.trials] == [t.id for t in whole.trials if t.arm.name != "b"]
     with pytest.raises(InputError, match="--arm: 'd' is not an arm"):
-        replanned(lab, arms=["d"])
+        lab.plan(text, arms=["d"])
 
 
 def test_a_time_limit_stops_a_grid_and_the_same_command_continues_it(tmp_path, monkeypatch):
@@ -43,7 +35,7 @@ def test_a_time_limit_stops_a_grid_and_the_same_command_continues_it(tmp_path, m
     lab, text = Lab(tmp_path, score), STUDY + "time_limit: 0.5"
     for _ in range(3):
         assert lab.run(text) == 1 and "time limit" in lab.said
-    assert [state.status for state in lab.states] == ["finished", "planned"] * 3
+    assert [state.status for state in lab.results] == ["finished", "planned"] * 3
     assert lab.plan(text).record().revision == lab.plan(STUDY).record().revision
     assert lab.run(STUDY) == 3
 
@@ -64,8 +56,7 @@ def test_a_rule_that_changed_after_scores_existed_is_reported(tmp_path, text, sa
     (lab := Lab(tmp_path, score)).run(STUDY)
     for _ in range(2):
         lab.run(text)
-        plan = lab.plan(text)
-        assert said in " ".join(warnings(in_memory(plan, lab.dispatcher(plan))))
+        assert said in " ".join(warnings(lab.study.results))
 
 
 @pytest.mark.parametrize(("given", "turns"), [((), 1), (("steps.semi=5",), None)])
@@ -73,7 +64,7 @@ def test_a_change_before_any_score_on_these_settings_is_not(tmp_path, given, tur
     (lab := Lab(tmp_path, score)).run(STUDY, *given, turns=turns)
     for _ in range(2):
         lab.run(STUDY.replace("margin: 1", "margin: 3"))
-        assert lab.where.workspace.plans("study")[0].rule_changes == []
+        assert lab.records.plans("study")[0].rule_changes == []
 
 
 def test_the_test_split_is_judged_on_request_and_the_first_request_is_kept(tmp_path):
@@ -95,14 +86,6 @@ def test_the_test_split_is_judged_on_request_and_the_first_request_is_kept(tmp_p
         assert wide[0] <= low <= high <= wide[1]
     (table,) = answer_tables(load_study("study", workspace=tmp_path))
     assert f"The test split was first asked for on {asked.test_asked}." in table.notes
-
-
-def test_a_trial_that_cannot_be_scored_again_keeps_its_scores(tmp_path):
-    (lab := Lab(tmp_path, score)).run(STUDY)  # it stores no models
-    before, plan = [state.scores for state in lab.states], replanned(lab, rescore=True)
-    lab.score, lab.plan = None, lambda *_: plan
-    assert lab.run(STUDY) == 0 and lab.said.count("cannot be scored again") == 6
-    assert [(s.status, s.scores) for s in lab.states] == [("finished", one) for one in before]
 
 
 def test_without_a_test_split_the_request_is_refused_and_not_recorded(tmp_path):

@@ -83,11 +83,11 @@ def test_it_is_swept_keyed_by_its_source_resumed_and_scored_again(tmp_path, kind
     given = "filter: none, " if kind == "method" else ""  # a young ELN may keep nothing
     study = f"replicates: 1\nset: {{{given}{setting}: 'mine:{name}'}}\nspace: {{{option}: [1, 3]}}"
     assert [lab.run(study), lab.run(study)] == [8 + steps, 0]
-    assert lab.states[0].rows != lab.states[1].rows and not lab.plan(study).notices
+    assert lab.results[0].rows != lab.results[1].rows and not lab.plan(study).notices
     assert 0 < cut.run(study, turns=4) < 8 + steps and cut.run(study)
-    assert [(s.rows, s.scores) for s in cut.states] == [(s.rows, s.scores) for s in lab.states]
+    assert [(s.rows, s.scores) for s in cut.results] == [(s.rows, s.scores) for s in lab.results]
     assert lab.run(study, "data.generated.val=3") == 0 and "scored again" in lab.said
-    assert lab.states[0].scores.keys() >= {"miou", "filter/kept"}
+    assert lab.results[0].scores.keys() >= {"miou", "filter/kept"}
     (lab.folder / "mine.py").write_text(f"{MINE}\nEDITED = 1")
     assert lab.price(study, "data.generated.val=3").most.steps == 2 * steps
     assert "Changed: mine.py" in lab.said
@@ -100,8 +100,8 @@ def test_all_kinds_work_together_and_a_search_draws_their_values(tmp_path):
     lab.run(
         f"replicates: 1\nmetric: method/twice\nsearch: {{trials: 2}}\nset: {named}\nspace: {space}"
     )
-    assert [state.status for state in lab.states] == ["finished"] * 4
-    first = lab.states[0]
+    assert [state.status for state in lab.results] == ["finished"] * 4
+    first = lab.results[0]
     assert first.scores["method/twice"] == 2 * first.scores["miou"]
     assert "loss/pull" in first.rows[-1] and sum("my/odd" in row for row in first.rows) == 1
 
@@ -195,7 +195,7 @@ def test_a_broken_class_is_refused_before_training(tmp_path, kind, old, new, mes
 def test_what_learns_nothing_is_reported_and_still_runs(tmp_path, given, old, new, notice):
     lab, study = lab_with(tmp_path, MINE.replace(old, new)), f"replicates: 1\nset: {{{given}}}"
     assert notice in " ".join(lab.plan(study).notices)
-    assert lab.run(study) == 8 and lab.states[0].status == "finished"
+    assert lab.run(study) == 8 and lab.results[0].status == "finished"
 
 
 @pytest.mark.parametrize(
@@ -250,7 +250,7 @@ def test_a_filter_may_label_the_pixels_that_it_drops_as_void(tmp_path):
     for name, answer in (("plain", ""), ("void", "labels=torch.where(keep, p.labels, 255)")):
         lab = lab_with(tmp_path / name, FILTER.format(answer))
         lab.run("replicates: 1\nset: {filter: 'mine:Mine', loss.dice: 1}")
-        found.append(lab.states[0].scores)
+        found.append(lab.results[0].scores)
     assert found[0] and found[0] == found[1]
     with pytest.raises(InputError, match="not integers from 0 to 4"):
         lab_with(tmp_path, FILTER.format("labels=p.labels + 5")).plan("set: {filter: 'mine:Mine'}")
@@ -262,7 +262,7 @@ def test_a_filter_whose_scores_are_nan_gets_no_auroc(tmp_path):
         "replicates: 1\nset: {filter: 'mine:Mine'}",
     )
     lab.run(study)
-    scores = lab.states[0].scores
+    scores = lab.results[0].scores
     assert (
         "filter/auroc" not in scores and scores["filter/skipped/auroc"] == scores["filter/images"]
     )
@@ -276,8 +276,8 @@ def test_the_examples_are_short_and_run(tmp_path, name, most):
     with open(source) as file:
         assert len(file.readlines()) < most
     lab.run(f"{study}replicates: 1\n", "threshold=0.3")
-    assert {state.status for state in lab.states} == {"finished"}
-    assert len({str(state.rows) for state in lab.states}) == len(lab.states)
+    assert {state.status for state in lab.results} == {"finished"}
+    assert len({str(state.rows) for state in lab.results}) == len(lab.results)
 
 
 def own_trainer(tmp_path, monkeypatch, source, changes):

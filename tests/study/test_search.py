@@ -9,8 +9,8 @@ from driving import Lab
 from support import ROOT, connect, run_json, write_study
 
 from eln_study.errors import InputError
-from eln_study.study.running.job import Update
 from eln_study.study.search.asha import falls_behind
+from eln_study.study.tune.worker_output import Update
 from eln_study.workspace.workspace import sqlite_uri
 
 SEARCH = """
@@ -91,11 +91,11 @@ def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
     given, lab = [], Lab(tmp_path)
     for _ in range(2):
         plan = lab.plan("search: {trials: 1}\nspace: {tau: {min: 0.1, max: 1}}")
-        dispatcher = lab.dispatcher(plan)
-        state, job = dispatcher.take()
-        dispatcher.update(state, Update("starved", "pretrain", 0, error="out of memory"))
-        assert state.status == "failed" and not dispatcher.has_work()
-        given.append(job.keys)
+        scheduler = lab.scheduler(plan)
+        trial = scheduler.next_trial()
+        scheduler.update(trial, Update("blocked", "pretrain", 0, error="out of memory"))
+        assert trial.result.status == "failed" and not scheduler.next_trial()
+        given.append(trial.keys)
     assert given[0] == given[1]
 
 
@@ -122,14 +122,14 @@ def test_a_point_killed_after_its_judgement_is_still_pruned(tmp_path):
     text = "search: {sampler: random, trials: 2, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}"
     lab, taus = Lab(tmp_path), []
     for _ in range(2):  # the first time, nothing is concluded
-        search = lab.dispatcher(lab.plan(text)).proposer
+        search = lab.scheduler(lab.plan(text)).studies[0].search
         states, verdicts = search.propose() + search.propose(), []
         for state, score in zip(states, (9, 1), strict=True):
-            state.rows.append({"step": 7, "val/miou": score})
+            state.result.rows.append({"step": 7, "val/miou": score})
             search.record(state)
-            verdicts.append(search.should_prune(state, state.rows[0]))
+            verdicts.append(search.should_prune(state, state.result.rows[0]))
         assert verdicts == [False, True]
-        taus.append([state.trial.arm.params["tau"] for state in states])
+        taus.append([state.arm.params["tau"] for state in states])
     assert taus[0] == taus[1] and len(set(taus[0])) == 2
 
 
@@ -139,7 +139,7 @@ def hill(trial):
 
 
 def tried(lab):
-    return [s for s in lab.states if s.trial.role == "search"]
+    return [s for s in lab.trials if s.role == "search"]
 
 
 TAU, BETA = "  tau: {min: 0.1, max: 1}\n", "  beta: [0.5, 0.7, 0.9]\n"
@@ -160,10 +160,10 @@ HEAD = "replicates: 2\nsearch: {trials: 13}\nspace:\n"
 )
 def test_an_edited_search_keeps_the_points_that_still_fit(tmp_path, space, fits):
     (lab := Lab(tmp_path, hill)).run(HEAD + TAU + BETA)
-    known = {s.trial.id for s in tried(lab) if fits(s.trial.arm.settings)}
+    known = {s.id for s in tried(lab) if fits(s.arm.settings)}
     lab.run(HEAD + space)
-    assert known == {s.trial.id for s in tried(lab) if s.started is None} and known
-    assert len(tried(lab)) == len({s.trial.arm.name for s in tried(lab)}) == 13
+    assert known == {s.id for s in tried(lab) if s.started is None} and known
+    assert len(tried(lab)) == len({s.arm.name for s in tried(lab)}) == 13
     assert space == BETA + TAU or f"{len(known)} known point(s) still fit" in lab.said
     assert lab.run(HEAD + space) == 0 and not lab.notices
 
@@ -179,8 +179,8 @@ def test_no_budget_goes_to_points_that_train_the_same_thing(tmp_path):
         "space: {eln.aux_decoders: [0, 1, 2], eln.alpha_scale: [1, 2], threshold: {min: 0, max: 1}}"
     )
     (lab := Lab(tmp_path, hill)).run(f"search: {{trials: 12}}\n{space}")
-    assert len(tried(lab)) == len({s.trial.keys for s in tried(lab)}) == 5
-    assert "ends after 5 points" in lab.said and lab.states[-1].trial.arm.name == "best"
+    assert len(tried(lab)) == len({s.keys for s in tried(lab)}) == 5
+    assert "ends after 5 points" in lab.said and lab.trials[-1].arm.name == "best"
     assert lab.price(f"search: {{trials: 12}}\n{space}").most.steps == 0
 
 
@@ -189,15 +189,15 @@ def test_a_point_is_the_mean_of_its_replicates_and_is_confirmed_on_others(tmp_pa
     text = f"replicates: 2\nsearch: {{trials: 3, replicates: 3, pruner: {pruner}}}\nspace:\n{TAU}"
     (lab := Lab(tmp_path, hill)).run(text, parallel=2, turns=7)
     lab.run(text, parallel=2)
-    assert [s.trial.replicate for s in lab.states] == [0, 1, 2] * 3 + [3, 4] * 2
-    means = [50 - (s.trial.arm.settings.tau - 0.3) ** 2 - 0.9 + 1 for s in tried(lab)[::3]]
+    assert [s.replicate for s in lab.trials] == [0, 1, 2] * 3 + [3, 4] * 2
+    means = [50 - (s.arm.settings.tau - 0.3) ** 2 - 0.9 + 1 for s in tried(lab)[::3]]
     assert [point.value for point in lab.search.tuners[""].memory.points] == pytest.approx(means)
 
 
 def test_chosen_points_go_first_and_the_metric_picks_the_winner(tmp_path):
     search = "search: {trials: 3, first: [defaults, {tau: 1}, {tau: 0.3, beta: 0.5}]}"
     (lab := Lab(tmp_path, hill)).run(f"metric: dice\n{search}\nspace:\n{TAU}{BETA}")
-    params = [tuple(s.trial.arm.params.values()) for s in (*tried(lab), lab.states[-1])]
+    params = [tuple(s.arm.params.values()) for s in (*tried(lab), lab.trials[-1])]
     assert params == [(0.5, 0.9), (1, 0.9), (0.3, 0.5), (1, 0.9)]
 
 
@@ -205,21 +205,21 @@ def test_a_time_limit_ends_the_search_with_its_confirmation_and_the_next_run_goe
     lab, text = Lab(tmp_path, hill), f"search: {{trials: 5, time_limit: 1e-9}}\nspace:\n{TAU}"
     for count in (1, 2):
         lab.run(text)
-        assert len(tried(lab)) == count and lab.states[-1].trial.arm.name == "best"
+        assert len(tried(lab)) == count and lab.trials[-1].arm.name == "best"
         assert f"time limit ends the search after {count} of 5" in lab.said
 
 
 def test_a_sequential_confirmation(tmp_path):
     text = f"margin: 5\nreplicates: {{min: 3, max: 6}}\nsearch: {{trials: 2}}\nspace:\n{TAU}"
     (lab := Lab(tmp_path, hill)).run(text)
-    assert [s.trial.replicate for s in lab.states[2:]] == [1, 2, 3] * 2
+    assert [s.replicate for s in lab.trials[2:]] == [1, 2, 3] * 2
 
 
 def test_filter_options_take_negative_bounds(tmp_path):
     shutil.copy(ROOT / "examples/my_filters.py", tmp_path)
     text = "search: {trials: 2}\nset: {filter: 'my_filters:Margin'}\nspace: {filter_options.margin: {min: -1.0, max: -0.5}}"
     (lab := Lab(tmp_path, hill)).run(text)
-    assert all(-1 <= s.trial.arm.params["filter_options.margin"] <= -0.5 for s in tried(lab))
+    assert all(-1 <= s.arm.params["filter_options.margin"] <= -0.5 for s in tried(lab))
     assert len(tried(lab)) == 2
 
 
@@ -250,10 +250,10 @@ def test_a_chosen_point_beyond_the_budget_is_named(tmp_path):
 )
 def test_a_pruned_curve_sets_the_bar_only_for_its_own_measure(tmp_path, change, kept):
     lab, text = Lab(tmp_path), f"search: {{trials: 1, pruner: asha}}\nspace:\n{TAU}"
-    search = lab.dispatcher(plan := lab.plan(text)).proposer
+    search = lab.scheduler(lab.plan(text)).studies[0].search
     (state,) = search.propose()
-    state.rows, state.status = [{"step": 7, "val/miou": 9}], "pruned"
+    state.result.rows, state.result.status = [{"step": 7, "val/miou": 9}], "pruned"
     search.record(state)
-    lab.where.workspace.save_plan(plan.record())
-    (point,) = lab.dispatcher(lab.plan(text, change)).proposer.tuners[""].memory.points
+    lab.study.save_plan()
+    (point,) = lab.scheduler(lab.plan(text, change)).studies[0].search.tuners[""].memory.points
     assert point.state.name == "PRUNED" and point.intermediate_values == ({1: 9} if kept else {})

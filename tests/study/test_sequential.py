@@ -8,10 +8,10 @@ from driving import Lab
 from support import run_json, write_study
 
 from eln_study import run_study
-from eln_study.api import make_plans
 from eln_study.errors import InputError
-from eln_study.outcome import in_memory
 from eln_study.scores import describe
+from eln_study.study.options import RunOptions
+from eln_study.study.plan import make_plans
 
 STUDY = """
 margin: 1
@@ -32,11 +32,11 @@ def score(trial):
 
 
 def counts(lab):
-    return Counter(state.trial.arm.name for state in lab.states)
+    return Counter(state.arm.name for state in lab.trials)
 
 
 def outcome(lab):
-    return [(state.trial.name, state.status, state.scores) for state in lab.states]
+    return [(one.arm, one.replicate, one.status, one.scores) for one in lab.results]
 
 
 def test_arms_stop_at_their_verdicts_and_the_rest_at_the_budget(tmp_path):
@@ -66,11 +66,9 @@ def test_fdr_stops_sooner_and_runs_just_what_its_report_rests_on(tmp_path):
     text = STUDY.replace("later:", "broken: {tau: 5}, later:")
     (lab := Lab(tmp_path, failing)).run(text)
     before, plan = counts(lab), lab.plan(text + "correction: fdr")
-    dispatcher = lab.dispatcher(plan)
-    assert not dispatcher.has_work()
-    lab.states = dispatcher.states
+    assert not lab.scheduler(plan).next_trial()
     assert counts(lab)["later"] < before["later"] and counts(lab)["broken"] == 3
-    found = {one.arm: one.comparison.pairs for one in in_memory(plan, dispatcher).comparisons.main}
+    found = {one.arm: one.comparison.pairs for one in lab.study.results.comparisons.main}
     assert found == {arm: counts(lab)[arm] for arm in ("twin", "ahead", "edge", "later")}
 
 
@@ -138,10 +136,10 @@ def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
     from eln_study.study.checks import scores_of
 
     (lab := Lab(tmp_path)).run("replicates: 1\nspace: {filter: [eln, threshold, supervised]}")
-    for state in lab.states:
+    for trial in lab.trials:
         # A ratio that is undefined on every image has no mean, but a count of images skipped.
-        given = {name.replace("/skipped", "") for name in state.scores}
-        assert {name for name in scores_of(state.trial) if "iou/" not in name} <= given
+        given = {name.replace("/skipped", "") for name in trial.result.scores}
+        assert {name for name in scores_of(trial) if "iou/" not in name} <= given
 
 
 @pytest.fixture(scope="module")
@@ -198,7 +196,7 @@ def test_a_metric_or_margin_that_does_not_fit_is_refused(tmp_path, text, options
 
 def test_a_score_in_another_unit_is_judged_at_the_margin_given_with_it(tmp_path):
     study = write_study(tmp_path, "margin: 1\nspace: {tau: [1, 2]}")
-    (plan,) = make_plans([study], "smoke", None, 2, metric="filter/auroc", margin="2%")
+    (plan,) = make_plans([study], RunOptions("smoke", None, 2, "filter/auroc", "2%"))
     assert (plan.metric, plan.study.margin) == ("filter/auroc", 0.02)
 
 
@@ -206,6 +204,6 @@ def test_a_study_can_judge_the_dice_of_one_class(tmp_path):
     (lab := Lab(tmp_path)).run(
         "metric: dice/1\nreplicates: 1\nset: {filter: supervised}\narms: {a: {}}"
     )
-    assert 0 <= lab.states[0].scores["dice/1"] <= 100
+    assert 0 <= lab.results[0].scores["dice/1"] <= 100
     shown = describe("dice/1", ["background", "horse"])
     assert (shown.title, shown.spec) == ("Dice of horse", ".2f")

@@ -38,9 +38,9 @@ def files(tmp_path):
 def test_what_changes_no_weight_trains_nothing(tmp_path, change):
     lab = Lab(tmp_path)
     assert lab.run(ONE) == 8
-    before = lab.states[0].scores
-    assert lab.run(ONE, change) == 0 and lab.states[0].scores == before
-    assert lab.states[0].started is None and not lab.notices
+    before = lab.results[0].scores
+    assert lab.run(ONE, change) == 0 and lab.results[0].scores == before
+    assert lab.results[0].started is None and not lab.notices
 
 
 @pytest.mark.parametrize("cleaned", [False, True])
@@ -48,26 +48,26 @@ def test_what_changes_no_weight_trains_nothing(tmp_path, change):
 def test_another_scored_image_is_scored_and_nothing_trained(tmp_path, files, split, cleaned):
     (root, words), lab, fresh = files, Lab(tmp_path / "a"), Lab(tmp_path / "b")
     lab.run(ONE, *words)
-    before = lab.states[0]
+    before = lab.results[0]
     for path in lab.folder.rglob("state.safetensors") if cleaned else ():
         path.unlink()
     add_image(root, split, "another")
     assert lab.price(ONE, *words).most.steps == 0
     assert lab.run(ONE, *words) == 0 and "scored again, not trained again" in lab.said
     fresh.run(ONE, *words)
-    assert lab.states[0].scores == fresh.states[0].scores != before.scores
-    assert lab.states[0].trial.id != before.trial.id
-    assert any("val/miou" in row for row in lab.states[0].rows) == (split == "test")
+    assert lab.results[0].scores == fresh.results[0].scores != before.scores
+    assert lab.trials[0].id != before.id
+    assert any("val/miou" in row for row in lab.results[0].rows) == (split == "test")
     for folder in ("images", "masks"):
         (root / folder / split / "another.png").unlink()
-    assert lab.run(ONE, *words) == 0 and lab.states[0].scores == before.scores
+    assert lab.run(ONE, *words) == 0 and lab.results[0].scores == before.scores
 
 
 def test_a_resumed_curve_holds_no_score_of_another_validation_set(tmp_path):
     lab = Lab(tmp_path)
     lab.run(ONE, "steps.pretrain=5", turns=3)
     assert lab.run(ONE, "steps.pretrain=5", "data.generated.val=3") == 7
-    assert [row["step"] for row in lab.states[0].rows if "val/miou" in row][:2] == [4, 5]
+    assert [row["step"] for row in lab.results[0].rows if "val/miou" in row][:2] == [4, 5]
 
 
 def test_another_unlabelled_image_retrains_only_what_reads_it(tmp_path, files):

@@ -13,10 +13,9 @@ from support import plain_data, save, start, write_study
 
 from eln_study.study import hardware as precision
 from eln_study.study.code_version import PACKAGE, Code
-from eln_study.study.running.job import Job
 from eln_study.study.tune import worker
 from eln_study.workspace.storage import Folder, Lease
-from eln_study.workspace.store import PhaseStore, PhaseWriter, Result
+from eln_study.workspace.store import PhaseResult, PhaseStore, PhaseWriter
 
 ONE = "replicates: 1"
 MINE = """
@@ -32,7 +31,7 @@ class Mine(Filter):
 
 
 def last_update(lab, trial, **options):
-    return list(worker.Worker(Job.of(trial), trial.catalog, lab.store, **options).run())[-1]
+    return list(worker.Worker(trial, lab.store, **options).run())[-1]
 
 
 @pytest.mark.slow
@@ -68,7 +67,7 @@ def test_each_plan_reads_the_code_afresh_and_a_worker_with_other_code_refuses(
         for a, b in zip(first.keys, lab.plan(ONE).trials[0].keys, strict=True)
     )
     update = last_update(lab, first, code=edited.version)
-    assert update.state == "starved" and "code has changed" in update.error
+    assert update.state == "blocked" and "code has changed" in update.error
     assert not lab.store.storage.sizes("phases")
 
 
@@ -111,10 +110,10 @@ def test_all_that_an_own_filter_reads_counts_wherever_it_lies(
     lab = Lab(tmp_path / "studies")
     study = f"{ONE}\nset: {{filter: 'mine:Mine', filter_options: {options}}}"
     assert [lab.run(study), lab.run(study)] == [8, 0]
-    assert lab.states[0].scores["mean/kept"] == 1
+    assert lab.results[0].scores["mean/kept"] == 1
     (tmp_path / file).write_text("CUT = 1.0")
     assert lab.run(study) == 3 and f"Changed: {file.rpartition('/')[2]}." in lab.said
-    assert cut == "1 / 10" or lab.states[0].scores["mean/kept"] == 0
+    assert cut == "1 / 10" or lab.results[0].scores["mean/kept"] == 0
 
 
 def test_what_a_library_opens_as_it_is_imported_does_not_count(tmp_path, monkeypatch):
@@ -137,7 +136,7 @@ def test_a_file_that_changes_under_a_running_trial_stores_nothing(tmp_path):
     (cut := tmp_path / "cut.txt").write_text("0.1")
     lab = Lab(tmp_path)
     trial = lab.plan(f"{ONE}\nset: {{filter: 'mine:Mine', filter_options.path: {cut}}}").trials[0]
-    updates = worker.Worker(Job.of(trial), trial.catalog, lab.store).run()
+    updates = worker.Worker(trial, lab.store).run()
     next(updates)
     cut.write_text("0.95")
     assert "cut.txt has changed" in list(updates)[-1].error and not lab.store.trained(
@@ -166,7 +165,7 @@ def test_auto_precision_is_keyed_and_trained_as_what_it_comes_to(tmp_path, monke
     monkeypatch.setattr(precision, "on_this_machine", lambda: "bfloat16")
     gpu, kept_off = (lab.plan(ONE, *given).trials[0] for given in ((), ("device=cpu",)))
     assert cpu.keys == full.keys == kept_off.keys != gpu.keys == mixed.keys and cpu.id != gpu.id
-    assert Job.of(gpu).settings.precision == "bfloat16"
+    assert gpu.pinned_settings.precision == "bfloat16"
 
 
 def test_a_trial_names_everything_that_any_of_its_steps_ran_on(tmp_path, monkeypatch):
@@ -175,7 +174,7 @@ def test_a_trial_names_everything_that_any_of_its_steps_ran_on(tmp_path, monkeyp
     lab.run(ONE, turns=1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 7)
     lab.run(ONE)
-    assert lab.states[0].made_with["threads"].endswith(" + 7")
+    assert lab.results[0].made_with["threads"].endswith(" + 7")
 
 
 class Leased(Folder):
@@ -197,7 +196,7 @@ def leased(tmp_path, monkeypatch):
 
 def test_a_stalled_owner_writes_nothing_once_its_lease_is_taken(leased):
     trial = leased.plan(ONE).trials[0]
-    stalled = worker.Worker(Job.of(trial), trial.catalog, leased.store)
+    stalled = worker.Worker(trial, leased.store)
     updates = stalled.run()
     next(updates)
     with torch.no_grad():  # as on a GPU, the two owners compute different numbers
@@ -214,7 +213,7 @@ def test_a_write_that_lands_after_the_lease_was_lost_replaces_nothing(leased):
     late, owner = (PhaseWriter(store, key, store.lock(key)) for _ in range(2))
     assert late.lock.try_acquire() and owner.lock.try_acquire()
     owner.save("state", {"x": np.array([1])})
-    owner.finish(Result([]))
+    owner.finish(PhaseResult([]))
     late.lock.release()
     owner.lock.check()
     late.lock.check = lambda: None  # it had checked just before it stalled

@@ -10,7 +10,6 @@ from driving import Lab
 from tracked import TrackedLab
 
 from eln_study import InputError, load_study
-from eln_study.cli.progress import size
 from eln_study.report.html import write_report
 from eln_study.report.tables.verdicts import main_table
 
@@ -34,14 +33,14 @@ def score(trial):
 
 
 def points(lab):
-    return Counter(s.trial.arm.group for s in lab.states if s.trial.role == "search")
+    return Counter(s.arm.group for s in lab.trials if s.role == "search")
 
 
 @pytest.mark.slow
 def test_each_arms_winner_meets_the_others_on_fresh_replicates(tmp_path):
     lab = TrackedLab(tmp_path, score)
     lab.run(STUDY, parallel=2)
-    assert points(lab) == {"threshold": 5, "eln": 5} and size(lab.last_plan) == str(len(lab.states))
+    assert points(lab) == {"threshold": 5, "eln": 5} and lab.last_plan.size == str(len(lab.results))
     assert "'plain' has no space" in " ".join(lab.last_plan.notices)
     lab.log()
     results = load_study("study", workspace=tmp_path)
@@ -63,7 +62,7 @@ def test_a_time_limit_leaves_every_arm_with_as_many_points(tmp_path, monkeypatch
     monkeypatch.setattr("eln_study.study.limits.time", clock)
     (lab := Lab(tmp_path, score)).run(STUDY + "time_limit: 0.5")
     assert points(lab) == {"threshold": 1, "eln": 1}
-    assert sum(state.trial.role == "confirmation" for state in lab.states) == 9
+    assert sum(state.role == "confirmation" for state in lab.trials) == 9
 
 
 def test_a_dry_run_prices_every_arms_points(tmp_path):
@@ -80,7 +79,7 @@ def test_a_search_ends_when_it_has_tried_every_step(tmp_path):
     (lab := Lab(tmp_path, score)).run(
         "search: {trials: 9}\nspace: {steps.semi: {min: 2, max: 8, step: 3}}"
     )
-    tried = [s.trial.arm.settings.steps.semi for s in lab.states if s.trial.role == "search"]
+    tried = [s.arm.settings.steps.semi for s in lab.trials if s.role == "search"]
     assert sorted(tried) == [2, 5, 8]
 
 

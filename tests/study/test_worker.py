@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from support import plan_of, trainer_of
 
-from eln_study.study.running.job import Job
 from eln_study.study.tune import worker
 from eln_study.workspace.storage import Folder
 from eln_study.workspace.store import PhaseStore
@@ -29,7 +28,7 @@ class Bench:
 
     def updates(self, *given):
         t = self.trial(*given)
-        return worker.Worker(Job.of(t), t.catalog, self.store).run()
+        return worker.Worker(t, self.store).run()
 
     def run(self, *given):
         updates = list(self.updates(*given))
@@ -144,7 +143,7 @@ def test_a_full_disk_loses_nothing_finished(bench, alone, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("os.fsync", full)
         last = list(bench.updates())[-1]
-    assert last.state == "starved" and "disk is full" in last.error
+    assert last.state == "blocked" and "disk is full" in last.error
     assert not list(bench.folder.rglob("*.partial"))
     assert bench.run() == 7 and bench.outcome() == alone
 
@@ -174,7 +173,7 @@ def test_scoring_reports_its_progress_and_can_be_interrupted(bench, tmp_path):
 
 def test_a_trainers_notices_are_sent_once_and_its_loaders_end(bench):
     trial = bench.trial()
-    one = worker.Worker(Job.of(trial), trial.catalog, bench.store, loader_workers=1)
+    one = worker.Worker(trial, bench.store, loader_workers=1)
     updates = one.run()
     next(updates)
     trainer = one._loop

@@ -53,5 +53,5 @@ def test_a_trial_that_falls_back_is_not_recorded_as_compiled(tmp_path, monkeypat
     monkeypatch.setattr(compiling, "this_process_cache", compiling.this_process_cache.__wrapped__)
     lab = Lab(tmp_path)
     assert lab.run("replicates: 1\nset: {runtime.compile: true}") == 8
-    assert lab.states[0].status == "finished" and "without runtime.compile" in lab.said
-    assert "compile" not in lab.states[0].made_with["hardware"]
+    assert lab.results[0].status == "finished" and "without runtime.compile" in lab.said
+    assert "compile" not in lab.results[0].made_with["hardware"]

@@ -17,7 +17,6 @@ from eln_study.methods.losses import sup_loss
 from eln_study.models.encoders import build_encoder
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
-from eln_study.study.running.job import Job
 
 timm = pytest.importorskip("timm")
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 1}}
@@ -132,7 +131,7 @@ def test_published_weights_are_pinned_by_the_plan_and_count_by_content(tmp_path,
     assert [lab.run(study), lab.run(study)] == [8, 0]
     publish(tmp_path, "b" * 40)
     assert lab.run(study) == 8 and f"Changed: test_vit.r160_in1k@{'b' * 40}" in lab.said
-    network = Job.of(first).settings.model  # a worker of the earlier plan
+    network = first.pinned_settings.model  # a worker of the earlier plan
     load_pretrained(encoder := build_encoder(network), network, "model.weights")
     assert same_weights(encoder.model.blocks, first_model.blocks)
 

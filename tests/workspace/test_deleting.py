@@ -6,16 +6,17 @@ from contextlib import closing
 
 import optuna
 import pytest
+import typer
 from support import ROOT, cli, mlflow_contents
 from tracked import TrackedLab
 
-from eln_study.cli.deleting import delete
-from eln_study.cli.terminal import Terminal
+from eln_study.cli.workspace import delete
 from eln_study.errors import InputError
 from eln_study.report.results import read_results
 from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.storage import Folder
-from eln_study.workspace.store import Key
+from eln_study.workspace.store import Key, open_store
 from eln_study.workspace.workspace import slug, sqlite_uri
 
 GOES = "name: goes\nreplicates: 1\nspace: {tau: [0.1, 0.2]}"
@@ -29,8 +30,14 @@ def ran(lab, text):
     return lab.last_plan.record().keys
 
 
-def remove(lab, study="goes", *, yes=True, named=False):
-    return delete(lab.connect(), lab.store, study, Terminal(), yes=yes, named=named)
+def remove(lab, study="goes", *, yes=True):
+    """Returns the exit status."""
+    elsewhere = not lab.store.storage.root.is_relative_to(lab.folder)
+    try:
+        delete(study, lab.folder, yes, None, str(lab.store.storage) if elsewhere else None)
+    except typer.Exit as end:
+        return end.exit_code
+    return 0
 
 
 def delete_in_mlflow(lab, study):
@@ -45,7 +52,7 @@ def lab(tmp_path):
 
 def test_a_study_that_was_deleted_in_mlflow_goes_and_shared_phases_stay(lab, capsys):
     goes, stays = ran(lab, GOES), ran(lab, STAYS)
-    kept, workspace = mlflow_contents(lab.folder, "stays"), lab.where.workspace
+    kept, workspace = mlflow_contents(lab.folder, "stays"), lab.workspace
     delete_in_mlflow(lab, "goes")
     shutil.rmtree(workspace.records_folder("stays"))  # MLflow knows its phases too
     assert goes - stays and goes & stays
@@ -72,7 +79,7 @@ def test_running_and_restorable_studies_and_other_workspaces_are_spared(lab, tmp
     other = TrackedLab(tmp_path / "other", lab.score)
     other.store = lab.store
     foreign = ran(other, "name: goes\nreplicates: 1\nset: {tau: 0.4}")
-    with lab.where.workspace.running("goes"), pytest.raises(InputError, match="already running"):
+    with lab.workspace.running("goes"), pytest.raises(InputError, match="already running"):
         remove(lab)
 
     held = min(goes - restorable - foreign)
@@ -83,7 +90,7 @@ def test_running_and_restorable_studies_and_other_workspaces_are_spared(lab, tmp
     lock.release()
     assert remove(lab) == 0 and lab.store.files().keys() == restorable | foreign
 
-    other.store = other.where.store()  # --storage is forgotten
+    other.store = open_store(other.workspace)  # --storage is forgotten
     with pytest.raises(InputError, match="Give the --storage"):
         remove(other)
 
@@ -93,7 +100,7 @@ def test_neither_an_empty_name_nor_a_folders_name_is_a_study(lab):
     for name in ("", slug("My study")):
         with pytest.raises(InputError, match="no study is called"):
             remove(lab, name)
-    assert lab.where.workspace.plans("My study")
+    assert lab.records.plans("My study")
 
 
 def test_an_interruption_at_any_file_loses_nothing_else(lab, monkeypatch):
@@ -131,10 +138,10 @@ def test_deleting_from_another_mlflow_leaves_the_files_of_this_one(lab, tmp_path
     shutil.copy(lab.folder / "mlflow.db", other := tmp_path / "other.db")
     with closing(sqlite3.connect(other)) as database, database:
         database.execute("UPDATE experiments SET artifact_location = ?", [tmp_path.as_uri()])
-    connection = Connection(lab.where.workspace, sqlite_uri(other))
-    delete(connection, lab.store, "goes", Terminal(), yes=True, named=False)
+    connection = Connection(lab.workspace, sqlite_uri(other))
+    delete("goes", lab.folder, True, connection.uri)
     assert connection.client.get_experiment_by_name("goes") is None
-    assert read_results(lab.connect(), "goes").plan.study == "goes"
+    assert read_results(MlflowRecords(lab.connect()), "goes").plan.study == "goes"
 
 
 def test_a_study_of_the_first_release_goes(tmp_path):
@@ -143,5 +150,5 @@ def test_a_study_of_the_first_release_goes(tmp_path):
     lab = TrackedLab(tmp_path)
     lab.notices = []
     assert lab.store.files() and remove(lab, "kept") == 0
-    assert not lab.store.files() and not any(lab.where.workspace.artifacts.iterdir())
+    assert not lab.store.files() and not any(lab.workspace.artifacts.iterdir())
     assert (tmp_path / "exported/student.safetensors").is_file()

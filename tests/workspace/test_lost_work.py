@@ -9,12 +9,9 @@ import pytest
 from support import COMMAND, run_json, write_study
 from tracked import S3, TrackedLab
 
-from eln_study.cli.deleting import delete
-from eln_study.cli.main import status
-from eln_study.cli.terminal import Terminal
-from eln_study.cli.tidying import clean
-from eln_study.report.results import read_results, study_names
+from eln_study.cli.workspace import clean, delete, status
 from eln_study.workspace.delete import Removal
+from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.storage import open_storage
 from eln_study.workspace.store import PhaseStore
 
@@ -34,7 +31,7 @@ def ran(lab, text=STUDY):
 
 
 def remove(lab, study="study"):
-    assert delete(lab.connect(), lab.store, study, Terminal(), yes=True, named=True) == 0
+    delete(study, lab.folder, True, None, str(lab.store.storage))
 
 
 @pytest.fixture
@@ -46,7 +43,12 @@ def shared(tmp_path):
 def test_deleting_in_a_copy_spares_the_original(tmp_path, shared, earlier_release):
     original = ran(lab_at(tmp_path / "original", shared))
     if earlier_release:
-        (original.folder / "runs/identity.json").unlink(missing_ok=True)
+        runs = original.workspace.runs
+        (runs / "identity").write_text(original.workspace.identity.name)
+        (runs / "identity.json").unlink()
+        (runs / "workspace.json").write_text(
+            (runs / "workspace.json").read_text().replace(": 2", ": 1")
+        )
     remove(lab_at(shutil.copytree(original.folder, tmp_path / "copy"), shared))
     assert len(shared.files()) == 3
     remove(original)
@@ -75,7 +77,7 @@ def test_clean_spares_the_states_that_another_workspace_claims(tmp_path, shared)
     theirs = ran(lab_at(tmp_path / "theirs", shared))
     for key in shared.files():
         shared.storage.write(f"phases/{key}/state.safetensors", b"state")
-    clean(ours.connect(), shared, Terminal(), everything=True, yes=True)
+    clean(ours.folder, True, True, None, str(shared.storage))
     left = {key for key, files in shared.files().items() if "state.safetensors" in files}
     assert left == theirs.last_plan.record().keys
 
@@ -86,15 +88,17 @@ def test_delete_spares_a_study_that_started_after_its_list(tmp_path, shared, wor
     removal = Removal(lab.connect(), shared, "study")
     late = lab_at(tmp_path / workspace, shared)
     plan = late.plan("name: late\nreplicates: 1")
-    assert not late.dispatcher(plan).has_work()  # it has taken its results, and logged nothing yet
+    assert not late.scheduler(plan).has_work(
+        late.study
+    )  # it has taken its results, and logged nothing yet
     removal.remove_phases()
     assert shared.files().keys() == plan.record().keys
 
 
 def test_a_study_that_starts_during_a_removal_waits_and_trains_again(tmp_path, shared, monkeypatch):
     lab, late = ran(lab_at(tmp_path / "ours", shared)), lab_at(tmp_path / "theirs", shared)
-    dispatcher, has_work = late.dispatcher(late.plan(STUDY)), []
-    start = threading.Thread(target=lambda: has_work.append(dispatcher.has_work()))
+    scheduler, has_work = late.scheduler(late.plan(STUDY)), []
+    start = threading.Thread(target=lambda: has_work.append(scheduler.has_work(late.study)))
     remove_phase = PhaseStore.remove
 
     def remove_once_it_has_started(store, key):
@@ -120,10 +124,10 @@ def test_a_study_called_default_leaves_mlflows_own_experiment_alone(
     if earlier_release:
         client.create_run("0", tags={"eln.kind": "report"})
     connection = ran(lab, "name: Default\nreplicates: 1").connect()
-    assert (read_results(connection, "Default").experiment_id == "0") == earlier_release
-    assert study_names(connection) == ["Default"]
+    assert (connection.experiment("Default").experiment_id == "0") == earlier_release
+    assert MlflowRecords(connection).studies() == ["Default"]
     remove(lab, "Default")
-    assert not study_names(connection) and not lab.store.files()
+    assert not MlflowRecords(connection).studies() and not lab.store.files()
     assert [run.info.run_id for run in connection.runs("0")] == [foreign]
 
 

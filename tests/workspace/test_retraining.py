@@ -9,8 +9,7 @@ from support import cli, mlflow_contents, run_json, write_study
 from tracked import TrackedLab
 
 import eln_study
-from eln_study.cli import models
-from eln_study.cli.terminal import Terminal
+from eln_study.cli.export import export
 from eln_study.workspace.store import Key, PhaseWriter
 from eln_study.workspace.workspace import sqlite_uri
 
@@ -56,7 +55,7 @@ def test_a_trial_that_now_diverges_keeps_no_score(lab):
 
 def test_curves_and_tags_follow_the_training_even_if_the_score_is_the_same(lab):
     lab.run("replicates: 1")
-    (state,) = lab.states
+    (state,) = lab.results
     for loss, hardware in ((1.0, "AVX2"), (2.0, "AVX512"), (2.0, "SVE")):
         state.rows = [{"step": step, "loss/sup": loss} for step in (1, 2)]
         state.made_with = {"hardware": hardware}
@@ -75,7 +74,7 @@ def test_a_search_confirms_the_best_of_the_new_scores(lab):
         points = optuna.load_study(study_name=name, storage=storage).trials
         taus = [point.params["tau"] for point in points]
         assert [point.value for point in points] == [50 + sign * tau for tau in taus]
-        assert lab.states[-1].trial.arm.params["tau"] == (max if sign > 0 else min)(taus)
+        assert lab.trials[-1].arm.params["tau"] == (max if sign > 0 else min)(taus)
         assert len(points) == 3 and lab.run(SEARCH) == 0
         empty_store(lab)
 
@@ -90,7 +89,7 @@ def test_export_gives_no_score_of_another_training(lab, capsys, monkeypatch):
         lab.score = lambda trial, score=score: score
         lab.run("name: another\nreplicates: 1")
         PhaseWriter(lab.store, key, lab.store.lock(key)).save("student", {})
-        models.export(results, 0, lab.store, lab.folder / "out", True, Terminal())
+        export("study", out=lab.folder / "out", force=True, workspace=lab.folder)
         shown = capsys.readouterr()
         assert ("mIoU 50.00" in shown.out) == ("Logged as" in shown.out) == (score == 50)
         assert ("another training" in shown.err) == (score == 60)

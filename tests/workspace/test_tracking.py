@@ -9,15 +9,15 @@ import pytest
 from support import mlflow_contents
 from tracked import S3, TrackedLab
 
-import eln_study
 from eln_study.errors import InputError
 from eln_study.report.html import write_report
 from eln_study.report.results import read_results
-from eln_study.study.tracking.trial_log import printed
 from eln_study.study.tune.cluster import environment, loopback_environment
 from eln_study.workspace import mlflow_sqlite
 from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.storage import open_storage
+from eln_study.workspace.upgrade import open_records
 from eln_study.workspace.workspace import Workspace, sqlite_uri
 
 FAILING = "replicates: 1\narms: {ok: {tau: 0.1}, wild: {optim.semi_scale: 1e15}}"
@@ -53,7 +53,7 @@ def test_a_failing_artifact_store_costs_only_files_and_a_later_run_adds_them(
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "secret")
     lab = TrackedLab(tmp_path)
     lab.run(FAILING)
-    for state in lab.states:
+    for state in lab.results:
         state.log = f"ünï {state.status}"
     client = lab.connect().client
     client.create_experiment("study", "s3://late/artifacts")
@@ -62,14 +62,14 @@ def test_a_failing_artifact_store_costs_only_files_and_a_later_run_adds_them(
         without.setitem(sys.modules, "boto3", None)
         lab.log()
     assert len(lab.notices) == 1 and "pip install 'eln-study[s3]'" in lab.said
-    ok, wild = (client.get_run(state.run_id) for state in lab.states)
+    ok, wild = (client.get_run(state.run_id) for state in lab.results)
     assert (ok.info.status, wild.info.status) == ("FINISHED", "FAILED")
     assert (
-        ok.data.params["tau"] == "0.1" and ok.data.metrics["miou"] == lab.states[0].scores["miou"]
+        ok.data.params["tau"] == "0.1" and ok.data.metrics["miou"] == lab.results[0].scores["miou"]
     )
     logged = mlflow_contents(tmp_path, "study")
 
-    results = read_results(lab.log(), "study")  # the bucket does not exist yet
+    results = read_results(MlflowRecords(lab.log()), "study")  # the bucket does not exist yet
     assert write_report(results, tmp_path / "report").is_file()
     assert results.curve(results.trials[0], "loss/sup")
     assert len(lab.notices) == 1 and "NoSuchBucket" in lab.said
@@ -77,10 +77,10 @@ def test_a_failing_artifact_store_costs_only_files_and_a_later_run_adds_them(
     s3.make_bucket("late")
     artifacts = lab.log().artifacts
     assert not lab.notices and mlflow_contents(tmp_path, "study") == logged
-    logs = [artifacts.read(state.run_id, "log.txt").decode() for state in lab.states]
-    assert list(map(printed, logs)) == ["ünï finished", "ünï failed"]
-    lab.where.workspace.plan_file("study", results.plan.revision).write_text("an older plan")
-    assert eln_study.load_study("study", workspace=tmp_path).pictures("ok")
+    logs = [artifacts.read(state.run_id, "log.txt").decode() for state in lab.results]
+    assert [log.split("---\n")[-1] for log in logs] == ["ünï finished", "ünï failed"]
+    lab.workspace.plan_file("study", results.plan.revision).write_text("an older plan")
+    assert read_results(MlflowRecords(lab.connect()), "study").pictures("ok")
 
 
 def test_long_curves_arrive_whole_and_once(tmp_path):
@@ -88,7 +88,7 @@ def test_long_curves_arrive_whole_and_once(tmp_path):
     lab.run("replicates: 1")
     rows = [{"step": step, "loss/a": step / 2, "loss/b": 1} for step in range(1, 401)]
     for count in (350, 400):
-        lab.states[0].rows = rows[:count]
+        lab.results[0].rows = rows[:count]
         lab.log()
     ((_, _, metrics),) = mlflow_contents(tmp_path, "study")
     assert metrics["loss/a"] == [(row["step"], row["loss/a"]) for row in rows]
@@ -98,8 +98,9 @@ def test_long_curves_arrive_whole_and_once(tmp_path):
 def test_the_variable_is_ignored_aloud(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://me:s3cret@127.0.0.1:1")
     said, workspace = [], Workspace(tmp_path)
+    open_records(workspace, None, said.append)
     Connection(workspace, create=True, notify=said.append)
-    Connection(workspace, sqlite_uri(workspace.database), notify=said.append)
+    open_records(workspace, sqlite_uri(workspace.database), said.append)
     (notice,) = said
     assert "MLFLOW_TRACKING_URI is ignored" in notice and "--tracking-uri" in notice
     assert "s3cret" not in notice

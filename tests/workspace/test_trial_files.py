@@ -7,10 +7,9 @@ import pytest
 from PIL import Image
 from tracked import TrackedLab
 
-from eln_study.cli import logs
+from eln_study.cli.logs import logs
 from eln_study.data.classes import palette
 from eln_study.study.sample_images import sheets
-from eln_study.study.tracking.trial_log import printed
 
 
 def colors(png):
@@ -21,18 +20,17 @@ def colors(png):
 def test_every_trial_has_a_log_and_a_finished_one_has_sheets(tmp_path, capsys):
     lab = TrackedLab(tmp_path)
     lab.run("replicates: 1\narms: {ok: {tau: 0.1}, wild: {optim.semi_scale: 1e15}}")
-    ok, wild = lab.states
+    ok, wild = lab.results
     ok.log = "hello\n"
     connection = lab.log()
     names = {file.path for file in connection.client.list_artifacts(ok.run_id)}
     assert names >= {"log.txt", "predictions.png", "pseudo_labels.png", "pictures.safetensors"}
-    good, bad = (connection.artifacts.read(s.run_id, "log.txt").decode() for s in lab.states)
+    good, bad = (connection.artifacts.read(s.run_id, "log.txt").decode() for s in lab.results)
     for part in ("ok / r0: finished", "semi, step 3 of 3: ", f"miou {ok.scores['miou']:.2f}"):
         assert part in good
     assert bad.startswith(f"wild / r0: failed\n{wild.error}") and "pretrain, step 3 of 3" in bad
-    logs.show("study", "ok", None, None, lab.where.workspace, connection.uri)
+    logs("study", "ok", None, None, tmp_path / "elsewhere", connection.uri)
     assert capsys.readouterr().out == "== ok / r0\nhello\n\n"
-    assert printed("of an earlier release\n") == "of an earlier release\n"
 
 
 def test_a_sheet_has_the_masks_colours_and_a_key_of_the_classes_in_it():

@@ -14,7 +14,7 @@ from optuna.trial import FrozenTrial, create_trial
 from optuna.trial import TrialState as State
 
 from eln_study.config.seeds import digest
-from eln_study.study import legacy
+from eln_study.study.keys import unless_default
 from eln_study.study.plan import Plan
 from eln_study.study.search.asha import Curve
 from eln_study.study.search.space import Point, Space
@@ -154,7 +154,7 @@ def _name(plan: Plan, space: Space, *, ordered: bool) -> str:
     untuned, *corners = plan.corners[space.name]
     corners = sorted(corners, key=lambda trial: trial.arm.name) if ordered else corners
     setting = [trial.id for trial in (untuned, *corners)]
-    judged = legacy.unless_first_choice([plan.metric, search.replicates], ["miou", 1])
+    judged = unless_default([plan.metric, search.replicates], ["miou", 1])
     version = digest(setting, space.specs, search.sampler, search.pruner == "asha", *judged)
     arm = digest(space.name)[:8] if space.name else ""
     return f"{plan.study.name}-{arm}{version[:8]}"

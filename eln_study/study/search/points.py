@@ -11,10 +11,8 @@ from optuna.trial import TrialState as State
 
 from eln_study.errors import InputError
 from eln_study.scores import Row
-from eln_study.study import legacy
 from eln_study.study.changes import differences
 from eln_study.study.plan import Plan
-from eln_study.study.running.stored import stored_result
 from eln_study.study.search.memory import Memory
 from eln_study.study.search.space import Point
 from eln_study.study.trial import Trial
@@ -57,7 +55,7 @@ class Points:
         """Add the known points of the search's other forms that fit this one."""
         assert self.plan.study.search is not None
         pruning = self.plan.study.search.pruner == "asha"
-        recorded = {trial.keys[-1] for record in self.plan.site.earlier for trial in record.trials}
+        recorded = {trial.keys[-1] for record in self.plan.earlier for trial in record.trials}
         is_new, kept, outside, other = not self.memory.points, 0, set(), set()
         for name, past in self.memory.elsewhere():
             if (values := self.space.fitted(past.params)) is None:
@@ -79,7 +77,7 @@ class Points:
             text = f"The search has changed. {kept} known point(s) still fit, and are kept."
             if outside:
                 text += f" {len(outside)} lie outside its space now."
-            if other and (earlier := self.plan.site.earlier):
+            if other and (earlier := self.plan.earlier):
                 causes = differences(self._untuned, "semi", earlier[0], None, None)
                 text += f" {len(other)} were trained differently. Changed: {causes}"
             notify(text)
@@ -112,16 +110,14 @@ class Points:
         assert self.plan.study.search is not None
         scores = []
         for replicate in range(self.plan.study.search.replicates):
-            result = stored_result(self.store, self.trial(point, replicate).keys)
+            result = self.store.trial_result(self.trial(point, replicate).keys)
             if result is None or self.plan.metric not in result.scores:
                 return None
             scores.append(result.scores[self.plan.metric])
         return statistics.fmean(scores)
 
     def _comparable(self, past: FrozenTrial) -> bool:
-        if "measure" in past.user_attrs:
-            return bool(past.user_attrs["measure"] == self._measure)
-        return self._measure in legacy.implied_measures(self.plan.site.earlier)
+        return bool(past.user_attrs.get("measure") == self._measure)
 
     def _training(self, values: Point) -> Key | None:
         try:

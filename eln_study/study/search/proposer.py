@@ -12,10 +12,9 @@ from optuna.trial import TrialState as State
 from eln_study.config.arms import Arm
 from eln_study.errors import InputError
 from eln_study.scores import Row
-from eln_study.study.limits import Clock
+from eln_study.study.limits import TimeLimit
 from eln_study.study.plan import Plan
 from eln_study.study.replicates import Replicates
-from eln_study.study.running.state import TrialState
 from eln_study.study.search.asha import Curve, evaluation, falls_behind
 from eln_study.study.search.drawing import candidates
 from eln_study.study.search.memory import Memory
@@ -29,7 +28,7 @@ class _Open:
     """A point that has started, and its trials so far."""
 
     point: FrozenTrial
-    states: list[TrialState] = field(default_factory=list)
+    states: list[Trial] = field(default_factory=list)
 
 
 class Search:
@@ -47,14 +46,14 @@ class Search:
         dry: bool = False,
     ) -> None:
         """In a `dry` run, it stops at the known points."""
-        self.plan, self._clock = plan, Clock(plan.study.time_limit)
+        self.plan, self._clock = plan, TimeLimit(plan.study.time_limit)
         self.tuners = {
             memory.space.name: Tuner(plan, memory, store, notify, self._out_of_time, dry=dry)
             for memory in memories
         }
         self.confirmation: Replicates | None = None
 
-    def propose(self) -> list[TrialState]:
+    def propose(self) -> list[Trial]:
         for tuner in sorted(self.tuners.values(), key=lambda tuner: -tuner.left):
             if states := tuner.propose():
                 return states
@@ -66,14 +65,14 @@ class Search:
             self.confirmation = Replicates(self.plan, arms, "confirmation")
         return self.confirmation.propose()
 
-    def record(self, state: TrialState) -> None:
+    def record(self, state: Trial) -> None:
         self._clock.note(state)
-        if state.trial.role == "search":
-            self.tuners[state.trial.arm.group].record(state)
+        if state.role == "search":
+            self.tuners[state.arm.group].record(state)
 
-    def should_prune(self, state: TrialState, row: Row) -> bool:
+    def should_prune(self, state: Trial, row: Row) -> bool:
         """A point competes only with those of its own arm."""
-        trial = state.trial
+        trial = state
         return trial.role == "search" and self.tuners[trial.arm.group].should_prune(state, row)
 
     def suspend(self) -> None:
@@ -119,13 +118,13 @@ class Tuner:
         """Points still to start. Nothing if the space or the time has run out."""
         self._curves = {p.number: dict(p.intermediate_values) for p in memory.points}
         self._open: list[_Open] = []
-        self._owner: dict[TrialState, _Open] = {}
+        self._owner: dict[Trial, _Open] = {}
         self.drawn = 0
 
-    def propose(self) -> list[TrialState]:
+    def propose(self) -> list[Trial]:
         for started in self._open:
             # With a pruner, a point's first replicate has to get through before the others run.
-            if len(started.states) < self.search.replicates and started.states[0].scores:
+            if len(started.states) < self.search.replicates and started.states[0].result.scores:
                 return self._begin(started, range(1, self.search.replicates))
         while self.left and (point := self._next()):
             self.left -= 1
@@ -138,24 +137,24 @@ class Tuner:
         best = None if self.left or self._open else self._best()
         return self.points.trial(best).arm if best else None
 
-    def record(self, state: TrialState) -> None:
+    def record(self, state: Trial) -> None:
         """Tell Optuna of a trial's latest row, or of its end. This judges nothing."""
         if (started := self._owner.get(state)) is None or started not in self._open:
             return
         number, curve = started.point.number, self._curve(started)
         # A point from the store has all its rows at once, and still sets the bar for later ones.
-        rows = state.rows if state.status == "finished" else state.rows[-1:]
-        for row in rows if state.trial.replicate == 0 else ():
-            found = evaluation(row, state.trial.arm.settings, self.plan.metric)
+        rows = state.result.rows if state.result.status == "finished" else state.result.rows[-1:]
+        for row in rows if state.replicate == 0 else ():
+            found = evaluation(row, state.arm.settings, self.plan.metric)
             if found and found[0] not in curve:
                 curve[found[0]] = found[1]
                 self.memory.report(number, *found)
-        if all(one.ended and one.final for one in started.states):
+        if all(one.result.ended and one.result.final for one in started.states):
             self._conclude(started)
 
-    def should_prune(self, state: TrialState, row: Row) -> bool:
-        found = evaluation(row, state.trial.arm.settings, self.plan.metric)
-        if not found or state.trial.replicate or (started := self._owner.get(state)) is None:
+    def should_prune(self, state: Trial, row: Row) -> bool:
+        found = evaluation(row, state.arm.settings, self.plan.metric)
+        if not found or state.replicate or (started := self._owner.get(state)) is None:
             return False
         (count, score), own = found, self._curve(started)
         if count < max(own, default=0):  # it passed here before it was resumed
@@ -193,7 +192,7 @@ class Tuner:
     def _exhausted(self, number: int) -> bool:
         return not any(map(self.points.is_new, candidates(self.plan, self.memory, number)))
 
-    def _start(self, point: FrozenTrial) -> list[TrialState]:
+    def _start(self, point: FrozenTrial) -> list[Trial]:
         self.memory.start(point.number)
         try:
             self.points.trial(point)
@@ -205,13 +204,13 @@ class Tuner:
             started, range(1 if self.search.pruner == "asha" else self.search.replicates)
         )
 
-    def _begin(self, started: _Open, replicates: range) -> list[TrialState]:
+    def _begin(self, started: _Open, replicates: range) -> list[Trial]:
         states = [self._planned(started.point, replicate) for replicate in replicates]
         started.states += states
         self._owner |= dict.fromkeys(states, started)
         return states
 
-    def _recall(self, point: FrozenTrial) -> list[TrialState]:
+    def _recall(self, point: FrozenTrial) -> list[Trial]:
         """A point that ended in an earlier run. The store answers for its finished trials."""
         notes, complete = point.user_attrs, point.state == State.COMPLETE
         count = self.search.replicates if complete else notes.get("replicates", 1)
@@ -220,28 +219,30 @@ class Tuner:
         except (InputError, KeyError):  # it was skipped then, too
             return []
         for state in states if not complete else ():
-            if not self.points.store.result(state.trial.keys[-1]) or point.state == State.PRUNED:
-                state.status = "pruned" if point.state == State.PRUNED else "failed"
-                state.error, last = notes.get("error", ""), notes.get("last_step", 0)
-                state.rows = [row for row in self.points.curve(state.trial) if row["step"] <= last]
+            if not self.points.store.result(state.keys[-1]) or point.state == State.PRUNED:
+                state.result.status = "pruned" if point.state == State.PRUNED else "failed"
+                state.result.error, last = notes.get("error", ""), notes.get("last_step", 0)
+                state.result.rows = [row for row in self.points.curve(state) if row["step"] <= last]
         return states
 
-    def _planned(self, point: FrozenTrial, replicate: int) -> TrialState:
+    def _planned(self, point: FrozenTrial, replicate: int) -> Trial:
         self.plan.trials.append(trial := self.points.trial(point, replicate))
-        return TrialState(trial)
+        if self.search.pruner == "asha" and replicate == 0:
+            trial.pauses_in = ("semi",)
+        return trial
 
     def _conclude(self, started: _Open) -> None:
         number, states, metric = started.point.number, started.states, self.plan.metric
-        if lost := next((state for state in states if metric not in state.scores), None):
+        if lost := next((state for state in states if metric not in state.result.scores), None):
             self.memory.give_up(
                 number,
-                State.PRUNED if lost.status == "pruned" else State.FAIL,
-                last_step=lost.rows[-1]["step"] if lost.rows else 0,
-                error=lost.error,
+                State.PRUNED if lost.result.status == "pruned" else State.FAIL,
+                last_step=lost.result.rows[-1]["step"] if lost.result.rows else 0,
+                error=lost.result.error,
                 replicates=len(states),
             )
         elif len(states) == self.search.replicates:
-            self.memory.complete(number, statistics.fmean(s.scores[metric] for s in states))
+            self.memory.complete(number, statistics.fmean(s.result.scores[metric] for s in states))
         else:
             return
         self._open.remove(started)

@@ -34,6 +34,7 @@ from eln_study.study.hardware import (
 )
 from eln_study.study.tune import watchdog
 from eln_study.training.gpus import Card
+from eln_study.workspace.mlflow_client import OFFLINE
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -101,7 +102,19 @@ def check_address(address: str) -> None:
 
 
 @contextmanager
-def ray_session(
+def ray_session(address: str | None = None) -> Iterator[None]:
+    """A local Ray that reaches only loopback, or else the cluster at `address`.
+
+    MLflow's telemetry is off meanwhile too, for Tune's callback.
+    """
+    if address:
+        check_address(address)
+    with environment(OFFLINE), start_ray(address):
+        yield
+
+
+@contextmanager
+def start_ray(
     address: str | None = None,
     code: Code | None = None,
     meanwhile: Callable[[], object] = lambda: None,
@@ -145,8 +158,6 @@ def is_running() -> bool:
 
 def cluster_nodes(address: str | None) -> list[Node]:
     """Of the cluster at `address`, or of the Ray that the calling program has started."""
-    if address:
-        check_address(address)
     with ray_session(address):
         return survey(try_gpus=True)
 
@@ -178,7 +189,8 @@ def _started(
             import ray
             from ray._private import ray_constants
 
-            ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before us
+            # Ray read these two as it was imported, which may have been before.
+            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
             meanwhile()
             ray.init(
                 address="local",

@@ -20,8 +20,9 @@ from eln_study.models.segmenter import frozen_encoder
 from eln_study.study.keys import images_of_view
 from eln_study.training.features import LiveFeatures
 from eln_study.workspace.features import StoredView
+from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import Storage
-from eln_study.workspace.store import Arrays, Key, PhaseStore, PhaseWriter, Result
+from eln_study.workspace.store import Key, PhaseResult, PhaseStore, PhaseWriter
 
 _SHARD_IMAGES, _WAIT_SECONDS = 64, 0.25
 Bucket = tuple[int, str]  # a view, and the first digit of its images' hashes
@@ -42,7 +43,7 @@ def store_encoder(
                 state = frozen_encoder(model).encoder.state_dict()
                 check_inputs()
                 writer.save("encoder", {name: value.cpu().numpy() for name, value in state.items()})
-                writer.finish(Result([]))
+                writer.finish(PhaseResult([]))
         finally:
             lock.release()
 

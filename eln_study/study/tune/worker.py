@@ -14,24 +14,23 @@ from typing import Any
 import torch
 
 from eln_study.config.settings import PHASES, Phase
-from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
 from eln_study.methods import Method, method_class
 from eln_study.plugins.snapshot import FileGuard
 from eln_study.scores import Row
 from eln_study.study.hardware import made_with
-from eln_study.study.running.job import Job, Update
+from eln_study.study.trial import Trial
 from eln_study.study.tune.feature_cache import FeatureCache, store_encoder
-from eln_study.study.tune.worker_output import describe
+from eln_study.study.tune.worker_output import Update, describe
 from eln_study.training.loop import DivergedError, Loop
+from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import LockLostError
 from eln_study.workspace.store import (
-    Arrays,
     DamagedError,
     Key,
+    PhaseResult,
     PhaseStore,
     PhaseWriter,
-    Result,
     curves_for,
     joined,
 )
@@ -45,21 +44,22 @@ class Worker:
 
     def __init__(
         self,
-        job: Job,
-        catalog: Catalog,
+        trial: Trial,
         store: PhaseStore,
+        device: str = "cpu",
         loader_workers: int = 0,
         code: str | None = None,
     ) -> None:
         """`code` is the version of the training code that this process has imported."""
-        self.job, self.catalog, self.store = job, catalog, store
-        self.loader_workers, self.code = loader_workers, code or job.code
-        self._files = FileGuard(job.files)
+        self.trial, self.store = trial, store
+        self.settings = trial.pinned_settings.model_copy(update={"device": device})
+        self.loader_workers, self.code = loader_workers, code or trial.code
+        self._files = FileGuard(trial.files)
         self._features: FeatureCache | None = None
         self._loop: Loop | None = None
         self._at: Key | None = None  # the phase that the loop is in
         self._made_with: dict[str, str] = {}  # of that phase so far
-        self._cost: dict[str, float] = {}  # likewise; empty if an earlier release began it
+        self._cost: dict[str, float] = {}  # likewise
         self._update = Update("training", "pretrain", 0)
         self._due = 0.0  # when the next update is
         self._sent = 0.0  # the step of the last row sent
@@ -68,38 +68,39 @@ class Worker:
         try:
             self._prepare()
             yield from self._prepare_frozen()
-            for phase, key in zip(PHASES, self.job.keys, strict=True):
+            for phase, key in zip(PHASES, self.trial.keys, strict=True):
                 while (result := self.store.result(key)) is None:
                     yield from self._attempt(phase)
-                self._queue(result.rows)
+                if self._queue(result.rows) and phase in self.trial.pauses_in:
+                    yield self._flush("training")
                 if result.error:
                     break
             last = self._flush("ended")
-        except (
-            Exception
-        ) as error:  # one trial's fault, or that of a user's class, must not end the study
-            last = self._flush(*describe(error, self.job.plugins.hashes))
+        except Exception as error:  # one trial's fault must not end the study
+            last = self._flush(*describe(error, self.trial.plugins.hashes))
             last.log = traceback.format_exc()
         finally:
             self._drop()
         yield last
 
     def _prepare(self) -> None:
-        if self.code != self.job.code:
+        if self.code != self.trial.code:
             raise InputError("the training code has changed since the study started. Run it again")
         self._files.check()
-        if plugins := self.job.plugins:
+        if plugins := self.trial.plugins:
             plugins.install()
             with suppress(OSError):  # a cluster's nodes need not have it
                 os.chdir(plugins.folder)
 
     def _prepare_frozen(self) -> Iterator[Update]:
-        if (keys := self.job.frozen) is None:
+        if (keys := self.trial.frozen) is None:
             return
-        settings = self.job.settings
+        settings = self.settings
         waiting = store_encoder(self.store, keys.encoder, settings.model, self._files.check)
         if keys.views:
-            self._features = FeatureCache(self.store.storage, keys.views, self.catalog, settings)
+            self._features = FeatureCache(
+                self.store.storage, keys.views, self.trial.catalog, settings
+            )
             waiting = itertools.chain(waiting, self._features.build(self._files.check))
         for share in waiting:
             if time.monotonic() >= self._due:
@@ -128,17 +129,17 @@ class Worker:
             self._update.notices.append(f"another worker has taken {phase} over from this one.")
         finally:
             lock.release()
-        if self.job.pausing:
+        if phase in self.trial.pauses_in:
             yield self._flush("training")
 
     def _train(self, phase: Phase, writer: PhaseWriter) -> Iterator[Update]:
         key = writer.key
-        if self._at != key and not self._resume(key):
+        if not self._is_at(key) and not self._resume(key):
             yield from self._start(phase)
         loop = self._loop
         assert loop is not None
         self._at = key
-        pausing = self.job.pausing and phase == "semi"
+        pausing = phase in self.trial.pauses_in
         if not loop.done and self._queue(loop.rows) and pausing:
             return  # the pruner has yet to see the curve that was resumed
         try:
@@ -149,11 +150,11 @@ class Worker:
             self._files.check()
             if writer.first:
                 raise
-            writer.finish(Result(loop.rows, error=str(error), made_with=self._made_with))
+            writer.finish(PhaseResult(loop.rows, error=str(error), made_with=self._made_with))
 
     def _steps(self, loop: Loop, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
         """To the phase's end, or if `pausing` to its next evaluation."""
-        settings, self._due, compiled = self.job.settings, 0.0, None
+        settings, self._due, compiled = self.settings, 0.0, None
         try:
             if settings.runtime.compile and loop.step == 0:  # its first step can take minutes
                 self._update.phase, self._update.step = loop.phase, 0
@@ -184,21 +185,29 @@ class Worker:
         before = self._update.seconds
         with self._timed():
             loop.train_step()
-        if self._cost:
-            self._cost["seconds"] += self._update.seconds - before
-            if counted := loop.counted:
-                self._cost |= {"step_flops": counted.flops, "memory": counted.memory}
+        self._cost["seconds"] += self._update.seconds - before
+        if loop.counted:
+            self._cost |= {"step_flops": loop.counted.flops, "memory": loop.counted.memory}
 
     def _start(self, phase: Phase) -> Iterator[Update]:
         if phase == "pretrain":
             self._new_loop()
         else:
             before = PHASES[PHASES.index(phase) - 1]
-            while self._at != self._key(before) and not self._load(self._key(before), "state"):
+            key = self._key(before)
+            while not (self._is_at(key, key.steps) or self._load(key, "state")):
                 yield from self._attempt(before, for_state=True)  # it was cleaned away, or corrupt
         assert self._loop is not None
         self._loop.begin(phase)
         self._made_with, self._cost = {}, {"seconds": 0, "step_flops": 0, "memory": 0}
+
+    def _is_at(self, key: Key, step: int | None = None) -> bool:
+        """By default, at the latest stored step: in a pause, another worker may have gone on."""
+        if self._at != key or self._loop is None:
+            return False
+        if step is None:
+            step = max((point[0] for point in self.store.resume_points(key)), default=0)
+        return self._loop.step >= step
 
     def _resume(self, key: Key) -> bool:
         points = self.store.resume_points(key)
@@ -217,11 +226,13 @@ class Worker:
         if (stored := self._read(source or key, name)) is None:
             return False
         arrays, progress = stored
-        scored_on = progress.get("validation", ""), progress.get("scoring")
+        if not progress.get("cost"):  # it was begun by 0.1.0, whose phases are not reused
+            self.store.discard(source or key, name)
+            return False
+        scored_on = progress["validation"], progress["scoring"]
         progress["rows"] = curves_for(key, progress["rows"], *scored_on)
         self._new_loop().load_state_dict(_tensors(arrays), progress)
-        self._at, self._made_with = key, progress.get("made_with", {})
-        self._cost = progress.get("cost", {})
+        self._at, self._made_with, self._cost = key, progress["made_with"], progress["cost"]
         return True
 
     def _finish(self, loop: Loop, writer: PhaseWriter) -> Iterator[Update]:
@@ -231,30 +242,30 @@ class Worker:
             writer.tidy(keep=0)
             return
         with self._timed():
-            result = Result(loop.closing_rows(), made_with=self._made_with, cost=self._cost)
+            result = PhaseResult(loop.closing_rows(), made_with=self._made_with, cost=self._cost)
         if loop.phase == "semi":
             student = {k.partition("/")[2]: v for k, v in state.items() if k.startswith("student/")}
             needs = {
-                "code": self.job.plugins.sources("model.backbone", "model.head"),
-                "encoder": self.job.frozen and str(self.job.frozen.encoder),
+                "code": self.trial.plugins.sources("model.backbone", "model.head"),
+                "encoder": self.trial.frozen and str(self.trial.frozen.encoder),
             }
             writer.save("student", student, needs)
-            if not self.job.settings.supervised:
+            if not self.settings.supervised:
                 writer.save("teacher", _only(state, loop.networks.scored - {"student"}))
             result.scores = yield from self._score(loop, writer)
         writer.finish(result)
 
-    def _rescore(self, writer: PhaseWriter, first: Result) -> Iterator[Update]:
+    def _rescore(self, writer: PhaseWriter, first: PhaseResult) -> Iterator[Update]:
         """Score a finished `semi` on other images. The student is always there to be scored."""
-        key, supervised = writer.key, self.job.settings.supervised
+        key, supervised = writer.key, self.settings.supervised
         if (student := self._read(key, "student")) is None:
             raise InputError(f"its student is gone. Remove {self.store.storage}/phases/{key}")
         arrays = {f"student/{name}": array for name, array in student[0].items()}
-        teacher = None if supervised else self._read(key, "teacher") or self._read(key, "state")
+        teacher = None if supervised else self._read(key, "teacher")
         if teacher:
             arrays |= teacher[0]
         elif not supervised:
-            self._update.notices.append("its teacher was cleaned away; only the student is scored.")
+            self._update.notices.append("its teacher is gone; only the student is scored.")
         loop = self._new_loop(None if teacher else Method)
         progress = {"phase": "semi", "step": key.steps, "rows": []}
         loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
@@ -281,14 +292,20 @@ class Worker:
         return scores
 
     def _key(self, phase: Phase) -> Key:
-        return self.job.keys[PHASES.index(phase)]
+        return self.trial.keys[PHASES.index(phase)]
 
     def _new_loop(self, method: type[Method] | None = None) -> Loop:
         self._drop()  # frees its memory before the next is built
-        job, loaders = self.job, self.loader_workers
-        method = method or method_class(job.settings)
+        trial, loaders = self.trial, self.loader_workers
+        method = method or method_class(self.settings)
         self._loop = Loop(
-            method, job.settings, self.catalog, job.subset, job.replicate, loaders, self._features
+            method,
+            self.settings,
+            self.trial.catalog,
+            trial.subset,
+            trial.replicate,
+            loaders,
+            self._features,
         )
         return self._loop
 

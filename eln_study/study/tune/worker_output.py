@@ -1,4 +1,4 @@
-"""Catches what a worker prints, also from C libraries and from its child processes."""
+"""What a worker tells the driver: its progress, what it has printed, and what its errors mean."""
 
 from __future__ import annotations
 
@@ -10,15 +10,57 @@ import sys
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from eln_study.config.phases import Phase
 from eln_study.data.decode import DecodeError
 from eln_study.errors import InputError, first_line
 from eln_study.plugins.dependencies import user_traceback
+from eln_study.scores import Row
 
 _HEAD, _TAIL = 16_000, 48_000
 _GAP = "\n[... left out ...]\n"
+_LESS = "Lower batch.labeled, batch.unlabeled or --parallel, or set runtime.recompute or eln.slices"
+# Torch raises most of these as a plain RuntimeError, so only their words tell them apart.
+_NO_GPU_MEMORY = re.compile(
+    r"(CUDA|HIP)[\w ]*(error: )?out of memory|CU\w+_ALLOC\w*_FAILED|CUBLAS_STATUS_NOT_INITIALIZED"
+)
+_NO_MEMORY = re.compile(r"^(OutOf)?MemoryError|can't allocate memory")
+_GPU_BUSY = re.compile(r"CUDA-capable device.* busy or unavailable")
+_GPU_FAULT = re.compile(
+    r"^AcceleratorError|(CUDA|HIP|cuDNN|cuBLAS)( \w+)? error|CU(BLAS|DNN|FFT|SOLVER)_STATUS_"
+    r"|illegal memory access|device-side assert"
+)
+_LOADER = re.compile(
+    r"DataLoader worker .*(is killed|exited unexpectedly)|Pin memory thread exited"
+)
+
+Verdict = tuple[Literal["failed", "blocked", "crashed"], str]
+
+
+@dataclass
+class Update:
+    state: Literal["training", "waiting", "ended", "failed", "blocked", "crashed"]
+    """`ended`: the store has its outcome. `failed`: the code raised. `blocked`: it lacks disk
+    or files, which the user can fix. `crashed`: another try, in a fresh process, may go better.
+    """
+    phase: Phase
+    step: int
+    trained: int = 0
+    """Steps run since the last update."""
+    seconds: float = 0.0
+    """Time in training and evaluation since the last update."""
+    scored: float | None = None
+    """The share of the final scoring that is done, once that has begun."""
+    encoded: float | None = None
+    """The share of the feature cache that is stored, while it is being built."""
+    rows: list[Row] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    error: str = ""
+    log: str = ""
+    """What it has printed since the last update, and the traceback of its error."""
 
 
 def bounded(text: str) -> str:
@@ -85,32 +127,14 @@ def _flush() -> None:
             stream.flush()
 
 
-_LESS = "Lower batch.labeled, batch.unlabeled or --parallel, or set runtime.recompute or eln.slices"
-# Torch raises most of these as a plain RuntimeError, so only their words tell them apart.
-_NO_GPU_MEMORY = re.compile(
-    r"(CUDA|HIP)[\w ]*(error: )?out of memory|CU\w+_ALLOC\w*_FAILED|CUBLAS_STATUS_NOT_INITIALIZED"
-)
-_NO_MEMORY = re.compile(r"^(OutOf)?MemoryError|can't allocate memory")
-_GPU_BUSY = re.compile(r"CUDA-capable device.* busy or unavailable")
-_GPU_FAULT = re.compile(
-    r"^AcceleratorError|(CUDA|HIP|cuDNN|cuBLAS)( \w+)? error|CU(BLAS|DNN|FFT|SOLVER)_STATUS_"
-    r"|illegal memory access|device-side assert"
-)
-_LOADER = re.compile(
-    r"DataLoader worker .*(is killed|exited unexpectedly)|Pin memory thread exited"
-)
-
-Verdict = tuple[Literal["failed", "starved", "crashed"], str]
-
-
 def describe(error: Exception, own: Collection[str] = ()) -> Verdict:
     """The state of the trial's last update, and its message. `own` lists the user's modules."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return "starved", "the disk is full. Free some space (eln-study clean), then run again"
+        return "blocked", "the disk is full. Free some space (eln-study clean), then run again"
     if isinstance(error, DecodeError):
-        return "starved", f"a data file has changed, or this worker cannot see it: {error}"
+        return "blocked", f"a data file has changed, or this worker cannot see it: {error}"
     if isinstance(error, InputError):
-        return "starved", str(error)
+        return "blocked", str(error)
     for cause in _chain(error):
         if message := _of_the_machine(cause):
             return "crashed", message

@@ -1,4 +1,4 @@
-"""Keeps MLflow in step with the trials, from a thread of the driver.
+"""Mirrors a study's record to MLflow, from a thread of the driver.
 
 It writes the difference between what a trial is and what its run holds. So logging twice does no
 harm, and a resumed study and a server that was away are the same case: catch up.
@@ -10,22 +10,19 @@ import json
 import threading
 import time
 from collections.abc import Callable
-
-import safetensors.numpy
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 
 from eln_study.config.seeds import digest
 from eln_study.errors import first_line
+from eln_study.study.mlflow_run import TrialRun, param_name
 from eln_study.study.plan import Plan
-from eln_study.study.running.state import TrialState
-from eln_study.study.running.stored import stored_counts
-from eln_study.study.sample_images import sheets
-from eln_study.study.tracking.trial_log import trial_log
-from eln_study.study.tracking.trial_run import TrialRun, param_name
-from eln_study.workspace import records as r
-from eln_study.workspace.mlflow_client import Connection, experiment_name
-from eln_study.workspace.revisions import revisions_of
-from eln_study.workspace.store import DamagedError, PhaseStore
-from eln_study.workspace.store_users import announce
+from eln_study.study.trial import Trial
+from eln_study.workspace import mlflow_client as names
+from eln_study.workspace.mlflow_client import Connection, experiment_name, start_order
+from eln_study.workspace.record_folder import RecordFolder
+from eln_study.workspace.records import PlanRecord, TrialResult
 from eln_study.workspace.workspace import slug
 
 _SYNC_SECONDS = 5.0
@@ -37,35 +34,49 @@ _ABOUT_THE_REPORT = (
 )
 
 
-class Tracker:
-    def __init__(
-        self, connection: Connection, plan: Plan, store: PhaseStore, notify: Callable[[str], None]
-    ) -> None:
-        self.connection, self.client, self.plan = connection, connection.client, plan
-        self.store, self.notify = store, notify
+class MlflowLogger:
+    def __init__(self, plan: Plan, records: RecordFolder, notify: Callable[[str], None]) -> None:
+        self.plan, self.records, self.notify = plan, records, notify
+        self.record: PlanRecord | None = None
+        """The plan as it was last recorded."""
         self.experiment_id = self.report_run = self.problem = ""
         self._runs: dict[str, TrialRun] | None = None
-        self._planned = -1
+        self._logged: PlanRecord | None = None
         self._discarded = False
         self._plan_files: dict[str, bytes] = {}  # that the artifact store has yet to take
-        self._dirty: dict[TrialState, None] = {}
+        self._dirty: dict[Trial, TrialResult] = {}
         self._guard, self._closing = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._loop, daemon=True)
 
-    def start(self) -> None:
-        self._thread.start()
+    def start(self, connection: Connection) -> None:
+        if not self._thread.ident:
+            self.connection, self.client = connection, connection.client
+            self._thread.start()
 
-    def mark(self, state: TrialState) -> None:
+    def mark(self, trial: Trial) -> None:
+        """It is logged as it stands now."""
         with self._guard:
-            self._dirty[state] = None
+            self._dirty[trial] = replace(trial.result, rows=list(trial.result.rows))
 
     def close(self, *, patient: bool) -> None:
         """Write what is left. If that fails, `problem` says why."""
+        if not self._thread.ident:
+            return
         self._closing.set()
         self._thread.join()
-        deadline = time.monotonic() + _PATIENCE_SECONDS * patient
+        deadline = time.monotonic() + _PATIENCE_SECONDS * (patient and self.connection.served)
         while not self._try_sync() and time.monotonic() < deadline:
             time.sleep(2)
+
+    def log_report(self, folder: Path) -> list[str]:
+        """Returns the lines that tell where to see it."""
+        try:
+            if self.record and not self.problem:
+                study, revision = self.record.study, self.record.revision
+                return self.connection.log_report(study, revision, folder, latest=True)
+        except Exception as error:  # whatever MLflow does, the report is written
+            self.problem = first_line(error)
+        return []
 
     def _loop(self) -> None:
         while True:
@@ -75,13 +86,13 @@ class Tracker:
 
     def _try_sync(self) -> bool:
         with self._guard:
-            states, self._dirty = list(self._dirty), {}
+            trials, self._dirty = self._dirty, {}
         try:
-            self._sync(states)
+            self._sync(trials)
         except Exception as error:  # whatever MLflow does, training continues
             self._runs = None  # a write may have arrived although its answer did not
             with self._guard:
-                self._dirty = dict.fromkeys(states) | self._dirty
+                self._dirty = trials | self._dirty
             if not self.problem:
                 self.problem = first_line(error)
                 self.notify(f"MLflow cannot be written to ({self.problem}). Training continues.")
@@ -91,25 +102,28 @@ class Tracker:
             self.notify("MLflow is back, and has caught up.")
         return True
 
-    def _sync(self, states: list[TrialState]) -> None:
-        record = self.plan.record() if self._planned != len(self.plan.trials) else None
-        if record:
-            announce(record, self.connection.workspace, self.store.storage)
+    def _sync(self, trials: dict[Trial, TrialResult]) -> None:
         if self._runs is None:
             self._runs = self._open()
+        record = None if self.record is self._logged else self.record
         if record or self._plan_files:
             self._write_plan(record)
-        for state in states:
-            run = self._runs.get(state.trial.id)
-            if run and run.is_outdated(state):
+        for trial, result in trials.items():
+            run = self._runs.get(trial.id)
+            if run and run.is_outdated(trial, result):
                 self._discard(run)
                 run = None
             if run is None:
-                run = TrialRun.create(self.connection, self.experiment_id, self.plan, state)
-                self._runs[state.trial.id] = run
-            run.write(state, self.plan.metric, self._files, resend=self.plan.study.rescore)
+                run = TrialRun.create(self.connection, self.experiment_id, self.plan, trial)
+                self._runs[trial.id] = run
+            if trial.result.run_id != run.id:
+                trial.result.run_id = run.id
+                with suppress(OSError):  # on a full disk, the trial's error says more
+                    self.records.save_run_id(self.plan.study.name, trial.result)
+            run.write(trial, result)
             if run.lacks_files:
-                self.mark(state)
+                with self._guard:
+                    self._dirty.setdefault(trial, result)
 
     def _discard(self, run: TrialRun) -> None:
         """MLflow cannot take a metric back, so the trial needs a new run."""
@@ -122,28 +136,28 @@ class Tracker:
                 "They get new runs. The old ones are among MLflow's deleted runs."
             )
 
-    def _write_plan(self, record: r.PlanRecord | None) -> None:
+    def _write_plan(self, record: PlanRecord | None) -> None:
         """Without a new record, only the file of the last one is left to write."""
         from mlflow.entities import RunTag
 
         if record:
-            text = record.model_dump_json()
+            text = record.as_bytes().decode()
             self._plan_files = {f"plans/{record.revision}.json": text.encode()}
         if self.connection.artifacts.put(self.report_run, self._plan_files):
             self._plan_files = {}
         if record:
-            now, known = time.time(), revisions_of(self.client.get_run(self.report_run))
-            order = max(now, known[0].order + 0.001) if known else now
+            now, known = time.time(), start_order(self.client.get_run(self.report_run))
+            order = max([now, *(earlier + 0.001 for earlier in known.values())])
             started = {"time": order, "recipe": record.recipe, "data": record.data.name}
             tags = [
-                RunTag(r.TAG_REVISION + record.revision, json.dumps(started)),
-                RunTag(r.TAG_STARTED + record.revision, str(now)),
-                RunTag(r.TAG_PLAN + record.revision, digest(text)),
+                RunTag(names.TAG_REVISION + record.revision, json.dumps(started)),
+                RunTag(names.TAG_STARTED + record.revision, str(now)),
+                RunTag(names.TAG_PLAN + record.revision, digest(text)),
             ]
             self.client.log_batch(self.report_run, tags=tags)
             varied = dict.fromkeys(param_name(key) for arm in record.arms for key in arm.params)
             self.connection.save_view(self.experiment_id, record.metric, list(varied))
-            self._planned = len(record.trials)
+            self._logged = record
 
     def _open(self) -> dict[str, TrialRun]:
         """Find or make the experiment, and learn what it holds."""
@@ -166,9 +180,9 @@ class Tracker:
                     f"The MLflow experiment '{study.name}' had been deleted; it is restored."
                 )
         runs = self.connection.runs(self.experiment_id)
-        report = next((run for run in runs if run.data.tags.get(r.TAG_KIND) == "report"), None)
+        report = next((run for run in runs if run.data.tags.get(names.TAG_KIND) == "report"), None)
         if report is None:
-            tags, self._planned = {r.TAG_KIND: "report", r.TAG_CURRENT: "true"}, -1
+            tags, self._logged = {names.TAG_KIND: "report", names.TAG_CURRENT: "true"}, None
             report = client.create_run(self.experiment_id, tags=tags, run_name="report")
         if report.info.status != "FINISHED":
             client.set_terminated(report.info.run_id)
@@ -177,24 +191,10 @@ class Tracker:
             client.set_tag(self.report_run, _DESCRIPTION, _ABOUT_THE_REPORT)
         planned = {trial.id for trial in list(self.plan.trials)}
         found = {}
-        for run in (run for run in runs if r.TAG_TRIAL in run.data.tags):
-            trial = run.data.tags[r.TAG_TRIAL]
+        for run in (run for run in runs if names.TAG_TRIAL in run.data.tags):
+            trial = run.data.tags[names.TAG_TRIAL]
             found[trial] = TrialRun(self.connection, run)
             if run.info.status == "RUNNING" and not self.problem:  # its driver was killed
                 found[trial].interrupt()
             found[trial].set_current(trial in planned)
         return found
-
-    def _files(self, state: TrialState) -> dict[str, bytes]:
-        """The artifacts of a trial that has stopped."""
-        files = {r.LOG: trial_log(state).encode(errors="replace")}
-        key = state.trial.keys[-1]
-        if state.status == "finished" and (counts := stored_counts(self.store, key)):
-            files[r.COUNTS] = safetensors.numpy.save(counts)
-        try:
-            if state.status == "finished" and (stored := self.store.load(key, "pictures")):
-                files[r.PICTURES] = safetensors.numpy.save(stored[0])
-                files |= sheets(stored[0], state.trial.catalog.class_names)
-        except DamagedError as error:
-            self.notify(f"{error}; {state.trial.name} has no sample images.")
-        return files

@@ -5,15 +5,18 @@ from __future__ import annotations
 import json
 import re
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import safetensors.numpy
+
+from eln_study.config.phases import PHASES
 from eln_study.study.hardware import library_versions
 from eln_study.study.plan import Plan
-from eln_study.study.running.state import TrialState
+from eln_study.study.sample_images import sheets
 from eln_study.study.trial import Trial
-from eln_study.workspace import records as r
+from eln_study.workspace import mlflow_client as names
 from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.records import TrialResult, agree
 
 if TYPE_CHECKING:
     from mlflow.entities import Metric, Param, Run
@@ -32,92 +35,76 @@ class TrialRun:
         self._described = "replicate" in run.data.params
         self._metrics = dict(run.data.metrics)  # the last value of each
         self._step = run.data.metrics.get("step", 0)  # it goes in the same batch as its row
-        status = self._tags.get(r.TAG_STATUS, "")
+        status = self._tags.get(names.TAG_STATUS, "")
         self._status = status if _STATUS.get(status, "KILLED") == run.info.status else ""
         self._stopped: int | None = None
 
     @classmethod
     def create(
-        cls, connection: Connection, experiment_id: str, plan: Plan, state: TrialState
+        cls, connection: Connection, experiment_id: str, plan: Plan, trial: Trial
     ) -> TrialRun:
-        trial = state.trial
         tags = {
-            r.TAG_KIND: "trial",
-            r.TAG_TRIAL: trial.id,
-            r.TAG_CURRENT: "true",
-            r.TAG_STATUS: "running",
+            names.TAG_KIND: "trial",
+            names.TAG_TRIAL: trial.id,
+            names.TAG_CURRENT: "true",
+            names.TAG_STATUS: "running",
             "eln.role": trial.role,
             "eln.recipe": plan.study.recipe.name,
-            "eln.code_version": trial.basis.code,
+            "eln.code_version": trial.code,
             "eln.data": trial.catalog.name,
             "eln.data_fingerprint": trial.catalog.fingerprint,
             "eln.key": str(trial.keys[-1]),
             **{f"version.{name}": version for name, version in library_versions().items()},
         }
-        run = connection.client.create_run(experiment_id, state.started, tags, trial.name[:250])
+        started = trial.result.started
+        run = connection.client.create_run(experiment_id, started, tags, trial.name[:250])
         return cls(connection, run)
 
     @property
     def lacks_files(self) -> bool:
-        return self._tags.get(r.TAG_FILES) == "missing"
+        return self._tags.get(names.TAG_FILES) == "missing"
 
-    def is_outdated(self, state: TrialState) -> bool:
+    def is_outdated(self, trial: Trial, result: TrialResult) -> bool:
         """Whether it holds numbers of another training, such as one on another kind of CPU."""
-        if state.status == "failed" and state.final and "miou" in self._metrics:
+        if result.status == "failed" and result.final and "miou" in self._metrics:
             return True
-        last_logged = next((row for row in list(state.rows) if row["step"] == self._step), {})
+        last_logged = next((row for row in result.rows if row["step"] == self._step), {})
         # Every row has its losses. The last value of another curve may be from an earlier step.
         losses = {name: value for name, value in last_logged.items() if name.startswith("loss/")}
-        return not r.agree(self._metrics, losses | _named(state.scores, state))
+        scores = {k: v for k, v in result.scores.items() if not k.startswith("cost/")}
+        return not agree(self._metrics, losses | _named(scores, trial))
 
     def set_current(self, current: bool) -> None:
-        self._log([], [], {r.TAG_CURRENT: str(current).lower()})
+        self._log([], [], {names.TAG_CURRENT: str(current).lower()})
 
     def interrupt(self) -> None:
-        self._log([], [], {r.TAG_STATUS: "interrupted", r.TAG_ERROR: ""})
+        self._log([], [], {names.TAG_STATUS: "interrupted", names.TAG_ERROR: ""})
         self._set_status("interrupted", None)
 
-    def write(
-        self,
-        state: TrialState,
-        metric: str,
-        files: Callable[[TrialState], dict[str, bytes]],
-        *,
-        resend: bool = False,
-    ) -> None:
-        """Add what the run lacks. `metric` is the score that the study judges.
-
-        With `resend`, its files are uploaded although nothing else has changed.
-        """
-        status = state.status  # read first: the main thread sets it last
-        state.run_id, stopped = self.id, state.stopped
-        rows = [row for row in list(state.rows) if row["step"] > self._step]
+    def write(self, trial: Trial, result: TrialResult) -> None:
+        """Add what the run lacks."""
+        status, stopped = result.status, result.stopped
+        rows = [row for row in result.rows if row["step"] > self._step]
         groups = [_metrics(row, row["step"]) for row in rows]
-        scores = self._new_scores(state, metric) if status == "finished" else {}
-        groups.append(_metrics(scores, state.trial.arm.settings.steps.total))
-        tags = {r.TAG_CURRENT: "true"}
-        if changed := bool(scores) or (status, stopped) != (self._status, self._stopped):
-            tags |= {r.TAG_STATUS: status, r.TAG_ERROR: state.error[:4000]}
+        scores = {k: v for k, v in _named(result.scores, trial).items() if k not in self._metrics}
+        groups.append(_metrics(scores, trial.arm.settings.steps.total))
+        tags = {names.TAG_CURRENT: "true"}
+        changed = bool(scores) or (status, stopped) != (self._status, self._stopped)
+        if changed:
+            tags |= {names.TAG_STATUS: status, names.TAG_ERROR: result.error[:4000]}
         if status == "finished":
-            tags |= state.made_with
-        if status != "running" and (changed or resend or self.lacks_files):
-            if self.artifacts.resting or not self.artifacts.put(self.id, files(state)):
-                tags[r.TAG_FILES] = "missing"
+            tags |= result.made_with
+        if status != "running" and (changed or self.lacks_files):
+            if self.artifacts.resting or not self.artifacts.put(self.id, _files(trial, result)):
+                tags[names.TAG_FILES] = "missing"
             elif self.lacks_files:
-                tags[r.TAG_FILES] = "whole"
-        self._log(groups, [] if self._described else _params(state.trial), tags)
+                tags[names.TAG_FILES] = "whole"
+        self._log(groups, [] if self._described else _params(trial), tags)
         self._described, self._step = True, rows[-1]["step"] if rows else self._step
         for values in (*rows, scores):
             self._metrics |= values
         if changed:
             self._set_status(status, stopped)
-
-    def _new_scores(self, state: TrialState, metric: str) -> dict[str, float]:
-        """Once; and again only for a run of an earlier release that lacks the study's metric."""
-        scores = _named(state.scores_and_cost, state)
-        if self._metrics.keys() >= {"miou", metric} & scores.keys():
-            return {}
-        return {name: value for name, value in scores.items() if name not in self._metrics}
 
     def _log(self, groups: list[list[Metric]], params: list[Param], tags: dict[str, str]) -> None:
         """No group is split. The tags, which say how the trial ended, arrive last."""
@@ -159,8 +146,8 @@ def _metrics(values: dict[str, float], step: float) -> list[Metric]:
     return [Metric(name, float(value), now, int(step)) for name, value in sorted(values.items())]
 
 
-def _named(scores: dict[str, float], state: TrialState) -> dict[str, float]:
-    classes = state.trial.catalog.class_names
+def _named(scores: dict[str, float], trial: Trial) -> dict[str, float]:
+    classes = trial.catalog.class_names
     return {_score_name(name, classes): value for name, value in scores.items()}
 
 
@@ -173,3 +160,47 @@ def _score_name(name: str, classes: tuple[str, ...]) -> str:
 
 def _text(value: Any) -> str:
     return (value if isinstance(value, str) else json.dumps(value))[:6000]
+
+
+def _files(trial: Trial, result: TrialResult) -> dict[str, bytes]:
+    """The artifacts of a trial that has stopped."""
+    files = {names.LOG: _log_text(trial, result).encode(errors="replace")}
+    if result.status != "finished":
+        return files
+    arrays = {name: result.read(name) for name in ("counts", "pictures")}
+    files |= {f"{k}.safetensors": safetensors.numpy.save(one) for k, one in arrays.items() if one}
+    return files | sheets(arrays["pictures"], trial.catalog.class_names)
+
+
+def _log_text(trial: Trial, result: TrialResult) -> str:
+    """A summary, and then whatever the trial printed."""
+    subset = trial.subset
+    lines = [
+        f"{trial.name}: {result.status}",
+        *filter(None, [result.error]),
+        f"Data: {trial.catalog.name}; {len(subset.labeled)} labelled, {len(subset.unlabeled)} "
+        f"unlabelled and {len(trial.catalog.val)} validation images",
+    ]
+    if result.started and result.stopped:
+        lines.append(f"Time: {(result.stopped - result.started) / 1000:,.0f} s in its latest run")
+    if made := [f"{k} {v}" for k, v in result.made_with.items() if not k.startswith("version.")]:
+        lines.append("Made with: " + ", ".join(made))
+    lines += ["", *_phases(trial, result)]
+    if result.status == "finished":
+        scores = (f"{n} {result.scores[n]:.2f}" for n in ("miou", "dice") if n in result.scores)
+        lines += ["", "Validation scores: " + ", ".join(scores)]
+    return "\n".join(lines) + "\n" + names.LOG_OUTPUT + result.log
+
+
+def _phases(trial: Trial, result: TrialResult) -> list[str]:
+    """A line for each phase that has begun, with the last value of its main curves."""
+    steps, lines = trial.arm.settings.steps, []
+    for phase in PHASES:
+        start = steps.before(phase)
+        rows = [row for row in result.rows if 0 < row["step"] - start <= steps.of(phase)]
+        if rows:
+            last = {name: value for row in rows for name, value in row.items()}
+            shown = (n for n in sorted(last) if n.startswith("loss/") or n in ("kept", "val/miou"))
+            values = ", ".join(f"{name} {last[name]:.4g}" for name in shown)
+            lines.append(f"{phase}, step {last['step'] - start:.0f} of {steps.of(phase)}: {values}")
+    return lines

@@ -1,0 +1,190 @@
+"""The commands `export` and `predict`."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import tempfile
+import warnings
+from collections import Counter
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from eln_study.cli.options import (
+    HERE,
+    Folder,
+    Force,
+    Revision,
+    Storage,
+    Tracking,
+    mirror_of,
+    open_workspace,
+)
+from eln_study.cli.terminal import Terminal
+from eln_study.errors import InputError, listed, redact
+
+if TYPE_CHECKING:
+    from eln_study.workspace.mlflow_client import Connection
+
+_SIDES = range(16, 16385)
+
+
+class Format(StrEnum):
+    safetensors = "safetensors"
+    onnx = "onnx"
+
+
+def export(
+    study: Annotated[str, Argument(help="A study's name or file, or an MLflow run id.")],
+    arm: Annotated[
+        str | None, Option(help="Default: the one with the best mean, oracles aside.")
+    ] = None,
+    replicate: Annotated[int | None, Option(help="Default: the first that finished.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: under exports/.")] = None,
+    force: Force = False,
+    revision: Revision = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+    storage: Storage = None,
+    kind: Annotated[Format, Option("--format", help="onnx runs without PyTorch.")] = (
+        Format.safetensors
+    ),
+    size: Annotated[
+        str | None,
+        Option(metavar="HxW", help="Of the images that an ONNX model takes. Default: the study's."),
+    ] = None,
+) -> None:
+    """Write a trial's student as safetensors and as an MLflow model, or as ONNX."""
+    from eln_study.api import study_name
+
+    if size is not None and kind is not Format.onnx:
+        raise InputError("--size is for --format onnx. The default format takes any size.")
+    sides = None if size is None else _sides(size)
+    records, store = open_workspace(workspace, tracking_uri, storage)
+    from eln_study.export import model, onnx
+    from eln_study.export.trial import find_trial, has_stored_scores, write_student
+    from eln_study.workspace.workspace import slug
+
+    terminal = Terminal()
+    results, trial = find_trial(
+        records, study_name(study), arm, replicate, revision, terminal.notice
+    )
+    out = out or Path("exports", slug(results.plan.study), f"{slug(trial.arm)}-r{trial.replicate}")
+    names = [onnx.FILE_NAME] if kind is Format.onnx else [model.FILE_NAME, "mlflow"]
+    for name in names:
+        if (out / name).exists() and not force:
+            raise InputError(f"{out / name} exists. Choose another --out, or add --force.")
+    if kind is Format.onnx:
+        onnx.require_libraries()
+    with tempfile.TemporaryDirectory() as scratch:
+        write_student(results, trial, store, Path(scratch) if kind is Format.onnx else out)
+        name, sound = (
+            f"{results.label(trial.arm)} / r{trial.replicate}",
+            has_stored_scores(trial, store),
+        )
+        if not sound:
+            terminal.notice(
+                "The recorded scores of this trial are those of another training, so no score is "
+                "shown and the model is not logged. Run the study again to bring them up to date."
+            )
+        terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}" if sound else name)
+        if kind is Format.onnx:
+            _write_onnx(Path(scratch), out / names[0], sides, terminal)
+        else:
+            connection = mirror_of(records.workspace, tracking_uri) if sound else None
+            _write_mlflow_model(out / names[0], Path(scratch), connection, trial.run_id, terminal)
+
+
+def _write_mlflow_model(
+    weights: Path,
+    scratch: Path,
+    connection: Connection | None,
+    run_id: str | None,
+    terminal: Terminal,
+) -> None:
+    from eln_study.export.flavor import save_mlflow_model
+
+    with warnings.catch_warnings(action="ignore"):
+        save_mlflow_model(weights, scratch / "student")
+    folder = shutil.copytree(scratch / "student", weights.with_name("mlflow"), dirs_exist_ok=True)
+    terminal.say(f"Weights:       {weights}")
+    terminal.say(f"MLflow model:  {folder}")
+    paths = (path for path in scratch.rglob("*") if path.is_file())
+    files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in paths}
+    if (
+        connection
+        and run_id
+        and connection.has_run(run_id)
+        and connection.artifacts.put(run_id, files)
+    ):
+        terminal.say(f"Logged as:     runs:/{run_id}/student in {redact(connection.uri)}")
+
+
+def _write_onnx(
+    student: Path, path: Path, size: tuple[int, int] | None, terminal: Terminal
+) -> None:
+    from eln_study.export import onnx
+    from eln_study.export.model import Predictor
+    from eln_study.workspace.storage import write_atomically
+
+    terminal.errors.print("Converting to ONNX, and checking the result ...")
+    exported = onnx.to_onnx(Predictor(student), size)
+    write_atomically(path, exported.content)
+    takes = "{}x{} (height x width)".format(*exported.size) if exported.size else "any size"
+    terminal.say(f"ONNX model:  {path}")
+    terminal.say(f"Takes:       RGB bytes, {takes}")
+    terminal.say(
+        f"Checked:     {exported.agreement:.3%} of pixels as in PyTorch, on {exported.checked_on}"
+    )
+    for notice in exported.notices:
+        terminal.notice(notice)
+
+
+def _sides(size: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([0-9]{1,5})x([0-9]{1,5})", size)
+    if not match or any(int(side) not in _SIDES for side in match.groups()):
+        raise InputError(
+            f"--size '{size}' should be a height and a width from {_SIDES[0]} to {_SIDES[-1]}, "
+            "as in 480x640."
+        )
+    return int(match[1]), int(match[2])
+
+
+def predict(
+    model: Annotated[
+        Path, Argument(exists=True, help="What `export` wrote: the folder or the file.")
+    ],
+    sources: Annotated[list[str], Argument(metavar="IMAGES...", help="Files, folders or globs.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Gets masks/ and overlays/.")] = Path(
+        "predictions"
+    ),
+    force: Force = False,
+) -> None:
+    """Write a palette mask and an overlay for each image, at its own size."""
+    import torch
+
+    from eln_study.export.model import Predictor
+    from eln_study.export.predict import gather, predict_files
+
+    terminal = Terminal()
+    images, faults, others = gather(sources, out, force=force)
+    predictor = Predictor(model, "cuda" if torch.cuda.is_available() else "cpu")
+    masks, notes = 0, Counter[str]()
+    with terminal.counting("Predicting") as count:
+        for done, outcome in enumerate(predict_files(predictor, images, out), start=1):
+            masks += outcome.masks
+            faults += filter(None, [outcome.fault])
+            notes.update(outcome.notes)
+            count(done, len(images))
+    terminal.say(f"{masks} mask(s) in {out / 'masks'}, overlays in {out / 'overlays'}")
+    for note, files in notes.items():
+        terminal.notice(f"{files} image(s) {note}.")
+    if others:
+        terminal.notice(f"{len(others)} file(s) are no images, and were left.{listed(others)}")
+    if faults:
+        terminal.notice(f"{len(faults)} image(s) could not be read.{listed(faults)}", "Warning")
+        raise typer.Exit(1)

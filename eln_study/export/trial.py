@@ -1,0 +1,79 @@
+"""Finds the stored trial that is to be exported, and writes its student."""
+
+from __future__ import annotations
+
+import re
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+
+from eln_study.errors import InputError, listed, suggest
+from eln_study.export.model import FILE_NAME, load_student, model_bytes, write_code
+from eln_study.report.results import Results, read_results
+from eln_study.workspace.records import Records, TrialResult, agree
+from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.store import DamagedError, Key, PhaseStore
+
+
+def find_trial(
+    records: Records,
+    what: str,
+    arm: str | None,
+    replicate: int | None,
+    revision: str | None,
+    notify: Callable[[str], None],
+) -> tuple[Results, TrialResult]:
+    """`what` is a study, or an MLflow run id."""
+    if re.fullmatch(r"[0-9a-f]{32}", what):
+        return _by_run(records, what)
+    results = read_results(records, what, revision)
+    if arm is None:
+        arm = _best_arm(results, notify)
+    elif arm not in results.arms:
+        hint = suggest(arm, results.arms) or listed(list(results.arms))
+        raise InputError(f"'{what}' has no arm '{arm}'.{hint}")
+    for trial in results.by_arm.get(arm, ()):
+        if replicate in (None, trial.replicate) and trial.status == "finished":
+            return results, trial
+    raise InputError(f"'{what}' has no such finished trial. See `eln-study status`.")
+
+
+def write_student(results: Results, trial: TrialResult, store: PhaseStore, out: Path) -> None:
+    try:
+        stored = load_student(store, Key.parse(trial.keys[-1]))
+    except DamagedError as error:
+        raise InputError(f"{error}. Remove its folder, and run the study again.") from None
+    if stored is None:
+        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
+    settings, names = results.plan.settings_of(trial.arm), results.data(trial.arm).class_names
+    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
+    write_code(out, stored[1])
+
+
+def has_stored_scores(trial: TrialResult, store: PhaseStore) -> bool:
+    """Whether its recorded scores are those of the stored student."""
+    scorings = store.scorings(Key.parse(trial.keys[-1]))
+    return any(agree(trial.scores, result.scores) for result in scorings)
+
+
+def _best_arm(results: Results, notify: Callable[[str], None]) -> str:
+    metric = results.plan.metric
+    methods = [name for name in results.compared if results.setting(name, "filter") != "oracle"]
+    groups = results.by_truth(methods, metric) or [[]]
+    if len(groups) > 1:
+        notify(
+            f"The arms differ in their ground truth. This is the best of those that share "
+            f"that of '{methods[0]}'; choose another with --arm."
+        )
+    scores = {name: results.shared_scores(name, metric).values() for name in groups[0]}
+    return max(scores, key=lambda name: statistics.fmean(scores[name] or [0]), default="")
+
+
+def _by_run(records: Records, run_id: str) -> tuple[Results, TrialResult]:
+    for study in records.studies():
+        for revision in records.revisions(study):
+            results = read_results(records, study, revision)
+            for trial in results.trials:
+                if trial.run_id == run_id and trial.status == "finished":
+                    return results, trial
+    raise InputError(f"no finished trial has the MLflow run {run_id}.")

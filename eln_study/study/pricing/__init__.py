@@ -1,1 +1,0 @@
-"""The work that a study still needs, and what it costs."""

@@ -1,1 +1,0 @@
-"""Training what the store lacks: the dispatcher, Ray Tune and the workers."""

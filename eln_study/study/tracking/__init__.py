@@ -1,1 +1,0 @@
-"""Logging trials to MLflow."""

@@ -1,0 +1,164 @@
+"""The workspace's record of its studies. Reports and tables read it, and MLflow mirrors it.
+
+runs/records/STUDY/study.json             its name, and its revisions with their start times
+                   plans/REVISION.json    the arms, their settings, and which trials there are
+                   sources/REVISION.json  what it takes to run that revision again
+                   trials/ID/             result.json, and the arrays `curves`, `counts` and
+                                          `pictures`. Revisions that share a trial share this.
+                   logs/ID.txt            what the trial printed
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import safetensors.numpy
+from pydantic import BaseModel, Field
+from safetensors import SafetensorError
+
+from eln_study.errors import InputError
+from eln_study.workspace.records import (
+    OUTCOME,
+    TRIAL_JSON,
+    Arrays,
+    PlanRecord,
+    Records,
+    TrialResult,
+)
+from eln_study.workspace.storage import write_atomically, write_together
+
+_one_writer = threading.Lock()  # the thread that logs to MLflow adds each trial's run id
+
+
+class StudyIndex(BaseModel):
+    name: str
+    revisions: dict[str, float | None] = Field(default_factory=dict)
+    """When each was last started, the latest first. `None`: only a server has its results."""
+    test_asked: str = ""
+
+
+class RecordFolder(Records):
+    def studies(self) -> list[str]:
+        indexes = map(_read_index, self.workspace.runs.glob("records/*/study.json"))
+        return sorted(index.name for index in indexes if any(index.revisions.values()))
+
+    def revisions(self, study: str) -> dict[str, float]:
+        return {name: time for name, time in self.index(study).revisions.items() if time}
+
+    def read(self, study: str, revision: str) -> PlanRecord:
+        path = self.workspace.plan_file(study, revision)
+        try:
+            plan = PlanRecord.model_validate_json(path.read_bytes())
+        except (OSError, ValueError):
+            raise InputError(f"{path} is damaged or missing. Run the study again.") from None
+        plan.trials = [self.stored(study, trial) for trial in plan.trials]
+        return plan
+
+    def test_asked(self, study: str) -> str:
+        return self.index(study).test_asked
+
+    def note_test(self, study: str, asked: str) -> None:
+        self.save_index(self.index(study).model_copy(update={"test_asked": asked}))
+
+    def log(self, study: str, trial: TrialResult) -> str:
+        try:
+            return self.workspace.log_file(study, trial.id).read_bytes().decode(errors="replace")
+        except OSError:
+            return ""
+
+    def index(self, study: str) -> StudyIndex:
+        path = self.workspace.records_folder(study) / "study.json"
+        return _read_index(path) if path.exists() else StudyIndex(name=study)
+
+    def plans(self, study: str | None = None) -> list[PlanRecord]:
+        """The revisions of a study or of all, the latest first, without their results."""
+        records = self.workspace.runs / "records"
+        folders = [self.workspace.records_folder(study)] if study else sorted(records.glob("*"))
+        plans = []
+        for folder in folders:
+            own = {}
+            for path in sorted(folder.glob("plans/*.json"), key=lambda one: -one.stat().st_mtime):
+                with suppress(OSError, ValueError):
+                    own[path.stem] = PlanRecord.model_validate_json(path.read_bytes())
+            if own:
+                order = self.index(next(iter(own.values())).study).revisions
+                plans += [own[name] for name in {**order, **own} if name in own]
+        return plans
+
+    def stored(self, study: str, trial: TrialResult) -> TrialResult:
+        """The trial, with the outcome that is recorded for it."""
+        folder = self._trial_folder(study, trial)
+        path, read = folder / "result.json", functools.partial(_read_arrays, folder)
+        try:
+            found = TRIAL_JSON.validate_json(path.read_bytes())
+        except FileNotFoundError:
+            return replace(trial, read=read)
+        except ValueError:
+            raise InputError(f"{path} is damaged. Run the study again.") from None
+        return replace(trial, read=read, **{name: getattr(found, name) for name in OUTCOME})
+
+    def save_index(self, index: StudyIndex) -> None:
+        path = self.workspace.records_folder(index.name) / "study.json"
+        write_atomically(path, index.model_dump_json().encode())
+
+    def save_plan(self, plan: PlanRecord, started: float) -> None:
+        """It becomes the study's latest revision."""
+        write_atomically(self.workspace.plan_file(plan.study, plan.revision), plan.as_bytes())
+        index = StudyIndex(name=plan.study)
+        with suppress(InputError):  # a damaged one is written anew
+            index = self.index(plan.study)
+        index.revisions.pop(plan.revision, None)
+        index.revisions = {plan.revision: started, **index.revisions}
+        self.save_index(index)
+
+    def save_trial(self, study: str, trial: TrialResult, arrays: Mapping[str, Arrays]) -> None:
+        """Only the files that differ are written. The result goes last."""
+        folder = self._trial_folder(study, trial)
+        files = {f"{name}.safetensors": safetensors.numpy.save(arrays[name]) for name in arrays}
+        with _one_writer:
+            files["result.json"] = TRIAL_JSON.dump_json(trial)
+            paths = {folder / name: content for name, content in files.items()}
+            write_together({path: new for path, new in paths.items() if _content(path) != new})
+        trial.read = functools.partial(_read_arrays, folder)
+
+    def save_run_id(self, study: str, trial: TrialResult) -> None:
+        """Only that: the rest of the trial may be changing meanwhile."""
+        with _one_writer, suppress(InputError):
+            content = TRIAL_JSON.dump_json(replace(self.stored(study, trial), run_id=trial.run_id))
+            write_atomically(self._trial_folder(study, trial) / "result.json", content)
+
+    def save_log(self, study: str, trial: TrialResult) -> None:
+        path, content = self.workspace.log_file(study, trial.id), trial.log.encode(errors="replace")
+        if content != _content(path):
+            write_atomically(path, content)
+
+    def _trial_folder(self, study: str, trial: TrialResult) -> Path:
+        return self.workspace.records_folder(study) / "trials" / trial.id
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return b""
+
+
+def _read_index(path: Path) -> StudyIndex:
+    try:
+        return StudyIndex.model_validate_json(path.read_bytes())
+    except ValueError:
+        raise InputError(f"{path} is damaged. Remove it, and run the study again.") from None
+
+
+def _read_arrays(folder: Path, name: str) -> Arrays:
+    path = folder / f"{name}.safetensors"
+    content = _content(path)
+    try:
+        return safetensors.numpy.load(content) if content else {}
+    except SafetensorError:
+        raise InputError(f"{path} is damaged. Run the study again.") from None

@@ -1,0 +1,132 @@
+"""Brings what earlier releases stored into today's form.
+
+Workspace format 1 kept results only in MLflow. It had three layouts, so the migration goes by what
+is there. It only adds to what a workspace holds, and one that is interrupted starts again.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path, PurePath
+from typing import Any
+
+from eln_study.config.seeds import digest
+from eln_study.config.settings import Settings
+from eln_study.errors import InputError
+from eln_study.workspace.mlflow_client import Connection, say_if_ignored
+from eln_study.workspace.record_folder import RecordFolder, StudyIndex
+from eln_study.workspace.records import ARRAYS, MASK_SETTINGS, PlanRecord, Records
+from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.workspace import Identity, Workspace
+
+Notify = Callable[[str], None]
+_log = logging.getLogger("eln_study")
+
+
+def open_records(
+    workspace: Workspace, tracking_uri: str | None = None, notify: Notify = _log.warning
+) -> Records:
+    """The studies of the workspace, or those on the tracking server if one is given."""
+    from eln_study.workspace.mlflow_records import MlflowRecords
+
+    upgrade_workspace(workspace, notify)
+    if tracking_uri or (workspace.outdated and workspace.database.exists()):  # it is read-only
+        return MlflowRecords(Connection(workspace, tracking_uri, notify=notify))
+    say_if_ignored(workspace, notify)
+    return RecordFolder(workspace)
+
+
+def upgrade_workspace(workspace: Workspace, notify: Notify) -> None:
+    """A read-only workspace stays as it is."""
+    if not (workspace.outdated and workspace.writable):
+        return
+    with workspace.lock("upgrade"):
+        if workspace.outdated:
+            _name_workspace(workspace)
+            _move_records(workspace)
+            if workspace.database.exists():
+                _copy_results(workspace, notify)
+            workspace.mark_upgraded()
+
+
+def upgrade_plan(stored: dict[str, Any]) -> PlanRecord:
+    """Fills in what the plans of 0.1.0 lack."""
+    plan = PlanRecord.model_validate(stored)
+    for arm in plan.arms:
+        if arm.truth:
+            continue
+        # The settings that choose the masks stand in for a hash of them.
+        flat = plan.settings | arm.settings
+        masks = digest({key: flat[key] for key in flat if key.startswith(MASK_SETTINGS)})[:8]
+        arm.truth = {"val": masks, "test": masks}
+        root = arm.settings.get("data.root")
+        own = {"name": PurePath(root).name if root else plan.data.name}
+        data = plan.data.model_copy(update=own)
+        data.class_names = arm.class_names or data.class_names
+        arm.data = arm.data or (None if data == plan.data else data)
+    if not (plan.looks or plan.replicates):
+        counts = Counter(trial.arm for trial in plan.trials)
+        compared = [counts[arm.name] for arm in plan.arms if arm.role != "search"]
+        plan.replicates = max(compared, default=None)
+    plan.settings = Settings().flat() | plan.settings
+    return plan
+
+
+def _name_workspace(workspace: Workspace) -> None:
+    """Its name stood alone in `runs/identity`. If its former place has that too, it is a copy."""
+    runs, former = workspace.runs, workspace.former_runs
+    name = _text(runs / "identity")
+    if name and not (runs / "identity.json").exists():
+        copied = former and former.resolve() != runs and _text(former / "identity") == name
+        identity = Identity(name=name, inode=0 if copied else runs.stat().st_ino)
+        write_atomically(runs / "identity.json", identity.model_dump_json().encode())
+
+
+def _move_records(workspace: Workspace) -> None:
+    """Plans and logs leave the folder that is shared, and the order of revisions gets its file."""
+    runs, records = workspace.runs, RecordFolder(workspace)
+    for pattern in ("plans/*.json", "logs/*.txt", "revisions.txt"):
+        for path in runs.glob(f"studies/*/{pattern}"):
+            target = runs / "records" / path.relative_to(runs / "studies")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+            with suppress(OSError):
+                path.parent.rmdir()
+    for folder in runs.glob("records/*"):
+        paths = sorted(folder.glob("plans/*.json"), key=lambda path: -path.stat().st_mtime_ns)
+        order = [*_text(folder / "revisions.txt").split(), *(path.stem for path in paths)]
+        for path in paths if not (folder / "study.json").exists() else ():
+            with suppress(ValueError):  # a damaged plan
+                study = PlanRecord.model_validate_json(path.read_bytes()).study
+                records.save_index(StudyIndex(name=study, revisions=dict.fromkeys(order)))
+                break
+
+
+def _copy_results(workspace: Workspace, notify: Notify) -> None:
+    """From MLflow, since the store lacks errors and pruned trials, and may have been removed."""
+    from eln_study.workspace.mlflow_records import MlflowRecords
+
+    source = MlflowRecords(Connection(workspace, notify=notify), deleted_too=True)
+    records, copied = RecordFolder(workspace), set[tuple[str, str]]()
+    for study in source.studies():
+        for revision, started in reversed(source.revisions(study).items()):
+            try:
+                plan = source.read(study, revision)
+            except InputError as error:
+                notify(f"Revision {revision} of '{study}' cannot be upgraded: {error}")
+                continue
+            for trial in plan.trials:
+                if trial.run_id and (study, trial.id) not in copied:
+                    trial.log = source.log(study, trial)
+                    records.save_log(study, trial)
+                    records.save_trial(study, trial, {name: trial.read(name) for name in ARRAYS})
+                    copied.add((study, trial.id))
+            records.save_plan(plan, started)
+        records.note_test(study, source.test_asked(study))
+
+
+def _text(path: Path) -> str:
+    return path.read_text(encoding="utf-8", errors="replace").strip() if path.is_file() else ""

@@ -1,0 +1,111 @@
+"""`ElnTrainable` in a user's own Tuner, on real Ray."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from driving import Lab
+from mlflow import MlflowClient
+from support import ROOT
+
+pytestmark = pytest.mark.slow
+
+SCRIPT = """
+import json, os
+from ray import tune
+from ray.tune.schedulers import FIFOScheduler
+import eln_study
+
+def fit(space, name, trainable=eln_study.ElnTrainable, retries=0, **config):
+    results = tune.Tuner(
+        tune.with_parameters(trainable, recipe="tiny.yaml", workspace=name),
+        param_space=space,
+        tune_config=tune.TuneConfig(metric="miou", mode="max", reuse_actors=True, **config),
+        run_config=tune.RunConfig(
+            storage_path=os.path.abspath("ray"), failure_config=tune.FailureConfig(retries)
+        ),
+    ).fit()
+    return [
+        {"config": r.config, "error": str(r.error or ""), "last": r.metrics,
+         "all": [] if r.error else r.metrics_dataframe[["step", "phase", "miou"]].values.tolist()}
+        for r in results
+    ]
+
+class Pauses(FIFOScheduler):
+    def on_trial_result(self, controller, trial, result):
+        return self.PAUSE if result["step"] in (2, 7) else self.CONTINUE
+
+class DiesOnce(eln_study.ElnTrainable):
+    def step(self):
+        result, mark = super().step(), os.path.join(os.environ["TUNE_ORIG_WORKING_DIR"], "died")
+        if result["step"] == 5 and not os.path.exists(mark):
+            open(mark, "w").close()
+            os._exit(1)
+        return result
+
+with eln_study.ray_session():
+    space = {"eln.aux_decoders": tune.grid_search([0, 1, 2, 3]), "tau": tune.loguniform(0.05, 1), "replicate": 1}
+    found = {"grid": fit(space, "grid")}
+    found["rough"] = fit(found["grid"][2]["config"], "rough", DiesOnce, 1, scheduler=Pauses())
+    found["bad"] = fit({"tua": 1}, "bad")
+json.dump(found, open("found.json", "w"), default=str)
+"""
+
+
+def python(folder, *words):
+    done = subprocess.run(
+        [sys.executable, *words], cwd=folder, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tuner")
+    Lab(folder).plan("replicates: 1")  # writes the recipe
+    python(folder, "-c", SCRIPT)
+    return json.loads((folder / "found.json").read_text()) | {"folder": folder}
+
+
+def test_its_scores_are_those_of_a_study(found, tmp_path):
+    arms = {
+        f"arm {number}": {
+            key: value for key, value in trial["config"].items() if key != "replicate"
+        }
+        for number, trial in enumerate(found["grid"])
+    }
+    lab = Lab(tmp_path)
+    lab.run(json.dumps({"replicates": 2, "arms": arms}))
+    studied = [result for result in lab.results if result.replicate == 1]
+    for trial, result in zip(found["grid"], studied, strict=True):
+        scores = {name: value for name, value in result.scores.items() if name != "cost/seconds"}
+        assert {name: trial["last"][name] for name in scores} == scores
+        assert trial["last"]["loss/sup"] == result.rows[-1]["loss/sup"]
+        assert trial["last"]["done"]
+
+
+def test_all_report_at_the_same_steps_although_they_share_a_phase(found):
+    steps = [[2, "pretrain"], [3, "pretrain"], [5, "eln"], [7, "semi"], [8, "semi"]]
+    assert [[row[:2] for row in trial["all"]] for trial in found["grid"]] == [steps] * 4
+    assert len(list(found["folder"].glob("grid/runs/store/phases/*/*/result.json"))) == 1 + 4 + 4
+
+
+def test_pausing_and_a_retry_change_nothing(found):
+    (rough,), plain = found["rough"], found["grid"][2]
+    assert (found["folder"] / "died").exists()
+    assert rough["all"] == plain["all"]
+    assert rough["last"]["loss/sup"] == plain["last"]["loss/sup"]
+
+
+def test_a_bad_setting_gives_the_usual_message(found):
+    assert "config: unknown setting 'tua'. Did you mean 'tau'?" in found["bad"][0]["error"]
+
+
+def test_the_example_runs_with_the_stock_searcher_scheduler_and_callback(tmp_path):
+    said = python(tmp_path, ROOT / "examples/own_tuner.py", "--recipe", "smoke", "--points", "3")
+    client = MlflowClient(f"sqlite:///{tmp_path}/tune.db")
+    runs = client.search_runs([client.get_experiment_by_name("own_tuner").experiment_id])
+    assert [run.info.status for run in runs] == ["FINISHED"] * 3
+    assert f"mIoU {max(run.data.metrics['miou'] for run in runs):.2f}" in said

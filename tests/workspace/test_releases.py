@@ -1,0 +1,196 @@
+"""Workspaces, study folders and exported models that each release wrote."""
+
+import csv
+import json
+import tarfile
+
+import pytest
+from driving import Lab
+from support import ROOT, cli
+
+from eln_study import load_study
+from eln_study.cli.export import export
+from eln_study.cli.report import report
+from eln_study.data.decode.images import read_image
+from eln_study.export.model import Predictor
+from eln_study.report.tables.verdicts import answer_tables, detail_tables
+from eln_study.study.dry_run import preview
+from eln_study.study.plan import make_plans
+from eln_study.study.study_run import StudyRun
+from eln_study.workspace.upgrade import open_records
+from eln_study.workspace.workspace import Workspace
+
+RELEASES = ["format_1", "first_release", "second_release", "third_release"]
+
+
+def unpack(name, folder):
+    with tarfile.open(ROOT / f"tests/fixtures/{name}.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    return unpack("released_results", tmp_path_factory.mktemp("released"))
+
+
+def contents(results):
+    trials = [
+        [
+            t.arm,
+            t.replicate,
+            t.status,
+            t.scores.get("miou"),
+            t.run_id,
+            list(results.curve(t, "val/miou").values()),
+        ]
+        for t in results.trials
+    ]
+    return trials, {arm: len(results.pictures(arm)) for arm in results.arms}
+
+
+def cells(text):
+    """Numbers to 9 digits, since another CPU may round the statistics differently."""
+
+    def rounded(cell):
+        try:
+            return f"{float(cell):.9g}"
+        except ValueError:
+            return cell
+
+    return [list(map(rounded, row)) for row in csv.reader(text.splitlines())]
+
+
+def tables(results):
+    return {t.name: cells(t.csv()) for t in (*answer_tables(results), *detail_tables(results))}
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_revision_gives_what_it_gave(release, read_only, released, tmp_path, monkeypatch):
+    expected = json.loads((released / "released_tables.json").read_text())[release]
+    workspace = Workspace(unpack(f"workspace_{release}", tmp_path))
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    monkeypatch.setattr(Workspace, "writable", not read_only)  # permissions do not bind root
+    records = open_records(workspace)
+    if not read_only:
+        workspace.database.unlink()
+    found = [f"{study}/{one}" for study in records.studies() for one in records.revisions(study)]
+    assert found == list(expected)
+    for name, then in expected.items():
+        study, revision = name.split("/")
+        results = load_study(study, workspace=tmp_path, revision=revision)
+        assert contents(results) == (then["trials"], then["pictures"])
+        assert tables(results) == {name: cells(text) for name, text in then["tables"].items()}
+    assert (before == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}) == read_only
+
+
+@pytest.mark.parametrize(
+    ("release", "study", "arm"),
+    [
+        ("format_1", "kept", "eln"),
+        ("second_release", "grid", "unet"),
+        ("third_release", "grid", "eln"),
+    ],
+)
+def test_its_models_predict_as_they_did(release, study, arm, tmp_path):
+    import mlflow.pyfunc
+
+    unpack(f"workspace_{release}", tmp_path)
+    mask = json.loads((tmp_path / "expected.json").read_text())["mask"]
+    export(study, arm, out=tmp_path / "again", workspace=tmp_path)
+    models = [Predictor(tmp_path / "exported"), Predictor(tmp_path / "again")]
+    if (tmp_path / "exported/mlflow").exists():
+        models.append(mlflow.pyfunc.load_model(tmp_path / "exported/mlflow").predict)
+    for predict in models:
+        assert (predict(read_image(str(tmp_path / "image.png"))) == mask).mean() > 0.99
+
+
+def test_a_study_of_the_first_release_gets_a_folder_without_mlflow(tmp_path):
+    unpack("workspace_first_release", tmp_path)
+    own = tables(load_study("grid", workspace=tmp_path))
+    (tmp_path / "mlflow.db").unlink()
+    report("grid", tmp_path)
+    folder = tmp_path / "runs/studies/grid"
+    assert (folder / "figures/predictions.pdf").is_file()
+    assert not (folder / "plans").exists()
+    assert tables(load_study(folder)) == own
+
+
+def test_a_study_folder_gives_what_its_workspace_does(tmp_path):
+    unpack("workspace_third_release", tmp_path)
+    assert tables(load_study(tmp_path / "folder")) == tables(load_study("grid", workspace=tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("release", "study", "steps"),
+    [
+        ("third_release", "grid", 0),
+        ("third_release", "search", 0),
+        ("third_release", "cached", 0),
+        ("second_release", "unfinished", 14),
+    ],
+)
+def test_phases_are_reused_unless_version_0_1_trained_them(
+    release, study, steps, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(unpack(f"workspace_{release}", tmp_path))
+    lab = Lab(tmp_path)
+    (plan,) = make_plans([f"{study}.yaml"], lab.options())
+    lab.plan = lambda *_: plan
+    revisions = list(open_records(lab.workspace).revisions(study))
+    if not steps:
+        assert plan.record().revision == revisions[0]
+        assert (
+            preview(
+                StudyRun(
+                    *make_plans([f"{study}.yaml"], lab.options()), lab.options(dry_run=True), lab
+                )
+            ).most.steps
+            == 0
+        )
+    assert lab.run("") == steps
+    assert {result.status for result in lab.results} <= {"finished", "pruned", "failed"}
+
+
+def steady(study):
+    """Without what differs from one run to the next."""
+    text = json.dumps(
+        {key: study[key] for key in ("study", "answer", "comparisons", "not_compared")}
+    )
+    trials = [trial | {"run_id": None} for trial in study["trials"]]
+    return json.loads(text, parse_float=lambda number: f"{float(number):.9g}"), trials
+
+
+@pytest.mark.slow
+def test_it_runs_again_with_nothing_trained_or_logged_twice(tmp_path):
+    unpack("workspace_third_release", tmp_path)
+    then = json.loads((tmp_path / "expected.json").read_text())["run"]
+    now = json.loads(
+        cli("run", "grid.yaml", "search.yaml", "cached.yaml", "--json", cwd=tmp_path).stdout
+    )
+    assert now["steps_trained"] == 0
+    assert [study["trials"] for study in now["studies"]] == [
+        study["trials"] for study in then["studies"]
+    ]
+
+
+@pytest.mark.slow
+def test_three_smoke_studies_give_the_released_json_and_tables(tmp_path):
+    """Their phases are stored, because training rounds differently on each kind of CPU."""
+    unpack("released_results", tmp_path)
+    then, names = (
+        json.loads((tmp_path / "run.json").read_text()),
+        ("aux_decoders", "filters", "losses"),
+    )
+    words = ("--recipe", "smoke", "--replicates", "2", "--set", "device=cpu", "--json")
+    now = json.loads(cli("run", *names, *words, cwd=tmp_path).stdout)
+    assert list(map(steady, now["studies"])) == list(map(steady, then["studies"]))
+    for name in names:
+        written = {
+            path.name: cells(path.read_text())
+            for path in tmp_path.glob(f"runs/studies/{name}/tables/*")
+        }
+        assert written == {
+            path.name: cells(path.read_text()) for path in (tmp_path / name).iterdir()
+        }
