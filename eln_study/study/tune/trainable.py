@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Generator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ray import tune
 
@@ -29,9 +29,6 @@ from eln_study.study.tune.worker_output import Output, Update
 from eln_study.training.gpus import try_card
 from eln_study.workspace.store import PhaseStore, open_store
 from eln_study.workspace.workspace import Workspace
-
-if TYPE_CHECKING:
-    from eln_study.study.tune.worker import Worker
 
 PLANNED = "planned"
 """In the config of a study's own trial: that trial, with its code and files as planned."""
@@ -64,9 +61,9 @@ class ElnTrainable(tune.Trainable):
         import torch
 
         # Imported here, so that the driver never pays for torch.
-        from eln_study.study.tune.worker import Worker
+        import eln_study.study.tune.worker  # noqa: F401
 
-        self._worker_class, self._code = Worker, Code.read().version
+        self._code = Code.read().version
         torch.set_num_threads(max(1, int(self._cpus)))
         keep_freed_memory()
         gc.freeze()
@@ -162,6 +159,8 @@ class ElnTrainable(tune.Trainable):
         return open_store(Workspace(self._workspace), self._location)
 
     def _train(self, trial: Trial, store: PhaseStore) -> Generator[Update, None, None]:
+        from eln_study.study.tune.worker import Worker
+
         settings = trial.arm.settings
         on_gpu = bool(self._gpus) and not wants_cpu(settings)
         problem = on_gpu and try_card().problem  # its node was busy or absent at the start
@@ -174,8 +173,7 @@ class ElnTrainable(tune.Trainable):
             yield Update("training", "pretrain", 0, notices=[notice])
         loaders = settings.runtime.loaders(self._cpus, self._gpus * on_gpu)
         device = "cuda" if on_gpu else "cpu"
-        worker: Worker = self._worker_class(trial, store, device, loaders, self._code)
-        yield from worker.run()
+        yield from Worker(trial, store, device, loaders, self._code).run()
 
 
 def _result(row: Row, settings: Settings) -> dict[str, Any]:
