@@ -5,13 +5,13 @@ import json
 import tarfile
 
 import pytest
+from data_support import read_image
 from driving import Lab
 from support import ROOT, cli
 
 from eln_study import load_study
 from eln_study.cli.export import export
 from eln_study.cli.report import report
-from eln_study.data.decode.images import read_image
 from eln_study.export.model import Predictor
 from eln_study.report.tables.verdicts import answer_tables, detail_tables
 from eln_study.study.dry_run import preview
