@@ -104,7 +104,8 @@ class Preview(NamedTuple):
 
 
 def preview(study: StudyRun) -> Preview:
-    plan, search, store = study.plan, study.search, _read_once(study.store)
+    plan, search = study.plan, study.search
+    store = study.store = _read_once(PhaseStore(study.store.storage))
     ahead, scheduler = Preview(PhaseTree(store), PhaseTree(store)), Scheduler([study], Observer())
     while proposed := study.proposer.propose():
         scheduler.add(study, proposed)
