@@ -55,7 +55,8 @@ class Lab(Observer):
         """`self.study` is that of the first plan."""
         self.notices = []
         with self.workspace.setting_up():
-            studies = [StudyRun(plan, self.options(), self) for plan in plans]
+            pass
+        studies = [StudyRun(plan, self.options(), self) for plan in plans]
         self.study = studies[0]
         return Scheduler(studies, self, **options)
 
