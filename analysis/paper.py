@@ -34,9 +34,9 @@ def paper(
 
 def write_paper(runs: Runs, out: Path) -> str:
     """Returns the text to show."""
-    tables = [table for script in TABLES if (table := script.of(runs))]
-    tested = dict.fromkeys(claim.study for claim in CLAIMS)
-    studies = {name: results for name in tested if (results := runs.get(name))}
+    tables = list(filter(None, (script.of(runs) for script in TABLES)))
+    tested = {name: runs.get(name) for name in dict.fromkeys(claim.study for claim in CLAIMS)}
+    studies = {name: results for name, results in tested.items() if results}
     if studies:
         tables.append(claims_table(studies, f"{runs.origin()} {_data_notes(studies)}"))
     files = {name: content for table in tables for name, content in table.files().items()}
@@ -48,7 +48,8 @@ def write_paper(runs: Runs, out: Path) -> str:
     for number, (caption, kind, ratios) in FIGURES.items():
         pictures = draw(results, kind, ratios) if results else {}
         if results and pictures:
-            drawn.append(name := f"figure{number}")
+            name = f"figure{number}"
+            drawn.append(name)
             files |= {f"{name}.{suffix}": content for suffix, content in pictures.items()}
             page.append(f"![]({name}.png)\n\nFigure {number}: {caption}. {data_note(results)}\n")
         else:

@@ -37,7 +37,7 @@ def by_ratio(results: Results, number: int, paper: published.ByRatio, published_
     )
     title = f"Table {number}: mIoU by share of labelled images."
     said = notes(results, published_on, more, fdr_note([results]))
-    return Table(f"table{number}", title, columns, rows, said, rules=[first_published])
+    return Table(f"table{number}", title, columns, rows, said, rules=[first_published], lead=2)
 
 
 def _column(results: Results, backbone: str | None, ratio: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ SCORES = (
     *("labels/", "cost/"),
 )
 """How the names of final scores start. No curve's name may start so."""
+_BUILT_IN_CURVES = re.compile(
+    r"kept|(val|pseudo|main|aux\d+)/.*|loss/(sup|aux|eln|pseudo|contra)(_dice)?"
+)
 
 
 FILTER_SCORES = {
@@ -36,6 +40,11 @@ _WHOSE = {
     "test": "the student's at the last step, on the test split",
     "teacher": "the teacher's at the last step",
 }
+
+
+def is_built_in_curve(name: str) -> bool:
+    """False for one that a user's class logs."""
+    return bool(_BUILT_IN_CURVES.fullmatch(name))
 
 
 class Metric(NamedTuple):

@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 from eln_study.cli.export import export, predict
+from eln_study.cli.figure import figure
 from eln_study.cli.logs import logs
 from eln_study.cli.options import (
     HERE,
@@ -51,7 +52,7 @@ def _root(
     """Hyperparameter and ablation studies of ELN, semi-supervised semantic segmentation."""
 
 
-for command in (run, report, table, paper, ui, status, logs, clean, delete):
+for command in (run, report, table, figure, paper, ui, status, logs, clean, delete):
     app.command()(command)
 
 

@@ -37,6 +37,14 @@ Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask.")]
 Margin = Annotated[
     str | None, Option(metavar="GAP", help="The smallest gap that matters, in that score.")
 ]
+Arms = Annotated[
+    list[str] | None,
+    Option("--arm", metavar="NAME", help="Show only these arms, in this order. Repeatable."),
+]
+Names = Annotated[
+    list[str] | None,
+    Option("--name", metavar="OLD=NEW", help="Rename an arm, class or heading. Repeatable."),
+]
 HERE = Path()
 
 

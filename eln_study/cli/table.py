@@ -11,7 +11,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 import eln_study
-from eln_study.cli.options import HERE, Folder, Revision, Tracking
+from eln_study.cli.options import HERE, Arms, Folder, Names, Revision, Tracking
 from eln_study.cli.terminal import Terminal
 
 
@@ -19,6 +19,12 @@ class Format(StrEnum):
     markdown = "markdown"
     latex = "latex"
     csv = "csv"
+
+
+class Bold(StrEnum):
+    ties = "ties"
+    best = "best"
+    none = "none"
 
 
 def table(
@@ -37,14 +43,8 @@ def table(
     metric: Annotated[
         str | None, Option(metavar="SCORE", help="Show this score, such as dice or test_miou.")
     ] = None,
-    arms: Annotated[
-        list[str] | None,
-        Option("--arm", metavar="NAME", help="Show only these arms, in this order. Repeatable."),
-    ] = None,
-    names: Annotated[
-        list[str] | None,
-        Option("--name", metavar="OLD=NEW", help="Rename a row, heading or value. Repeatable."),
-    ] = None,
+    arms: Arms = None,
+    names: Names = None,
     reported: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Published scores, to show above yours.")
     ] = None,
@@ -58,6 +58,9 @@ def table(
         int | None, Option(min=0, max=8, metavar="N", help="After the decimal point.")
     ] = None,
     no_sd: Annotated[bool, Option("--no-sd", help="Show the means alone.")] = False,
+    bold: Annotated[
+        Bold, Option(help="best: the best mean. ties: also all that tests cannot tell from it.")
+    ] = Bold.ties,
     workspace: Folder = HERE,
     tracking_uri: Tracking = None,
     revision: Revision = None,
@@ -84,6 +87,7 @@ def table(
         label,
         digits,
         not no_sd,
+        bold,
     )
     built = study_table(
         by_name if len(by_name) == len(given) else given, options, Terminal().notice

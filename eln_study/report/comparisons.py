@@ -31,6 +31,11 @@ class Judged(NamedTuple):
     comparison: Comparison
 
 
+def diverged_replicates(trials: Sequence[TrialResult]) -> set[int]:
+    """Other failures, such as a full disk, say nothing about the arm."""
+    return {t.replicate for t in trials if t.status == "failed" and "diverged" in t.error}
+
+
 class Comparisons:
     """`Results.comparisons`. It yields those in the study's metric first."""
 
@@ -95,6 +100,11 @@ class Comparisons:
         self, arm: str, baseline: str, metric: str, margin: float | None
     ) -> Comparison:
         """`between`, without the interval with images, which reads every trial's counts."""
+        found = self._judged(arm, baseline, metric, margin)
+        diverged = self._diverged(arm, baseline), self._diverged(baseline, arm)
+        return replace(found, diverged=diverged)
+
+    def _judged(self, arm: str, baseline: str, metric: str, margin: float | None) -> Comparison:
         if (metric, margin) == (self._plan.metric, self.rule.margin):
             if (arm, baseline) in self._planned:
                 return self._planned[arm, baseline]
@@ -172,6 +182,10 @@ class Comparisons:
             called_for |= {name: max(n, called_for.get(name, 0)) for name in (arm, baseline)}
         ended = {arm: self._ended(arm) for arm in self._arms}
         return {arm: min(n, called_for.get(arm, n)) for arm, n in ended.items()}
+
+    def _diverged(self, arm: str, other: str) -> int:
+        finished = {trial.replicate for trial in self._by_arm[other] if trial.scores}
+        return len(finished & diverged_replicates(self._by_arm[arm]))
 
     def _scores(self, arm: str, metric: str) -> dict[int, float]:
         return scores_by_replicate(self._by_arm[arm], metric)

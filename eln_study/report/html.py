@@ -13,10 +13,11 @@ from filelock import FileLock
 from eln_study.report.figures.draw import report_figures
 from eln_study.report.results import Results
 from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.table import number
 from eln_study.report.tables.verdicts import answer_tables, detail_tables
 from eln_study.report.text.answer import sentences
 from eln_study.report.text.formatting import RATIO, counted, listed, text_of
-from eln_study.report.text.warnings import verdicts, warnings
+from eln_study.report.text.warnings import warnings
 from eln_study.workspace.storage import write_together
 from eln_study.workspace.workspace import slug
 
@@ -56,7 +57,7 @@ def report_files(results: Results) -> dict[str, bytes]:
         answer=sentences(results),
         metric=results.metric(),
         answers=answers,
-        verdicts=verdicts(results),
+        number=number,
         warnings=warnings(results),
         plots=plots,
         details=details,

@@ -14,7 +14,6 @@ from eln_study.config.settings import FILTERS
 from eln_study.errors import InputError
 from eln_study.report.comparisons import Comparisons
 from eln_study.scores import SCORES, Metric, describe
-from eln_study.statistics import Comparison
 from eln_study.workspace import records as r
 from eln_study.workspace.records import Records, TrialResult, scores_by_replicate
 from eln_study.workspace.workspace import Workspace
@@ -120,12 +119,6 @@ class Results:
     def shared_scores(self, arm: str, name: str = "miou") -> dict[int, float]:
         """Those on the replicates that every arm runs: for means that stand side by side."""
         return {r: v for r, v in self.scores(arm, name).items() if self.comparisons.is_shared(r)}
-
-    def paired_scores(self, arm: str, one: Comparison | None, name: str) -> dict[int, float]:
-        """Those that a comparison rests on. Without any, the shared ones."""
-        if one is None or not one.pairs:
-            return self.shared_scores(arm, name)
-        return {r: v for r, v in self.scores(arm, name).items() if r in one.replicates}
 
     def frame(self) -> pd.DataFrame:
         """One row a trial, with all that its study's verdicts follow from."""

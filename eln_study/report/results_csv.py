@@ -47,14 +47,16 @@ def read_results_csv(path: Path | str) -> Results:
     place = str(path)
     try:
         rows = _rows(read_text(Path(path)), place)
-        trials, lines, arms = [], dict[tuple[str, int], int](), {r["arm"] for r in rows.values()}
-        first = next(iter(rows.values()))
+        first, arms = rows[min(rows)], {row["arm"] for row in rows.values()}
+        trials, lines = [], dict[tuple[str, int], int]()
         for line, row in rows.items():
             place = f"{path}:{line}"
-            trials.append(trial := _trial(row))
+            trial = _trial(row)
+            trials.append(trial)
             if row["study"] != first["study"]:
                 raise ValueError(f"a second study, '{row['study']}'. Keep one to a file")
-            if (before := lines.setdefault((trial.arm, trial.replicate), line)) != line:
+            before = lines.setdefault((trial.arm, trial.replicate), line)
+            if before != line:
                 raise ValueError(f"'{trial.arm}' / r{trial.replicate} is on line {before} too")
             if unknown := {row["baseline"], *_also_against(row)} - {"", *arms}:
                 raise ValueError(f"the baseline '{min(unknown)}' has no row")
@@ -77,7 +79,8 @@ def _rows(text: str, path: str) -> dict[int, Row]:
     else:
         raise ValueError("not a study's results.csv: no row has the headings arm and replicate")
     for name in (*_REQUIRED, *filter(None, headings)):
-        if (count := headings.count(name)) != 1:
+        count = headings.count(name)
+        if count != 1:
             raise InputError(f"{path}:{reader.line_num}: {count} columns are called '{name}'.")
     rows = {}
     for cells in filter(any, reader):

@@ -42,7 +42,7 @@ class Comparison:
     """Corrected for the size of its family. `None` before the first look."""
     p: float | None = None
     """Two-sided and adjusted for the family: below 0.05 just when the interval misses zero.
-    A sequential rule gives none."""
+    A sequential rule gives none, and nor does `fdr`."""
     needed: int | None = None
     """If unresolved, about how many replicates in all would give a verdict. `None`: unknown, or
     above 1,000 for want of a margin."""
@@ -59,15 +59,27 @@ class Comparison:
     """It also allows for the choice of the scored images. No verdict rests on it."""
     why_no_images: str = ""
     """Why that is missing, for a score that could have it."""
+    diverged: tuple[int, int] = (0, 0)
+    """On how many replicates only the arm diverged, and on how many only the baseline."""
 
     @property
     def identical(self) -> bool:
         """Whether both arms have exactly the same score on every replicate."""
-        return self.interval == (0, 0)
+        return self.interval == (0, 0) and not any(self.diverged)
+
+    @property
+    def withheld(self) -> bool:
+        """Whether it gets no verdict because a side diverged, and is not the loser anyway.
+
+        A run that diverges has no score, so the pairs show only that side's good runs.
+        """
+        arm, baseline = self.diverged
+        verdict = replace(self, diverged=(0, 0)).verdict if arm or baseline else ""
+        return bool((arm and verdict != "worse") or (baseline and verdict != "better"))
 
     @property
     def verdict(self) -> Verdict:
-        if self.interval is None:
+        if self.interval is None or self.withheld:
             return "unresolved"
         low, high = self.interval
         if self.identical or max(-low, high) < (self.margin or 0):
@@ -88,6 +100,8 @@ class Comparison:
     @property
     def gains_at_most(self) -> float | None:
         """Of an unresolved comparison whose interval rules out a gain that matters."""
+        if self.withheld:
+            return None
         if self.verdict == "unresolved" and self.interval and self.interval[1] < (self.margin or 0):
             return abs(self.interval[1])
         return None
@@ -102,6 +116,7 @@ class Comparison:
         return replace(
             self,
             difference=self.difference and -self.difference,
+            diverged=(self.diverged[1], self.diverged[0]),
             means=self.means and (self.means[1], self.means[0]),
             interval=interval and (0 - interval[1], 0 - interval[0]),
             interval_with_images=with_images and (0 - with_images[1], 0 - with_images[0]),
@@ -146,7 +161,7 @@ def look(arm: Scores, baseline: Scores, rule: Rule, first: int | None = None) ->
     if rule.sequential:
         return found
     p = 2 * float(special.stdtr(n - 1, -abs(mean) / error)) if error else float(mean == 0)
-    return replace(found, p=min(1.0, p * max(1, rule.comparisons) / rule.rank))
+    return replace(found, p=min(1.0, p * max(1, rule.comparisons)))
 
 
 def with_needed(found: Comparison, rule: Rule) -> Comparison:

@@ -28,7 +28,9 @@ def judge_family(pairs: Mapping[Name, Pair], rule: Rule) -> dict[Name, Compariso
     if rule.correction == "bonferroni":
         return {name: judge(p.arm, p.baseline, rule, p.ended) for name, p in pairs.items()}
     found = _in_step(pairs, rule, *rule.looks) if rule.looks else _step_up(pairs, 0, rule, None)
-    return {name: with_needed(one, rule) if one.interval else one for name, one in found.items()}
+    found = {name: with_needed(one, rule) if one.interval else one for name, one in found.items()}
+    # Verdicts of `same` raise the rank too, so no adjusted p would go with these intervals.
+    return {name: replace(one, p=None) for name, one in found.items()}
 
 
 def _in_step(

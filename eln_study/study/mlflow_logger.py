@@ -32,6 +32,10 @@ _ABOUT_THE_REPORT = (
     "The study's report, with its verdicts, tables and figures: open Artifacts, then report.html. "
     "This run is not a trial."
 )
+_NO_REPORT_YET = (
+    "<p>Revision {} has no report yet. <code>eln-study report STUDY</code> writes one, also while "
+    "it runs. Those of earlier revisions are under <code>revisions/</code>.</p>"
+)
 
 
 class MlflowLogger:
@@ -143,6 +147,9 @@ class MlflowLogger:
         if record:
             text = record.as_bytes().decode()
             self._plan_files = {f"plans/{record.revision}.json": text.encode()}
+            known = start_order(self.client.get_run(self.report_run))
+            if known and max(known, key=known.__getitem__) != record.revision:
+                self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()
         if self.connection.artifacts.put(self.report_run, self._plan_files):
             self._plan_files = {}
         if record:

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from PIL import Image
 from sklearn.metrics import jaccard_score
 from support import (
@@ -24,7 +25,11 @@ from support import (
 )
 
 import eln_study
+from eln_study.cli.main import app
+from eln_study.export.samples import ChosenImages
+from eln_study.workspace.store import open_store
 
+CLI = typer.main.get_command(app)
 STUDY = STUDIES / "aux_decoders.yaml"
 
 
@@ -119,6 +124,37 @@ def test_the_paper_shows_what_has_run_and_how_to_run_the_rest(job, tmp_path):
     mean = np.mean([trial["miou"] for trial in job["first"]["trials"][:2]])
     assert f"| mIoU | {mean:.2f} ± " in (tmp_path / "table5.md").read_text(encoding="utf-8")
     assert "eln-study run label_ratios filters losses\n" in shown
+
+
+def draw(job, *words):
+    words = ["figure", "aux_decoders", *words, "--workspace", job["workspace"]]
+    return CLI.main(list(map(str, words)), standalone_mode=False)
+
+
+def test_a_chosen_image_is_predicted_at_its_own_size_as_it_was_scored(job):
+    results = eln_study.load_study("aux_decoders", workspace=job["workspace"])
+    arm, files = results.compared[1], sorted((job["data"] / "images/val").iterdir())
+    chosen = ChosenImages(results, open_store(results.workspace, None), [f.name for f in files])
+    pictures = chosen.pictures(arm)
+    truth, predicted = (
+        np.concatenate([pictures[key].ravel() for key in sorted(pictures) if key.endswith(part)])
+        for part in ("truth", "prediction")
+    )
+    assert np.array_equal(pictures["val/0001/image"], Image.open(files[1]).convert("RGB"))
+    miou = 100 * jaccard_score(truth[truth != 255], predicted[truth != 255], average="macro")
+    assert miou == pytest.approx(results.scores(arm)[0], abs=0.05)
+    with pytest.raises(eln_study.InputError, match="Did you mean 'val1'"):
+        draw(job, "predictions", "--image", "vall1")
+
+
+def test_a_figure_replaces_only_its_own_file(job, tmp_path):
+    for _ in range(2):
+        draw(job, "differences", "--out", tmp_path / "figure.pdf")
+    manuscript = b"%PDF with " + (tmp_path / "figure.pdf").read_bytes()
+    (tmp_path / "paper.pdf").write_bytes(manuscript)
+    with pytest.raises(eln_study.InputError, match="did not write it"):
+        draw(job, "differences", "--out", tmp_path / "paper.pdf")
+    assert (tmp_path / "paper.pdf").read_bytes() == manuscript
 
 
 def test_a_dry_run_marks_what_is_stored_and_records_nothing(job):

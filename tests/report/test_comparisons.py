@@ -75,12 +75,16 @@ def test_the_answer_without_a_comparison(tmp_path, text, gaps, said):
     assert said in answer(study(tmp_path, text, gaps))
 
 
-def test_means_are_over_each_rows_own_pairs(tmp_path):
+def test_scores_are_over_the_shared_replicates_and_differences_over_their_own(tmp_path):
     table = main_table(study(tmp_path))
-    rows = [(row["mIoU"], row["Baseline"], row["n"]) for row in cells(table).values()]
-    assert rows[:3] == [("61.25", "–", "4"), ("61.25", "61.25", "4"), ("75.62", "75.62", "8")]
-    notes = " ".join(table.notes)
-    assert "a row's own n pairs" in notes and "The margin is 1" in notes
+    rows = [(r["mIoU"], r["n"], r["Difference"], r["Pairs"]) for r in cells(table).values()]
+    assert rows == [
+        ("61.25", "4", "–", "–"),
+        ("61.25", "4", "0.00", "4"),
+        ("61.25", "4", "0.00", "8"),  # its 8 replicates have a mean of 75.62
+        ("56.00", "4", "-5.25", "4"),
+    ]
+    assert "the 4 replicates in common" in " ".join(table.notes)
 
 
 def test_replicates_that_no_verdict_called_for_change_nothing(tmp_path):
@@ -91,7 +95,7 @@ def test_replicates_that_no_verdict_called_for_change_nothing(tmp_path):
 
 def test_a_diverged_trial_does_not_hold_up_later_looks(tmp_path):
     found = as_json(study(tmp_path, gaps=GAPS | {"eln": [0.1, None, -0.1, 0.1, -0.1]}))[0]
-    assert (found["n"], found["verdict"]) == (4, "same")
+    assert found["n"] == 4
 
 
 def test_without_a_margin_the_report_asks_for_one(tmp_path):

@@ -8,6 +8,8 @@ import pytest
 from made_up import COMPONENTS, scored, study
 from support import plan_of
 
+from eln_study import InputError
+from eln_study.data.classes import palette
 from eln_study.report import answer, draw_figure
 from eln_study.report.figures.draw import report_figures
 from eln_study.report.figures.style import COLUMN, colors
@@ -39,16 +41,16 @@ def test_a_setting_that_does_not_matter_is_said_so(tmp_path):
 
 
 def test_each_numeric_setting_gets_its_means_plotted(parts):
-    drawn = {plot.name: plot.figure for plot in plots(parts)}
-    assert drawn.keys() == {"score_vs_data_labeled", "score_vs_loss_contra"}
-    figure = drawn["score_vs_data_labeled"]
+    (plot,) = plots(parts)  # `loss.contra` is only switched off, which is no range
+    figure = plot.figure
     lines = {bars.get_label(): bars[0].get_xydata().tolist() for bars in figure.axes[0].containers}
     assert lines["both"] == [
         [1 / n, statistics.fmean(parts.scores(f"both, data.labeled=1/{n}").values())]
         for n in (8, 4)
     ]
     assert len(lines) == 3 and figure.get_figwidth() == COLUMN
-    assert len(drawn["score_vs_loss_contra"].axes[0].containers) == 2  # `supervised` has no contra
+    on_request = draw_figure(parts, "score_vs_loss_contra").figure
+    assert len(on_request.axes[0].containers) == 2  # `supervised` has no contra
 
 
 def test_the_curves_start_where_the_arms_part(tmp_path, monkeypatch):
@@ -77,3 +79,64 @@ def test_the_data_is_described_with_what_was_recorded(parts, monkeypatch):
     earlier = DataRecord(name="voc", fingerprint="", generated=False, class_names=["a", "b"])
     monkeypatch.setattr(parts, "data", lambda _: earlier)
     assert data_lines(parts)[0].startswith("voc: 1/8 and 1/4 of the labels; 2 classes;")
+
+
+def trained(tmp_path, text):
+    """Each trial has some curves, and one picture whose prediction is the arm's position."""
+    results = scored(plan_of(tmp_path, text).record(), {})
+    curve = np.array([[30, 0.25], [34, 0.5]])
+    names = ("loss/sup", "aux1/gate", "pseudo/accuracy", "align/cosine")
+    for trial in results.trials:
+        mask = np.full((6, 8), results.compared.index(trial.arm) % 5, np.uint8)
+        parts = {"image": np.zeros((6, 8, 3), np.uint8), "truth": 0 * mask, "prediction": mask}
+        pictures = {f"val/0/{part}": pixels for part, pixels in parts.items()}
+        trial.read = {"curves": dict.fromkeys(names, curve), "pictures": pictures, "counts": {}}.get
+    return results
+
+
+@pytest.mark.parametrize(
+    ("text", "more"),
+    [
+        ("arms: {a: {}, b: {tau: 1}, c: {filter: supervised}}", set()),
+        ("arms: {a: {}, b: {filter: none}}", {"label_accuracy"}),
+        ("space: {eln.aux_decoders: [0, 1]}", {"gates", "score_vs_eln_aux_decoders"}),
+        ("space: {tau: [1, 2], beta: [0.5, 0.9]}", {"grid", "score_vs_tau", "score_vs_beta"}),
+    ],
+)
+def test_a_report_has_the_figures_of_its_question_and_the_users_curves(tmp_path, text, more):
+    names = {plot.name for plot in report_figures(trained(tmp_path, text))}
+    assert names == {"differences", "classes", "predictions", "curve_align_cosine"} | more
+
+
+def test_any_curve_is_drawn_on_request_for_chosen_arms_under_chosen_names(tmp_path):
+    results = trained(tmp_path, K)
+    arms, names = ["eln.aux_decoders=2", "eln.aux_decoders=0"], ["eln.aux_decoders=2=Ours"]
+    figure = draw_figure(results, "curve_loss_sup", arms=arms, names=names).figure
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["Ours", "K = 0"]
+    assert figure.axes[0].lines[0].get_xydata().tolist() == [[30, 0.25], [34, 0.5]]
+
+
+@pytest.mark.parametrize(
+    "names", [list("abc"), list("abcdefgh"), ["a", "a_name_that_is_wider_than_its_picture"]]
+)
+def test_predictions_show_every_arm_under_its_whole_name(tmp_path, names):
+    arms = ", ".join(f"{name}: {{tau: {n + 1}}}" for n, name in enumerate(names))
+    axes = draw_figure(trained(tmp_path, f"arms: {{{arms}}}"), "predictions").figure.axes
+    assert [axis.get_title() or axis.get_ylabel() for axis in axes] == ["Image", "Truth", *names]
+    shown = [tuple(axis.images[0].get_array()[0, 0]) for axis in axes[2:]]
+    assert shown == [tuple(palette()[n % 5]) for n in range(len(names))]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "said"),
+    [
+        ("difference", {}, "Did you mean 'differences'"),
+        ("differences", {"arms": ["bot"]}, "Did you mean 'both'"),
+        ("differences", {"names": ["psuedo=P"]}, "Did you mean 'pseudo'"),
+        ("classes", {"names": ["pseudo=P", "both=P"]}, "the same name"),
+        ("risk_coverage", {}, "nothing to show"),
+    ],
+)
+def test_a_mistake_in_a_figures_options_is_named(parts, name, options, said):
+    with pytest.raises(InputError, match=said):
+        draw_figure(parts, name, **options)

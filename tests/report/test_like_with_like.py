@@ -13,7 +13,7 @@ from eln_study.report.json_output import study_as_json
 from eln_study.report.results_csv import results_csv
 from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.answer import answer
-from eln_study.report.text.warnings import verdicts, warnings
+from eln_study.report.text.warnings import warnings
 from eln_study.workspace.records import TrialResult
 from eln_study.workspace.upgrade import upgrade_plan
 
@@ -124,8 +124,12 @@ def test_the_colour_key_names_the_classes_that_are_shown(folder, monkeypatch):
     shown = {"image": np.zeros((1, 2, 3), np.uint8), "truth": truth, "prediction": prediction}
     monkeypatch.setattr(results, "pictures", lambda _: {f"val/0/{k}": v for k, v in shown.items()})
     figure = draw_figure(results, "predictions").figure
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == [r" _car \$5", "van"]
-    colours = [patch.get_facecolor()[:3] for patch in figure.legends[0].get_patches()]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
+        r" _car \$5",
+        "van",
+        "not labelled",
+    ]
+    colours = [patch.get_facecolor()[:3] for patch in figure.legends[0].get_patches()[:2]]
     assert np.allclose(255 * np.array(colours), figure.axes[2].images[0].get_array()[0])
 
 
@@ -142,7 +146,7 @@ def test_the_paper_judges_no_claim_on_other_masks_or_on_diverged_trials(folder, 
 
 def test_identical_scores_are_said_to_be_no_effect_at_all(tmp_path):
     results = scored(plan_of(tmp_path, "margin: 1\narms: {a: {}, b: {tau: 1}}"), far_apart)
-    said = [answer(results), *verdicts(results), verdict_cells(results)[1]]
+    said = [answer(results), verdict_cells(results)[1]]
     assert all("no effect at all" in text for text in said)
     (one,) = study_as_json(results)["comparisons"]
     assert (one["verdict"], one["identical"]) == ("same", True)
@@ -161,7 +165,6 @@ def test_a_comparison_without_a_finished_pair_is_not_unresolved(tmp_path, lost, 
     output = study_as_json(results)
     assert not output["comparisons"] and output["not_compared"][0]["reason"] == reason
     assert reason in output["answer"] and reason in " ".join(warnings(results))
-    assert not verdicts(results)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from support import plan_of
 from eln_study.errors import redact
 from eln_study.report.html import write_report
 from eln_study.report.results import Results, TrialResult
+from eln_study.report.tables.table import number
 from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.warnings import warnings
 from eln_study.workspace.workspace import slug
@@ -46,14 +47,15 @@ def odd(tmp_path_factory):
 def test_names_stay_text_in_html(odd):
     page = odd.read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page
-    assert not re.search(r'(src|href)="(?!data:)', page)
-    assert (
-        page.index('class="answer"')
-        < page.index("<table")
-        < page.index("Verdicts")
-        < page.index("<img")
-    )
-    assert (odd.parent / "figures/grid.pdf").read_bytes().startswith(b"%PDF")
+    assert page.index('class="answer"') < page.index("<table") < page.index("<img")
+
+
+def test_the_page_links_to_each_table_and_figure_and_to_nothing_else(odd):
+    links = set(re.findall(r'(?:src|href)="(?!data:)(.*?)"', odd.read_text(encoding="utf-8")))
+    kinds = ("tables/*.tex", "tables/*.csv", "figures/*.pdf", "results.csv")
+    files = {path for kind in kinds for path in odd.parent.glob(kind)}
+    assert {odd.parent / link for link in links} == files
+    assert odd.parent / "figures/score_vs_beta.pdf" in files
 
 
 @pytest.mark.parametrize(("name", "column"), [("results.csv", "arm"), ("tables/miou.csv", "Arm")])
@@ -153,3 +155,19 @@ def test_warnings(tmp_path):
     ):
         assert part in text
     assert "decoder 2" not in text and "(ceiling)" in main_table(results).markdown()
+
+
+@pytest.mark.parametrize(("other", "named"), [(0, True), (0.01, False)])
+def test_an_arm_that_predicts_one_class_is_named(tmp_path, other, named):
+    scores = {"miou": 30, "iou/0": 0, "iou/1": 90, "iou/2": other}
+    results = results_of(tmp_path, "replicates: 2\narms: {a: {}}", lambda t: ("finished", scores))
+    said = f"'a' predicts only one class, '{results.plan.data.class_names[1]}', in 2 of 2 runs"
+    assert any(text.startswith(said) for text in warnings(results)) == named
+
+
+@pytest.mark.parametrize(
+    ("value", "spec", "text"),
+    [(-0.004, "+.2f", "0.00"), (-0.0, ".2f", "0.00"), (-0.006, "+.2f", "-0.01"), (10, "+d", "+10")],
+)
+def test_what_rounds_to_zero_has_no_sign(value, spec, text):
+    assert str(number(value, spec)) == text

@@ -20,7 +20,7 @@ from eln_study.cli.main import app
 from eln_study.report.results_csv import read_results_csv, results_csv
 from eln_study.report.tables.ablation import Options, study_table
 from eln_study.report.tables.published import read_reported
-from eln_study.report.tables.table import as_caption
+from eln_study.report.tables.table import Table, as_caption, number
 from eln_study.report.tables.verdicts import main_table
 
 BY_RATIO = {"columns": ["data.labeled"], "ticks": True}
@@ -87,6 +87,38 @@ def test_bold_is_what_a_paired_t_test_cannot_tell_from_the_best(tmp_path):
     table = table_of(results)
     assert bold(table) == ["b", "c"] and table.rows[-1][0] == "oracle (ceiling)"
     assert not bold(table_of(study(tmp_path, text, {arm: own[:1] for arm, own in gaps.items()})))
+
+
+@pytest.mark.parametrize(
+    ("kind", "marked", "note"),
+    [
+        ("ties", ["pseudo", "both"], "paired tests"),
+        ("best", ["both"], "best mean"),
+        ("none", [], ""),
+    ],
+)
+def test_the_table_says_what_its_bold_means(parts, kind, marked, note):
+    table = table_of(parts, **BY_RATIO, bold=kind)
+    assert bold(table) == marked
+    assert [note in text for text in table.notes if text.startswith("Bold")] == [True] * bool(note)
+
+
+@pytest.mark.parametrize("kind", ["ties", "best"])
+def test_an_arm_that_diverged_is_not_bold(tmp_path, kind):
+    gaps = {"a": [0] * 4, "b": [2, 2.1] * 2, "c": [9, 9.1, None, 9]}
+    results = study(tmp_path, "arms: {a: {}, b: {tau: 1}, c: {tau: 2}}", gaps)
+    assert bold(table_of(results, bold=kind)) == ["b"]
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(3, 60), (200, 2), (60, 30)])
+def test_a_split_latex_table_has_each_cell_once_beside_its_rows_name(rows, columns):
+    body = [[f"row{r}", *(number(1000 * r + c + 0.5) for c in range(columns))] for r in range(rows)]
+    latex = Table("t", "T", ["Arm", *map(str, range(columns))], body).latex()
+    lines = [line.split(" & ") for line in latex.replace(r" \\", "").splitlines()]
+    shown = [(line[0], cell) for line in lines if line[0].startswith("row") for cell in line[1:]]
+    assert sorted(shown) == sorted((row[0], str(cell)) for row in body for cell in row[1:])
+    assert latex.count(r"\begin{tabular}") > 1
+    assert latex.count(r"\label") == 1
 
 
 def test_the_loser_of_one_of_the_studys_comparisons_is_not_bold(tmp_path):

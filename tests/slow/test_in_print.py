@@ -11,6 +11,7 @@ from support import cli, plain_data, plan_of
 
 from eln_study.report.html import write_report
 from eln_study.report.results_csv import results_csv
+from eln_study.report.tables.table import Number, Table
 
 pytestmark = pytest.mark.slow
 GAINS = {"pseudo": 5, "both": 5.1}
@@ -43,6 +44,40 @@ def test_component_tables_fit_a_two_column_paper(tmp_path):
     assert done.returncode == 0 and not re.search("Overfull|undefined", done.stdout), done.stdout
 
 
+def compile_page(folder, body, package="booktabs"):
+    """Returns what pdfLaTeX said."""
+    preamble = PAPER.partition(r"\begin{document}")[0] + rf"\usepackage{{{package}}}"
+    (folder / "page.tex").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
+    words = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page"]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(7, 60), (120, 3)])
+def test_a_large_table_fits_the_page_without_shrinking(tmp_path, rows, columns):
+    cell = Number(50, "50.00 ± 10.00", bold=True)
+    body = [[f"method {r}", *[cell] * columns] for r in range(rows)]
+    table = Table("t", "Large", ["Method", *(f"class {c}" for c in range(columns))], body)
+    (tmp_path / "t.tex").write_text(table.latex())
+    assert not re.search("Overfull|too large", compile_page(tmp_path, r"Text. \input{t}"))
+
+
+def test_a_component_table_and_chosen_predictions_go_into_a_page_as_they_are(tmp_path):
+    plain_data(tmp_path / "data")
+    (tmp_path / "parts.yaml").write_text(re.sub("space: .*", "", COMPONENTS))
+    run = ["--recipe", "smoke", "--set", "data.root=data", "--replicates", "2", "--parallel", "1"]
+    cli("run", "parts.yaml", *run, cwd=tmp_path)
+    table = cli("table", "parts", "--ticks", "--bold", "best", "--format", "latex", cwd=tmp_path)
+    (tmp_path / "parts.tex").write_text(table.stdout, encoding="utf-8")
+    chosen = [word for arm in ("supervised", "pseudo", "both") for word in ("--arm", arm)]
+    chosen += ["--image", "val0", "--image", "val2", "--name", "both=Ours"]
+    cli("figure", "parts", "predictions", *chosen, cwd=tmp_path)
+    figure = r"\begin{figure*}\includegraphics{predictions}\caption{Samples.}\end{figure*}"
+    page = rf"Text. \input{{parts}}{figure}"
+    assert not re.search("Overfull|too large", compile_page(tmp_path, page, "graphicx"))
+
+
 def test_on_a_phone_the_verdicts_are_on_screen_and_the_figures_legible(tmp_path):
     report = write_report(scored(plan_of(tmp_path, COMPONENTS).record(), GAINS), tmp_path / "out")
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
@@ -58,4 +93,5 @@ def test_on_a_phone_the_verdicts_are_on_screen_and_the_figures_legible(tmp_path)
         assert (
             b"/MediaBox [ 0 0 234 " in pdf.read_bytes()
         )  # 3.25 in, so that 8 pt are 11 px or more
-    assert len(widths) > 3 and all(325 <= width <= 390 for width in widths)
+    assert len(widths) == 3
+    assert all(325 <= width <= 390 for width in widths)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import tarfile
 
 import pytest
@@ -50,15 +51,28 @@ def contents(results):
 
 
 def cells(text):
-    """Numbers to 9 digits, since another CPU may round the statistics differently."""
+    """By heading. Numbers to 9 digits, since another CPU may round the statistics differently."""
 
     def rounded(cell):
         try:
             return f"{float(cell):.9g}"
         except ValueError:
-            return cell
+            return re.sub(r"[+-](0\.0+)\b", r"\1", cell)
 
-    return [list(map(rounded, row)) for row in csv.reader(text.splitlines())]
+    return {
+        name: list(map(rounded, own))
+        for name, *own in zip(*csv.reader(text.splitlines()), strict=True)
+    }
+
+
+def assert_same_numbers(now, then):
+    """Of tables by name. Releases also showed each side's mean over a comparison's own pairs,
+    and under `fdr` a p that was not adjusted.
+    """
+    assert now.keys() == then.keys()
+    for name, columns in then.items():
+        dropped = {"Baseline", "Adjusted p", "mIoU", "Test mIoU", "AUROC"} - now[name].keys()
+        assert now[name] == {key: own for key, own in columns.items() if key not in dropped}
 
 
 def tables(results):
@@ -81,7 +95,7 @@ def test_every_revision_gives_what_it_gave(release, read_only, released, tmp_pat
         study, revision = name.split("/")
         results = load_study(study, workspace=tmp_path, revision=revision)
         assert contents(results) == (then["trials"], then["pictures"])
-        assert tables(results) == {name: cells(text) for name, text in then["tables"].items()}
+        assert_same_numbers(tables(results), {n: cells(text) for n, text in then["tables"].items()})
     assert (before == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}) == read_only
 
 
@@ -187,10 +201,6 @@ def test_three_smoke_studies_give_the_released_json_and_tables(tmp_path):
     now = json.loads(cli("run", *names, *words, cwd=tmp_path).stdout)
     assert list(map(steady, now["studies"])) == list(map(steady, then["studies"]))
     for name in names:
-        written = {
-            path.name: cells(path.read_text())
-            for path in tmp_path.glob(f"runs/studies/{name}/tables/*")
-        }
-        assert written == {
-            path.name: cells(path.read_text()) for path in (tmp_path / name).iterdir()
-        }
+        folders = tmp_path / f"runs/studies/{name}/tables", tmp_path / name
+        now, then = ({p.stem: cells(p.read_text()) for p in one.glob("*.csv")} for one in folders)
+        assert_same_numbers(now, then)

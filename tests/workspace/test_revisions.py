@@ -36,6 +36,20 @@ def test_a_clock_that_was_ahead_does_not_keep_its_revision_the_latest(tmp_path, 
         assert [one == ahead for one in records.revisions("study").values()] == [False, True]
 
 
+def test_mlflow_shows_no_earlier_revisions_report_as_the_current_one(tmp_path):
+    lab = lab_at(tmp_path)
+
+    def page():
+        return connection.artifacts.find(lab.study.logger.report_run, "report.html")
+
+    connection = ran(lab, 0.5)
+    connection.artifacts.put(lab.study.logger.report_run, {"report.html": b"of tau 0.5"})
+    ran(lab, 0.5)
+    assert page() == b"of tau 0.5"
+    ran(lab, 0.25)
+    assert f"{lab.last_plan.record().revision} has no report yet" in page().decode()
+
+
 @pytest.fixture
 def sharing(tmp_path):
     """Two workspaces with one MLflow and one study name. The second has run last."""

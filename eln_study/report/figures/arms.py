@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from eln_study.errors import InputError
 from eln_study.report.choice import Names, chosen
 from eln_study.report.figures.style import MARKERS, colors, plain
 from eln_study.report.results import Results
+from eln_study.workspace.records import TrialResult
 
 MOST_ARMS, MOST_CURVES = 12, 10
 
@@ -28,6 +30,8 @@ class Arms:
         self.note = f" The first {len(self.few)} of {len(self.all)} arms are shown."
         self.note *= self.few != self.all
         labels = list(map(self.name, self.few))
+        if names and len(set(labels)) < len(labels):
+            raise InputError("--name: two arms would have the same name.")
         self.palette = dict(zip(labels, colors(len(labels)), strict=True))
         self.markers = dict(zip(labels, itertools.cycle(MARKERS)))
         """They tell arms apart in grey print too."""
@@ -42,14 +46,18 @@ class Arms:
     def having(self, score: str) -> list[str]:
         return [arm for arm in self.few if self.results.shared_scores(arm, score)]
 
-    def curves(self, name: str, arms: Sequence[str] = ()) -> pd.DataFrame:
-        """A row for each point, on the replicates that all arms share."""
-        results, points = self.results, []
-        for arm in arms or self.few:
+    def trials(self, arm: str) -> list[TrialResult]:
+        """Those whose curves are drawn: on the replicates that all arms share."""
+        is_shared = self.results.comparisons.is_shared
+        shared = [trial for trial in self.results.by_arm[arm] if is_shared(trial.replicate)]
+        return [t for t in shared[:MOST_CURVES] if t.status in ("finished", "running")]
+
+    def curves(self, name: str) -> pd.DataFrame:
+        """A row for each point."""
+        points = []
+        for arm in self.few:
             label = self.name(arm)
-            shared = [t for t in results.by_arm[arm] if results.comparisons.is_shared(t.replicate)]
-            for trial in shared[:MOST_CURVES]:
-                if trial.status in ("finished", "running"):
-                    curve = results.curve(trial, name)
-                    points += [(label, trial.replicate, *point) for point in curve.items()]
+            for trial in self.trials(arm):
+                curve = self.results.curve(trial, name)
+                points += [(label, trial.replicate, *point) for point in curve.items()]
         return pd.DataFrame(points, columns=["arm", "replicate", "step", "value"])

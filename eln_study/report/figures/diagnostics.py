@@ -6,30 +6,9 @@ import pandas as pd
 import seaborn as sns
 
 from eln_study.report.figures.arms import Arms
-from eln_study.report.figures.style import PAGE, Plot, canvas, legend_below, plain
+from eln_study.report.figures.style import LETTER, Plot, canvas, legend_below, plain
 from eln_study.report.tables.details import class_names, percent
 from eln_study.scores import COVERAGES
-
-
-def precision_recall(arms: Arms) -> Plot | None:
-    shown = arms.having("filter/precision")
-    if not shown:
-        return None
-    figure, axes = canvas(3.6, rows=2)
-    for axis, prefix, kind in zip(axes, ("", "error_"), ("right", "wrong"), strict=True):
-        rows = []
-        for arm in shown:
-            recall = arms.results.shared_scores(arm, f"filter/{prefix}recall")
-            precision = arms.results.shared_scores(arm, f"filter/{prefix}precision")
-            rows += [(arms.name(arm), recall[r], precision.get(r)) for r in recall]
-        points = pd.DataFrame(rows, columns=["arm", "recall", "precision"])
-        style = {"hue": "arm", "style": "arm", "palette": arms.palette, "markers": arms.markers}
-        sns.scatterplot(points, x="recall", y="precision", s=24, ax=axis, **style)
-        axis.locator_params(nbins=5)
-        axis.set_title(f"Positive: the pixel is {kind}")
-    legend_below(figure, *axes)
-    caption = f"One dot a trial, for its final teacher on the unlabelled images.{arms.note}"
-    return Plot("precision_recall", "Precision and recall of the filters", caption, figure)
 
 
 def kept_by_class(arms: Arms) -> Plot | None:
@@ -38,7 +17,9 @@ def kept_by_class(arms: Arms) -> Plot | None:
         return None
     names = class_names(results, shown[0])
     alike = [arm for arm in shown if class_names(results, arm) == names]
-    figure, axes = canvas(1.3 + 0.17 * len(names), 1, 2, PAGE, sharey=True)
+    columns = [arms.name(arm, 18) for arm in alike]
+    below = LETTER * min(36, max(map(len, columns)))
+    figure, axes = canvas(0.6 + below + 0.34 * len(names), rows=2, sharex=True)
     titles = {"class_kept": "Kept (%)", "class_precision": "Right, of those kept (%)"}
     for axis, (score, title) in zip(axes, titles.items(), strict=True):
         shares = [
@@ -46,12 +27,13 @@ def kept_by_class(arms: Arms) -> Plot | None:
             for c in range(len(names))
         ]
         rows = [plain(arms.names(name), 18) for name in names]
-        frame = pd.DataFrame(shares, rows, list(map(arms.name, alike)), dtype=float)
+        frame = pd.DataFrame(shares, rows, columns, dtype=float)
         style = {"annot": True, "fmt": ".0f", "cbar": False, "cmap": "rocket"}
         sns.heatmap(frame, vmin=0, vmax=100, xticklabels=True, yticklabels=True, ax=axis, **style)
         axis.set_title(title)
         axis.grid(False)
         axis.tick_params(axis="y", rotation=0)
+        axis.tick_params(axis="x", rotation=90)
     caption = (
         "Of the pixels that the final teacher gives a class, the share that the filter keeps, and "
         "how many of the kept ones are right. A cell is empty where there are no such pixels."

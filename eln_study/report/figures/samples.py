@@ -3,40 +3,44 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch
 
 from eln_study.config.settings import VOID
 from eln_study.data.classes import palette
 from eln_study.report.figures.arms import Arms
 from eln_study.report.figures.style import LETTER, PAGE, Plot, plain
+from eln_study.report.text.formatting import named
 
 Pictures = dict[str, Any]
 """A trial's, as `SPLIT/NUMBER/PART`."""
-_MOST_COLUMNS = 6
+_MOST_COLUMNS, _TALLEST, _LINE = 7, 8.0, 0.14
+"""The last two are in inches."""
 
 
-def predictions(arms: Arms) -> Plot | None:
-    results, shown = arms.results, arms.few[:_MOST_COLUMNS]
-    found = {arm: pictures for arm in shown if (pictures := results.pictures(arm))}
+def predictions(arms: Arms, source: Callable[[str], Pictures] | None = None) -> Plot | None:
+    results = arms.results
+    every = {arm: (source or results.pictures)(arm) for arm in arms.few}
+    found = {arm: pictures for arm, pictures in every.items() if pictures}
     if not found:
         return None
     titles, columns, groups = [], [], results.by_truth(found)
     for group in groups:
         first = found[group[0]]
-        images = _images(first, "val/")
+        numbers = _images(first, "val/")
         titles += [arms.names("Image"), arms.names("Truth"), *map(arms.title, group)]
-        columns.append([first[f"{name}image"] for name in images])
-        columns.append([_painted(first[f"{name}truth"]) for name in images])
-        columns += [[_prediction(found[arm], first, name) for name in images] for arm in group]
+        columns.append([first[f"{name}image"] for name in numbers])
+        columns.append([_painted(first[f"{name}truth"]) for name in numbers])
+        columns += [[_prediction(found[arm], first, name) for name in numbers] for arm in group]
     key = _color_key(arms, groups[0][0], found.values(), "val/") if len(groups) == 1 else []
-    caption = "Evenly spaced validation images, for each arm's first finished replicate."
-    if shown != arms.all:
-        caption += f" The first {len(shown)} of {len(arms.all)} arms are shown."
+    images = "Chosen images" if source else "Evenly spaced validation images"
+    caption = f"{images}, for each arm's first finished replicate.{arms.note}"
+    if lacking := [arm for arm in arms.few if arm not in found]:
+        caption += f" There are no pictures of {named(lacking)}."
     figure = _sheet(titles, list(zip(*columns, strict=False)), key)
     return Plot("predictions", "Sample predictions", caption, figure)
 
@@ -99,38 +103,51 @@ def _color_key(arms: Arms, arm: str, pictures: Iterable[Pictures], split: str) -
             if key.startswith(split) and key.endswith(("/truth", "/prediction")):
                 shown.update(np.unique(mask).tolist())
     names = dict(enumerate(map(arms.names, arms.results.data(arm).class_names)))
+    names[VOID] = arms.names("not labelled")
     return [
-        Patch(facecolor=_painted(np.array(n)) / 255, label=plain(name[:24]))
+        Patch(facecolor=_painted(np.array(n)) / 255, edgecolor="0.7", label=plain(name[:60], 60))
         for n, name in names.items()
         if n in shown
     ]
 
 
 def _sheet(titles: Sequence[str], rows: Sequence[Sequence[Any]], key: Sequence[Patch]) -> Figure:
-    """A grid of pictures with a title over each column, and a colour key below."""
-    side = min(1.5, PAGE / len(titles))
-    heads = [plain(title, max(6, int(15 * side))) for title in titles]
-    heights = [min(2, row[0].shape[0] / row[0].shape[1]) * side for row in rows]
-    above = 0.15 + 0.14 * max(head.count("\n") + 1 for head in heads)
-    width, longest = side * len(titles), max((len(str(one.get_label())) for one in key), default=0)
+    """A row of panels for each image, and a title over each column. A colour key stands below.
+
+    Where the columns would be too narrow for that, each title starts a row instead.
+    """
+    letters = int(min(1.5, PAGE / len(titles)) / LETTER) - 1
+    turned = len(titles) > _MOST_COLUMNS or max(map(len, " ".join(titles).split())) > letters
+    labels = [plain(title, 18 if turned else letters) for title in titles]
+    lines = [label.split("\n") for label in labels]
+    left = 0.15 + LETTER * max(len(line) for own in lines for line in own) if turned else 0.03
+    above = 0.03 if turned else 0.1 + _LINE * max(map(len, lines))
+    grid = list(zip(*rows, strict=True)) if turned else rows
+    # Panels side by side are equally high, and panels above each other equally wide.
+    aspects = [min(2, row[0].shape[0] / row[0].shape[1]) for row in rows]
+    widths = [1 / aspect for aspect in aspects] if turned else [1.0] * len(titles)
+    heights = [1.0] * len(titles) if turned else aspects
+    unit = min(1.5, (PAGE - min(left, PAGE / 2)) / sum(widths), _TALLEST / sum(heights))
+    longest = max((len(str(patch.get_label())) for patch in key), default=0)
+    width = max(left + unit * sum(widths), 0.35 + LETTER * longest)
     columns = max(1, int(width / (0.35 + LETTER * longest)))
     below = 0.05 + 0.18 * math.ceil(len(key) / columns)
     # Placed by hand: a layout engine takes longer over this many panels than drawing them does.
-    figure = Figure((width, height := sum(heights) + above + below))
-    grid = {"left": 0.01, "right": 0.99, "bottom": below / height, "top": 1 - above / height}
-    grid |= {"wspace": 0.06, "hspace": 0.06}
-    axes = figure.subplots(
-        len(rows), len(titles), squeeze=False, height_ratios=heights, gridspec_kw=grid
-    )
-    for row, panels in zip(axes, rows, strict=True):
-        for axis, panel in zip(row, panels, strict=True):
-            axis.set_axis_off()
-            if panel is not None:
-                axis.imshow(panel, interpolation="nearest")
-                frame = Rectangle((0, 0), 1, 1, fill=False, ec="0.7", clip_on=False)
-                axis.add_artist(frame).set_transform(axis.transAxes)
-    for axis, head in zip(axes[0], heads, strict=True):
-        axis.set_title(head, fontsize=8, y=1)
+    height = unit * sum(heights) + above + below
+    figure = Figure((width, height))
+    place = {"left": left / width, "right": 0.995, "bottom": below / height}
+    place |= {"top": 1 - above / height, "wspace": 0.05, "hspace": 0.05}
+    ratios: dict[str, Any] = {"width_ratios": widths, "height_ratios": heights}
+    axes = figure.subplots(len(heights), len(widths), squeeze=False, gridspec_kw=place, **ratios)
+    for axis, panel in zip(axes.flat, (panel for row in grid for panel in row), strict=True):
+        axis.set(xticks=[], yticks=[], frame_on=panel is not None)
+        if panel is not None:
+            axis.imshow(panel, interpolation="none")  # a PDF keeps the picture's own pixels
+    for axis, label in zip(axes[:, 0] if turned else axes[0], labels, strict=True):
+        if turned:
+            axis.set_ylabel(label, rotation=0, ha="right", va="center")
+        else:
+            axis.set_title(label, y=1)
     if key:
         style: dict[str, Any] = {"frameon": False, "columnspacing": 1, "handlelength": 1}
         figure.legend(handles=key, loc="lower center", ncols=columns, borderaxespad=0, **style)

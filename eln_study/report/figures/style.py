@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -40,11 +41,11 @@ class Plot:
     caption: str
     figure: Figure
 
-    def render(self, kind: str, dpi: float | None = None) -> bytes:
+    def render(self, kind: str, dpi: float | None = None, creator: str = "eln-study") -> bytes:
         content = io.BytesIO()
         dpi = dpi or min(240, 1300 / self.figure.get_figwidth())
         with theme():
-            self.figure.savefig(content, format=kind, dpi=dpi)
+            self.figure.savefig(content, format=kind, dpi=dpi, metadata={"Creator": creator})
         self.figure.set_layout_engine("none")  # it is laid out now, and need not be again
         return content.getvalue()
 
@@ -88,4 +89,6 @@ def legend_below(figure: Figure, *axes: Any) -> None:
 
 def plain(text: str, width: int = 36) -> str:
     """Matplotlib reads `$` as mathematics, and hides labels that start with `_`."""
-    return (" " * text.startswith("_") + textwrap.fill(text, width)).replace("$", r"\$")
+    words = re.sub(r"\S{36}(?=\S{4})", r"\g<0> ", text)  # only what fits no figure is broken
+    lines = textwrap.fill(words, width, break_long_words=False, break_on_hyphens=False)
+    return (" " * text.startswith("_") + lines).replace("$", r"\$")

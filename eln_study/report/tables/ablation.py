@@ -13,11 +13,12 @@ from typing import Any
 from eln_study.config.overrides import TERMS
 from eln_study.errors import InputError, suggest
 from eln_study.report.choice import Names
+from eln_study.report.comparisons import diverged_replicates
 from eln_study.report.other_score import with_metric
 from eln_study.report.results import Results
 from eln_study.report.tables.layout import CLASS, DATA, Entry, Layout, lay_out
 from eln_study.report.tables.published import Reported, read_reported
-from eln_study.report.tables.table import MISSING, TICK, Cell, Number, Table, as_caption
+from eln_study.report.tables.table import MISSING, TICK, Cell, Number, Table, as_caption, number
 from eln_study.report.text.formatting import (
     RATIO,
     listed,
@@ -29,6 +30,11 @@ from eln_study.report.text.formatting import (
 )
 from eln_study.statistics import Rule, judge, summarize
 from eln_study.workspace.workspace import slug
+
+_BOLD_MEANS = {
+    "ties": "Bold: the best in its column, and all that paired tests do not rule out.",
+    "best": "Bold: the best mean in its column, whether or not a test tells it from the others.",
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Options:
     label: str | None = None
     digits: int | None = None
     sd: bool = True
+    bold: str = "ties"
 
 
 def study_table(
@@ -70,14 +77,14 @@ def study_table(
     counts = Counter(len(entry.scores) for entry in layout.entries() if entry.scores)
     usual = counts.most_common(1)[0][0] if counts else 0
     spec = metric.spec if options.digits is None else f".{options.digits}f"
-    bold = {column: _best(layout, column) for column in layout.columns}
+    bold = {column: _bold(layout, column, options.bold) for column in layout.columns}
     rows = [_reported_row(one, len(lead), len(heads), options.sd) for one in reported]
     for n, (name, row) in enumerate(layout.rows.items()):
         cells = (_cell(row.get(c), name in bold[c], spec, options.sd, usual) for c in bold)
         rows.append([*(texts[n] for _, texts in lead), *cells])
     notes = list(_notes(layout, names, names(metric.title), usual, options.sd))
     if any(bold.values()):
-        notes.append("Bold: the best in its column, and all that paired tests do not rule out.")
+        notes.append(_BOLD_MEANS[options.bold])
     if any(entry.is_oracle for entry in layout.entries()):
         notes.append("A ceiling reads the hidden masks, and is not ranked.")
     if reported:
@@ -97,6 +104,7 @@ def study_table(
         _label(options.label, first),
         [""] * len(lead) + [", ".join(head[:-1]) for head in heads],
         [len(reported)] if reported else [],
+        len(lead),
     )
 
 
@@ -126,22 +134,29 @@ def _needs_names(layout: Layout) -> bool:
     return any(e.is_oracle or parts(e.results, e.arm).group for e in layout.entries())
 
 
-def _best(layout: Layout, column: tuple[str, ...]) -> set[str]:
+def _bold(layout: Layout, column: tuple[str, ...], kind: str) -> set[str]:
     """The rows to print in bold. Only scores against the same masks compete."""
     bold = set()
-    for group in layout.by_truth(column):
+    for group in layout.by_truth(column) if kind != "none" else ():
         rivals = {name: e for name, e in group.items() if e.scores and not e.is_oracle}
-        bold |= _tied_with_best(rivals) if rivals else set()
+        finished = {r for e in rivals.values() for r in e.results.scores(e.arm, e.score)}
+        for name, entry in list(rivals.items()):
+            if finished & diverged_replicates(entry.results.by_arm[entry.arm]):
+                del rivals[name]
+        bold |= _winners(rivals, ties=kind == "ties") if len(rivals) > 1 else set()
     return bold
 
 
-def _tied_with_best(group: Mapping[str, Entry]) -> set[str]:
-    top = max(group, key=lambda name: statistics.fmean(group[name].scores.values()))
+def _winners(group: Mapping[str, Entry], *, ties: bool) -> set[str]:
+    means = {name: statistics.fmean(entry.scores.values()) for name, entry in group.items()}
+    top = max(means, key=means.__getitem__)
     best, verdicts = group[top], {}
     try:
         margin = with_metric(best.results, best.score, None).plan.margin
     except InputError:  # higher is not better, as with a cost
         return set()
+    if not ties:
+        return {name for name, mean in means.items() if mean == means[top]}
     for name, entry in group.items():
         if entry.results is best.results:
             one = best.results.comparisons.over_replicates(entry.arm, best.arm, best.score, margin)
@@ -171,7 +186,7 @@ def _cell(entry: Entry | None, bold: bool, spec: str, with_sd: bool, usual: int)
     mean, sd, n = summarize(entry.scores if entry else {})
     if mean is None:
         return Number(None, MISSING)
-    text = format(mean, spec) + (f" ± {sd:{spec}}" if with_sd and sd is not None else "")
+    text = number(mean, spec).text + (f" ± {sd:{spec}}" if with_sd and sd is not None else "")
     return Number(mean, text if n == usual else f"{text} (n={n})", bold)
 
 
@@ -209,6 +224,8 @@ def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> 
     if trials:
         counts = listed([f"{count} {status}" for status, count in Counter(trials.values()).items()])
         yield f"Trials left out: {counts}."
+    if any(diverged_replicates(e.results.by_arm[e.arm]) for e in entries):
+        yield "An arm that diverged where another finished is not ranked."
     if any(e.results.plan.search for e in entries):
         yield "Tuned settings were scored on fresh replicates."
     for column in layout.columns:

@@ -12,10 +12,19 @@ from eln_study.report.text.formatting import data_note, shared_note, spread
 from eln_study.scores import CONFIDENT, FILTER_SCORES
 from eln_study.statistics import summarize
 
-KEEP_EVERYTHING = (
+_KEEP_EVERYTHING = (
     "'Keep everything' is the arm without a filter, on its own teacher. Most pixels are right, so "
     "it has a high F1 while it finds no error."
 )
+_COSTS = {
+    "seconds": ("Time (s)", 1, ",.1f"),
+    "flops": ("GFLOP", 1e9, ",.1f"),
+    "memory": ("Peak memory (MB)", 1e6, ",.1f"),
+}
+_WIPED_OUT = 0.2
+"""A class is nearly wiped out if it is kept less than this times as often as pixels overall."""
+_BY_CLASS = ("kept", "precision", "recall")
+_SOURCE = "Percent of the unlabelled images' pixels, for the final teacher; mean of replicates."
 
 
 def filter_table(results: Results) -> Table | None:
@@ -50,50 +59,39 @@ def filter_table(results: Results) -> Table | None:
         shared_note(results),
     ]
     if any(results.setting(arm, "filter") == "none" for arm in arms):
-        notes.append(KEEP_EVERYTHING)
+        notes.append(_KEEP_EVERYTHING)
     if +skipped:
         counts = ", ".join(f"{title} {count:,}" for title, count in (+skipped).items())
         notes.append(f"Images skipped where a ratio is undefined, over all trials: {counts}.")
     columns = ["Arm", "Judged by", *FILTER_SCORES.values(), "n"]
-    return (
-        Table("filters", "How well each filter finds errors.", columns, rows, notes)
-        if rows
-        else None
-    )
+    title = "How well each filter finds errors."
+    return Table("filters", title, columns, rows, notes, lead=2) if rows else None
 
 
 def decoder_table(results: Results) -> Table | None:
     rows: list[list[Cell]] = []
     for arm in results.compared:
         for k, alpha in enumerate(results.alphas(arm), start=1):
-            if gates := results.shared_scores(arm, f"mean/aux{k}/gate"):
-                own, main = (
-                    results.shared_scores(arm, f"mean/{d}/accuracy") for d in (f"aux{k}", "main")
-                )
-                shares = [spread(scores, ".3f") for scores in (gates, own, main)]
-                rows.append(
-                    [arm, number(k, "d"), number(alpha, "g"), *shares, number(len(gates), "d")]
-                )
+            names = (f"aux{k}/gate", f"aux{k}/accuracy", "main/accuracy")
+            scores = [results.shared_scores(arm, f"mean/{name}") for name in names]
+            if scores[0]:
+                shares, count = [spread(one, ".3f") for one in scores], number(len(scores[0]), "d")
+                rows.append([arm, number(k, "d"), number(alpha, "g"), *shares, count])
     columns = ["Arm", "Decoder", "Alpha", "Gate open", "Accuracy", "Main accuracy", "n"]
     notes = [
         data_note(results),
         "Shares of labelled images and pixels, over the eln and semi phases.",
         shared_note(results),
     ]
-    return Table("decoders", "The auxiliary decoders.", columns, rows, notes) if rows else None
-
-
-_COSTS = {
-    "seconds": ("Time (s)", 1, ",.1f"),
-    "flops": ("GFLOP", 1e9, ",.1f"),
-    "memory": ("Peak memory (MB)", 1e6, ",.1f"),
-}
+    title = "The auxiliary decoders."
+    return Table("decoders", title, columns, rows, notes, lead=2) if rows else None
 
 
 def cost_table(results: Results) -> Table | None:
     rows: list[list[Cell]] = []
     for arm in results.compared:
-        if count := len(results.scores(arm, "cost/seconds")):
+        count = len(results.scores(arm, "cost/seconds"))
+        if count:
             cells = [
                 number(statistics.median(results.scores(arm, f"cost/{name}").values()) / unit, spec)
                 for name, (_, unit, spec) in _COSTS.items()
@@ -107,12 +105,6 @@ def cost_table(results: Results) -> Table | None:
     ]
     columns = ["Arm", *(title for title, _, _ in _COSTS.values()), "n"]
     return Table("cost", "What one trial costs.", columns, rows, notes) if rows else None
-
-
-_WIPED_OUT = 0.2
-"""A class is nearly wiped out if it is kept less than this times as often as pixels overall."""
-_BY_CLASS = ("kept", "precision", "recall")
-_SOURCE = "Percent of the unlabelled images' pixels, for the final teacher; mean of replicates."
 
 
 def diagnosed(results: Results) -> list[str]:
@@ -203,8 +195,8 @@ def wiped_out(results: Results) -> Iterator[str]:
 
 def class_names(results: Results, arm: str) -> list[str]:
     """A results.csv has no names, so its classes go by number."""
-    if names := results.data(arm).class_names:
-        return list(names)
+    if results.data(arm).class_names:
+        return results.data(arm).class_names
     scores = {name for trial in results.by_arm[arm] for name in trial.scores}
     numbers = [int(n.rpartition("/")[2]) for n in scores if n.startswith("labels/class_")]
     return [f"class {c}" for c in range(max(numbers, default=-1) + 1)]

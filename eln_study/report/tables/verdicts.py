@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
 from eln_study.report.points import points
@@ -19,7 +19,6 @@ from eln_study.report.tables.details import (
 from eln_study.report.tables.table import MISSING, Cell, Number, Table, number
 from eln_study.report.text import headroom
 from eln_study.report.text.formatting import (
-    bound_text,
     data_note,
     interval_text,
     left_out_notes,
@@ -64,8 +63,8 @@ def main_table(results: Results, score: str | None = None) -> Table:
         for one in (*results.comparisons, *results.comparisons.left_out)
         if one.metric == score and one.baseline == results.arms[one.arm].versus
     }
-    columns = _arm_columns(results, score, metric, found)
-    notes = [data_note(results), metric.note, truth_note(results)]
+    columns = _arm_columns(results, score, metric)
+    notes = [data_note(results), metric.note, truth_note(results), shared_note(results)]
     for_programs: dict[str, list[float | None]] = {}
     if compared := [one for one in found.values() if not one.comparison.why_not]:
         each = [found.get(arm) or Judged(arm, "", score, Comparison(0)) for arm in arms]
@@ -79,15 +78,10 @@ def main_table(results: Results, score: str | None = None) -> Table:
         against = f"'{first}'"
         if len(baselines) > 1:
             against = f"'{results.arms[first].group}' at the same values"
-        notes.append(f"Differences are paired by replicate, against {against}.")
-        if len({one.comparison.replicates for one in compared}) > 1:
-            notes.append("Both means are over a row's own n pairs, so compare only within a row.")
+        notes.append(f"Each difference is against {against}, over its own pairs of replicates.")
         notes += _notes(results, compared)
-        for_programs["Pairs"] = [one.comparison.pairs or None for one in each]
         if not plan.looks:
             for_programs["Holm p"] = _holm(results, score)
-    else:
-        notes.append(shared_note(results))
     if lacking := [arm for arm in arms if results.comparisons.lacks(arm, score)]:
         notes.append(f"Not compared, for lack of {metric.title}: {named(lacking)}.")
     if score == plan.metric:
@@ -164,18 +158,13 @@ def _says_something(results: Results, one: Judged) -> bool:
 
 def _pairs_table(
     results: Results, name: str, title: str, found: Sequence[Judged], note: str
-) -> Table | None:
-    if not found:
-        return None
-    each, metric = [one.comparison for one in found], results.metric(found[0].metric)
+) -> Table:
     columns: Columns = {
         "Arm": [results.label(one.arm) for one in found],
         "Against": [results.label(one.baseline) for one in found],
-        "Pairs": [number(one.pairs, "d") for one in each],
-        metric.title: [number(one.means and one.means[0], metric.spec) for one in each],
-        **_difference_columns(results, found, metric),
+        **_difference_columns(results, found, results.metric(found[0].metric)),
     }
-    return Table(name, title, list(columns), _rows(columns), [data_note(results), note])
+    return Table(name, title, list(columns), _rows(columns), [data_note(results), note], lead=2)
 
 
 def _searched(results: Results) -> list[str]:
@@ -188,17 +177,9 @@ def _tuned(results: Results, arm: str, key: str) -> str:
     return value_text(results.setting(arm, key)) if key in space else MISSING
 
 
-def _arm_columns(
-    results: Results, score: str, metric: Metric, found: Mapping[str, Judged]
-) -> Columns:
-    """An arm's mean is over the pairs of its comparison, so that the row subtracts."""
+def _arm_columns(results: Results, score: str, metric: Metric) -> Columns:
     arms = results.compared
-    summaries = [
-        summarize(
-            results.paired_scores(arm, found[arm].comparison if arm in found else None, score)
-        )
-        for arm in arms
-    ]
+    summaries = [summarize(results.shared_scores(arm, score)) for arm in arms]
     columns: Columns = {"Arm": [results.label(arm) for arm in arms]}
     if results.plan.search:
         columns |= {key: [_tuned(results, arm, key) for arm in arms] for key in _searched(results)}
@@ -218,9 +199,9 @@ def _arm_columns(
 def _difference_columns(results: Results, found: Sequence[Judged], metric: Metric) -> Columns:
     each = [one.comparison for one in found]
     columns: Columns = {
-        "Baseline": [number(one.means and one.means[1], metric.spec) for one in each],
         "Difference": [number(one.difference, metric.signed) for one in each],
         "95% interval": [interval_text(one, metric.signed) for one in each],
+        "Pairs": [number(one.pairs or None, "d") for one in each],
     }
     if any(one.interval_with_images for one in each):
         columns["With images"] = [with_images_text(one, metric.signed) for one in each]
@@ -256,8 +237,10 @@ def _notes(results: Results, found: Sequence[Judged]) -> list[str]:
     each = [one.comparison for one in found]
     notes = _rule(results, found[0].metric)
     notes.append("A verdict is about typical runs: a rare collapse can go unseen.")
-    if any(one.needed and not bound_text(one) for one in each):
-        notes.append("An unresolved verdict gives about the replicates that it would take.")
+    if any(one.verdict == "unresolved" for one in each):
+        notes.append("Unresolved does not mean equal.")
+    if any("n about" in verdict_text(one) for one in each):
+        notes.append("'n about' is how many replicates a verdict would take.")
     if any(one.interval_with_images for one in each):
         notes.append("'With images' also allows for the choice of the scored images.")
     reasons = dict.fromkeys(one.why_no_images for one in each if one.why_no_images)

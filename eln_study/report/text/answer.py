@@ -18,6 +18,7 @@ _VERBS = {
     "same": ("matches", "match"),
     "identical": ("scores exactly as", "score exactly as"),
     "unresolved": ("cannot yet be told from", "cannot yet be told from"),
+    "withheld": ("gets no verdict against", "get no verdict against"),
 }
 _OF_A_SEARCH = {"best": "the best point", "defaults": "the defaults"}
 _MOST_BASELINES = 3
@@ -55,7 +56,8 @@ def _opening(results: Results, found: list[Judged]) -> list[str]:
         verb = "all match" if found[2:] else _VERBS["same"][len(found) > 1]
         return [
             f"{title(key)} makes no difference above {results.plan.margin:g} {metric}: "
-            f"{_names(results, [one.arm for one in found])} {verb} {_baseline(results, found)}."
+            f"{_names(results, [one.arm for one in found])} {verb} {_baseline(results, found)}"
+            f"{_resampled(results, found)}."
         ]
     winners = [one for one in found if _outcome(one) == "better"]
     if len(outcomes) > 1 and all(_is_oracle(results, one.arm) for one in winners):
@@ -64,7 +66,7 @@ def _opening(results: Results, found: list[Judged]) -> list[str]:
             return [f"Nothing clearly beats {baseline} in {metric}.", *said]
         others = _outcomes(results, [one for one in found if one not in winners])
         if len({one.baseline for one in found}) == 1:
-            gap = _gap(results, winners).lstrip(",")
+            gap = _gap(results, winners).lstrip(",") + _resampled(results, winners)
             return [f"Only the oracle clearly beats {baseline},{gap}.", *others]
     return said
 
@@ -89,7 +91,9 @@ def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
                 "same": f" to within {results.plan.margin or 0:g} {metric}{where}",
                 "identical": f" does{where}: no effect at all on {metric}",
                 "unresolved": f" in {metric}{anywhere or _bounds(results, own)}",
+                "withheld": f"{where}, because one side diverges where the other finishes",
             }.get(outcome) or where + _gap(results, own)
+            ending += _resampled(results, own)
             yield f"{subject} {verbs[len(arms) > 1]} {_baseline(results, found)}{ending}."
 
 
@@ -101,6 +105,13 @@ def _gap(results: Results, found: list[Judged]) -> str:
     low, high = (format(end, metric.spec) for end in sorted(map(abs, one.interval)))
     gap = f"{abs(one.difference):{metric.spec}} {metric.title} (95% interval {low} to {high})"
     return f", by up to {gap}" if found[1:] else f" by {gap}"
+
+
+def _resampled(results: Results, found: list[Judged]) -> str:
+    """Ends the sentence that gives these verdicts, if any depends on the choice of images."""
+    arms = [one.arm for one in found if one.comparison.depends_on_images]
+    whose = f" for {_names(results, arms)}" if len(arms) < len(found) and arms else ""
+    return f", but{whose} that does not hold with the images resampled" if arms else ""
 
 
 def _bounds(results: Results, found: list[Judged]) -> str:
@@ -119,9 +130,6 @@ def _cautions(results: Results) -> Iterator[str]:
     gain = next(filter(None, (headroom.oracle_gain(results, arm) for arm in tied)), None)
     if gain and not (gain in found and gain.comparison.verdict in ("better", "worse")):
         yield f"For scale, {headroom.gain_text(results, gain)}."
-    if fragile := sum(one.comparison.depends_on_images for one in found):
-        verdicts = counted(fragile, "verdict")
-        yield f"{verdicts} would not hold once the choice of images is allowed for."
     if left_out := results.comparisons.left_out:
         yield f"{counted(len(left_out), 'comparison')} cannot be made."
 
@@ -148,6 +156,8 @@ def _without_comparisons(results: Results) -> str:
 
 
 def _outcome(one: Judged) -> str:
+    if one.comparison.withheld:
+        return "withheld"
     return "identical" if one.comparison.identical else one.comparison.verdict
 
 

@@ -16,7 +16,7 @@ from eln_study.config.settings import Settings
 from eln_study.config.value_types import is_reference, nested
 from eln_study.errors import InputError
 from eln_study.report.results import Results
-from eln_study.report.tables.table import MISSING
+from eln_study.report.tables.table import MISSING, number
 from eln_study.statistics import Comparison, Scores, summarize
 
 _MOST_LISTED = 5
@@ -67,22 +67,20 @@ def shared_note(results: Results) -> str:
 
 def spread(scores: Scores, spec: str = ".2f") -> str:
     mean, sd, _ = summarize(scores)
-    return (
-        MISSING if mean is None else format(mean, spec) + ("" if sd is None else f" ± {sd:{spec}}")
-    )
+    return number(mean, spec).text + ("" if sd is None else f" ± {sd:{spec}}")
 
 
 def interval_text(comparison: Comparison, spec: str = "+.2f") -> str:
     if comparison.interval is None:
         return MISSING
     low, high = comparison.interval
-    return f"[{low:{spec}}, {high:{spec}}]"
+    return f"[{number(low, spec)}, {number(high, spec)}]"
 
 
 def gap_with_interval(comparison: Comparison, spec: str = "+.2f") -> str:
     """A gap is never quoted alone."""
     interval = interval_text(comparison, spec) if comparison.interval else "(no interval)"
-    return f"{comparison.difference:{spec}} {interval}"
+    return f"{number(comparison.difference, spec)} {interval}"
 
 
 def difference_text(one: Comparison, spec: str = "+.2f") -> str:
@@ -111,6 +109,9 @@ def bound_text(comparison: Comparison, spec: str = "+.2f") -> str:
 def verdict_text(comparison: Comparison, spec: str = "+.2f") -> str:
     if comparison.why_not:
         return NOT_COMPARED
+    if comparison.withheld:
+        who, runs = "baseline " * (not comparison.diverged[0]), max(comparison.diverged, key=bool)
+        return f"unresolved ({who}diverged in {counted(runs, 'run')})"
     if comparison.identical:
         return "no effect at all"
     if comparison.verdict != "unresolved":

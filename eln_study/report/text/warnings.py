@@ -1,27 +1,24 @@
-"""What a reader should be told in words: the verdicts, and reasons to distrust them."""
+"""Reasons to distrust a study's answer."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.report.comparisons import ENDED, Judged
+from eln_study.report.comparisons import ENDED
 from eln_study.report.results import Results
 from eln_study.report.tables.details import wiped_out
 from eln_study.report.text import headroom
 from eln_study.report.text.formatting import (
-    bound_text,
-    gap_with_interval,
+    counted,
     left_out_notes,
     listed,
     named,
-    with_images_text,
 )
 from eln_study.statistics import summarize
 from eln_study.workspace.records import split_of
 
 RARE = 0.01
-_MOST_VERDICTS = 12
 _ROUNDING = {
     "hardware": "hardware",
     "threads": "threads",
@@ -31,45 +28,9 @@ _ROUNDING = {
 """What can move a score although no setting differs."""
 
 
-def verdicts(results: Results) -> list[str]:
-    found = results.comparisons.main
-    known = [o for o in found if o.comparison.verdict != "unresolved" or bound_text(o.comparison)]
-    lines = [_verdict(results, one) for one in known]
-    open_ = sum(one.comparison.verdict == "unresolved" for one in found)
-    if (more := len(lines) - _MOST_VERDICTS) > 0:
-        lines[_MOST_VERDICTS:] = [f"The tables hold {more} more verdict(s)."]
-    if open_:
-        lines.append(
-            f"{open_} of {len(found)} comparison(s) are unresolved: these runs do not tell "
-            "those arms from the baseline, which does not make them equal."
-        )
-    return lines
-
-
-def _verdict(results: Results, judged: Judged) -> str:
-    arm, baseline = results.label(judged.arm), results.label(judged.baseline)
-    one, metric = judged.comparison, results.metric()
-    if one.identical:
-        return (
-            f"The change from '{baseline}' to '{arm}' had no effect at all: {metric.title} is "
-            "identical on every replicate."
-        )
-    said = {"better": "is better than", "worse": "is worse than", "same": "is the same as"}
-    verb = said.get(one.verdict) or f"{bound_text(one, metric.signed)} against"
-    text = f"In typical runs, '{arm}' {verb} '{baseline}': "
-    text += f"{gap_with_interval(one, metric.signed)} {metric.title}."
-    if one.depends_on_images:
-        text += f" Allowing for the choice of images: {with_images_text(one, metric.signed)}."
-    worst = results.comparisons.worst_pair(judged.arm, judged.baseline, judged.metric)
-    text += f" The worst pair is {worst:{metric.signed}}."
-    for name in (judged.arm, judged.baseline):
-        if failed := sum(trial.status == "failed" for trial in results.by_arm[name]):
-            text += f" {failed} of {len(results.by_arm[name])} runs of '{name}' failed."
-    return f"{text} {headroom.headroom_note(results, *judged)}".strip()
-
-
 def warnings(results: Results) -> list[str]:
     checks = (
+        _one_class,
         _unfinished,
         left_out_notes,
         _unlike_pairs,
@@ -82,6 +43,22 @@ def warnings(results: Results) -> list[str]:
         _unscored,
     )
     return [text for check in checks for text in check(results)]
+
+
+def _one_class(results: Results) -> Iterator[str]:
+    for arm in results.compared:
+        names, found = results.data(arm).class_names, []
+        for trial in results.by_arm[arm]:
+            ious = {int(k[4:]): iou for k, iou in trial.scores.items() if k.startswith("iou/")}
+            right = [c for c, iou in ious.items() if iou > 0]
+            if len(ious) > 1 and len(right) == 1:
+                found.append(names[right[0]] if names else f"class {right[0]}")
+        if found:
+            yield (
+                f"'{arm}' predicts only one class, {' or '.join(map(repr, dict.fromkeys(found)))}, "
+                f"in {len(found)} of {counted(len(results.scores(arm)), 'run')}: every other class "
+                "has an IoU of 0, so its score says little about the method."
+            )
 
 
 def _unfinished(results: Results) -> Iterator[str]:
