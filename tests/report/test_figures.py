@@ -85,7 +85,7 @@ def trained(tmp_path, text):
     """Each trial has some curves, and one picture whose prediction is the arm's position."""
     results = scored(plan_of(tmp_path, text).record(), {})
     curve = np.array([[30, 0.25], [34, 0.5]])
-    names = ("loss/sup", "aux1/gate", "pseudo/accuracy", "align/cosine")
+    names = ("loss/sup", "aux1/gate", "pseudo/kept_accuracy", "align/cosine")
     for trial in results.trials:
         mask = np.full((6, 8), results.compared.index(trial.arm) % 5, np.uint8)
         parts = {"image": np.zeros((6, 8, 3), np.uint8), "truth": 0 * mask, "prediction": mask}
@@ -98,9 +98,9 @@ def trained(tmp_path, text):
     ("text", "more"),
     [
         ("arms: {a: {}, b: {tau: 1}, c: {filter: supervised}}", set()),
-        ("arms: {a: {}, b: {filter: none}}", {"label_accuracy"}),
-        ("space: {eln.aux_decoders: [0, 1]}", {"gates", "score_vs_eln_aux_decoders"}),
-        ("space: {tau: [1, 2], beta: [0.5, 0.9]}", {"grid", "score_vs_tau", "score_vs_beta"}),
+        ("arms: {a: {}, b: {filter: none}}", {"curve_pseudo_kept_accuracy"}),
+        ("space: {eln.aux_decoders: [0, 1]}", {"curve_aux1_gate", "score_vs_eln_aux_decoders"}),
+        ("space: {tau: [1, 2], beta: [0.5, 0.9]}", {"score_vs_tau", "score_vs_beta"}),
     ],
 )
 def test_a_report_has_the_figures_of_its_question_and_the_users_curves(tmp_path, text, more):

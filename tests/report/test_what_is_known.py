@@ -141,7 +141,6 @@ def test_a_verdict_that_depends_on_the_images_is_named(tmp_path):
     assert found["interval_with_images"] == pytest.approx([-11.5, 11.5], abs=0.01)
     assert cells(main_table(results))["b"]["With images"].endswith("] unresolved")
     assert answer(results).endswith("1 mIoU, but that does not hold with the images resampled.")
-    assert "'b' against 'a'" in warnings(results)[0]
 
 
 def test_under_fdr_the_caption_the_csv_and_between_keep_to_that_rule(tmp_path):

@@ -40,24 +40,6 @@ def learning_curves(arms: Arms) -> Plot | None:
     return Plot("curves", "Learning curves", caption + arms.note, figure)
 
 
-def gate_rates(arms: Arms) -> Plot | None:
-    decoders = range(1, 1 + max(map(len, map(arms.results.alphas, arms.few)), default=0))
-    figure = _panels(arms, {f"Gate {k} open": arms.curves(f"aux{k}/gate") for k in decoders})
-    caption = f"An auxiliary decoder learns from an image only while its gate is open. {_MEANS}"
-    return Plot("gates", "Gate rates", caption + arms.note, figure) if figure else None
-
-
-def label_accuracy(arms: Arms) -> Plot | None:
-    names = {"Right, of all": "pseudo/accuracy", "Right, of those kept": "pseudo/kept_accuracy"}
-    figure = _panels(arms, {label: arms.curves(name) for label, name in names.items()})
-    caption = (
-        f"{_MEANS} Each point is one training batch, the same in every arm, so the lines rise and "
-        f"fall together.{arms.note}"
-    )
-    title = "How many pseudo labels are right"
-    return Plot("label_accuracy", title, caption, figure) if figure else None
-
-
 def logged_curve(file_name: str, name: str, arms: Arms) -> Plot | None:
     figure = _panels(arms, {name: arms.curves(name)})
     return Plot(file_name, f"The curve {name}", _MEANS + arms.note, figure) if figure else None

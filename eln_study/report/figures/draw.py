@@ -19,6 +19,7 @@ Draw = Callable[[Arms], Plot | None]
 _OF_DECODERS = ("eln.aux_decoders", "eln.alpha")
 _OF_FILTERS = ("filter", "threshold", "eln.cutoff")
 """How the names of the settings start that these questions are about."""
+_KEPT_ACCURACY = "pseudo/kept_accuracy"
 
 
 def report_figures(results: Results) -> list[Plot]:
@@ -67,20 +68,21 @@ def _figures(arms: Arms) -> dict[str, tuple[Draw, bool]]:
         is_range = key in axes or len({str(results.setting(arm, key)) for arm in arms.all}) > 2
         figures[name] = partial(settings.score_against, name, key), is_range
     figures["differences"] = scores.differences, True
-    figures["grid"] = settings.heat_map, len(axes) > 1
     figures["curves"] = curves.learning_curves, True
+    of_filters, of_decoders = (_asks_about(results, one) for one in (_OF_FILTERS, _OF_DECODERS))
     trials = (trial for arm in arms.few for trial in arms.trials(arm))
     for curve in sorted({name for trial in trials for name in trial.read("curves")}):
         name = _file_name("curve", curve, figures)
-        figures[name] = partial(curves.logged_curve, name, curve), not is_built_in_curve(curve)
-    of_filters = _asks_about(results, _OF_FILTERS)
+        asked = of_decoders if curve.endswith("/gate") else of_filters and curve == _KEPT_ACCURACY
+        figures[name] = (
+            partial(curves.logged_curve, name, curve),
+            asked or not is_built_in_curve(curve),
+        )
     return figures | {
         "classes": (scores.class_iou, True),
         "predictions": (samples.predictions, True),
-        "gates": (curves.gate_rates, _asks_about(results, _OF_DECODERS)),
         "filtering": (samples.filtering, of_filters),
         "kept_by_class": (diagnostics.kept_by_class, of_filters),
-        "label_accuracy": (curves.label_accuracy, of_filters),
         "risk_coverage": (diagnostics.risk_coverage, of_filters),
     }
 

@@ -1,20 +1,14 @@
-"""A grid's score against the settings that it varies. A search has its slices instead."""
+"""A grid's score against a numeric setting that it varies. A search has its slices instead."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections import defaultdict
-from typing import Any
-
-import pandas as pd
-import seaborn as sns
 
 from eln_study.report.figures.arms import Arms
 from eln_study.report.figures.style import (
-    COLUMN,
     MARKERS,
-    PAGE,
     Plot,
     canvas,
     colors,
@@ -23,7 +17,6 @@ from eln_study.report.figures.style import (
 )
 from eln_study.report.text.formatting import (
     is_number,
-    parts,
     shared_note,
     text_of,
     title,
@@ -56,10 +49,7 @@ def score_against(name: str, key: str, arms: Arms) -> Plot | None:
             [places[v] for v in line], means, [sd or 0 for sd in sds], label=plain(label), **style
         )
     notes = ["Mean and SD over replicates.", spacing]
-    if len(shown) == 1:
-        _draw_replicates(axis, places, *shown.values())
-        notes.append("Each thin line is one replicate.")
-    else:
+    if len(shown) > 1:
         legend_below(figure, axis)
     ticks = values[:: -(-len(values) // _MOST_TICKS)]
     axis.set_xticks([places[value] for value in ticks], [text_of(key, value) for value in ticks])
@@ -99,38 +89,3 @@ def _lines(arms: Arms, key: str) -> dict[str, dict[float, dict[int, float]]]:
             name = results.label(own[0], " / ".join(filter(None, names)))
             lines[name] = dict(sorted({results.setting(a, key): scores[a] for a in own}.items()))
     return lines
-
-
-def _draw_replicates(
-    axis: Any, places: dict[float, float], line: dict[float, dict[int, float]]
-) -> None:
-    for r in {r for scores in line.values() for r in scores}:
-        points = [(places[value], scores[r]) for value, scores in line.items() if r in scores]
-        axis.plot(*zip(*points, strict=True), color="0.65", linewidth=0.6, zorder=1)
-
-
-def heat_map(arms: Arms) -> Plot | None:
-    """For a grid that varies exactly two things. `arms` counts as one of them."""
-    results, cells = arms.results, []
-    for group, point in (parts(results, arm) for arm in arms.all):
-        values = {"arm": group} | {arms.names(key): value for key, value in point.items()}
-        cells.append({key: plain(arms.names(value), 16) for key, value in values.items()})
-    frame = pd.DataFrame(cells)
-    ways = [way for way in frame if frame[way].nunique() > 1]
-    means = [summarize(results.shared_scores(a, results.plan.metric)).mean for a in arms.all]
-    if results.plan.search or len(ways) != 2:
-        return None
-    frame = frame[ways].assign(mean=pd.Series(means, dtype=float)).dropna()
-    grid = frame.pivot_table("mean", index=ways[0], columns=ways[1], sort=False)
-    if grid.empty:
-        return None
-    width = COLUMN if len(grid.columns) <= 4 else PAGE
-    figure, axis = canvas(min(8, 1.0 + 0.3 * len(grid)), width=width)
-    metric = results.metric()
-    style = {"fmt": f".{metric.digits - 1}f", "cbar_kws": {"label": plain(metric.title)}}
-    sns.heatmap(grid, annot=grid.size <= 150, cmap="viridis", ax=axis, **style)
-    axis.set(ylabel=plain(ways[0]), xlabel=plain(ways[1]))
-    axis.tick_params(axis="y", rotation=0)
-    axis.grid(False)
-    caption = f"Mean {metric.title}. The table gives each cell's spread and n."
-    return Plot("grid", "The grid", f"{caption} {truth_note(results)}".strip(), figure)

@@ -16,7 +16,6 @@ from eln_study.report.text.formatting import (
     named,
 )
 from eln_study.statistics import summarize
-from eln_study.workspace.records import split_of
 
 RARE = 0.01
 _ROUNDING = {
@@ -38,7 +37,6 @@ def warnings(results: Results) -> list[str]:
         _idle_parts,
         _idle_contra,
         headroom.warnings,
-        _images,
         _rule_changes,
         _unscored,
     )
@@ -124,17 +122,6 @@ def _idle_parts(results: Results) -> Iterator[str]:
             found["The filter keeps almost nothing, so unlabelled images go unused."].append(arm)
     for text, arms in found.items():
         yield f"{text} In {named(arms)}."
-
-
-def _images(results: Results) -> Iterator[str]:
-    found = results.comparisons
-    for split, judged in ((split_of(results.plan.metric), found.main), ("test", found.on_test)):
-        if pairs := [f"'{a}' against '{b}'" for a, b, _, one in judged if one.depends_on_images]:
-            images = "test" if split == "test" else "validation"
-            yield (
-                f"The verdict holds for these {images} images, but not once their choice is "
-                f"allowed for: {listed(pairs)}. Score more images, or add replicates."
-            )
 
 
 def _rule_changes(results: Results) -> Iterator[str]:
