@@ -138,6 +138,8 @@ def search(tmp_path):
         ArmRecord(name="defaults", params={}, settings={}, role="confirmation"),
         ArmRecord(name="best", params={}, settings={}, role="confirmation", versus="defaults"),
     ]
+    for arm in plan.arms:
+        arm.truth = {"val": "masks", "test": "masks"}
     return with_scores(
         plan,
         {

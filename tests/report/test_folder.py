@@ -12,13 +12,13 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from driving import Lab
-from eln_study.cli.reporting import report
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, plain_data
 from tracked import TrackedLab
 
 from eln_study import InputError, load_results, load_study
+from eln_study.cli.report import report
 from eln_study.config.yaml_file import parse, to_yaml
 from eln_study.report.portable import portable
 from eln_study.report.tables.verdicts import main_table
@@ -124,7 +124,7 @@ def test_a_copy_gives_the_same_report_without_mlflow_or_its_modules(author, copy
         (copy / name).unlink()
     (copy / "figures/by_hand.pdf").write_text("mine")
     code = (
-        "import sys; from eln_study.cli.reporting import report; report('.'); "
+        "import sys; from eln_study.cli.report import report; report('.'); "
         "assert not {'mlflow', 'mine', 'torch'} & sys.modules.keys()"
     )
     env = os.environ | {"MARK_IMPORT": str(copy / "imported")}
