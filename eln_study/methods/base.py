@@ -18,6 +18,7 @@ from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import Tensors, unpack
 from eln_study.data.loading.source import Bytes, Source
 from eln_study.methods import losses
+from eln_study.methods.curves import take_logs
 from eln_study.methods.views import (
     Labeled,
     Loss,
@@ -30,6 +31,7 @@ from eln_study.methods.views import (
     scale_channels,
 )
 from eln_study.models.segmenter import Segmenter, enlarge_logits
+from eln_study.models.side_effects import BuffersKept, generators_kept
 from eln_study.training import evaluation
 from eln_study.training.diagnostics import PseudoLabels
 from eln_study.training.metrics import mean_iou
@@ -60,6 +62,8 @@ class Method:
         """Within the phase."""
         self._logged: Tensors = {}
         self._taught: tuple[Tensor, Tensor, Tensor] | None = None  # in this step's last view
+        self.labeled_passes: list[tuple[Segmenter, Labeled]] = []
+        """This step's, while there are `loss.terms` that may read them."""
         self._seeded = Counter[tuple[str | int, ...]]()
         self._terms: dict[str, Loss] = {}
         if self.phase == "semi" and not self.settings.supervised:
@@ -109,12 +113,15 @@ class Method:
             perturb = self._with_channel_dropout(batch, "images")
         self.seed("dropout", "labeled", *self._name_of(network))
         output = self.forward(network or self.student, batch["images"], perturb)
+        if self._terms:
+            labeled = Labeled(batch["images"], truth, output)
+            self.labeled_passes.append((network or self.student, labeled))
         per_image = losses.cross_entropy(output.logits, truth)
         loss = self.log("loss/sup", weight * per_image.mean())
         if self.settings.loss.dice:
             dice = losses.dice_loss(output.logits, truth, truth != VOID)
             loss = loss + self.settings.loss.dice * self.log("loss/sup_dice", weight * dice)
-        loss.backward()
+        loss.backward(retain_graph=bool(self._terms))
         return output.detach(), per_image.detach()
 
     def view(
@@ -135,7 +142,8 @@ class Method:
         network: Segmenter | None = None,
     ) -> View:
         """The same from a pass that has been made already, perhaps by another network."""
-        origin = batch.get(f"{name}/origin")
+        origin, network = batch.get(f"{name}/origin"), network or self.student
+        labeled = dict(self.labeled_passes).get(network)
         self._taught = targets.coarse_logits, targets.labels, targets.keep
         return View(
             name,
@@ -145,8 +153,8 @@ class Method:
             labels=moved(targets.labels, origin),
             keep=moved(targets.keep, origin),
             inside=moved(batch["inside"], origin),
-            labeled=Labeled(batch["images"], batch["truth"]),
-            student=network or self.student,
+            labeled=labeled or Labeled(batch["images"], batch["truth"]),
+            student=network,
             targets=targets,
             origin=origin,
         )
@@ -163,13 +171,15 @@ class Method:
             dice = weight * losses.dice_loss(view.logits, view.labels, view.keep)
             total = total + weights.pseudo * weights.dice * self.log("loss/pseudo_dice", dice)
         for name, term in self._terms.items():
-            self.seed("loss", name, view.name, *self._name_of(view.student))
-            value = call_term(term, view, self.progress)
+            # Whatever a term draws or runs, only its gradient reaches the training.
+            with generators_kept(self.networks.device), BuffersKept(view.student):
+                self.seed("loss", name, view.name, *self._name_of(view.student))
+                value = call_term(term, view, self.progress)
             total = total + weights.terms[name].weight * self.log(f"loss/{name}", weight * value)
         return total
 
     def seed(self, *name: str | int) -> None:
-        """Point torch's generators at a stream of this name and step, the same in every arm.
+        """Point the random generators at a stream of this name and step, the same in every arm.
 
         A name that comes again within a step, as for a second pass over a view, gets a new stream.
         """
@@ -217,13 +227,16 @@ class Method:
         self.networks.stepping = True
         try:
             getattr(self, self.phase)(batch)
+            for _, labeled in self.labeled_passes:
+                labeled.backward()
         finally:
-            self.networks.stepping = False
+            self.networks.stepping, self.labeled_passes = False, []
         self.networks.optimize(step)
         if self.networks.teacher is not None:
             self.networks.update_teacher(self.teacher_momentum())
         self.networks.compiler.end_step()
-        return self._logged
+        own = take_logs(*self.networks.modules.values(), device=self.networks.device)
+        return own | self._logged
 
     @torch.no_grad()
     def pseudo_labels(self) -> PseudoLabels | None:

@@ -71,10 +71,10 @@ class SelfTraining(Method):
             logits = self.networks.call(decoder, main.maps, size)[0]
             logits = enlarge_logits(logits, truth.shape[-2:])
             loss, gate = losses.aux_loss(losses.cross_entropy(logits, truth), main_loss, alpha)
+            self.log("loss/aux", loss)
             if gate.is_meta or gate.any():  # a meta tensor has no values: count it as open
                 loss.backward()
                 self.networks.optimize(self.step, f"aux{k}")  # frees its gradients
-            self.log("loss/aux", loss)
             self.log(f"aux{k}/gate", gate.float().mean())
             predictions.append(logits.detach())
             del logits, loss  # a shut gate's graph would else live through the next decoder

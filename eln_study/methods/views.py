@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
 from eln_study.config.training_settings import Term
 from eln_study.config.value_types import import_class
 from eln_study.data.loading.augment import follow
+from eln_study.methods.curves import LoggingModule
 from eln_study.methods.pixels import at_features, feature_origin
 from eln_study.models.segmenter import Segmenter, enlarge_logits
 
@@ -43,11 +46,45 @@ class Targets(NamedTuple):
     """With `features`, those of the network that made the labels. They carry no gradient."""
 
 
-class Labeled(NamedTuple):
+@dataclass
+class Labeled:
+    """The labelled batch, and the pass over it that gave the supervised loss.
+
+    Each view goes backward by itself, and would free that pass's graph. So losses get leaves, which
+    gather their gradients until `backward` sends them on at the end of the step.
+    """
+
     images: Tensor
     """(B, 3, H, W), normalised."""
     truth: Tensor
     """(B, H, W), with 255 on void pixels."""
+    _output: Output | None = field(default=None, repr=False)
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """(B, C, H, W), with a gradient."""
+        return self._pass().logits.detach().requires_grad_()
+
+    @cached_property
+    def features(self) -> Tensor:
+        """(B, D, h, w), with a gradient."""
+        return self._pass().features.detach().float().requires_grad_()
+
+    def links(self) -> list[tuple[Tensor, Tensor]]:
+        """Each leaf that a loss has read, with the network's output that it stands for."""
+        read = [name for name in ("logits", "features") if name in vars(self)]
+        pairs = [(getattr(self, name), getattr(self._output, name)) for name in read]
+        return [(leaf, output) for leaf, output in pairs if output.requires_grad]
+
+    def backward(self) -> None:
+        links = [(leaf.grad, output) for leaf, output in self.links() if leaf.grad is not None]
+        if links:
+            torch.autograd.backward([output for _, output in links], [grad for grad, _ in links])
+
+    def _pass(self) -> Output:
+        if self._output is None:
+            raise TypeError("view.labeled has outputs only in a term's loss, after supervise()")
+        return self._output
 
 
 @dataclass
@@ -119,7 +156,7 @@ def _take(maps: Tensor, pixels: Tensor) -> Tensor:
     return rows.flatten(0, 2).index_select(0, pixels).view_as(rows).permute(0, 3, 1, 2)
 
 
-class Loss(nn.Module):
+class Loss(LoggingModule):
     """A further loss on the unlabelled images. Subclass this and write `forward`.
 
     It is built as `MyLoss(**options)`, and is also given `classes` and `width` (the channels of

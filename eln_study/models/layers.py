@@ -1,10 +1,9 @@
-"""The layers that encoders and heads share, and helpers for their buffers and constants."""
+"""The layers that encoders and heads share, and a cache for their constants."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import ParamSpec
 
 import torch
@@ -53,19 +52,6 @@ class AtrousConv(nn.Conv2d):
         weight = self.weight[:, :, 1 - down : 2 + down, 1 - across : 2 + across]
         padding = (rate * down, rate * across)
         return F.conv2d(x, weight, padding=padding, dilation=[side or 1 for side in padding])
-
-
-@contextmanager
-def buffers_kept(module: nn.Module) -> Iterator[None]:
-    """Inside, the module works on copies of its buffers, which are then thrown away."""
-    buffers = [(m, name, b) for m in module.modules() for name, b in m.named_buffers(recurse=False)]
-    for owner, name, buffer in buffers:
-        setattr(owner, name, buffer.clone())
-    try:
-        yield
-    finally:
-        for owner, name, buffer in buffers:
-            setattr(owner, name, buffer)
 
 
 P = ParamSpec("P")

@@ -17,6 +17,7 @@ from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.heads import Head, build_head
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.resizing import resize
+from eln_study.models.side_effects import seeded
 
 _OF_THE_ENCODER = {"backbone", "backbone_options", "weights", "weights_prefix", "width", "unet"}
 
@@ -39,8 +40,7 @@ def frozen_encoder(model: Model) -> Frozen:
 @functools.lru_cache(maxsize=1)
 def _loaded(described: str, *_versions: Any) -> Encoder:
     model = Model.model_validate_json(described)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with seeded(0):
         encoder = build_encoder(model)
         load_pretrained(encoder, model, "model.weights")
     return encoder

@@ -11,6 +11,7 @@ from eln_study.config.seeds import digest
 from eln_study.plugins import importer
 from eln_study.plugins.dependencies import Module
 from eln_study.plugins.notebook_class import MAIN, NotebookClass
+from eln_study.plugins.snapshot import syntax_hash
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +27,8 @@ class Plugin:
 
     @property
     def version(self) -> str:
-        sources = {module.relative: module.source.hex() for module in self.modules.values()}
-        return digest(sources, *self.files.values(), *([self.live.hash] if self.live else []))
+        code = {module.relative: syntax_hash(module.source) for module in self.modules.values()}
+        return digest(code, list(self.files.values()), self.live and self.live.hash)
 
 
 @dataclass(frozen=True, eq=False)

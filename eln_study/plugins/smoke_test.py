@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,26 +11,22 @@ import torch
 from torch import Tensor
 
 from eln_study.config.methods import MethodTraits
-from eln_study.config.seeds import Streams
 from eln_study.config.settings import PHASES, Settings
 from eln_study.config.training_settings import Runtime
-from eln_study.data.loading.batches import Tensors
-from eln_study.methods import method_class
+from eln_study.methods import method_class, random_inputs
 from eln_study.methods.base import Method
+from eln_study.methods.curves import check_name
 from eln_study.methods.filters import Prediction, build_filter, select
 from eln_study.methods.filters.paper import NetworkFilter, input_channels
 from eln_study.methods.self_training import SelfTraining
-from eln_study.methods.views import Targets, build_term, call_term
+from eln_study.methods.views import build_term, call_term
 from eln_study.models.encoders import build_encoder
 from eln_study.models.segmenter import Segmenter
-from eln_study.scores import SCORES
-from eln_study.training.networks import Networks
+from eln_study.models.side_effects import seeded
 
 Shown = tuple[dict[str, Any], list[str]]
 """The fields of `Traits` that a class sets, and notices about it."""
-_IMAGES, _LONGEST_SIDE = 2, 64
-_NAME = re.compile(r"\w[\w-]*(/\w[\w-]*)*", re.ASCII)
-_NOT_A_CURVE = ("step", "val/", "pseudo/", *SCORES)
+_LONGEST_SIDE = 64
 _BATCH_PARTS = ("images", "truth", "clean", "inside", "hidden")
 
 
@@ -52,8 +47,7 @@ def smoke_test(kind: str, setting: str, settings: Settings, classes: int) -> Sho
 
     def attempt(size: Sequence[int]) -> Shown:
         sized = plain.model_copy(update={"data": plain.data.model_copy(update={"crop": size})})
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             return tries[kind](setting, sized, classes)
 
     if max(real) > _LONGEST_SIDE:
@@ -66,7 +60,7 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
     of_eln = setting == "eln.backbone"
     inputs = input_channels(classes) if of_eln else 3
     encoder = build_encoder(settings.eln if of_eln else settings.model, inputs)
-    maps = encoder.to(memory_format=torch.channels_last)(_random(settings, inputs))
+    maps = encoder.to(memory_format=torch.channels_last)(random_inputs.images(settings, inputs))
     if not isinstance(maps, list | tuple) or not maps or not all(map(_is_map, maps)):
         raise TypeError("forward should return a list of maps, each (B, channels, h, w)")
     channels = tuple(one.shape[1] for one in maps)
@@ -78,7 +72,7 @@ def _encoder(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _head(setting: str, settings: Settings, classes: int) -> Shown:
-    student, images = Segmenter(settings.model, classes), _random(settings, 3)
+    student, images = Segmenter(settings.model, classes), random_inputs.images(settings)
     answer = student.decoder(student.encoder(images), images.shape[-2:])
     if not isinstance(answer, list | tuple) or len(answer) != 2 or not all(map(_is_map, answer)):
         raise TypeError("forward should return logits and features, each (B, channels, h, w)")
@@ -97,16 +91,16 @@ def _head(setting: str, settings: Settings, classes: int) -> Shown:
 
 def _filter(setting: str, settings: Settings, classes: int) -> Shown:
     built = build_filter(settings, classes).to(memory_format=torch.channels_last)
-    images = _random(settings, 3)
+    images = random_inputs.images(settings)
 
     @torch.no_grad()
     def maps() -> list[Tensor]:
         return list(Segmenter(settings.model, classes).encoder(images))
 
-    prediction = Prediction(images, _random(settings, classes), _maps=maps)
+    prediction = Prediction(images, random_inputs.images(settings, classes), _maps=maps)
     score = select(built, prediction).score
     if built.learns():
-        built.train().loss(prediction, _labels(settings, classes)).backward()
+        built.train().loss(prediction, random_inputs.labels(settings, classes)).backward()
     ranks = score is None or not score.isnan().all()
     shown = {
         "filter_learns": bool(built.learns()),
@@ -119,17 +113,13 @@ def _filter(setting: str, settings: Settings, classes: int) -> Shown:
 
 def _loss(setting: str, settings: Settings, classes: int) -> Shown:
     term = settings.loss.terms[setting.split(".")[2]]
-    networks = _networks(settings, classes)
-    method, batch = Method(networks), _batch(networks, ("view",))
-    networks.provide_maps(batch)
+    method = Method(random_inputs.networks(settings, classes))
+    view = random_inputs.view(method)
     loss = build_term(term, classes, method.student.decoder.width)
-    with torch.no_grad():
-        output = method.forward(method.student, batch["clean"])
-    keep = torch.rand(batch["inside"].shape) < 0.8
-    targets = Targets(_labels(settings, classes), keep, output.features, output.coarse_logits)
-    value = call_term(loss, method.view(batch, "view", targets), progress=0.5)
+    value = call_term(loss, view, progress=0.5)
     if value.requires_grad:
         value.backward()
+        view.labeled.backward()
     resumed = build_term(term, classes, method.student.decoder.width)
     resumed.load_state_dict(loss.state_dict())
     notices = []
@@ -142,17 +132,19 @@ def _loss(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _method(setting: str, settings: Settings, classes: int) -> Shown:
-    kind, networks = method_class(settings), _networks(settings, classes)
+    kind, networks = method_class(settings), random_inputs.networks(settings, classes)
     _check_views(kind.views)
-    batch = _batch(networks, kind.views)
+    batch = random_inputs.batch(networks, kind.views)
     labeled = {name: batch[name] for name in batch if name.startswith(("images", "truth"))}
     for phase in PHASES[PHASES.index(kind.first_phase()) :]:
         networks.enter(phase, restoring=True)  # which loads no pretrained weights
         method = kind.for_phase(networks)
         logged = method.run(batch if phase == "semi" else labeled, 0)
-        _check_names(list(logged), "curve", _NOT_A_CURVE)
+        for name in logged:
+            check_name(name)
     scores = list(method.scores(lambda _: 0.0))
-    _check_names(scores, "score")
+    for name in scores:
+        check_name(name, "score")
     notices = [
         f"The method {settings.method} sent no gradient to '{name}' when it was tried. A step has "
         "to call backward() on its losses."
@@ -175,41 +167,9 @@ def _method(setting: str, settings: Settings, classes: int) -> Shown:
 
 
 def _check_views(views: object) -> None:
-    if not isinstance(views, tuple | list) or len({*views, *_BATCH_PARTS}) < len(views) + len(
-        _BATCH_PARTS
-    ):
+    if not isinstance(views, tuple | list) or len({*views} - {*_BATCH_PARTS}) < len(views):
         raise ValueError(f"views should be a tuple of different names, none of {_BATCH_PARTS}")
 
 
-def _check_names(names: list[str], what: str, reserved: tuple[str, ...] = ()) -> None:
-    for name in names:
-        if not _NAME.fullmatch(name) or name.startswith(reserved):
-            raise ValueError(f"MLflow cannot take '{name}' as a {what}. Name it as in 'my/value'")
-
-
-def _networks(settings: Settings, classes: int) -> Networks:
-    return Networks(settings, classes, Streams(0, 0), torch.device("cpu"))
-
-
-def _batch(networks: Networks, views: tuple[str, ...]) -> Tensors:
-    settings, classes = networks.settings, networks.classes
-    names, layout = ("images", "clean", *views), torch.channels_last
-    batch = {name: _random(settings, 3).contiguous(memory_format=layout) for name in names}
-    for name in list(batch) if settings.cache.enabled else ():
-        for level, channels in enumerate(networks.student.encoder.channels):
-            batch[f"{name}/map{level}"] = torch.randn(_IMAGES, 4, 4, channels)
-    batch["truth"] = _labels(settings, classes)
-    batch["inside"] = torch.ones_like(batch["truth"], dtype=torch.bool)
-    return batch | ({"hidden": batch["truth"]} if settings.filter == "oracle" else {})
-
-
-def _random(settings: Settings, channels: int) -> Tensor:
-    return torch.randn(_IMAGES, channels, *settings.data.crop)
-
-
-def _labels(settings: Settings, classes: int) -> Tensor:
-    return _random(settings, classes).argmax(dim=1)
-
-
 def _is_map(one: object) -> bool:
-    return isinstance(one, Tensor) and one.ndim == 4 and len(one) == _IMAGES
+    return isinstance(one, Tensor) and one.ndim == 4 and len(one) == random_inputs.IMAGES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import hashlib
 import os
@@ -9,6 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from eln_study.config.seeds import digest
 from eln_study.errors import InputError
 
 T = TypeVar("T")
@@ -61,3 +63,23 @@ def _stamp(path: str) -> tuple[int, int]:
 def _hash(path: str, _stamp: tuple[int, int]) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@functools.lru_cache(maxsize=512)
+def syntax_hash(source: bytes) -> str:
+    """Of a module's code. Comments, docstrings and formatting play no part."""
+    return digest(_spell(ast.parse(source).body))
+
+
+def _spell(node: Any) -> Any:
+    # Spelled out, because ast.dump and ast.unparse differ between versions of Python.
+    if isinstance(node, list):
+        return [_spell(item) for item in node if not _is_docstring(item)]
+    if not isinstance(node, ast.AST):
+        return repr(node)
+    fields = {k: _spell(v) for k, v in ast.iter_fields(node) if v is not None and v != []}
+    return [type(node).__name__, fields]
+
+
+def _is_docstring(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

@@ -7,16 +7,15 @@ leaves the mathematics alone keeps what is stored. Any other code stands as its 
 
 from __future__ import annotations
 
-import ast
 import functools
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
 from eln_study.paths import PACKAGE
+from eln_study.plugins.snapshot import syntax_hash
 
 SEAL = "study/method.json"
 _TRAINING_CODE = (
@@ -57,23 +56,8 @@ class Code:
             (package / name).write_bytes(source)
 
 
-@functools.lru_cache(maxsize=256)
 def _hash(source: bytes, name: str) -> str:
     try:
-        return digest(_spell(ast.parse(source).body))
+        return syntax_hash(source)
     except SyntaxError as error:
         raise InputError(f"{PACKAGE / name}:{error.lineno}: {error.msg}.") from None
-
-
-def _spell(node: Any) -> Any:
-    # Spelled out, because ast.dump and ast.unparse differ between versions of Python.
-    if isinstance(node, list):
-        return [_spell(item) for item in node if not _is_docstring(item)]
-    if not isinstance(node, ast.AST):
-        return repr(node)
-    fields = {k: _spell(v) for k, v in ast.iter_fields(node) if v is not None and v != []}
-    return [type(node).__name__, fields]
-
-
-def _is_docstring(node: Any) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

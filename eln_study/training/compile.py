@@ -85,6 +85,7 @@ def _compiled_call() -> tuple[Callable[..., Any], tuple[type[BaseException], ...
 
     config.recompile_limit = config.accumulated_recompile_limit = _MOST_VARIANTS
     autograd.force_non_lazy_backward_lowering = True  # else it could fail in `backward()`
+    autograd.donated_buffer = False  # a user's loss can go backward through the labelled pass again
     compiled = torch.compile(_call, fullgraph=True, dynamic=False, options=_OPTIONS)
     return compiled, (exc.TorchDynamoException, ImportError, OSError)
 

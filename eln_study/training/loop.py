@@ -188,14 +188,16 @@ class Loop:
     def _averages(self) -> Row:
         """The means since the last row. Only here does the host wait for logged values."""
         step = self.settings.steps.before(self.phase) + self.step
-        row = {
-            name: torch.stack(values).double().mean().item()
-            for name, values in sorted(self._window.items())
-        }
-        for name, value in row.items():
-            if not math.isfinite(value):
-                raise DivergedError(f"diverged: {name} is {value} by step {step}, in {self.phase}")
-        return {"step": step} | row
+        row: Row = {"step": step}
+        for name, logged in sorted(self._window.items()):
+            values = torch.stack(logged).double()
+            # Only a loss shows divergence. A user's curve may be a mean over no pixels.
+            mean = (values if name.startswith("loss/") else values[values.isfinite()]).mean().item()
+            if math.isfinite(mean):
+                row[name] = mean
+            elif name.startswith("loss/"):
+                raise DivergedError(f"diverged: {name} is {mean} by step {step}, in {self.phase}")
+        return row
 
     def _diagnosis(self) -> Row:
         """Of the pseudo labels of the step that has just run. The method never sees these masks."""

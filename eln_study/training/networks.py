@@ -16,6 +16,7 @@ from eln_study.models.encoders import Encoder
 from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
+from eln_study.models.side_effects import seed_generators
 from eln_study.training.compile import Compiler
 from eln_study.training.devices import autocast
 from eln_study.training.optimizer import Optimizer, learning_rate
@@ -53,10 +54,8 @@ class Networks:
             load_pretrained(self.student.encoder, self.settings.model, "model.weights")
 
     def seed(self, *name: str | int) -> None:
-        """Point torch's generators, which initialisation and dropout draw from, at a stream."""
-        torch.default_generator.manual_seed(self.streams(*name))
-        if self.device.type == "cuda":
-            torch.cuda.manual_seed(self.streams(*name))
+        """Point the global random generators at a stream."""
+        seed_generators(self.streams(*name), self.device)
 
     def add(
         self,

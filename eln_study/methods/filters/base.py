@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from eln_study.config.settings import VOID
+from eln_study.methods.curves import LoggingModule
 from eln_study.training.prediction import argmax
 
 
@@ -101,7 +102,7 @@ class Selection:
     """From 0 to 1: how much a kept pixel counts. Default: 1."""
 
 
-class Filter(nn.Module):
+class Filter(LoggingModule):
     """Subclass this and write `select`. A filter that learns also writes `loss`.
 
     It is built as `MyFilter(classes, **filter_options)`. `select` may keep running state in

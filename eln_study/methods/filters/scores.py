@@ -16,8 +16,8 @@ from eln_study.data.catalog import Sample
 from eln_study.data.loading.source import Bytes, Item, Source
 from eln_study.methods.filters.base import Filter, Prediction, select
 from eln_study.methods.filters.paper import Oracle
-from eln_study.models.layers import buffers_kept
 from eln_study.models.segmenter import EncoderDecoder
+from eln_study.models.side_effects import BuffersKept
 from eln_study.training.diagnostics import LabelCounts, PseudoLabels, RiskCoverage
 from eln_study.training.evaluation import a_few, eval_mode, images_of, in_batches, picture
 from eln_study.training.metrics import FilterScores, surest
@@ -100,7 +100,7 @@ class FilterScorer:
 
     def _answer(self, prediction: Prediction) -> tuple[Tensor, ...]:
         """The parts of `PseudoLabels`, and then the filter's trust and ranking."""
-        with buffers_kept(self.filter):
+        with BuffersKept(self.filter):
             selection = select(self.filter, prediction)
         taught = prediction.labels if selection.labels is None else selection.labels
         keep, score = selection.keep, selection.score

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from eln_study.models.layers import buffers_kept
+from eln_study.models.side_effects import BuffersKept
 
 
 class Encoder(nn.Module):
@@ -44,6 +44,6 @@ class Encoder(nn.Module):
 def _recomputed(block: nn.Module, x: Tensor) -> Tensor:
     # The second forward pass must not count toward BatchNorm's running statistics.
     result: Tensor = checkpoint(
-        block, x, use_reentrant=False, context_fn=lambda: (nullcontext(), buffers_kept(block))
+        block, x, use_reentrant=False, context_fn=lambda: (nullcontext(), BuffersKept(block))
     )
     return result
