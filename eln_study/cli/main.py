@@ -26,6 +26,7 @@ from eln_study.cli.report import report
 from eln_study.cli.run import run
 from eln_study.cli.table import paper, table
 from eln_study.cli.terminal import Terminal, json_channel, outlive_readers
+from eln_study.cli.try_arm import try_arm
 from eln_study.cli.ui import ui
 from eln_study.cli.workspace import clean, delete, status
 from eln_study.config.recipe import FOLDER, shipped_folder
@@ -54,6 +55,7 @@ def _root(
 
 for command in (run, report, table, figure, paper, ui, status, logs, clean, delete):
     app.command()(command)
+app.command("try")(try_arm)
 
 
 @app.command("check-data")

@@ -64,6 +64,8 @@ class Method:
         self._taught: tuple[Tensor, Tensor, Tensor] | None = None  # in this step's last view
         self.labeled_passes: list[tuple[Segmenter, Labeled]] = []
         """This step's, while there are `loss.terms` that may read them."""
+        self.on_log: Callable[[str, Tensor], None] = lambda name, value: None
+        """Hears each value with its graph, as `eln-study try` does."""
         self._seeded = Counter[tuple[str | int, ...]]()
         self._terms: dict[str, Loss] = {}
         if self.phase == "semi" and not self.settings.supervised:
@@ -189,6 +191,7 @@ class Method:
 
     def log(self, name: str, value: Tensor) -> Tensor:
         """Add a scalar to this step's point of the curve `name`, and return it."""
+        self.on_log(name, value)
         logged = value.detach().float().reshape(())
         self._logged[name] = self._logged[name] + logged if name in self._logged else logged
         return value

@@ -38,7 +38,11 @@ class Loaded(NamedTuple):
 
 
 def load_plugins(
-    settings: Settings, overrides: Overrides, classes: int, pinned: FileSnapshot
+    settings: Settings,
+    overrides: Overrides,
+    classes: int,
+    pinned: FileSnapshot,
+    debugging: bool = False,
 ) -> Loaded:
     """Every class of the user's that the settings name, and the traits of the whole training."""
     plugins, notices = Plugins(folder=str(Path.cwd())), list[str]()
@@ -50,7 +54,7 @@ def load_plugins(
         # An encoder and a filter are tried alone. The others are built on the classes before them.
         others = Plugins() if slot.kind in ("encoder", "filter") else plugins
         name = digest(slot, classes, list(map(str, folders)), _tried_with(slot, settings, others))
-        load = functools.partial(_load, slot, settings, classes, folders, others, pinned)
+        load = functools.partial(_load, slot, settings, classes, folders, others, pinned, debugging)
         plugin, shown, said = pinned.once(name, load)
         _check_names(slot, plugin, plugins)
         plugins = replace(plugins, by_setting=plugins.by_setting | {slot.setting: plugin})
@@ -58,6 +62,10 @@ def load_plugins(
     if settings.supervised:
         traits = replace(traits, method=MethodTraits())
     return Loaded(plugins, traits, notices)
+
+
+def names_own_class(settings: Settings) -> bool:
+    return any(_slots(settings))
 
 
 def _slots(settings: Settings) -> Iterator[Slot]:
@@ -113,10 +121,11 @@ def _load(
     folders: Sequence[Path],
     others: Plugins,
     pinned: FileSnapshot,
+    debugging: bool,
 ) -> tuple[Plugin, dict[str, Any], list[str]]:
     """Look in `folders` and then on Python's path, and try the class on a random batch."""
     # Before the watch begins, so that what torch opens is not put down to the user's class.
-    from eln_study.plugins.smoke_test import smoke_test
+    from eln_study.plugins.smoke_test import silent_smoke_test, smoke_test
 
     name, _, class_name = slot.reference.partition(":")
     live = NotebookClass.of(class_name, slot.setting) if name == MAIN else None
@@ -133,7 +142,8 @@ def _load(
             raise InputError(message, slot.setting)
         importer.install(sources if live else sources | modules)
         with dependencies.watching(folders) as seen:
-            shown, notices = smoke_test(slot.kind, slot.setting, settings, classes)
+            test = silent_smoke_test if debugging else smoke_test
+            shown, notices = test(slot.kind, slot.setting, settings, classes)
             # Only now are imports known that are made by name, or after a change to sys.path.
             late = seen.imported()
             modules = dependencies.collect([*names, *late], folders, pinned, own) | modules

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import io
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -13,13 +15,14 @@ from torch import Tensor
 from eln_study.config.methods import MethodTraits
 from eln_study.config.settings import PHASES, Settings
 from eln_study.config.training_settings import Runtime
+from eln_study.config.value_types import import_class
 from eln_study.methods import method_class, random_inputs
 from eln_study.methods.base import Method
 from eln_study.methods.curves import check_name
 from eln_study.methods.filters import Prediction, build_filter, select
 from eln_study.methods.filters.paper import NetworkFilter, input_channels
 from eln_study.methods.self_training import SelfTraining
-from eln_study.methods.views import build_term, call_term
+from eln_study.methods.views import Loss, build_term, call_term
 from eln_study.models.encoders import build_encoder
 from eln_study.models.segmenter import Segmenter
 from eln_study.models.side_effects import seeded
@@ -54,6 +57,26 @@ def smoke_test(kind: str, setting: str, settings: Settings, classes: int) -> Sho
         with suppress(Exception):  # a class may take only some sizes, so the real one decides
             return attempt([min(side, _LONGEST_SIDE) for side in real])
     return attempt(real)
+
+
+def silent_smoke_test(kind: str, setting: str, settings: Settings, classes: int) -> Shown:
+    """For `eln-study try`, where output, breakpoints and errors belong to the real batches."""
+    with (
+        mock.patch("sys.breakpointhook"),
+        mock.patch("pdb.set_trace"),
+        redirect_stdout(io.StringIO()),
+        suppress(Exception),
+    ):
+        if kind != "loss":
+            return smoke_test(kind, setting, settings, classes)
+        # No phase of stage 1 depends on a loss, so it only has to show what it imports.
+        import_class(settings.loss.terms[setting.split(".")[2]].reference, Loss)
+    # With these traits, no stored phase is taken in which the class may have a part.
+    unknown: dict[str, dict[str, Any]] = {
+        "filter": {"filter_learns": True},
+        "method": {"method": MethodTraits(first_phase="pretrain")},
+    }
+    return unknown.get(kind, {}), []
 
 
 def _encoder(setting: str, settings: Settings, classes: int) -> Shown:

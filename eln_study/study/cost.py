@@ -149,7 +149,9 @@ class _Prices:
         shape = {k: bool(v) if k.startswith(_FREE) else v for k, v in read.items()}
         if (name := digest(shape)) not in self._known:
             if len(self._known) < _MOST_PROBES or phase not in self._last:
-                with trial.plugins.installed():
+                from eln_study.models.side_effects import generators_kept
+
+                with trial.plugins.installed(), generators_kept():
                     self._last[phase] = trial, _probe(trial, phase, self._loaders)
             other, cost = self._last[phase]
             scale = trial.step_cost(phase) / other.step_cost(phase)

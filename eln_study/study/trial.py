@@ -152,7 +152,10 @@ class TrialBuilder:
         self,
         on_scan: OnScan | None = None,
         auto_precision: Callable[[Settings], str] = lambda _: hardware.on_this_machine(),
+        debugging: bool = False,
     ) -> None:
+        """While `debugging`, a user's class is checked in silence, and may fail."""
+        self._debugging = debugging
         self.code, self._snapshot = Code.read(), FileSnapshot()
         self._on_scan, self._auto_precision = on_scan, auto_precision
 
@@ -162,7 +165,9 @@ class TrialBuilder:
             name, catalog, subset = self.data(settings, replicate)
             _check_unlabeled(settings, catalog, subset)
             images = snapshot.once(f"images {id(subset)}", lambda: ImageHashes.of(catalog, subset))
-            plugins, traits, said = load_plugins(settings, arm.overrides, catalog.classes, snapshot)
+            plugins, traits, said = load_plugins(
+                settings, arm.overrides, catalog.classes, snapshot, self._debugging
+            )
             precision = self._precision(settings)
             settled = {"precision": precision}
             if settings.cache.enabled:
