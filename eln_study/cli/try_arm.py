@@ -45,7 +45,7 @@ def try_arm(
     chosen = _choose_arm(study, recipe, assignments or [], arm)
     store = open_store(Workspace(workspace), storage)
     with terminal.counting("Checking files") as on_scan:
-        trial = TrialBuilder(on_scan, debugging=True).build(chosen, replicate=0)
+        trial = TrialBuilder(on_scan, store=store, debugging=True).build(chosen, replicate=0)
     for notice in trial.notices:
         terminal.notice(notice)
     terminal.say(f"Trying '{chosen.name}' on replicate 0.", "bold")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from eln_study.plugins import importer
 from eln_study.plugins.dependencies import Module
 from eln_study.plugins.notebook_class import MAIN, NotebookClass
 from eln_study.plugins.snapshot import syntax_hash
+
+_CORRECTED = re.compile(rb"\.student\b|\brandom\b")
+"""In 0.2.0 a loss's own pass moved BatchNorm's statistics, and only torch was seeded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,14 @@ class Plugin:
     def version(self) -> str:
         code = {module.relative: syntax_hash(module.source) for module in self.modules.values()}
         return digest(code, list(self.files.values()), self.live and self.live.hash)
+
+    @property
+    def text_version(self) -> str:
+        """What stands for it in the keys of 0.2.0, unless it may now train differently."""
+        modules = self.modules.values()
+        if self.live or any(_CORRECTED.search(module.source) for module in modules):
+            return self.version
+        return digest({one.relative: one.source.hex() for one in modules}, *self.files.values())
 
 
 @dataclass(frozen=True, eq=False)

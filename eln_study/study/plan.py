@@ -237,5 +237,5 @@ def make_plans(
             return hardware.on_cluster(settings, cluster.cluster_nodes(options.address))
         return hardware.on_this_machine()
 
-    builder = TrialBuilder(on_scan, auto_precision)
+    builder = TrialBuilder(on_scan, auto_precision, options.store)
     return [Plan(study, given, builder) for study in studies]

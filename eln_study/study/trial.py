@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ from eln_study.study import hardware, keys
 from eln_study.study.code_version import Code
 from eln_study.study.keys import FrozenKeys, ImageHashes, Weights
 from eln_study.workspace.records import Role, TrialResult
-from eln_study.workspace.store import Key
+from eln_study.workspace.store import Key, PhaseStore
 
 _SUBSET_CHOICE = {"labeled"}
 _SCALING = {"size", "resize", "crop"}
@@ -152,10 +152,11 @@ class TrialBuilder:
         self,
         on_scan: OnScan | None = None,
         auto_precision: Callable[[Settings], str] = lambda _: hardware.on_this_machine(),
+        store: PhaseStore | None = None,
         debugging: bool = False,
     ) -> None:
         """While `debugging`, a user's class is checked in silence, and may fail."""
-        self._debugging = debugging
+        self._store, self._debugging = store, debugging
         self.code, self._snapshot = Code.read(), FileSnapshot()
         self._on_scan, self._auto_precision = on_scan, auto_precision
 
@@ -191,7 +192,7 @@ class TrialBuilder:
                 scope=scope,
             )
             _ = trial.keys  # an unknown background class shows here, with its line
-        return trial
+        return _as_stored(trial, self._store) if plugins and self._store else trial
 
     def data(self, settings: Settings, replicate: int) -> tuple[str, Catalog, Subset]:
         data, streams, once = settings.data, Streams(settings.seed, replicate), self._snapshot.once
@@ -207,6 +208,18 @@ class TrialBuilder:
             return "float32"
         asked = f"precision on {settings.device} {settings.runtime.gpus}"
         return self._snapshot.once(asked, lambda: self._auto_precision(settings))
+
+
+def _as_stored(trial: Trial, store: PhaseStore) -> Trial:
+    """The trial, under the keys that 0.2.0 gave its first classes if more is stored under those."""
+    candidates = [trial]
+    for setting, plugin in trial.plugins.by_setting.items():
+        read = {phase: dict(values) for phase, values in candidates[-1].read.items()}
+        for values in read.values():
+            if setting in values:
+                values[setting] = [values[setting][0], plugin.text_version]
+        candidates.append(replace(trial, read=read))
+    return max(candidates, key=lambda one: sum(bool(store.trained(key)) for key in one.keys))
 
 
 def lacks_hidden_masks(catalog: Catalog, subset: Subset) -> bool:

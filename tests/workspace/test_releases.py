@@ -14,6 +14,8 @@ from eln_study import load_study
 from eln_study.cli.export import export
 from eln_study.cli.report import report
 from eln_study.export.model import Predictor
+from eln_study.plugins.dependencies import Module
+from eln_study.plugins.plugin import Plugin
 from eln_study.report.tables.verdicts import answer_tables, detail_tables
 from eln_study.study.dry_run import preview
 from eln_study.study.plan import make_plans
@@ -165,6 +167,15 @@ def test_phases_are_reused_unless_version_0_1_trained_them(
         )
     assert lab.run("") == steps
     assert {result.status for result in lab.results} <= {"finished", "pruned", "failed"}
+
+
+def test_a_class_that_may_now_train_differently_gets_no_released_key():
+    def plugin(source):
+        return Plugin({"mine": Module("/mine.py", "mine.py", source)}, {})
+
+    for source in (b"view.student(images)", b"numpy.random.rand()"):
+        assert plugin(source).text_version == plugin(source).version
+    assert plugin(b"view.logits").text_version != plugin(b"view.logits").version
 
 
 def steady(study):
