@@ -61,6 +61,7 @@ ARMS = {
     "cached": ("method=unimatch", "filter=oracle", "model={frozen: on, head: light}", "data={resize: [32, 48], crop: 48}", "cache={enabled: on, stride: 2, precision: float32}", "augment={cutmix: 1, perturb_labeled: on}"),
     "cached_plain": ("filter=none", "model={frozen: on, head: linear}", "data={resize: 32, crop: 32}", "cache={enabled: on, stride: 2, precision: float32}", "steps={pretrain: 0, eln: 0, semi: 1}"),
     "term": ("filter=none", "augment.cutmix=1", "loss.terms.distil={class: 'method:Distil', weight: 2}"),
+    "labeled": ("filter=none", "loss.terms.align.class=method:Align"),
 }  # fmt: skip
 # Rounding can flip a ReLU, which moves a gradient further than it moves a loss.
 TOLERANCE, GRADIENT_TOLERANCE = 5e-3, 0.1
@@ -93,6 +94,14 @@ class Distil(Loss):
         features = (view.features - view.teacher_features).square().mean(1)
         logits = (view.logits - view.teacher_logits).square().mean()
         return (features * view.at_features(view.keep)).mean() + view.progress * logits
+
+
+class Align(Loss):
+    """Reads the labelled pass, and logs."""
+
+    def forward(self, view):
+        gap = view.features.mean((0, 2, 3)) - view.labeled.features.mean((0, 2, 3))
+        return self.log("align/gap", gap.square().mean()) + view.labeled.logits.square().mean()
 
 
 def draws():

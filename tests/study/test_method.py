@@ -87,6 +87,7 @@ NO_MATHEMATICS = {
     # Forwarders, hardware, and the ways by which bytes arrive.
     *("trainer.py", "compile.py", "gpus.py", "devices.py"),
     *("feed.py", "verified.py", "hub.py", "checkpoints.py", "torch_tar.py"),
+    "random_inputs.py",  # for checks and tests
     *("in_memory", "_fetch", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
     *("state_dict", "load_state_dict", "fit"),
@@ -107,7 +108,7 @@ NOT_RUN = {
     'pretrained.py: faults.append(f"{key} is {list(stored[key].shape)}, not {list(state[key].shape)}")',
     "timm_model.py: return timm.create_model(name, num_classes=0, in_chans=inputs)",
     # Other devices, and ways out that compute nothing.
-    "networks.py: torch.cuda.manual_seed(self.streams(*name))",
+    "side_effects.py: torch.cuda.manual_seed(seed)",
     "base.py: return selection",
     "base.py: return self  # type: ignore[return-value]",
     "self_training.py: return own",
