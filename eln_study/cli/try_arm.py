@@ -77,6 +77,8 @@ def _choose_arm(
         return make_arm(loaded.name, layer(loaded.overrides, given), {})
     study = read_study(find_study(path), recipe, only=[name] if name else [])
     base = layer(study.recipe.overrides, study.overrides, given)
+    if study.search and not study.arms:
+        return make_arm("defaults", base, {})
     arms = (arms_to_tune if study.search else expand)(study, base)
     if name:
         arms = [arm for arm in selected(study, arms) if name in (arm.name, arm.group)]

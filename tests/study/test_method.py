@@ -88,7 +88,7 @@ NO_MATHEMATICS = {
     *("trainer.py", "compile.py", "gpus.py", "devices.py"),
     *("feed.py", "verified.py", "hub.py", "checkpoints.py", "torch_tar.py"),
     "random_inputs.py",  # for checks and tests
-    *("in_memory", "_fetch", "close"),
+    *("in_memory", "_fetch", "_keep", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
     *("state_dict", "load_state_dict", "fit"),
 }
@@ -114,6 +114,7 @@ NOT_RUN = {
     "self_training.py: return own",
     "base.py: return self._maps()",
     "diagnostics.py: return {}",
+    "source.py: _keep(key, slices)",
 }
 
 
