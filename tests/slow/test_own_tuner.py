@@ -95,7 +95,8 @@ def test_all_report_at_the_same_steps_although_they_share_a_phase(found):
 def test_pausing_and_a_retry_change_nothing(found):
     (rough,), plain = found["rough"], found["grid"][2]
     assert (found["folder"] / "died").exists()
-    assert rough["all"] == plain["all"]
+    # A retry goes back to Tune's last checkpoint, and so repeats a result.
+    assert sorted(set(map(tuple, rough["all"]))) == list(map(tuple, plain["all"]))
     assert rough["last"]["loss/sup"] == plain["last"]["loss/sup"]
 
 
