@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from eln_study.config.study_file import read_count
 from eln_study.config.yaml_file import from_python, read_document
 from eln_study.errors import InputError
-from eln_study.study.options import Assignments, Observer, RunOptions
+from eln_study.study.options import Assignments, RunOptions
 from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import split_of
 from eln_study.workspace.upgrade import open_records
@@ -64,6 +64,7 @@ def run_studies(
     of `KEY=VALUE`. A trial that several studies have is trained once.
     """
     from eln_study.study import run
+    from eln_study.study.scheduler import Observer
 
     options = RunOptions(
         recipe=recipe,

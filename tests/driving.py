@@ -5,9 +5,9 @@ import random
 from support import write_study
 
 from eln_study.study.dry_run import preview
-from eln_study.study.options import Observer, RunOptions
+from eln_study.study.options import RunOptions
 from eln_study.study.plan import make_plans
-from eln_study.study.scheduler import Scheduler
+from eln_study.study.scheduler import Observer, Scheduler
 from eln_study.study.study_run import StudyRun
 from eln_study.study.tune.worker_output import Update
 from eln_study.workspace.record_folder import RecordFolder
@@ -49,14 +49,14 @@ class Lab(Observer):
 
     def price(self, text, *given):
         self.notices = []
-        return preview(StudyRun(self.plan(text, *given), self.options(dry_run=True), self))
+        return preview(StudyRun(self.plan(text, *given), self.options(dry_run=True), self.notice))
 
     def scheduler(self, *plans, **options):
         """`self.study` is that of the first plan."""
         self.notices = []
         with self.workspace.setting_up():
             pass
-        studies = [StudyRun(plan, self.options(), self) for plan in plans]
+        studies = [StudyRun(plan, self.options(), self.notice) for plan in plans]
         self.study = studies[0]
         return Scheduler(studies, self, **options)
 
@@ -88,8 +88,8 @@ class Lab(Observer):
 
     @property
     def trials(self):
-        by_result = {trial.result: trial for trial in self.study.plan.trials}
-        return [by_result[result] for result in self.results]
+        by_result = {id(trial.result): trial for trial in self.study.plan.trials}
+        return [by_result[id(result)] for result in self.results]
 
     @property
     def said(self):

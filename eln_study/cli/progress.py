@@ -14,8 +14,7 @@ from rich.text import Text
 
 from eln_study.cli.terminal import Terminal, duration
 from eln_study.data.ingest.scan import OnScan
-from eln_study.study.options import Observer
-from eln_study.study.scheduler import Scheduler
+from eln_study.study.scheduler import Observer, Scheduler
 from eln_study.study.study_run import StudyRun
 from eln_study.study.throughput import Throughput, is_compiling
 from eln_study.study.trial import Trial

@@ -25,7 +25,7 @@ RECORD, COUNTS, PICTURES = "results.json", "counts.npz", "pictures.npz"
 _KEEP_NAN = ConfigDict(ser_json_inf_nan="strings")
 
 
-@dataclass(eq=False)
+@dataclass
 class _TrialWithCurves(TrialResult):
     curves: dict[str, dict[int, float]] = field(default_factory=dict)
 

@@ -12,10 +12,9 @@ from typing import NamedTuple
 from eln_study.config.arms import Arm
 from eln_study.config.settings import PHASES, Phase
 from eln_study.study.keys import first_reader
-from eln_study.study.options import Observer
 from eln_study.study.plan import Plan
 from eln_study.study.replicates import Replicates
-from eln_study.study.scheduler import Scheduler
+from eln_study.study.scheduler import Observer, Scheduler
 from eln_study.study.study_run import StudyRun
 from eln_study.study.trial import Trial
 from eln_study.workspace.store import Key, PhaseStore

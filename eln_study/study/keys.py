@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
+from eln_study.config.arms import Arm
+from eln_study.config.background import background_class
 from eln_study.config.methods import Traits
 from eln_study.config.network_settings import HUB, TIMM
 from eln_study.config.overrides import TERMS, marks_of
-from eln_study.config.phases import PHASES, Phase, has_reached
+from eln_study.config.phases import PHASES, Phase, depends_on_length, has_reached
 from eln_study.config.read_by import Read, Use
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Evaluation, Network, Settings
@@ -20,9 +23,6 @@ from eln_study.models import hub
 from eln_study.plugins.plugin import Plugins
 from eln_study.plugins.snapshot import FileSnapshot
 from eln_study.workspace.store import Key
-
-if TYPE_CHECKING:
-    from eln_study.study.trial import Trial
 
 WEIGHTS = ("model.weights", "eln.weights")
 _DATA_SIZE = ("data.size", "data.resize", "data.crop")
@@ -71,7 +71,40 @@ class ImageHashes:
         )
 
 
-def phase_keys(trial: Trial) -> tuple[Key, ...]:
+@dataclass(eq=False, repr=False)
+class KeyInputs:
+    """All that a trial's weights and scores depend on, hardware and libraries aside."""
+
+    arm: Arm
+    replicate: int
+    code: str
+    """The version of the training code."""
+    precision: str
+    """What `settings.precision` comes to."""
+    data: str
+    """Names the catalog. Catalogs are large, so a trial travels to its worker without its own."""
+    catalog: Catalog
+    subset: Subset
+    images: ImageHashes
+    traits: Traits
+    read: dict[Phase, dict[str, Any]]
+    """The settings that each phase reads, with hashes for those that name code or weights."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.arm.name} / r{self.replicate}"
+
+    @cached_property
+    def background(self) -> int | None:
+        """The class that Dice leaves out."""
+        return background_class(self.arm.settings.evaluation.background, self.catalog.class_names)
+
+    @cached_property
+    def scheduled(self) -> bool:
+        return self.traits.scheduled or depends_on_length(self.arm.settings.flat())
+
+
+def phase_keys(trial: KeyInputs) -> tuple[Key, ...]:
     settings, images = trial.arm.settings, trial.images
     unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
     trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
@@ -90,7 +123,7 @@ def phase_keys(trial: Trial) -> tuple[Key, ...]:
     return (*(Key(*key, validation) for key in stage_1), Key(*semi, validation, scoring))
 
 
-def trial_id(trial: Trial) -> str:
+def trial_id(trial: KeyInputs, scope: str) -> str:
     """Also changes with what changes only a trial's record: its name, all data, and logging.
 
     Stored records and MLflow runs go by it, so its parts and their order must stay.
@@ -106,7 +139,7 @@ def trial_id(trial: Trial) -> str:
     )
     if any(sample.volume for sample in catalog.val):
         more += [trial.images.val, trial.images.test]
-    return digest(trial.name, trial.scope, phases, stated_settings(settings), *more)
+    return digest(trial.name, scope, phases, stated_settings(settings), *more)
 
 
 def unless_default(choices: list[Any], defaults: list[Any]) -> list[Any]:
@@ -114,7 +147,9 @@ def unless_default(choices: list[Any], defaults: list[Any]) -> list[Any]:
     return [] if choices == defaults else choices
 
 
-def _chain(trial: Trial, start: Any, unlabeled: Any, more: dict[str, Any]) -> list[tuple[str, int]]:
+def _chain(
+    trial: KeyInputs, start: Any, unlabeled: Any, more: dict[str, Any]
+) -> list[tuple[str, int]]:
     """Each phase's lineage and length. It hashes the phase before it, or else `start`."""
     keys, previous = [], start
     for phase in PHASES:
@@ -221,7 +256,7 @@ class FrozenKeys(NamedTuple):
     """The clean view, and then the perturbed ones. Empty without the feature cache."""
 
 
-def frozen_keys(trial: Trial) -> FrozenKeys | None:
+def frozen_keys(trial: KeyInputs) -> FrozenKeys | None:
     settings, read = trial.arm.settings, trial.read["pretrain"]
     if not settings.model.frozen:
         return None

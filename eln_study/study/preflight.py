@@ -10,9 +10,10 @@ from eln_study.config.network_settings import TIMM
 from eln_study.config.overrides import located
 from eln_study.errors import InputError, redact
 from eln_study.study.hardware import Node, this_machine, wants_cpu
-from eln_study.study.options import Observer, RunOptions
+from eln_study.study.options import RunOptions
 from eln_study.study.plan import Plan
 from eln_study.study.resources import share_for
+from eln_study.study.scheduler import Observer
 from eln_study.study.trial import Trial
 from eln_study.study.tune.cluster import check_address, cluster_nodes, is_running
 from eln_study.workspace import mlflow_sqlite

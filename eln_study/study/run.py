@@ -13,11 +13,11 @@ from multiprocessing.pool import AsyncResult, ThreadPool
 from pathlib import Path
 from typing import Any
 
-from eln_study.study.options import Observer, RunOptions
+from eln_study.study.options import RunOptions
 from eln_study.study.plan import make_plans
 from eln_study.study.preflight import preflight
 from eln_study.study.resources import ResourcePlan
-from eln_study.study.scheduler import Scheduler
+from eln_study.study.scheduler import Observer, Scheduler
 from eln_study.study.study_run import StudyRun
 from eln_study.study.tune.cluster import is_running, start_ray
 from eln_study.workspace.mlflow_client import Connection
@@ -36,7 +36,7 @@ def run_studies(
             observer.notice(plan.study.name, notice)
     preflight(plans, options, observer)
     if options.dry_run:
-        return [StudyRun(plan, options, observer) for plan in plans]
+        return [StudyRun(plan, options, observer.notice) for plan in plans]
 
     workspace, notify = options.workspace, functools.partial(observer.notice, plans[0].study.name)
     upgrade_workspace(workspace, notify)
@@ -58,7 +58,7 @@ def run_studies(
         if options.tracking_uri:
             connect().get()  # a wrong one is refused before Ray starts
 
-        studies, reports = [StudyRun(plan, options, observer) for plan in plans], []
+        studies, reports = [StudyRun(plan, options, observer.notice) for plan in plans], []
         scheduler = Scheduler(
             studies, observer, lambda study: reports.append(side.apply_async(study.write_report))
         )

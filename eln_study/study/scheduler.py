@@ -2,21 +2,48 @@
 
 from __future__ import annotations
 
+import logging
 import shlex
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from eln_study.config.phases import PHASES
+from eln_study.data.ingest.scan import OnScan
 from eln_study.errors import redact
 from eln_study.scores import Row
-from eln_study.study.options import Observer
 from eln_study.study.study_run import StudyRun
 from eln_study.study.trial import Trial
 from eln_study.study.tune.worker_output import Update, bounded
 from eln_study.workspace.records import Status
 from eln_study.workspace.store import Key
+
+_log = logging.getLogger("eln_study")
+
+
+class Observer:
+    """Hears how a run goes. This one logs the notices; the command line's draws progress too."""
+
+    def __init__(self, *, several: bool = False) -> None:
+        self.several = several
+
+    def checking_files(self) -> AbstractContextManager[OnScan | None]:
+        return nullcontext()
+
+    def notice(self, study: str, text: str) -> None:
+        _log.warning(f"{study}: {text}" if self.several else text)
+
+    def say(self, text: str) -> None:
+        _log.info(text)
+
+    def watching(self, scheduler: Scheduler) -> AbstractContextManager[object]:
+        """For as long as it trains."""
+        return nullcontext()
+
+    def changed(self, study: StudyRun, trial: Trial) -> None:
+        """A trial has started, reported or ended."""
 
 
 class Scheduler:

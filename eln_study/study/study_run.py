@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
@@ -16,7 +16,7 @@ from eln_study.scores import Row
 from eln_study.study.changes import explain, rule_changes
 from eln_study.study.limits import FailureLimit, TimeLimit
 from eln_study.study.mlflow_logger import MlflowLogger
-from eln_study.study.options import Observer, RunOptions
+from eln_study.study.options import RunOptions
 from eln_study.study.plan import Plan
 from eln_study.study.replicates import Replicates
 from eln_study.study.rerun_files import rerun_files
@@ -48,11 +48,11 @@ class Proposer(Protocol):
 
 
 class StudyRun:
-    def __init__(self, plan: Plan, options: RunOptions, observer: Observer) -> None:
+    def __init__(self, plan: Plan, options: RunOptions, notice: Callable[[str, str], None]) -> None:
         """It first says what has to be trained again, and why."""
         self.plan, self.name, self.options = plan, plan.study.name, options
         self.store, self.records = options.store, RecordFolder(options.workspace)
-        self.notify = functools.partial(observer.notice, self.name)
+        self.notify = functools.partial(notice, self.name)
         self.trials: list[Trial] = []
         """All that have been proposed."""
         self.queued: list[Trial] = []

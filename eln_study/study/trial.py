@@ -1,4 +1,4 @@
-"""One arm on one replicate: all that its weights and scores depend on."""
+"""One arm on one replicate, and how it is made from its settings."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ from functools import cached_property
 from typing import Any
 
 from eln_study.config.arms import Arm
-from eln_study.config.background import background_class
-from eln_study.config.methods import Traits
 from eln_study.config.overrides import located
-from eln_study.config.phases import Phase, depends_on_length
+from eln_study.config.phases import Phase
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Subset
@@ -33,23 +31,9 @@ _SCALING = {"size", "resize", "crop"}
 
 
 @dataclass(eq=False, repr=False)
-class Trial:
-    arm: Arm
-    replicate: int
+class Trial(keys.KeyInputs):
     role: Role
-    code: str
-    """The version of the training code."""
-    precision: str
-    """What `settings.precision` comes to."""
-    data: str
-    """Names the catalog. Catalogs are large, so a trial travels to its worker without its own."""
-    catalog: Catalog
-    subset: Subset
-    images: ImageHashes
     plugins: Plugins
-    traits: Traits
-    read: dict[Phase, dict[str, Any]]
-    """The settings that each phase reads, with hashes for those that name code or weights."""
     weights: dict[str, Weights]
     """The pretrained weights that it loads, by network: `model` or `eln`."""
     notices: list[str]
@@ -61,10 +45,6 @@ class Trial:
     def __getstate__(self) -> dict[str, Any]:
         derived = {"keys": self.keys, "frozen": self.frozen}
         return {k: v for k, v in vars(self).items() if k not in ("catalog", "result")} | derived
-
-    @property
-    def name(self) -> str:
-        return f"{self.arm.name} / r{self.replicate}"
 
     @property
     def config(self) -> dict[str, Any]:
@@ -83,7 +63,7 @@ class Trial:
     @cached_property
     def id(self) -> str:
         """Names its record and its MLflow run."""
-        return keys.trial_id(self)
+        return keys.trial_id(self, self.scope)
 
     @cached_property
     def result(self) -> TrialResult:
@@ -91,15 +71,6 @@ class Trial:
         images = {part: name[:8] for part, name in asdict(self.images).items()}
         phases = [str(key) for key in self.keys]
         return TrialResult(self.arm.name, self.replicate, id=self.id, keys=phases, images=images)
-
-    @cached_property
-    def background(self) -> int | None:
-        """The class that Dice leaves out."""
-        return background_class(self.arm.settings.evaluation.background, self.catalog.class_names)
-
-    @cached_property
-    def scheduled(self) -> bool:
-        return self.traits.scheduled or depends_on_length(self.arm.settings.flat())
 
     @property
     def pinned_settings(self) -> Settings:

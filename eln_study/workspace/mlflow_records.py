@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import json
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors.numpy
 
 from eln_study.config.seeds import digest
+from eln_study.config.settings import Settings
 from eln_study.errors import InputError
 from eln_study.scores import SCORES
 from eln_study.workspace import mlflow_client as names
 from eln_study.workspace.mlflow_client import Connection, start_order, study_of
 from eln_study.workspace.record_folder import RecordFolder
-from eln_study.workspace.records import Arrays, PlanRecord, Records, TrialResult
-from eln_study.workspace.upgrade import upgrade_plan
+from eln_study.workspace.records import MASK_SETTINGS, Arrays, PlanRecord, Records, TrialResult
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -130,3 +132,26 @@ class MlflowRecords(Records):
                 history = self.connection.client.get_metric_history(run_id, metric)
                 curves[metric] = np.array(sorted((one.step, one.value) for one in history), float)
         return curves
+
+
+def upgrade_plan(stored: dict[str, Any]) -> PlanRecord:
+    """Fills in what the plans of 0.1.0 lack."""
+    plan = PlanRecord.model_validate(stored)
+    for arm in plan.arms:
+        if arm.truth:
+            continue
+        # The settings that choose the masks stand in for a hash of them.
+        flat = plan.settings | arm.settings
+        masks = digest({key: flat[key] for key in flat if key.startswith(MASK_SETTINGS)})[:8]
+        arm.truth = {"val": masks, "test": masks}
+        root = arm.settings.get("data.root")
+        own = {"name": PurePath(root).name if root else plan.data.name}
+        data = plan.data.model_copy(update=own)
+        data.class_names = arm.class_names or data.class_names
+        arm.data = arm.data or (None if data == plan.data else data)
+    if not (plan.looks or plan.replicates):
+        counts = Counter(trial.arm for trial in plan.trials)
+        compared = [counts[arm.name] for arm in plan.arms if arm.role != "search"]
+        plan.replicates = max(compared, default=None)
+    plan.settings = Settings().flat() | plan.settings
+    return plan

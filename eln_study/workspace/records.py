@@ -95,7 +95,7 @@ class ArmRecord(BaseModel):
     """The keys of its frozen encoder and its cached views."""
 
 
-@dataclass(eq=False)
+@dataclass
 class TrialResult:
     """How a trial went, or how it stands while it runs."""
 
@@ -115,7 +115,9 @@ class TrialResult:
     """Its phases in the store."""
     images: dict[str, str] = field(default_factory=dict)
     """Hashes of its images, by the part that they play."""
-    read: Annotated[Callable[[str], Arrays], Field(exclude=True)] = lambda _: {}
+    read: Annotated[Callable[[str], Arrays], Field(exclude=True)] = field(
+        default=lambda _: {}, compare=False
+    )
     """Fetches one of `ARRAYS`, which is empty if the trial has none."""
 
     # Only the run that trains it knows the rest.

@@ -1,4 +1,4 @@
-"""Brings what earlier releases stored into today's form.
+"""Brings a workspace of an earlier release into today's form.
 
 Workspace format 1 kept results only in MLflow. It had three layouts, so the migration goes by what
 is there. It only adds to what a workspace holds, and one that is interrupted starts again.
@@ -7,18 +7,15 @@ is there. It only adds to what a workspace holds, and one that is interrupted st
 from __future__ import annotations
 
 import logging
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path, PurePath
-from typing import Any
+from pathlib import Path
 
-from eln_study.config.seeds import digest
-from eln_study.config.settings import Settings
 from eln_study.errors import InputError
 from eln_study.workspace.mlflow_client import Connection, say_if_ignored
+from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.record_folder import RecordFolder, StudyIndex
-from eln_study.workspace.records import ARRAYS, MASK_SETTINGS, PlanRecord, Records
+from eln_study.workspace.records import ARRAYS, PlanRecord, Records
 from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.workspace import Identity, Workspace
 
@@ -30,8 +27,6 @@ def open_records(
     workspace: Workspace, tracking_uri: str | None = None, notify: Notify = _log.warning
 ) -> Records:
     """The studies of the workspace, or those on the tracking server if one is given."""
-    from eln_study.workspace.mlflow_records import MlflowRecords
-
     upgrade_workspace(workspace, notify)
     if tracking_uri or (workspace.outdated and workspace.database.exists()):  # it is read-only
         return MlflowRecords(Connection(workspace, tracking_uri, notify=notify))
@@ -48,31 +43,9 @@ def upgrade_workspace(workspace: Workspace, notify: Notify) -> None:
             _name_workspace(workspace)
             _move_records(workspace)
             if workspace.database.exists():
+                notify("Upgrading the workspace. This happens once, and can take minutes.")
                 _copy_results(workspace, notify)
             workspace.mark_upgraded()
-
-
-def upgrade_plan(stored: dict[str, Any]) -> PlanRecord:
-    """Fills in what the plans of 0.1.0 lack."""
-    plan = PlanRecord.model_validate(stored)
-    for arm in plan.arms:
-        if arm.truth:
-            continue
-        # The settings that choose the masks stand in for a hash of them.
-        flat = plan.settings | arm.settings
-        masks = digest({key: flat[key] for key in flat if key.startswith(MASK_SETTINGS)})[:8]
-        arm.truth = {"val": masks, "test": masks}
-        root = arm.settings.get("data.root")
-        own = {"name": PurePath(root).name if root else plan.data.name}
-        data = plan.data.model_copy(update=own)
-        data.class_names = arm.class_names or data.class_names
-        arm.data = arm.data or (None if data == plan.data else data)
-    if not (plan.looks or plan.replicates):
-        counts = Counter(trial.arm for trial in plan.trials)
-        compared = [counts[arm.name] for arm in plan.arms if arm.role != "search"]
-        plan.replicates = max(compared, default=None)
-    plan.settings = Settings().flat() | plan.settings
-    return plan
 
 
 def _name_workspace(workspace: Workspace) -> None:
@@ -107,8 +80,6 @@ def _move_records(workspace: Workspace) -> None:
 
 def _copy_results(workspace: Workspace, notify: Notify) -> None:
     """From MLflow, since the store lacks errors and pruned trials, and may have been removed."""
-    from eln_study.workspace.mlflow_records import MlflowRecords
-
     source = MlflowRecords(Connection(workspace, notify=notify), deleted_too=True)
     records, copied = RecordFolder(workspace), set[tuple[str, str]]()
     for study in source.studies():

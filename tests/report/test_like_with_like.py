@@ -14,8 +14,8 @@ from eln_study.report.results_csv import results_csv
 from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.answer import answer
 from eln_study.report.text.warnings import warnings
+from eln_study.workspace.mlflow_records import upgrade_plan
 from eln_study.workspace.records import TrialResult
-from eln_study.workspace.upgrade import upgrade_plan
 
 OWN = "set: {data.root: a, data.generated.train: 0, data.labeled: 1/2}\nmargin: 1\n"
 TRUTHS = OWN + "arms: {five: {}, tau: {tau: 0.1}, two: {data.binary: true}}\n"

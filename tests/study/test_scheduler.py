@@ -99,7 +99,9 @@ def test_studies_together_cost_what_one_study_of_all_their_arms_would(lab):
         b="space: {tau: [0.2, 0.3]}",
         whole="space: {tau: [0.1, 0.2, 0.3]}",
     )
-    *parts, whole = [preview(StudyRun(plan, lab.options(dry_run=True), lab)) for plan in plans]
+    *parts, whole = [
+        preview(StudyRun(plan, lab.options(dry_run=True), lab.notice)) for plan in plans
+    ]
     assert [tree.steps for tree in together(plans[:2], parts)] == [whole.sure.steps] * 2
     assert whole.sure.steps < sum(part.sure.steps for part in parts)
 

@@ -160,7 +160,9 @@ def test_phases_are_reused_unless_version_0_1_trained_them(
         assert (
             preview(
                 StudyRun(
-                    *make_plans([f"{study}.yaml"], lab.options()), lab.options(dry_run=True), lab
+                    *make_plans([f"{study}.yaml"], lab.options()),
+                    lab.options(dry_run=True),
+                    lab.notice,
                 )
             ).most.steps
             == 0
