@@ -1,10 +1,10 @@
-"""The names of curves and final scores, and how a score is written. Higher is better for all."""
+"""The names of curves and final scores, and each score's title and direction."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 Row = dict[str, float]
 """One point of the curves. Its `step` counts from the start of `pretrain`."""
@@ -20,6 +20,11 @@ SCORES = (
 """How the names of final scores start. No curve's name may start so."""
 _BUILT_IN_CURVES = re.compile(
     r"kept|(val|pseudo|main|aux\d+)/.*|loss/(sup|aux|eln|pseudo|contra)(_dice)?"
+)
+Goal = Literal["maximize", "minimize"]
+_LOWER_IS_BETTER = re.compile(r"cost/.*|labels/(error_rate|risk|confidence_risk)/.*")
+_NEITHER_IS_BETTER = re.compile(
+    r"mean/contra|(filter|confidence)/(images|skipped/.*)|labels/(class_kept|error_share)/.*"
 )
 
 
@@ -65,6 +70,34 @@ class Metric(NamedTuple):
     @property
     def note(self) -> str:
         return f"{self.title} is {self.meaning}."
+
+
+def label_scores(classes: int) -> list[str]:
+    """What the hidden masks say of the final pseudo labels, each after `labels/`."""
+    parts = {
+        ("class_kept", "class_precision", "class_recall"): range(classes),
+        ("error_rate", "error_share", "caught"): ("boundary", "inside", "confident"),
+        ("risk", "confidence_risk"): COVERAGES,
+    }
+    split = [f"{name}/{part}" for names in parts for name in names for part in parts[names]]
+    return ["accuracy", "kept_accuracy", *split]
+
+
+def goal_of(name: str) -> Goal:
+    """A score's own direction. A study's `goal` wins."""
+    return "minimize" if _LOWER_IS_BETTER.fullmatch(name) else "maximize"
+
+
+def has_goal(name: str) -> bool:
+    """False for a score that only describes a trial, such as a count of images."""
+    return not _NEITHER_IS_BETTER.fullmatch(name)
+
+
+def curve_of(name: str) -> str | None:
+    """The score that stands for this one during training, if any. Its curve is `val/SCORE`."""
+    if not (name.endswith(("miou", "dice")) or name.startswith(("iou/", "dice/"))):
+        return None
+    return name if name == "teacher_miou" else "miou"
 
 
 def describe(name: str, class_names: Sequence[str] = ()) -> Metric:

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=study.schema.json
 description: Do K, alpha, tau and beta, searched together, beat the recipe's defaults?
-search: {sampler: tpe, trials: 30, pruner: asha}
+search: {sampler: gp, trials: 30}
 margin: 1
 replicates: {min: 3, max: 8}  # of the final confirmation
 space:

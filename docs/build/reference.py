@@ -120,6 +120,7 @@ def study_schema() -> dict[str, Any]:
             ]
         },
         "metric": {"type": "string"},
+        "goal": {"enum": ["maximize", "minimize"]},
         "margin": _NUMBER,
         "correction": {"enum": ["bonferroni", "fdr"]},
         "time_limit": {"type": ["string", "number"]},

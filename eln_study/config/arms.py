@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eln_study.config.overrides import Overrides, flatten, layer, resolve
+from eln_study.config.overrides import Overrides, flatten, is_option, layer, resolve
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.config.study_file import MAX_TRIALS, Range, StudyFile
@@ -58,13 +58,7 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
     crossed = {
         name: {k: v for k, v in axes.items() if k not in own} for name, own in groups.items()
     }
-    trials = sum(math.prod(map(len, a.values())) for a in crossed.values())
-    trials *= study.most_replicates or study.replicates
-    if trials > MAX_TRIALS:
-        raise InputError(
-            f"{study.place}: {trials:,} trials are above the limit of {MAX_TRIALS:,}. List fewer "
-            "values or replicates, or use 'search'."
-        )
+    check_size(study, sum(math.prod(map(len, one.values())) for one in crossed.values()))
     arms: list[Arm] = []
     seen: dict[str, Arm] = {}
     for group, own in groups.items():
@@ -86,8 +80,26 @@ def expand(study: StudyFile, base: Overrides) -> list[Arm]:
     return _paired(arms, study.baseline, base)
 
 
+def check_size(study: StudyFile, arms: int, points: int = 0) -> None:
+    """Refuse a study whose compared arms and search points come to too many trials."""
+    trials = arms * (study.most_replicates or study.replicates)
+    if study.search:
+        trials += points * study.search.replicates
+    if trials > MAX_TRIALS:
+        fix = "Lower trials or" if study.search else "Use 'search', or list fewer values or"
+        raise InputError(
+            f"{study.place}: {trials:,} trials are above the limit of {MAX_TRIALS:,}. {fix} "
+            "replicates."
+        )
+
+
 def arms_to_tune(study: StudyFile, base: Overrides) -> list[Arm]:
     """The arms of a search, before any tuning. Two may differ in their spaces alone."""
+    assert study.search is not None
+    if not study.arms:
+        check_size(study, 2, study.search.trials)
+        return [make_arm("defaults", base, {})]
+    check_size(study, len(study.arms), len(study.arms) * study.search.trials)
     arms = [
         replace(make_arm(name, base, flatten(node, f"the arm '{name}'")), group=name)
         for name, node in study.arms.items()
@@ -103,26 +115,47 @@ def selected(study: StudyFile, arms: list[Arm]) -> list[Arm]:
 
 
 def _paired(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[Arm]:
-    if baseline is not None and isinstance(baseline.value, dict):
-        wanted = make_arm("", base, flatten(baseline, "'baseline'")).params
-        chosen = [arm for arm in arms if wanted.items() <= arm.settings.flat().items()][:1]
-        if not chosen:
-            raise baseline.error("no arm has the values that 'baseline' gives.")
-    else:
-        name = baseline.label() if baseline else arms[0].group or arms[0].name
-        chosen = [arm for arm in arms if name in (arm.name, arm.group)]
-        if baseline is not None and not chosen:
-            hint = suggest(name, [arm.name for arm in arms])
-            raise baseline.error(f"the baseline '{name}' is not an arm.{hint}")
-    # A baseline that is crossed with `space` is compared at the same point of the grid.
-    keys = list(chosen[0].point) if len(chosen) > 1 else []
-    by_point = {digest([arm.params[key] for key in keys]): arm.name for arm in chosen}
+    """Where several arms are the baseline, each other arm meets the one with its own values."""
+    chosen = _baselines(arms, baseline, base)
+    flats = {arm.name: arm.settings.flat() for arm in arms}
+    keys = [
+        key
+        for key in dict.fromkeys(key for arm in chosen for key in arm.params)
+        if len({digest(flats[arm.name].get(key)) for arm in chosen}) > 1
+    ]
+    values = {name: digest([flat.get(key) for key in keys]) for name, flat in flats.items()}
+    by_values = {values[arm.name]: arm.name for arm in chosen}
     paired = []
     for arm in arms:
-        flat = arm.settings.flat()
-        versus = by_point.get(digest([flat.get(key) for key in keys]))
+        versus = by_values.get(values[arm.name])
+        if versus is None and baseline is not None and isinstance(baseline.value, dict):
+            raise baseline.error(
+                f"several arms have these values, and none has the {', '.join(keys)} of "
+                f"'{arm.name}'. Give more values, or an arm's name."
+            )
         paired.append(replace(arm, versus=None if versus == arm.name else versus))
     return paired
+
+
+def _baselines(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[Arm]:
+    if baseline is not None and isinstance(baseline.value, dict):
+        wanted = make_arm("", base, flatten(baseline, "'baseline'")).params
+        chosen = [arm for arm in arms if wanted.items() <= arm.settings.flat().items()]
+        if not chosen:
+            raise baseline.error("no arm has the values that 'baseline' gives.")
+        # An option may tell 1 from 1.0.
+        exact = [a for a in chosen if digest(a.params | wanted) == digest(a.params)]
+        return exact if any(map(is_option, wanted)) and exact else chosen
+    name = baseline.label() if baseline else arms[0].group or arms[0].name
+    chosen = [arm for arm in arms if name in (arm.name, arm.group)]
+    if baseline is not None and not chosen:
+        hint = suggest(name, [arm.name for arm in arms])
+        raise baseline.error(f"the baseline '{name}' is not an arm.{hint}")
+    if len(chosen) > 1:
+        return chosen
+    # Only arms with the same seed are paired, so each seed of a grid has its own baseline.
+    group, point = chosen[0].group, chosen[0].point | {"seed": ""}
+    return [arm for arm in arms if arm.group == group and arm.point | {"seed": ""} == point]
 
 
 def further_pairs(study: StudyFile, arms: list[Arm]) -> list[tuple[str, str]]:

@@ -14,7 +14,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from eln_study.config import read_by as r
 from eln_study.config import value_types as v
 from eln_study.config.data_settings import Data
-from eln_study.config.methods import FILTERS, METHODS
+from eln_study.config.methods import FILTERS, METHODS, NETWORK_FILTERS
 from eln_study.config.network_settings import Cache, Eln, Model, Network, check_served
 from eln_study.config.phases import PHASES, Phase
 from eln_study.config.training_settings import (
@@ -138,6 +138,25 @@ class Settings(Section):
             )
         if (self.runtime.gpus or 0) > 1:
             raise InputError("a trial uses at most one GPU. Lower runtime.gpus.", "runtime.gpus")
+        return self
+
+    @model_validator(mode="after")
+    def _batches_suffice(self) -> Self:
+        pooling = "{} has BatchNorm after its pooling".format
+        needs = []
+        if self.model.head == "deeplab":
+            needs.append(("labeled", "model.head", pooling("the head deeplab")))
+        if not self.supervised:
+            if self.model.head == "deeplab":
+                needs.append(("unlabeled", "model.head", pooling("the head deeplab")))
+            if self.filter in NETWORK_FILTERS:
+                needs.append(("labeled", "filter", pooling(f"the filter {self.filter}")))
+            if self.augment.cutmix:
+                needs.append(("unlabeled", "augment.cutmix", "CutMix pastes from another image"))
+        for batch, setting, cause in needs:
+            if getattr(self.batch, batch) == 1:
+                message = f"batch.{batch} is 1, but {cause}, which needs two. Raise it."
+                raise InputError(message, f"batch.{batch}", setting)
         return self
 
     @property

@@ -17,6 +17,7 @@ from eln_study.config.recipe import DEFAULT_RECIPE, Recipe, load_recipe
 from eln_study.config.value_types import Section
 from eln_study.config.yaml_file import Node, from_python, read_document
 from eln_study.errors import InputError
+from eln_study.scores import Goal
 
 MAX_TRIALS = 10_000
 MAX_NAME = 200
@@ -30,6 +31,7 @@ KEYS = {
     f"until every comparison has a verdict. Default: {DEFAULT_REPLICATES}.",
     "metric": "The final score that is judged, such as dice or filter/auroc. `--metric` wins. "
     "Default: miou.",
+    "goal": "`maximize` or `minimize`, for your own score. A built-in one knows its direction.",
     "margin": "The smallest gap that matters, in the metric's unit. A smaller one is `same`.",
     "correction": "For the number of comparisons: `bonferroni` (default) bounds the chance of any "
     "wrong verdict, and `fdr` the average share of wrong ones, which takes fewer trials.",
@@ -41,7 +43,12 @@ KEYS = {
     "also_compare": "Further comparisons, as a list of [arm, baseline].",
     "search": "Search `space` with Optuna, in place of running all of it.",
 }
-_SHARES = ("filter/", "confidence/", "mean/")  # scores from 0 to 1; the others are in percent
+_SHARES = (
+    "filter/",
+    "confidence/",
+    "mean/",
+    "labels/",
+)  # from 0 to 1, and not in percent
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -60,12 +67,12 @@ Signed = Annotated[float, BeforeValidator(v.parse_number)]
 
 
 class Search(Section):
-    sampler: Literal["tpe", "random"] = "tpe"
-    """Optuna's sampler, seeded from `seed`."""
+    sampler: Literal["gp", "tpe", "random"] = "gp"
+    """Optuna's sampler, seeded from `seed`. `gp` is a Gaussian process."""
     trials: Annotated[v.PositiveCount, Field(le=MAX_TRIALS)] = 30
     """Points to try, for each arm. Raising it continues the search."""
     pruner: Literal["asha", "none"] | None = None
-    """`asha` stops weak points early, within the `semi` phase only."""
+    """`asha` stops weak points after a ninth or a third of the `semi` phase."""
     replicates: Annotated[v.PositiveCount, Field(le=100)] = 1
     """Replicates of each point. Its score is their mean."""
     time_limit: Duration | None = None
@@ -85,7 +92,8 @@ class Range:
         """The values from `low` to `high`, of a range that has a step."""
         assert self.step is not None
         low, high, step = (v.parse_number(end.plain()) for end in (self.low, self.high, self.step))
-        values = [round(low + n * step, 12) for n in range(round((high - low) / step) + 1)]
+        digits = max(12, 6 - math.floor(math.log10(step)))  # 0.3, not 0.30000000000000004
+        values = [round(low + n * step, digits) for n in range(round((high - low) / step) + 1)]
         whole = all(float(value).is_integer() for value in values)
         return list(map(int, values)) if whole else values
 
@@ -108,6 +116,8 @@ class StudyFile:
     most_replicates: int | None
     """`None` unless the study is sequential."""
     metric: Node
+    goal: Goal | None
+    """As the file gives it. `None`: the score's own direction."""
     margin: float | None
     also_compare: list[tuple[Node, Node]]
     correction: Correction
@@ -137,10 +147,11 @@ def read_study(
         if node.value is None and key not in ("description", "set"):
             raise node.error(f"'{key}' is empty. Indent its content under it, or remove it.")
     blank = Node(None, document.place, document.folder)
+    own_metric = entries["metric"].label() if "metric" in entries else "miou"
+    if metric not in (None, own_metric):
+        entries.pop("goal", None)  # it speaks of the file's metric
     if metric is not None and margin is None and "margin" in entries:
-        _check_unit(
-            entries["margin"], entries["metric"].label() if "metric" in entries else "miou", metric
-        )
+        _check_unit(entries["margin"], own_metric, metric)
     options = {"recipe": recipe, "replicates": replicates, "metric": metric, "margin": margin}
     entries |= {k: from_python(one, f"--{k}") for k, one in options.items() if one is not None}
     loaded = load_recipe(entries.get("recipe") or from_python(DEFAULT_RECIPE, "--recipe"))
@@ -175,6 +186,7 @@ def read_study(
         first=first,
         most_replicates=most,
         metric=entries.get("metric") or from_python("miou", document.place),
+        goal=_typed(Goal, "goal", entries["goal"]) if "goal" in entries else None,
         margin=_typed(v.Positive, "margin", entries["margin"]) if "margin" in entries else None,
         also_compare=_pairs(entries["also_compare"]) if "also_compare" in entries else [],
         correction=_typed(Correction, "correction", correction),
@@ -290,6 +302,6 @@ def _range(key: str, spec: dict[str, Node]) -> Range:
             raise spec["step"].error(f"{key}: a log range takes no step. List its values.")
         if steps > MAX_TRIALS:
             raise spec["step"].error(f"{key}: this step gives over {MAX_TRIALS:,} values.")
-        if not math.isclose(steps, round(steps)):
+        if round(steps) < 1 or not math.isclose(steps, round(steps)):
             raise spec["step"].error(f"{key}: steps from min should end at max.")
     return Range(spec["min"], spec["max"], log, spec.get("step"))

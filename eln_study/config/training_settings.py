@@ -37,7 +37,7 @@ class Steps(Section):
 
 class Batch(Section):
     labeled: v.BatchSize = 6
-    """Labelled images per step. BatchNorm after ASPP's pooling needs two."""
+    """Labelled images per step. BatchNorm after ASPP's pooling, in DeepLab and ELN, needs two."""
     unlabeled: Annotated[v.BatchSize, r.SELF_TRAINING] = 6
     """Unlabelled images per step."""
 
@@ -152,7 +152,7 @@ class Log(Section):
     every: v.PositiveCount = 50
     """Steps over which each logged loss and rate is averaged."""
     evaluate_every: v.PositiveCount = 2660
-    """Steps between scores on the validation set. A search prunes at these steps."""
+    """Steps between scores on the validation set."""
 
 
 class Runtime(Section):

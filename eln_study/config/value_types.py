@@ -49,6 +49,12 @@ def parse_integer(value: Any) -> int:
     return int(number)
 
 
+def one_number(value: Any) -> Any:
+    """The number that a list such as [2.0] or [48, 48] was written as. Other values stay."""
+    repeats = isinstance(value, list) and value and value.count(value[0]) == len(value)
+    return value[0] if repeats else value
+
+
 def parse_switch(value: Any) -> Any:
     words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     return words.get(value.lower(), value) if isinstance(value, str) else value
@@ -128,7 +134,7 @@ Count = Annotated[int, Field(ge=0), _integer]
 PositiveCount = Annotated[int, Field(ge=1), _integer]
 AtLeastTwo = Annotated[int, Field(ge=2), _integer]
 Channels = Annotated[int, Field(ge=1, le=8192), _integer]
-BatchSize = Annotated[int, Field(ge=2, le=4096), _integer]
+BatchSize = Annotated[int, Field(ge=1, le=4096), _integer]
 StepCount = Annotated[int, Field(ge=0, le=10**9), _integer]
 ClassCount = Annotated[int, Field(ge=2, le=255), _integer]
 Pixels = Annotated[int, Field(ge=16, le=16384), _integer]

@@ -66,7 +66,9 @@ def _best_arm(results: Results, notify: Callable[[str], None]) -> str:
             f"that of '{methods[0]}'; choose another with --arm."
         )
     scores = {name: results.shared_scores(name, metric).values() for name in groups[0]}
-    return max(scores, key=lambda name: statistics.fmean(scores[name] or [0]), default="")
+    means = {name: statistics.fmean(own) for name, own in scores.items() if own}
+    best = min if results.plan.minimizes() else max
+    return best(means, key=means.__getitem__, default=next(iter(scores), ""))
 
 
 def _by_run(records: Records, run_id: str) -> tuple[Results, TrialResult]:

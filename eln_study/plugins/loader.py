@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import inspect
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +14,12 @@ from eln_study.config.methods import METHODS, NETWORK_FILTERS, MethodTraits, Tra
 from eln_study.config.overrides import Overrides
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
-from eln_study.config.value_types import is_reference
+from eln_study.config.value_types import import_class, is_reference
 from eln_study.errors import InputError
 from eln_study.plugins import dependencies, importer
 from eln_study.plugins.dependencies import Module, user_traceback
 from eln_study.plugins.notebook_class import MAIN, NotebookClass
-from eln_study.plugins.plugin import Plugin, Plugins
+from eln_study.plugins.plugin import Option, Plugin, Plugins
 from eln_study.plugins.snapshot import FileSnapshot
 
 
@@ -144,6 +146,7 @@ def _load(
         with dependencies.watching(folders) as seen:
             test = silent_smoke_test if debugging else smoke_test
             shown, notices = test(slot.kind, slot.setting, settings, classes)
+            options = _declared_options(slot)
             # Only now are imports known that are made by name, or after a change to sys.path.
             late = seen.imported()
             modules = dependencies.collect([*names, *late], folders, pinned, own) | modules
@@ -158,4 +161,16 @@ def _load(
     finally:
         importer.detach()
     importer.forget_later(late if live else modules)
-    return Plugin(modules, files, live), shown, notices
+    return Plugin(modules, files, live, options), shown, notices
+
+
+def _declared_options(slot: Slot) -> dict[str, Option]:
+    options = {}
+    parameters = inspect.signature(import_class(slot.reference, object).__init__).parameters
+    for name, parameter in parameters.items():
+        default = parameter.default if type(parameter.default) in (int, float, bool, str) else None
+        # As text, which is what `from __future__ import annotations` leaves of them.
+        types = {*re.findall(r"\w+", str(parameter.annotation))} & {"int", "float"}
+        is_float = types == {"float"} if types else isinstance(default, float)
+        options[f"{slot.options_setting}.{name}"] = Option(default, is_float)
+    return options

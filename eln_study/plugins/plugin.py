@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from eln_study.config.seeds import digest
 from eln_study.plugins import importer
@@ -16,6 +17,14 @@ from eln_study.plugins.snapshot import syntax_hash
 
 _CORRECTED = re.compile(rb"\.student\b|\brandom\b")
 """In 0.2.0 a loss's own pass moved BatchNorm's statistics, and only torch was seeded."""
+
+
+class Option(NamedTuple):
+    """What a class declares of a keyword argument."""
+
+    default: Any
+    """`None` unless it is a number, a switch or text."""
+    is_float: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +37,8 @@ class Plugin:
     """The hash of each other file that it reads."""
     live: NotebookClass | None = None
     """The class itself, if the running program has defined it."""
+    options: dict[str, Option] = field(default_factory=dict)
+    """Its keyword arguments, under their settings' keys."""
 
     @property
     def version(self) -> str:
@@ -62,6 +73,10 @@ class Plugins:
     @property
     def files(self) -> dict[str, str]:
         return {k: v for plugin in self.by_setting.values() for k, v in plugin.files.items()}
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {k: v for plugin in self.by_setting.values() for k, v in plugin.options.items()}
 
     @property
     def hashes(self) -> dict[str, str]:

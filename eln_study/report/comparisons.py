@@ -44,9 +44,11 @@ class Comparisons:
     ) -> None:
         self._plan, self._by_arm = plan, by_arm
         self._jackknifed: dict[tuple[str, int, str], Values | None] = {}
-        self._test = test or bool(plan.search and not plan.search.get("arms"))
+        self._test = test or bool(plan.search)
         self._arms = {arm.name: arm for arm in plan.arms if arm.role != "search"}
-        self.rule = Rule(len(plan.pairs), plan.margin, plan.looks, plan.correction)
+        self.rule = Rule(
+            len(plan.pairs), plan.margin, plan.looks, plan.correction, minimize=plan.minimizes()
+        )
         self._first = plan.point_replicates
         """A confirmation's replicates follow those of the points."""
 
@@ -66,10 +68,15 @@ class Comparisons:
 
     @cached_property
     def on_test(self) -> list[Judged]:
-        """The same pairs on the test split: on request, and always for a search without `arms`."""
+        """The same pairs on the test split: on request, and always for a search."""
         metric = f"test_{self._plan.metric}"
         pairs = [p for p in self._plan.pairs if self._test and self._scores(p[0], metric)]
         return self._possible(pairs, metric, self.rule.margin)
+
+    @property
+    def headline(self) -> list[Judged]:
+        """A search was tuned on the validation images, so its answer is from the test split."""
+        return self.on_test if self._plan.search and self.on_test else self.main
 
     @cached_property
     def on_auroc(self) -> list[Judged]:
@@ -114,14 +121,16 @@ class Comparisons:
             return Comparison(0, why_not=why_not)
         own, other, _ = self._pair(arm, baseline, metric)
         seen = min(self._reach[arm], self._reach[baseline])
-        return self._renumbered(judge(own, other, replace(self.rule, margin=margin), seen))
+        rule = replace(self.rule, margin=margin, minimize=self._plan.minimizes(metric))
+        return self._renumbered(judge(own, other, rule, seen))
 
     def worst_pair(self, arm: str, baseline: str, metric: str) -> float | None:
-        """The lowest difference on any replicate that the study ran, also after the verdict."""
+        """The worst difference on any replicate that the study ran, also after the verdict."""
         own, other, _ = self._pair(arm, baseline, metric)
         seen = min(self._reach[arm], self._reach[baseline])
         paired = (r for r in own if r in other and (self.rule.looks is None or r < seen))
-        return min((own[r] - other[r] for r in paired), default=None)
+        worst = max if self._plan.minimizes(metric) else min
+        return worst((own[r] - other[r] for r in paired), default=None)
 
     def lacks(self, arm: str, metric: str) -> bool:
         """Whether the arm finishes without this score, as `supervised` does without a filter's."""

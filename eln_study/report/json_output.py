@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from eln_study.report.points import importances
 from eln_study.report.results import Results
 from eln_study.report.text.answer import answer
 
@@ -27,11 +28,13 @@ def study_as_json(results: Results) -> dict[str, Any]:
         }
         for trial in results.trials
     ]
+    by_arm = {arm: importances(results, arm) for arm in results.plan.spaces}
     return {
         "study": results.plan.study,
         "answer": answer(results),
         "comparisons": as_json(results),
         "not_compared": left_out_as_json(results),
+        "importances": by_arm.get("", by_arm or None),
         "trials": trials,
     }
 

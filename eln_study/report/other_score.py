@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 from eln_study.config.value_types import parse_number
 from eln_study.errors import InputError, suggest
 from eln_study.report.results import Results
+from eln_study.scores import has_goal
 from eln_study.statistics.images import has_counts
 
-_NOT_HIGHER_IS_BETTER = re.compile(
-    r"cost/.*|mean/contra|(filter|confidence)/(images|skipped/.*)"
-    r"|labels/(?!.*(accuracy|precision|recall|caught)).*"
-)
 _MOST_NAMED = 12
 
 
@@ -40,6 +36,7 @@ def with_metric(results: Results, metric: str | None, margin: float | str | None
         notices.append(f"The study's margin is not in the unit of {title}. Give one with --margin.")
     update = {
         "metric": metric,
+        "goal": "minimize" if plan.minimizes(metric) else "maximize",
         "margin": gap,
         "description": f"{plan.description or plan.study} ({said.rstrip('.')})",
         "rule_changes": [*plan.rule_changes, *changes],
@@ -65,15 +62,15 @@ def with_test(results: Results) -> Results:
 
 
 def _check(results: Results, metric: str) -> None:
-    if _NOT_HIGHER_IS_BETTER.fullmatch(metric):
+    if not has_goal(metric):
         raise InputError(
-            f"--metric: a verdict needs a score where higher is better, and {metric} is not one. "
+            f"--metric: a verdict needs a score with a better direction, and {metric} is not one. "
             "results.csv has its values."
         )
     given = {name for arm in results.compared for t in results.by_arm[arm] for name in t.scores}
     if metric in given:
         return
-    known = sorted(name for name in given if not _NOT_HIGHER_IS_BETTER.fullmatch(name))
+    known = sorted(name for name in given if has_goal(name))
     known.sort(key=lambda name: "/" in name)
     more = ", and more in results.csv" if known[_MOST_NAMED:] else ""
     hint = f"{suggest(metric, known)} It has {', '.join(known[:_MOST_NAMED])}{more}."

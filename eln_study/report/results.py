@@ -127,7 +127,7 @@ class Results:
         plan = self.plan
         varied = list(dict.fromkeys(key for arm in plan.arms for key in arm.params))
         fewest, most = plan.looks or (None, None)
-        rule = {"metric": plan.metric, "margin": plan.margin}
+        rule = {"metric": plan.metric, "goal": plan.goal, "margin": plan.margin}
         rule |= {"min_replicates": fewest, "max_replicates": most, "correction": plan.correction}
         further = defaultdict(list)
         for arm, baseline in plan.also_compare:

@@ -18,7 +18,7 @@ from eln_study.config.text import read_text
 from eln_study.errors import InputError, first_line
 from eln_study.report.results import Results, is_score
 from eln_study.report.tables.table import csv_text, from_csv_cell
-from eln_study.scores import describe
+from eln_study.scores import Goal, describe
 from eln_study.workspace.records import (
     MASK_SETTINGS,
     ArmRecord,
@@ -192,6 +192,7 @@ def _plan(rows: list[Row], trials: list[TrialResult]) -> PlanRecord:
         arms=arms,
         trials=trials,
         metric=first.get("metric") or "miou",
+        goal=cast(Goal, _word(first, "goal", Goal)) if first.get("goal") else "maximize",
         margin=_number(first, "margin") if first.get("margin") else None,
         looks=(looks[0], looks[1]) if looks[1:] else None,
         correction=cast(Correction, correction),

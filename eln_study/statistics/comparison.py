@@ -61,6 +61,8 @@ class Comparison:
     """Why that is missing, for a score that could have it."""
     diverged: tuple[int, int] = (0, 0)
     """On how many replicates only the arm diverged, and on how many only the baseline."""
+    minimize: bool = False
+    """Whether a lower score is better. It changes the verdict, and no number's sign."""
 
     @property
     def identical(self) -> bool:
@@ -81,7 +83,7 @@ class Comparison:
     def verdict(self) -> Verdict:
         if self.interval is None or self.withheld:
             return "unresolved"
-        low, high = self.interval
+        low, high = self._gain
         if self.identical or max(-low, high) < (self.margin or 0):
             return "same"
         return "better" if low > 0 else "worse" if high < 0 else "unresolved"
@@ -102,13 +104,20 @@ class Comparison:
         """Of an unresolved comparison whose interval rules out a gain that matters."""
         if self.withheld:
             return None
-        if self.verdict == "unresolved" and self.interval and self.interval[1] < (self.margin or 0):
-            return abs(self.interval[1])
+        if self.verdict == "unresolved" and self.interval and self._gain[1] < (self.margin or 0):
+            return abs(self._gain[1])
         return None
 
     @property
     def loses_at_most(self) -> float | None:
         return self.reversed().gains_at_most
+
+    @property
+    def _gain(self) -> tuple[float, float]:
+        """The interval of how much better the arm is."""
+        assert self.interval is not None
+        low, high = self.interval
+        return (-high, -low) if self.minimize else (low, high)
 
     def reversed(self) -> Comparison:
         """The baseline minus the arm."""
@@ -150,7 +159,15 @@ def look(arm: Scores, baseline: Scores, rule: Rule, first: int | None = None) ->
     gaps = {r: gap for r in paired if math.isfinite(gap := arm[r] - baseline[r])}
     # The boundary goes by pairs, not by replicates: a lost pair puts every later look off by one.
     mean, sd, n = summarize(gaps)
-    found = Comparison(n, mean, sd, margin=rule.margin, replicates=tuple(gaps), level=rule.level)
+    found = Comparison(
+        n,
+        mean,
+        sd,
+        margin=rule.margin,
+        replicates=tuple(gaps),
+        level=rule.level,
+        minimize=rule.minimize,
+    )
     if gaps:
         own, other = (statistics.fmean(scores[r] for r in gaps) for scores in (arm, baseline))
         found = replace(found, means=(own, other))

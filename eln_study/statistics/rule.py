@@ -37,6 +37,8 @@ class Rule:
     """Bonferroni bounds the chance of any wrong verdict, `fdr` the average share of wrong ones."""
     rank: int = 1
     """Each interval gets `rank / comparisons` of the level. Only `judge_family` raises it."""
+    minimize: bool = False
+    """Whether a lower score is better."""
 
     def __post_init__(self) -> None:
         if self.comparisons < 0:

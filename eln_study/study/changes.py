@@ -128,7 +128,7 @@ def _rule(plan: PlanRecord) -> dict[str, str]:
         rule["budget"] = "{} to {} replicates".format(*plan.looks)
     elif plan.replicates:
         rule["budget"] = f"{plan.replicates} replicate(s)"
-    return rule | {"correction": plan.correction}
+    return rule | {"correction": plan.correction, f"goal for {plan.metric}": plan.goal}
 
 
 def _had_scores(before: PlanRecord, now: PlanRecord, store: PhaseStore) -> bool:

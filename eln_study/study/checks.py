@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from eln_study.config.background import is_background
@@ -12,6 +11,7 @@ from eln_study.config.value_types import is_reference
 from eln_study.config.yaml_file import Node
 from eln_study.data.catalog import Catalog
 from eln_study.errors import listed, suggest
+from eln_study.scores import curve_of, label_scores
 from eln_study.study.trial import Trial
 from eln_study.workspace.records import split_of
 
@@ -24,13 +24,13 @@ def check_metric(metric: Node, trials: Sequence[Trial], *, pruning: bool) -> Non
     by_arm = {trial.arm.name: trial for trial in trials}.values()
     given = {score: None for trial in by_arm for score in scores_of(trial)}
     if name in given:
-        if pruning and not name.endswith(("miou", "dice")) and not name.startswith("iou/"):
+        if pruning and not curve_of(name):
             raise metric.error(f"{name} is known only at a trial's end. Remove the pruner.")
         return
     hint = suggest(name, given) or f" They give: {', '.join(list(given)[:8])} and more."
     if name.startswith("test_") and not trials[0].catalog.test:
         hint = " The data has no test split."
-    elif re.fullmatch(rf"(filter|confidence)/({'|'.join(_FILTER_SCORES)})", name):
+    elif name.startswith(("filter/", "confidence/", "labels/")) and "filter/kept" not in given:
         hint = " It needs a filter, and masks for the unlabelled images."
     elif name.startswith("iou/"):
         hint = f" Classes go by number: iou/0 to iou/{trials[0].catalog.classes - 1}."
@@ -48,6 +48,7 @@ def scores_of(trial: Trial) -> list[str]:
     if method.has_filter:
         if any(position < len(catalog.train) for position in trial.subset.unlabeled):
             scores += [f"{by}/{name}" for by in ("filter", "confidence") for name in _FILTER_SCORES]
+            scores += [f"labels/{name}" for name in label_scores(catalog.classes)]
         scores.append("mean/kept")
     if trial.traits.trains_filter:
         decoders = [f"aux{k + 1}" for k in range(settings.eln.aux_decoders)]

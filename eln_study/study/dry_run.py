@@ -111,18 +111,18 @@ def preview(study: StudyRun) -> Preview:
     trials = [trial for trial in study.trials if not trial.result.ended or trial.role != "search"]
     ahead.sure.add(trials)
     ahead.sure.chain_lengths()
-    tuners = search.tuners if search else {}
-    trials += [trial for tuner in tuners.values() for trial in tuner.unproposed]
+    tuned = search.arms if search else {}
+    trials += [trial for one in tuned.values() for trial in one.unproposed]
     compared = search.confirmation if search else study.proposer
     ahead.most.add(trials + (compared.possible() if isinstance(compared, Replicates) else []))
     if not (search or plan.looks):
         ahead.most.chain_lengths()
-    if not compared and (trials or any(tuner.left for tuner in tuners.values())):
+    if not compared and (trials or any(one.left for one in tuned.values())):
         confirmed = range(plan.first_replicate, plan.first_replicate + plan.most)
         for arm in plan.arms:
-            if arm.group in tuners:
-                _add_unknown(ahead.most, plan, arm, tuners[arm.group].left, confirmed)
-            if not arm.group or arm.group not in tuners:  # it is confirmed as it is
+            if arm.group in tuned:
+                _add_unknown(ahead.most, plan, arm, tuned[arm.group].left, confirmed)
+            if not arm.group or arm.group not in tuned:  # it is confirmed as it is
                 ahead.most.add(plan.trial(arm, r, "confirmation") for r in confirmed)
     return ahead
 

@@ -6,6 +6,7 @@ harm, and a resumed study and a server that was away are the same case: catch up
 
 from __future__ import annotations
 
+import colorsys
 import json
 import threading
 import time
@@ -16,9 +17,10 @@ from pathlib import Path
 
 from eln_study.config.seeds import digest
 from eln_study.errors import first_line
-from eln_study.study.mlflow_run import TrialRun, param_name
+from eln_study.study.mlflow_run import TAG_COLOR, TrialRun, param_name, progress_tags
 from eln_study.study.plan import Plan
 from eln_study.study.trial import Trial
+from eln_study.study.tune.worker_output import Update
 from eln_study.workspace import mlflow_client as names
 from eln_study.workspace.mlflow_client import Connection, experiment_name, start_order
 from eln_study.workspace.record_folder import RecordFolder
@@ -48,7 +50,8 @@ class MlflowLogger:
         self._logged: PlanRecord | None = None
         self._discarded = False
         self._plan_files: dict[str, bytes] = {}  # that the artifact store has yet to take
-        self._dirty: dict[Trial, TrialResult] = {}
+        self._dirty: dict[Trial, tuple[TrialResult, dict[str, str]]] = {}
+        self._colors: dict[str, str] = {}  # by arm
         self._guard, self._closing = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._loop, daemon=True)
 
@@ -57,10 +60,11 @@ class MlflowLogger:
             self.connection, self.client = connection, connection.client
             self._thread.start()
 
-    def mark(self, trial: Trial) -> None:
-        """It is logged as it stands now."""
+    def mark(self, trial: Trial, update: Update | None = None) -> None:
+        """It is logged as it stands now. `update` is the latest of a running trial."""
+        result = replace(trial.result, rows=list(trial.result.rows))
         with self._guard:
-            self._dirty[trial] = replace(trial.result, rows=list(trial.result.rows))
+            self._dirty[trial] = result, progress_tags(trial, update)
 
     def close(self, *, patient: bool) -> None:
         """Write what is left. If that fails, `problem` says why."""
@@ -106,13 +110,13 @@ class MlflowLogger:
             self.notify("MLflow is back, and has caught up.")
         return True
 
-    def _sync(self, trials: dict[Trial, TrialResult]) -> None:
+    def _sync(self, trials: dict[Trial, tuple[TrialResult, dict[str, str]]]) -> None:
         if self._runs is None:
             self._runs = self._open()
         record = None if self.record is self._logged else self.record
         if record or self._plan_files:
             self._write_plan(record)
-        for trial, result in trials.items():
+        for trial, (result, progress) in trials.items():
             run = self._runs.get(trial.id)
             if run and run.is_outdated(trial, result):
                 self._discard(run)
@@ -124,10 +128,11 @@ class MlflowLogger:
                 trial.result.run_id = run.id
                 with suppress(OSError):  # on a full disk, the trial's error says more
                     self.records.save_run_id(self.plan.study.name, trial.result)
-            run.write(trial, result)
+            color = self._colors.setdefault(trial.arm.name, _color(len(self._colors)))
+            run.write(trial, result, progress, color)
             if run.lacks_files:
                 with self._guard:
-                    self._dirty.setdefault(trial, result)
+                    self._dirty.setdefault(trial, (result, progress))
 
     def _discard(self, run: TrialRun) -> None:
         """MLflow cannot take a metric back, so the trial needs a new run."""
@@ -201,7 +206,15 @@ class MlflowLogger:
         for run in (run for run in runs if names.TAG_TRIAL in run.data.tags):
             trial = run.data.tags[names.TAG_TRIAL]
             found[trial] = TrialRun(self.connection, run)
+            if TAG_COLOR in run.data.tags:
+                self._colors[run.data.params.get("arm", "")] = run.data.tags[TAG_COLOR]
             if run.info.status == "RUNNING" and not self.problem:  # its driver was killed
                 found[trial].interrupt()
             found[trial].set_current(trial in planned)
         return found
+
+
+def _color(number: int) -> str:
+    """Steps of the golden ratio keep the hues of any number of arms apart."""
+    parts = colorsys.hsv_to_rgb((0.57 + 0.618034 * number) % 1, 0.8, 0.85 - 0.2 * (number // 5 % 2))
+    return "#" + "".join(f"{round(255 * part):02x}" for part in parts)

@@ -7,6 +7,7 @@ import re
 import time
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import safetensors.numpy
 
 from eln_study.config.phases import PHASES
@@ -14,6 +15,7 @@ from eln_study.study.hardware import library_versions
 from eln_study.study.plan import Plan
 from eln_study.study.sample_images import sheets
 from eln_study.study.trial import Trial
+from eln_study.study.tune.worker_output import Update
 from eln_study.workspace import mlflow_client as names
 from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import TrialResult, agree
@@ -21,6 +23,7 @@ from eln_study.workspace.records import TrialResult, agree
 if TYPE_CHECKING:
     from mlflow.entities import Metric, Param, Run
 
+TAG_COLOR = "mlflow.runColor"
 _METRICS_PER_BATCH = 800
 """With parameters and tags, under the 1,000 at which MLflow would split a batch, and so a row."""
 _STATUS = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED"}  # the others: KILLED
@@ -78,17 +81,20 @@ class TrialRun:
         self._log([], [], {names.TAG_CURRENT: str(current).lower()})
 
     def interrupt(self) -> None:
-        self._log([], [], {names.TAG_STATUS: "interrupted", names.TAG_ERROR: ""})
+        tags = dict.fromkeys((names.TAG_STATUS, names.TAG_PHASE), "interrupted")
+        self._log([], [], tags | {names.TAG_ERROR: ""})
         self._set_status("interrupted", None)
 
-    def write(self, trial: Trial, result: TrialResult) -> None:
-        """Add what the run lacks."""
+    def write(
+        self, trial: Trial, result: TrialResult, progress: dict[str, str], color: str
+    ) -> None:
+        """Add what the run lacks. It keeps a colour that it has, which may be a user's choice."""
         status, stopped = result.status, result.stopped
         rows = [row for row in result.rows if row["step"] > self._step]
         groups = [_metrics(row, row["step"]) for row in rows]
         scores = {k: v for k, v in _named(result.scores, trial).items() if k not in self._metrics}
         groups.append(_metrics(scores, trial.arm.settings.steps.total))
-        tags = {names.TAG_CURRENT: "true"}
+        tags = {names.TAG_CURRENT: "true", TAG_COLOR: self._tags.get(TAG_COLOR, color)} | progress
         changed = bool(scores) or (status, stopped) != (self._status, self._stopped)
         if changed:
             tags |= {names.TAG_STATUS: status, names.TAG_ERROR: result.error[:4000]}
@@ -128,6 +134,21 @@ class TrialRun:
         self._status, self._stopped = status, stopped
 
 
+def progress_tags(trial: Trial, update: Update | None) -> dict[str, str]:
+    """What a trial is doing, and the share of that, or else of all its steps, that is done."""
+    steps, result = trial.arm.settings.steps, trial.result
+    step = result.rows[-1]["step"] if result.rows else 0
+    phase, done = str(result.status), 1 if result.scores else step / max(1, steps.total)
+    if update and update.encoded is not None:
+        phase, done = "encoding images", update.encoded
+    elif update and update.scored is not None:
+        phase, done = "scoring", update.scored
+    elif update:
+        phase = f"waiting for {update.phase}" if update.state == "waiting" else update.phase
+        done = (steps.before(update.phase) + update.step) / max(1, steps.total)
+    return {names.TAG_PHASE: phase, names.TAG_DONE: f"{done:.0%}"}
+
+
 def param_name(name: str) -> str:
     return re.sub(r"[^\w.]", "_", name)  # MLflow rejects a whole batch for one odd character
 
@@ -159,6 +180,8 @@ def _score_name(name: str, classes: tuple[str, ...]) -> str:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, float):  # MLflow's table sorts params as text, and misreads 7.1e-05
+        return np.format_float_positional(value, trim="0")
     return (value if isinstance(value, str) else json.dumps(value))[:6000]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from eln_study.config.arms import Arm, arms_to_tune, expand, further_pairs, make_arm, selected
+from eln_study.config.arms import Arm, arms_to_tune, expand, further_pairs, selected
 from eln_study.config.overrides import Overrides, flatten, layer, located, parse_assignments
 from eln_study.config.recipe import find_study
 from eln_study.config.settings import Settings
@@ -16,6 +16,7 @@ from eln_study.config.yaml_file import from_python
 from eln_study.data.catalog import Catalog
 from eln_study.data.ingest.scan import OnScan
 from eln_study.errors import InputError
+from eln_study.scores import curve_of, goal_of, has_goal
 from eln_study.study import hardware
 from eln_study.study.checks import (
     advice,
@@ -41,6 +42,7 @@ class Plan:
         """The study's stored revisions, the latest first. A run fills it in."""
         self.base = layer(study.recipe.overrides, study.overrides, given)
         self.metric = study.metric.label()
+        self.goal = study.goal or goal_of(self.metric)
         self.trials: list[Trial] = []
         self.notices: list[str] = []
         self.also_compare: list[tuple[str, str]] = []
@@ -73,6 +75,10 @@ class Plan:
         self.settings: Settings = self.probes[0].arm.settings
         pruning = study.search is not None and study.search.pruner == "asha"
         check_metric(study.metric, self.probes, pruning=pruning)
+        if not study.goal and not has_goal(self.metric):
+            raise study.metric.error(f"{self.metric} has no better direction. Give it a 'goal'.")
+        if not study.goal and self.metric.startswith("method/") and not curve_of(self.metric):
+            self._notice(f"A higher {self.metric} counts as better. If not, add 'goal: minimize'.")
         if study.search and self.metric.startswith("test_"):
             self._notice("The search tunes on the test split, whose scores are then no fair test.")
         if study.most_replicates and study.margin is None:
@@ -127,7 +133,7 @@ class Plan:
         if study.search and not study.arms:
             for node in study.only:
                 raise node.error(f"the search '{study.name}' has no arms to choose from.")
-            self.arms = [make_arm("defaults", self.base, {})]
+            self.arms = arms_to_tune(study, self.base)
             return
         every = (arms_to_tune if study.search else expand)(study, self.base)
         if len(chosen := selected(study, every)) < len(every):
@@ -140,8 +146,8 @@ class Plan:
         self.also_compare = [p for p in further_pairs(study, every) if names.issuperset(p)]
 
     def _add_space(self, arm: Arm) -> None:
-        space = Space(self.study, arm.group, self.base, self._notice)
         untuned = [self.trial(arm, r) for r in range(self.first_replicate + self.fewest)]
+        space = Space(self.study, arm.group, self.base, untuned[0].plugins.options, self._notice)
         corners = [self.trial(corner, 0) for corner in space.corners()]
         self.probes += untuned + corners
         if not space.specs:

@@ -36,6 +36,7 @@ def plan_record(plan: Plan) -> PlanRecord:
     rule = [plan.metric, study.margin, looks, plan.also_compare]
     rule = unless_default(rule, ["miou", None, None, []])
     rule += unless_default([study.correction], ["bonferroni"])
+    rule += unless_default([plan.goal], ["maximize"])
     return PlanRecord(
         study=study.name,
         revision=digest(shape, search, *rule)[:10],
@@ -46,6 +47,7 @@ def plan_record(plan: Plan) -> PlanRecord:
         settings=flat,
         search=search,
         metric=plan.metric,
+        goal=plan.goal,
         margin=study.margin,
         looks=looks,
         also_compare=plan.also_compare,
@@ -61,14 +63,16 @@ def plan_record(plan: Plan) -> PlanRecord:
 def _arm(
     trials: Sequence[Trial], flat: dict[str, Any], shared: DataRecord, truth: dict[str, str]
 ) -> ArmRecord:
-    """With what differs from the study's settings and data."""
+    """With what differs from the study's settings and data. An option may tell 1.0 from 1."""
     trial, data = trials[-1], _data(trials)
     arm, own = trial.arm, trial.arm.settings.flat()
     frozen = [trial.frozen.encoder, *trial.frozen.views] if trial.frozen else []
     return ArmRecord(
         name=arm.name,
         params=arm.params,
-        settings={key: value for key, value in own.items() if (key, value) not in flat.items()},
+        settings={
+            key: value for key, value in own.items() if repr(value) != repr(flat.get(key, ...))
+        },
         lacks=sorted(flat.keys() - own.keys()),
         group=arm.group,
         point=arm.point,

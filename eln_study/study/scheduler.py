@@ -251,7 +251,7 @@ class Scheduler:
             if not result.ended and (not result.rows or row["step"] > result.rows[-1]["step"]):
                 result.rows.append(row)
                 study.proposer.record(trial)
-                if trial.pauses_in and study.search and study.search.should_prune(trial, row):
+                if trial.rungs and study.search and study.search.should_prune(trial, row):
                     self.finish(trial, "pruned")
 
     def _finish_from_store(self, trial: Trial) -> bool:

@@ -30,7 +30,7 @@ from eln_study.workspace.store_users import Claims
 
 if TYPE_CHECKING:
     from eln_study.report.results import Results
-    from eln_study.study.search.proposer import Search
+    from eln_study.study.search.search import Search
 
 _SAVE_SECONDS = 5.0
 
@@ -110,7 +110,7 @@ class StudyRun:
             with suppress(OSError):  # on a full disk, the trial's error says more
                 self.records.save_log(self.name, trial.result)
                 self.records.save_trial(self.name, trial.result, self._arrays(trial))
-        self.logger.mark(trial)
+        self.logger.mark(trial, self.running.get(trial))
 
     def save_plan(self) -> None:
         """From now on, deleting another study spares this one's phases."""
@@ -152,12 +152,13 @@ class StudyRun:
         return Claims(self.store.storage, self.options.workspace, self.name)
 
     def _open_search(self) -> Search:
-        from eln_study.study.search.memory import Memory
-        from eln_study.study.search.proposer import Search
+        from eln_study.study.search.history import open_histories
+        from eln_study.study.search.search import Search
 
         plan, workspace, dry = self.plan, self.options.workspace, self.options.dry_run
-        memories = Memory.copy(plan, workspace) if dry else Memory.open(plan, workspace)
-        return Search(plan, memories, self.store, self.notify, dry=dry)
+        return Search(
+            plan, open_histories(plan, workspace, self.store, dry=dry), self.notify, dry=dry
+        )
 
     def _is_due(self, what: Trial | None) -> bool:
         """The plan, and a running trial, are written only now and then."""

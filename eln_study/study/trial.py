@@ -41,6 +41,8 @@ class Trial(keys.KeyInputs):
     """Tells apart the points of two searches that happen to agree."""
     pauses_in: tuple[Phase, ...] = ()
     """At each evaluation in these it reports with no lock held, so that it can be stopped."""
+    rungs: tuple[int, ...] = ()
+    """The steps of `semi` at which a pruner judges it. It is scored there, and reports likewise."""
 
     def __getstate__(self) -> dict[str, Any]:
         derived = {"keys": self.keys, "frozen": self.frozen}

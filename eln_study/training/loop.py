@@ -109,7 +109,8 @@ class Loop:
     def batches(self) -> Batches:
         return self._batches[self.phase]
 
-    def train_step(self) -> None:
+    def train_step(self, *, validate: bool = False) -> None:
+        """With `validate`, the step is scored although no evaluation is due."""
         batch = self._feed.at(self.phase, self.step)
         # Counting is slow, so one step stands for all: the second, because the first may compile.
         if self.step == min(1, self.settings.steps.of(self.phase) - 1):
@@ -121,7 +122,7 @@ class Loop:
             self._window.setdefault(name, []).append(value)
         self.step, self._validated = self.step + 1, {}
         log = self.settings.log
-        if self.step % log.evaluate_every == 0:
+        if validate or self.step % log.evaluate_every == 0:
             self.rows.append(self._averages() | self._diagnosis() | self._validation())
             self._window = {}
         elif self.step % log.every == 0:

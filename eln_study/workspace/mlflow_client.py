@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 from eln_study.errors import InputError, first_line, redact
+from eln_study.scores import curve_of
 from eln_study.workspace import mlflow_sqlite
 from eln_study.workspace.workspace import Workspace, sqlite_uri
 
@@ -43,6 +44,9 @@ TAG_KIND = "eln.kind"
 TAG_TRIAL = "eln.trial"
 TAG_STATUS = "eln.status"
 TAG_ERROR = "eln.error"
+TAG_PHASE = "eln.phase"
+TAG_DONE = "eln.done"
+"""With `TAG_PHASE`, how far a trial has come. They are only for reading in MLflow's table."""
 TAG_CURRENT = "eln.current"
 """`true` on the runs of the study as it was last started."""
 TAG_REVISION = "eln.revision."
@@ -198,9 +202,11 @@ class Connection:
         return f"{host}/#/experiments{path}?workflowType=machine_learning"
 
     def save_view(self, experiment_id: str, metric: str, params: Sequence[str]) -> None:
-        """Store what `link` opens: the current trials, with their score and what was varied."""
-        scores = dict.fromkeys(f"metrics.`{name}`" for name in (metric, "miou"))
-        columns = [*scores, *(f"params.`{key}`" for key in (*params, "replicate"))]
+        """Store what `link` opens: the current trials, with their progress, scores and settings."""
+        scores = dict.fromkeys((metric, "miou", f"val/{curve_of(metric) or 'miou'}"))
+        columns = [f"metrics.`{name}`" for name in scores]
+        columns += [f"params.`{key}`" for key in (*params, "replicate")]
+        columns += [f"tags.`{tag}`" for tag in (TAG_PHASE, TAG_DONE)]
         state = {
             "searchFilter": f"tags.`{TAG_CURRENT}` = 'true'",
             "selectedColumns": columns,

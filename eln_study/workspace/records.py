@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from eln_study.config.arms import Arm
 from eln_study.config.study_file import Correction
 from eln_study.errors import InputError, suggest
-from eln_study.scores import Row
+from eln_study.scores import Goal, Row, goal_of
 from eln_study.workspace.workspace import Workspace
 
 Status = Literal["planned", "running", "finished", "pruned", "failed", "interrupted"]
@@ -163,6 +163,7 @@ class PlanRecord(BaseModel):
     arms: list[ArmRecord]
     trials: list[TrialResult]
     metric: str = "miou"
+    goal: Goal = "maximize"
     margin: float | None = None
     """The smallest gap that matters, in the metric's unit."""
     looks: tuple[int, int] | None = None
@@ -178,6 +179,11 @@ class PlanRecord(BaseModel):
     def as_bytes(self) -> bytes:
         """Without the trials' outcomes, which change while the plan stays."""
         return self.model_dump_json(exclude={"trials": {"__all__": set(OUTCOME)}}).encode()
+
+    def minimizes(self, score: str = "") -> bool:
+        """Whether lower is better in this score. By default, in the study's metric."""
+        own = score.removeprefix("test_") in ("", self.metric.removeprefix("test_"))
+        return (self.goal if own else goal_of(score)) == "minimize"
 
     def settings_of(self, arm: str) -> dict[str, Any]:
         """All that an exported model needs to read images as the arm's training did."""

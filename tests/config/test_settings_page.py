@@ -20,7 +20,7 @@ ROOM = {
     "eln.aux_decoders": {"eln.alphas": [1] * 100},
     "eln.alphas": {"eln.aux_decoders": 0},
     "data.crop": {"batch.labeled": 2, "batch.unlabeled": 2},
-    "batch.": {"data.crop": 16},
+    "batch.": {"data.crop": 16, "model.head": "linear", "filter": "none"},
     "loss.terms.": {"loss.terms.NAME.class": "module:Class"},
 }
 """Other settings, chosen so that no value is refused for their sake."""

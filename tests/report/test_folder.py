@@ -289,8 +289,7 @@ def test_another_score_is_judged_as_a_study_of_it_would_be(copy):
     ("options", "said"),
     [
         ({"metric": "dise"}, "Did you mean 'dice'"),
-        ({"metric": "cost/seconds"}, "higher is better"),
-        ({"metric": "labels/error_rate/boundary"}, "higher is better"),
+        ({"metric": "labels/error_share/boundary"}, "a better direction"),
         ({"metric": "test_dice", "margin": "0"}, "above 0"),
         ({"metric": "test_dice", "test": True}, "Leave out --test"),
         ({"revision": "abc"}, "holds the revision"),

@@ -128,11 +128,12 @@ def test_the_loser_of_one_of_the_studys_comparisons_is_not_bold(tmp_path):
     assert bold(table_of(results)) == ["a", "c"]
 
 
-def test_a_cost_is_shown_but_not_ranked(tmp_path):
+def test_the_lowest_cost_is_bold(tmp_path):
     gaps = {"a": [0] * 4, "b": [9, 9.1] * 2}
     results = study(tmp_path, "arms: {a: {}, b: {tau: 1}}", gaps, metric="cost/seconds")
     table = table_of(results, metric="cost/seconds")
-    assert table.rows[0][1].value == 61.25 and not bold(table)
+    assert table.rows[0][1].value == 61.25
+    assert bold(table) == ["a"]
 
 
 def test_a_failed_trial_is_counted_and_not_averaged(tmp_path):

@@ -1,6 +1,5 @@
 """Searches through real Ray Tune and Optuna."""
 
-import random
 import shutil
 
 import optuna
@@ -9,12 +8,14 @@ from driving import Lab
 from support import ROOT, connect, run_json, write_study
 
 from eln_study.errors import InputError
-from eln_study.study.search.asha import falls_behind
+from eln_study.report.json_output import study_as_json
+from eln_study.report.points import comparable_scores
+from eln_study.report.tables.verdicts import answer_tables
 from eln_study.study.tune.worker_output import Update
 from eln_study.workspace.workspace import sqlite_uri
 
 SEARCH = """
-search: {{sampler: tpe, trials: {trials}, pruner: asha}}
+search: {{trials: {trials}, pruner: asha}}
 replicates: 2
 set: {{steps.semi: 16}}
 space:
@@ -99,38 +100,40 @@ def test_a_point_that_lacked_memory_is_tried_again(tmp_path):
     assert given[0] == given[1]
 
 
-def test_the_asha_rule_is_that_of_optunas_pruner():
-    study = optuna.create_study(
-        direction="maximize", pruner=optuna.pruners.SuccessiveHalvingPruner(1, 3)
-    )
-    rng, curves = random.Random(0), []
-    for _ in range(60):
-        trial, curve = study.ask(), {}
-        for count in range(1, 11):
-            curve[count] = rng.random()
-            trial.report(curve[count], count)
-            stopped = trial.should_prune()
-            assert falls_behind(curve[count], count, curves) == stopped
-            if stopped:
-                break
-        study.tell(trial, curve[count])
-        curves.append(curve)
-    assert {len(curve) for curve in curves} == {1, 3, 9, 10}
+def stop_at_first_rung(lab, text, scores):
+    """Each point reports one of the scores. Returns which of them are to be pruned."""
+    lab.scheduler(lab.plan(text))
+    verdicts = []
+    for score in scores:
+        (trial,) = lab.search.propose()
+        if not trial.result.ended:
+            trial.result.rows.append({"step": 6, "val/miou": score})
+            lab.search.record(trial)
+        verdicts.append(trial.result.ended or lab.search.should_prune(trial, trial.result.rows[0]))
+    return verdicts
+
+
+PRUNING = "search: {trials: 3, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}\n"
+
+
+@pytest.mark.parametrize(
+    ("goal", "pruned"), [("maximize", [False, True, False]), ("minimize", [False, False, True])]
+)
+def test_pruning_follows_the_goal(tmp_path, goal, pruned):
+    assert stop_at_first_rung(Lab(tmp_path), f"{PRUNING}goal: {goal}", (5, 1, 9)) == pruned
 
 
 def test_a_point_killed_after_its_judgement_is_still_pruned(tmp_path):
-    text = "search: {sampler: random, trials: 2, pruner: asha}\nspace: {tau: {min: 0.1, max: 1}}"
     lab, taus = Lab(tmp_path), []
-    for _ in range(2):  # the first time, nothing is concluded
-        search = lab.scheduler(lab.plan(text)).studies[0].search
-        states, verdicts = search.propose() + search.propose(), []
-        for state, score in zip(states, (9, 1), strict=True):
-            state.result.rows.append({"step": 7, "val/miou": score})
-            search.record(state)
-            verdicts.append(search.should_prune(state, state.result.rows[0]))
-        assert verdicts == [False, True]
-        taus.append([state.arm.params["tau"] for state in states])
-    assert taus[0] == taus[1] and len(set(taus[0])) == 2
+    for _ in range(2):  # the first time, Optuna is told of no end
+        assert stop_at_first_rung(lab, PRUNING, (9, 1)) == [False, True]
+        taus.append([trial.arm.params["tau"] for trial in lab.study.plan.trials])
+    assert taus[0] == taus[1]
+    assert [point.state.name for point in history(lab).points] == ["RUNNING", "PRUNED"]
+
+
+def history(lab):
+    return lab.search.arms[""].history
 
 
 def hill(trial):
@@ -143,7 +146,7 @@ def tried(lab):
 
 
 TAU, BETA = "  tau: {min: 0.1, max: 1}\n", "  beta: [0.5, 0.7, 0.9]\n"
-HEAD = "replicates: 2\nsearch: {trials: 13}\nspace:\n"
+HEAD = "replicates: 2\nsearch: {trials: 13, sampler: random}\nspace:\n"
 
 
 @pytest.mark.parametrize(
@@ -162,7 +165,7 @@ def test_an_edited_search_keeps_the_points_that_still_fit(tmp_path, space, fits)
     (lab := Lab(tmp_path, hill)).run(HEAD + TAU + BETA)
     known = {s.id for s in tried(lab) if fits(s.arm.settings)}
     lab.run(HEAD + space)
-    assert known == {s.id for s in tried(lab) if s.started is None} and known
+    assert known == {s.id for s in tried(lab) if s.result.started is None} and known
     assert len(tried(lab)) == len({s.arm.name for s in tried(lab)}) == 13
     assert space == BETA + TAU or f"{len(known)} known point(s) still fit" in lab.said
     assert lab.run(HEAD + space) == 0 and not lab.notices
@@ -191,7 +194,7 @@ def test_a_point_is_the_mean_of_its_replicates_and_is_confirmed_on_others(tmp_pa
     lab.run(text, parallel=2)
     assert [s.replicate for s in lab.trials] == [0, 1, 2] * 3 + [3, 4] * 2
     means = [50 - (s.arm.settings.tau - 0.3) ** 2 - 0.9 + 1 for s in tried(lab)[::3]]
-    assert [point.value for point in lab.search.tuners[""].memory.points] == pytest.approx(means)
+    assert [point.value for point in history(lab).points] == pytest.approx(means)
 
 
 def test_chosen_points_go_first_and_the_metric_picks_the_winner(tmp_path):
@@ -245,15 +248,79 @@ def test_a_chosen_point_beyond_the_budget_is_named(tmp_path):
     assert "raise trials to 3" in lab.said
 
 
-@pytest.mark.parametrize(
-    ("change", "kept"), [("log.every=2", True), ("log.evaluate_every=1", False)]
-)
-def test_a_pruned_curve_sets_the_bar_only_for_its_own_measure(tmp_path, change, kept):
-    lab, text = Lab(tmp_path), f"search: {{trials: 1, pruner: asha}}\nspace:\n{TAU}"
-    search = lab.scheduler(lab.plan(text)).studies[0].search
-    (state,) = search.propose()
-    state.result.rows, state.result.status = [{"step": 7, "val/miou": 9}], "pruned"
-    search.record(state)
-    lab.study.save_plan()
-    (point,) = lab.scheduler(lab.plan(text, change)).studies[0].search.tuners[""].memory.points
-    assert point.state.name == "PRUNED" and point.intermediate_values == ({1: 9} if kept else {})
+def test_pruned_points_are_compared_at_a_step_that_all_reached_and_outlive_an_edit(tmp_path):
+    lab, text = Lab(tmp_path), "replicates: 1\nsearch: {trials: 8, pruner: asha}\nspace:\n"
+    lab.run(text + "  optim.semi_scale: {min: 0.1, max: 30, log: true}")
+    before = {trial.id: trial.result.status for trial in tried(lab)}
+    assert set(before.values()) == {"finished", "pruned"}
+    assert lab.run(text + "  optim.semi_scale: {min: 0.1, max: 40, log: true}") == 0
+    assert {trial.id: trial.result.status for trial in tried(lab)} == before
+    scores, step = comparable_scores(lab.study.results, "")
+    assert step == 1
+    assert list(scores.values()) == [point.intermediate_values[1] for point in history(lab).points]
+
+
+def test_a_number_names_one_point_through_edits_of_the_space(tmp_path):
+    lab, ids = Lab(tmp_path, hill), {}
+    for space in ("{min: 0.1, max: 1}", "{min: 2, max: 3}", "{min: 0.5, max: 2.5}"):
+        lab.run(f"replicates: 1\nsearch: {{trials: 4}}\nspace: {{tau: {space}}}")
+        for trial in tried(lab):
+            assert ids.setdefault(trial.arm.name, trial.id) == trial.id
+    assert len(ids) >= 8
+
+
+def test_another_sampler_continues_with_the_same_points(tmp_path):
+    (lab := Lab(tmp_path, hill)).run(f"search: {{trials: 3, sampler: random}}\nspace:\n{TAU}")
+    assert lab.run(f"search: {{trials: 3}}\nspace:\n{TAU}") == 0
+
+
+@pytest.mark.parametrize(("sampler", "count"), [("gp", 8), ("random", 30)])
+def test_a_model_waits_for_results(tmp_path, sampler, count):
+    lab = Lab(tmp_path, hill)
+    lab.scheduler(lab.plan(f"search: {{sampler: {sampler}}}\nspace:\n{TAU}"))
+    assert len(list(iter(lab.search.propose, []))) == count
+
+
+@pytest.mark.parametrize("turns", [3, 19, 24])
+def test_an_interrupted_search_trains_each_point_once(tmp_path, turns):
+    lab, text = Lab(tmp_path, hill), f"replicates: 1\nsearch: {{trials: 11}}\nspace:\n{TAU}"
+    first = lab.run(text, parallel=32, turns=turns)
+    started = {trial.id for trial in tried(lab)}
+    assert first + lab.run(text, parallel=32) == 11 + 2
+    assert started <= {trial.id for trial in tried(lab)}
+    assert [point.state.name for point in history(lab).points] == ["COMPLETE"] * 11
+
+
+@pytest.mark.parametrize("share", [0.001, 0.5, 0.95])
+def test_a_truncated_database_is_named(tmp_path, share):
+    lab, text = Lab(tmp_path, hill), f"search: {{trials: 2}}\nspace:\n{TAU}"
+    lab.run(text)
+    content = (path := tmp_path / "optuna.db").read_bytes()
+    path.write_bytes(content[: int(share * len(content))])
+    for command in (lab.price, lab.run):
+        with pytest.raises(InputError, match=r"cannot use .*optuna\.db.*remove it"):
+            command(text)
+
+
+def test_the_json_says_what_mattered(tmp_path):
+    lab = Lab(tmp_path, lambda trial: 50 + 3 * (trial.arm.settings.beta == 0.7))
+    lab.run(f"search: {{trials: 20, sampler: random}}\nspace:\n{TAU}{BETA}")
+    output = study_as_json(lab.study.results)
+    assert output["importances"]["beta"] > 0.9
+    assert "Among the points, beta (" in output["answer"]
+    lab.run(f"search: {{trials: 4, sampler: random}}\nspace:\n{TAU}{BETA}")
+    output = study_as_json(lab.study.results)
+    assert output["importances"] is None
+    assert "The points cannot tell which setting matters." in output["answer"]
+
+
+def test_the_headline_is_from_the_test_split(tmp_path):
+    (lab := Lab(tmp_path, hill)).run("search: {trials: 1}\nspace: {tau: [0.3]}")
+    for result in lab.results:
+        gain = (result.arm == "best") * (2 + result.replicate / 100)
+        result.scores |= {"miou": 50 + gain, "test_miou": 50 - gain}
+    results = lab.study.results
+    assert study_as_json(results)["answer"].startswith(
+        "The best point is worse than the defaults by 2.02 Test mIoU"
+    )
+    assert [table.name for table in answer_tables(results)] == ["test_miou", "miou"]

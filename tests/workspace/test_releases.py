@@ -180,6 +180,20 @@ def test_a_class_that_may_now_train_differently_gets_no_released_key():
     assert plugin(b"view.logits").text_version != plugin(b"view.logits").version
 
 
+def test_a_stored_search_that_named_no_sampler_continues_with_its_points(tmp_path, monkeypatch):
+    monkeypatch.chdir(unpack("workspace_third_release", tmp_path))
+    lab, path = Lab(tmp_path, lambda trial: 1), tmp_path / "search.yaml"
+    stored = [t for t in load_study("search", workspace=tmp_path).trials if "point" in t.arm]
+    path.write_text(
+        re.sub(r"sampler: tpe, trials: \d+", f"trials: {len(stored) + 1}", path.read_text())
+    )
+    lab.plan = lambda *_: make_plans([path], lab.options())[0]
+    assert lab.run("") == 1
+    assert lab.search.plan.study.search.sampler == "gp"
+    kept = lab.results[: len(stored)]
+    assert [(t.id, t.status) for t in kept] == [(t.id, t.status) for t in stored]
+
+
 def steady(study):
     """Without what differs from one run to the next."""
     text = json.dumps(

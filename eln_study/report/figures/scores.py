@@ -18,7 +18,9 @@ _COLORS = {"better": "#1a7f4b", "worse": "#b3261e", "same": "#1f5fa8", "unresolv
 def differences(arms: Arms) -> Plot | None:
     results, margin = arms.results, arms.results.plan.margin
     order = {arm: n for n, arm in enumerate(arms.all)}
-    found = [one for one in results.comparisons.main if one.comparison.pairs and one.arm in order]
+    found = [
+        one for one in results.comparisons.headline if one.comparison.pairs and one.arm in order
+    ]
     shown = sorted(found[:_MOST_ROWS], key=lambda one: order[one.arm])
     if not shown:
         return None
@@ -40,7 +42,8 @@ def differences(arms: Arms) -> Plot | None:
         axis.plot(one.difference, row, "D", color=color)
     axis.set_yticks(range(len(shown)), names)
     axis.set_ylim(len(shown) - 0.4, -0.5)
-    axis.set_xlabel(plain(f"Difference in {arms.names(results.metric().title)}", 26))
+    metric = results.metric(shown[0].metric)
+    axis.set_xlabel(plain(f"Difference in {arms.names(metric.title)}", 26))
     axis.locator_params(axis="x", nbins=5)
     caption = (
         "Each arm minus its baseline. Dots are replicates; diamonds and bars are means and the "

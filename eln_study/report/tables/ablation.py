@@ -149,11 +149,12 @@ def _bold(layout: Layout, column: tuple[str, ...], kind: str) -> set[str]:
 
 def _winners(group: Mapping[str, Entry], *, ties: bool) -> set[str]:
     means = {name: statistics.fmean(entry.scores.values()) for name, entry in group.items()}
-    top = max(means, key=means.__getitem__)
+    minimize = any(entry.results.plan.minimizes(entry.score) for entry in group.values())
+    top = (min if minimize else max)(means, key=means.__getitem__)
     best, verdicts = group[top], {}
     try:
         margin = with_metric(best.results, best.score, None).plan.margin
-    except InputError:  # higher is not better, as with a cost
+    except InputError:  # it has no better direction
         return set()
     if not ties:
         return {name for name, mean in means.items() if mean == means[top]}
@@ -161,7 +162,7 @@ def _winners(group: Mapping[str, Entry], *, ties: bool) -> set[str]:
         if entry.results is best.results:
             one = best.results.comparisons.over_replicates(entry.arm, best.arm, best.score, margin)
         else:
-            one = judge(entry.scores, best.scores, Rule(len(group) - 1, margin))
+            one = judge(entry.scores, best.scores, Rule(len(group) - 1, margin, minimize=minimize))
         if name != top and one.interval:
             verdicts[name] = one.verdict
     tied = {name for name, verdict in verdicts.items() if verdict != "worse"}

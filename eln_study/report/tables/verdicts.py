@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from eln_study.report.comparisons import AUROC, AUROC_MARGIN, Judged
-from eln_study.report.points import points
+from eln_study.report.points import choice_text, points
 from eln_study.report.results import Results
 from eln_study.report.tables.details import (
     class_table,
@@ -25,6 +25,7 @@ from eln_study.report.text.formatting import (
     named,
     shared_note,
     truth_note,
+    unmatched_name,
     value_text,
     verdict_text,
     with_images_text,
@@ -42,8 +43,9 @@ def answer_tables(results: Results) -> list[Table]:
     found = results.comparisons
     tables = [main_table(results), _further(results, "further", found.main)]
     if found.on_test:
-        tables.append(main_table(results, found.on_test[0].metric))
-        tables.append(_further(results, "further_test", found.on_test))
+        on_test: list[Table | None] = [main_table(results, found.on_test[0].metric)]
+        on_test.append(_further(results, "further_test", found.on_test))
+        tables = on_test + tables if results.plan.search else tables + on_test
     return list(filter(None, (*tables, _auroc(results))))
 
 
@@ -64,7 +66,8 @@ def main_table(results: Results, score: str | None = None) -> Table:
         if one.metric == score and one.baseline == results.arms[one.arm].versus
     }
     columns = _arm_columns(results, score, metric)
-    notes = [data_note(results), metric.note, truth_note(results), shared_note(results)]
+    lower = " Lower is better." * plan.minimizes(score)
+    notes = [data_note(results), metric.note + lower, truth_note(results), shared_note(results)]
     for_programs: dict[str, list[float | None]] = {}
     if compared := [one for one in found.values() if not one.comparison.why_not]:
         each = [found.get(arm) or Judged(arm, "", score, Comparison(0)) for arm in arms]
@@ -74,10 +77,10 @@ def main_table(results: Results, score: str | None = None) -> Table:
             text if arm in found else "baseline" if arm in baselines else ""
             for arm, text in zip(arms, columns["Verdict"], strict=True)
         ]
-        first = next(iter(baselines))
-        against = f"'{first}'"
+        against = named(list(baselines))
         if len(baselines) > 1:
-            against = f"'{results.arms[first].group}' at the same values"
+            kinds = dict.fromkeys(unmatched_name(results, arm) for arm in baselines)
+            against = f"{named(list(kinds))} at the same values"
         notes.append(f"Each difference is against {against}, over its own pairs of replicates.")
         notes += _notes(results, compared)
         if not plan.looks:
@@ -107,6 +110,7 @@ def points_table(results: Results) -> Table | None:
     if not results.plan.search:
         return None
     keys, metric, found = _searched(results), results.metric(), points(results)
+    sign = 1 if results.plan.minimizes() else -1
     rows: list[list[Cell]] = [
         [
             point.name,
@@ -114,16 +118,24 @@ def points_table(results: Results) -> Table | None:
             point.status,
             number(point.score, metric.spec),
         ]
-        for point in sorted(found, key=lambda point: (point.score is None, -(point.score or 0)))
+        for point in sorted(
+            found, key=lambda point: (point.score is None, sign * (point.score or 0))
+        )
     ]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(p.status for p in found).items())
     last = results.point_replicates - 1
     ran = f"is a mean over replicates 0 to {last}" if last else "ran once, on replicate 0"
     notes = [
         data_note(results),
-        f"Points: {counts}. Each {ran}, so the top scores are biased upward: quote the "
+        f"Points: {counts}. Each {ran}, so the best scores are partly luck: quote the "
         "confirmation instead.",
     ]
+    for arm in (results.arms[name] for name in results.compared if name != "defaults"):
+        own = (point.name for point in points(results, arm.group))
+        chosen = [name for name in own if repr(results.arms[name].params) == repr(arm.params)]
+        notes += [f"'{arm.name}' is {name}." for name in chosen]
+    if results.plan.search.get("sampler") == "gp":
+        notes.append("The choice allows for noise, so it need not have the best score.")
     columns = ["Point", *keys, "Status", metric.title]
     return Table("points", "The points of the search.", columns, rows, notes)
 
@@ -174,7 +186,7 @@ def _searched(results: Results) -> list[str]:
 def _tuned(results: Results, arm: str, key: str) -> str:
     """The arm's value, if its own space has that setting."""
     space = results.plan.spaces.get(results.arms[arm].group, {})
-    return value_text(results.setting(arm, key)) if key in space else MISSING
+    return choice_text(key, results.setting(arm, key)) if key in space else MISSING
 
 
 def _arm_columns(results: Results, score: str, metric: Metric) -> Columns:

@@ -7,9 +7,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 from eln_study.report.comparisons import Judged
+from eln_study.report.points import NOISE_SHARE, comparable_scores, importances
 from eln_study.report.results import Results
 from eln_study.report.text import headroom
-from eln_study.report.text.formatting import bound_text, counted, listed, named, parts, title
+from eln_study.report.text.formatting import (
+    bound_text,
+    counted,
+    listed,
+    named,
+    parts,
+    title,
+    unmatched_name,
+)
 from eln_study.statistics import summarize
 
 _VERBS = {
@@ -30,7 +39,7 @@ def answer(results: Results) -> str:
 
 def sentences(results: Results) -> list[str]:
     """The first is the headline. Each of the others can be read without it."""
-    found = results.comparisons.main
+    found = results.comparisons.headline
     if not any(one.comparison.pairs for one in found):
         return [_without_comparisons(results)]
     by_baseline = defaultdict(list)
@@ -42,12 +51,13 @@ def sentences(results: Results) -> list[str]:
     if more := sum(map(len, others[_MOST_BASELINES - 1 :])):
         said.append(f"The tables hold {counted(more, 'more comparison')}.")
     said += _cautions(results)
+    said += _what_mattered(results)
     return [re.sub("^the ", "The ", text) for text in said]
 
 
 def _opening(results: Results, found: list[Judged]) -> list[str]:
     """The comparisons with the study's baseline, under a headline if the first is none."""
-    metric, outcomes = results.metric().title, set(map(_outcome, found))
+    metric, outcomes = results.metric(found[0].metric).title, set(map(_outcome, found))
     said = list(_outcomes(results, found))
     key = _only_setting(results, results.compared) if found == results.comparisons.main else None
     if key and outcomes == {"identical"}:
@@ -73,7 +83,8 @@ def _opening(results: Results, found: list[Judged]) -> list[str]:
 
 def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
     """A sentence for each verdict that these comparisons have. They share a baseline."""
-    metric, crossed = results.metric().title, len({one.baseline for one in found}) > 1
+    metric = results.metric(found[0].metric).title
+    crossed = len({one.baseline for one in found}) > 1
     points = Counter(_kind(results, one.arm) for one in found)
     for outcome, verbs in _VERBS.items():
         groups = defaultdict(list)  # in a crossed study, by how often an arm has this verdict
@@ -99,7 +110,7 @@ def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
 
 def _gap(results: Results, found: list[Judged]) -> str:
     """A gap is never quoted without its interval. Of several, only the largest is."""
-    metric = results.metric()
+    metric = results.metric(found[0].metric)
     one = max((one.comparison for one in found), key=lambda one: abs(one.difference or 0))
     assert one.interval and one.difference
     low, high = (format(end, metric.spec) for end in sorted(map(abs, one.interval)))
@@ -124,8 +135,21 @@ def _bounds(results: Results, found: list[Judged]) -> str:
     return f", but {listed(known)}" if known else ""
 
 
+def _what_mattered(results: Results) -> Iterator[str]:
+    for arm, space in results.plan.spaces.items():
+        shares, whose = importances(results, arm), f" of '{arm}'" if arm else ""
+        if shares:
+            large = [key for key in shares if shares[key] >= min(NOISE_SHARE, max(shares.values()))]
+            names = listed([f"{title(key)} ({shares[key]:.0%})" for key in large])
+            _, step = comparable_scores(results, arm)
+            when = f" at step {step} of semi, before any was pruned" if step else ""
+            yield f"Among the points{whose}, {names} mattered most{when}."
+        elif space:
+            yield f"The points{whose} cannot tell which setting matters."
+
+
 def _cautions(results: Results) -> Iterator[str]:
-    found = results.comparisons.main
+    found = results.comparisons.headline
     tied = (one.baseline for one in found if headroom.is_tie_of_filters(results, one))
     gain = next(filter(None, (headroom.oracle_gain(results, arm) for arm in tied)), None)
     if gain and not (gain in found and gain.comparison.verdict in ("better", "worse")):
@@ -166,8 +190,8 @@ def _is_oracle(results: Results, arm: str) -> bool:
 
 
 def _kind(results: Results, arm: str) -> str:
-    """An entry of `arms` that `space` crosses is spoken of once, for all its points."""
-    return results.label(arm, parts(results, arm).group or arm)
+    """An arm that `space` crosses is spoken of once, for all its points."""
+    return results.label(arm, unmatched_name(results, arm))
 
 
 def _where(count: int, points: int) -> str:

@@ -177,6 +177,19 @@ def parts(results: Results, arm: str) -> Parts:
     return Parts(group, dict(zip(rest[::2], rest[1::2], strict=True)))
 
 
+def unmatched_name(results: Results, arm: str) -> str:
+    """An arm's name without the values of `space` that each arm shares with its baseline."""
+    own = parts(results, arm)
+    pairs = [(one.name, one.versus) for one in results.plan.arms if one.versus]
+    points = [(parts(results, a).point, parts(results, b).point) for a, b in pairs]
+    shown = [
+        f"{key}={value}"
+        for key, value in own.point.items()
+        if any(key in a and key in b and a[key] != b[key] for a, b in points)
+    ]
+    return ", ".join(filter(None, [own.group, *shown])) or arm
+
+
 def title(key: str) -> str:
     return _TITLES.get(key, key)
 

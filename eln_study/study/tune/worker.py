@@ -6,7 +6,7 @@ import itertools
 import os
 import time
 import traceback
-from collections.abc import Generator, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -129,7 +129,7 @@ class Worker:
             self._update.notices.append(f"another worker has taken {phase} over from this one.")
         finally:
             lock.release()
-        if phase in self.trial.pauses_in:
+        if self._pauses(phase):
             yield self._flush("training")
 
     def _train(self, phase: Phase, writer: PhaseWriter) -> Iterator[Update]:
@@ -139,11 +139,10 @@ class Worker:
         loop = self._loop
         assert loop is not None
         self._at = key
-        pausing = phase in self.trial.pauses_in
-        if not loop.done and self._queue(loop.rows) and pausing:
+        if not loop.done and self._queue(loop.rows) and self._pauses(phase):
             return  # the pruner has yet to see the curve that was resumed
         try:
-            yield from self._steps(loop, writer, pausing=pausing)
+            yield from self._steps(loop, writer)
             if loop.done:
                 yield from self._finish(loop, writer)
         except DivergedError as error:
@@ -152,15 +151,23 @@ class Worker:
                 raise
             writer.finish(PhaseResult(loop.rows, error=str(error), made_with=self._made_with))
 
-    def _steps(self, loop: Loop, writer: PhaseWriter, *, pausing: bool) -> Iterator[Update]:
-        """To the phase's end, or if `pausing` to its next evaluation."""
+    def _pauses(self, phase: Phase) -> Collection[int]:
+        """The steps at which it is scored, and then reports with no lock held."""
+        if phase in self.trial.pauses_in:
+            every = self.settings.log.evaluate_every
+            return range(every, self.settings.steps.of(phase) + every + 1, every)
+        return self.trial.rungs if phase == "semi" else ()
+
+    def _steps(self, loop: Loop, writer: PhaseWriter) -> Iterator[Update]:
+        """To the phase's end, or to its next pause."""
         settings, self._due, compiled = self.settings, 0.0, None
         try:
             if settings.runtime.compile and loop.step == 0:  # its first step can take minutes
                 self._update.phase, self._update.step = loop.phase, 0
                 yield self._flush("training")
             while not loop.done:
-                self._step(loop)
+                pause = loop.step + 1 in self._pauses(loop.phase)
+                self._step(loop, validate=pause)
                 if compiled != loop.networks.compiler.active:  # known only once a step has run
                     compiled = loop.networks.compiler.active
                     conditions = made_with(loop.networks.device, settings, compiled=compiled)
@@ -169,7 +176,6 @@ class Worker:
                 self._update.phase, self._update.step = loop.phase, loop.step
                 if not loop.done:  # the last row is yet to get its score
                     self._queue(loop.rows[-1:])
-                    pause = pausing and loop.step % settings.log.evaluate_every == 0
                     if pause or loop.step % settings.runtime.checkpoint_every == 0:
                         writer.save_checkpoint(loop.step, *self._state())
                     if pause:
@@ -181,10 +187,10 @@ class Worker:
                 writer.save_checkpoint(loop.step, *self._state())
             raise
 
-    def _step(self, loop: Loop) -> None:
+    def _step(self, loop: Loop, *, validate: bool) -> None:
         before = self._update.seconds
         with self._timed():
-            loop.train_step()
+            loop.train_step(validate=validate)
         self._cost["seconds"] += self._update.seconds - before
         if loop.counted:
             self._cost |= {"step_flops": loop.counted.flops, "memory": loop.counted.memory}
