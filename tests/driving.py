@@ -114,3 +114,8 @@ class Lab(Observer):
                     )
                 PhaseWriter(self.store, key, self.store.lock(key)).finish(result)
         yield Update("ended", "semi", 0, trained=1)
+
+
+def steady(result):
+    """Its scores, without the time that it took."""
+    return {name: value for name, value in result.scores.items() if name != "cost/seconds"}

@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from eln_study.config.arms import Arm, arms_to_tune, expand, further_pairs, selected
 from eln_study.config.overrides import Overrides, flatten, layer, located, parse_assignments
 from eln_study.config.recipe import find_study
+from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.config.study_file import StudyFile, read_study
 from eln_study.config.yaml_file import from_python
@@ -24,13 +26,14 @@ from eln_study.study.checks import (
     check_metric,
     incomparable_notice,
     incomparable_pairs,
+    truth_of,
 )
+from eln_study.study.keys import unless_default
 from eln_study.study.options import RunOptions
-from eln_study.study.plan_record import plan_record
 from eln_study.study.search.space import Space
 from eln_study.study.trial import Trial, TrialBuilder, lacks_hidden_masks
 from eln_study.study.tune import cluster
-from eln_study.workspace.records import PlanRecord, Role, compared_pairs
+from eln_study.workspace.records import ArmRecord, DataRecord, PlanRecord, Role, compared_pairs
 
 
 class Plan:
@@ -115,7 +118,7 @@ class Plan:
         return trial
 
     def record(self) -> PlanRecord:
-        return plan_record(self)
+        return _record(self)
 
     def confirmation(self, winners: dict[str, Arm]) -> list[Arm]:
         """The arms that end a search: each one's winner, or else the defaults and the winner."""
@@ -209,6 +212,96 @@ class Plan:
             self._notice(
                 f"The arms {shown} differ only where it has no effect, so they train once."
             )
+
+
+def _record(plan: Plan) -> PlanRecord:
+    """Its trials are by arm and replicate. Those known before any result name the revision."""
+    study, first, looks = plan.study, plan.probes[0], plan.looks
+    by_arm: dict[str, list[Trial]] = defaultdict(list)
+    for trial in plan.trials:
+        by_arm[trial.arm.name].append(trial)
+    for own in by_arm.values():
+        own.sort(key=lambda trial: trial.replicate)
+    flat, shared = first.arm.settings.flat(), _data(by_arm.get(first.arm.name, [first]))
+    truths = {name: truth_of(catalog) for name, catalog in plan.catalogs.items()}
+    search = None
+    if study.search:
+        spaces = {name: space.specs for name, space in plan.spaces.items()}
+        search = study.search.model_dump(include={"sampler", "trials", "pruner"})
+        search |= {"space": {}, "arms": spaces} if study.arms else {"space": spaces[""]}
+        search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
+    shape = [(trial.id, trial.arm.versus) for trial in plan.probes]
+    rule = [plan.metric, study.margin, looks, plan.also_compare]
+    rule = unless_default(rule, ["miou", None, None, []])
+    rule += unless_default([study.correction], ["bonferroni"])
+    rule += unless_default([plan.goal], ["maximize"])
+    return PlanRecord(
+        study=study.name,
+        revision=digest(shape, search, *rule)[:10],
+        description=study.description,
+        recipe=study.recipe.name,
+        code=first.code,
+        data=shared,
+        settings=flat,
+        search=search,
+        metric=plan.metric,
+        goal=plan.goal,
+        margin=study.margin,
+        looks=looks,
+        also_compare=plan.also_compare,
+        correction=study.correction,
+        replicates=None if looks else study.replicates,
+        rule_changes=plan.rule_changes,
+        notices=plan.notices,
+        arms=[_arm(own, flat, shared, truths[own[0].data]) for own in by_arm.values()],
+        trials=[trial.result for own in by_arm.values() for trial in own],
+    )
+
+
+def _arm(
+    trials: Sequence[Trial], flat: dict[str, Any], shared: DataRecord, truth: dict[str, str]
+) -> ArmRecord:
+    """With what differs from the study's settings and data. An option may tell 1.0 from 1."""
+    trial, data = trials[-1], _data(trials)
+    arm, own = trial.arm, trial.arm.settings.flat()
+    frozen = [trial.frozen.encoder, *trial.frozen.views] if trial.frozen else []
+    return ArmRecord(
+        name=arm.name,
+        params=arm.params,
+        settings={
+            key: value for key, value in own.items() if repr(value) != repr(flat.get(key, ...))
+        },
+        lacks=sorted(flat.keys() - own.keys()),
+        group=arm.group,
+        point=arm.point,
+        versus=arm.versus,
+        role=trial.role,
+        class_names=None if data.class_names == shared.class_names else data.class_names,
+        data=None if data == shared else data,
+        truth=truth,
+        intensity=trial.catalog.decoding.intensity,
+        precision=trial.precision,
+        files=trial.hashes,
+        frozen=[str(key) for key in frozen],
+    )
+
+
+def _data(trials: Sequence[Trial]) -> DataRecord:
+    """Of one arm."""
+    catalog = trials[0].catalog
+    sizes = [(len(trial.subset.labeled), len(trial.subset.unlabeled)) for trial in trials]
+    return DataRecord(
+        name=catalog.name,
+        fingerprint=catalog.fingerprint,
+        generated=bool(catalog.generated),
+        class_names=list(catalog.class_names),
+        train=len(catalog.train) + len(catalog.extra),
+        val=len(catalog.val),
+        test=len(catalog.test),
+        labeled=sizes[0][0],
+        unlabeled=sizes[0][1],
+        subsets_vary=len(set(sizes)) > 1,
+    )
 
 
 def make_plans(

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from driving import Lab
+from driving import Lab, steady
 from mlflow import MlflowClient
 from support import ROOT
 
@@ -80,7 +80,7 @@ def test_its_scores_are_those_of_a_study(found, tmp_path):
     lab.run(json.dumps({"replicates": 2, "arms": arms}))
     studied = [result for result in lab.results if result.replicate == 1]
     for trial, result in zip(found["grid"], studied, strict=True):
-        scores = {name: value for name, value in result.scores.items() if name != "cost/seconds"}
+        scores = steady(result)
         assert {name: trial["last"][name] for name in scores} == scores
         assert trial["last"]["loss/sup"] == result.rows[-1]["loss/sup"]
         assert trial["last"]["done"]

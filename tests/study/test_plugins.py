@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from driving import Lab
+from driving import Lab, steady
 from support import ROOT, same_weights, settings_of, train, trainer_of
 
 from eln_study.config.settings import PHASES
@@ -85,7 +85,7 @@ def test_it_is_swept_keyed_by_its_source_resumed_and_scored_again(tmp_path, kind
     assert [lab.run(study), lab.run(study)] == [8 + steps, 0]
     assert lab.results[0].rows != lab.results[1].rows and not lab.plan(study).notices
     assert 0 < cut.run(study, turns=4) < 8 + steps and cut.run(study)
-    assert [(s.rows, s.scores) for s in cut.results] == [(s.rows, s.scores) for s in lab.results]
+    assert [(s.rows, steady(s)) for s in cut.results] == [(s.rows, steady(s)) for s in lab.results]
     assert lab.run(study, "data.generated.val=3") == 0 and "scored again" in lab.said
     assert lab.results[0].scores.keys() >= {"miou", "filter/kept"}
     (lab.folder / "mine.py").write_text(f"{MINE}\nEDITED = 1")
@@ -250,7 +250,7 @@ def test_a_filter_may_label_the_pixels_that_it_drops_as_void(tmp_path):
     for name, answer in (("plain", ""), ("void", "labels=torch.where(keep, p.labels, 255)")):
         lab = lab_with(tmp_path / name, FILTER.format(answer))
         lab.run("replicates: 1\nset: {filter: 'mine:Mine', loss.dice: 1}")
-        found.append(lab.results[0].scores)
+        found.append(steady(lab.results[0]))
     assert found[0] and found[0] == found[1]
     with pytest.raises(InputError, match="not integers from 0 to 4"):
         lab_with(tmp_path, FILTER.format("labels=p.labels + 5")).plan("set: {filter: 'mine:Mine'}")

@@ -1,7 +1,7 @@
 """Nothing is trained again without need, a retraining names its cause, and prices are true."""
 
 import pytest
-from driving import Lab
+from driving import Lab, steady
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import plain_data, save
@@ -55,7 +55,7 @@ def test_another_scored_image_is_scored_and_nothing_trained(tmp_path, files, spl
     assert lab.price(ONE, *words).most.steps == 0
     assert lab.run(ONE, *words) == 0 and "scored again, not trained again" in lab.said
     fresh.run(ONE, *words)
-    assert lab.results[0].scores == fresh.results[0].scores != before.scores
+    assert steady(lab.results[0]) == steady(fresh.results[0]) != steady(before)
     assert lab.trials[0].id != before.id
     assert any("val/miou" in row for row in lab.results[0].rows) == (split == "test")
     for folder in ("images", "masks"):

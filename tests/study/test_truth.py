@@ -81,7 +81,7 @@ def test_the_hashed_code_holds_all_that_a_worker_computes_with():
     assert len(decoding) > 3 and all(
         map(counts, [*decoding, "config/settings.py", "models/segmenter.py"])
     )
-    assert not counts("report/page.py") and not counts("methods/eln.py", b'\n"""Words."""  # more')
+    assert not counts("report/html.py") and not counts("methods/eln.py", b'\n"""Words."""  # more')
 
 
 @pytest.mark.parametrize(
