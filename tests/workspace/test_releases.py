@@ -207,9 +207,8 @@ def steady(study):
 def test_it_runs_again_with_nothing_trained_or_logged_twice(tmp_path):
     unpack("workspace_third_release", tmp_path)
     then = json.loads((tmp_path / "expected.json").read_text())["run"]
-    now = json.loads(
-        cli("run", "grid.yaml", "search.yaml", "cached.yaml", "--json", cwd=tmp_path).stdout
-    )
+    studies = ("grid.yaml", "search.yaml", "cached.yaml")
+    now = json.loads(cli("run", *studies, "--json", cwd=tmp_path, expect=1).stdout)  # one diverged
     assert now["steps_trained"] == 0
     assert [study["trials"] for study in now["studies"]] == [
         study["trials"] for study in then["studies"]

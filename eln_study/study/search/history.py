@@ -139,7 +139,7 @@ class SearchHistory:
                 elif past.state.is_finished():
                     other.add(key)
         if kept or (is_first_run and (outside or other)):
-            text = f"The search has changed. {kept} known point(s) still fit, and are kept."
+            text = f"{kept} known point(s) still fit the search, and are kept."
             if outside:
                 text += f" {len(outside)} lie outside its space now."
             if other and self.plan.earlier:
