@@ -18,6 +18,7 @@ from eln_study.data.catalog import Decoding
 from eln_study.data.decode import open_image, open_mask, to_classes
 from eln_study.data.decode.images import rgb
 from eln_study.data.ingest.open_data import open_data
+from eln_study.data.ingest.questions import OpenQuestionsError
 from eln_study.data.loading.source import Source
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
@@ -69,6 +70,15 @@ def advice(folder, pattern, *assignments):
     matching = [message for message in messages if re.search(pattern, message)]
     assert matching, messages
     return to_paste(matching[0])
+
+
+def questions(folder, *assignments):
+    """The names of the open questions."""
+    try:
+        read(folder, *assignments)
+    except OpenQuestionsError as error:
+        return [question.name for question in error.questions]
+    return []
 
 
 def counts(catalog):

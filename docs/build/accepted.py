@@ -35,6 +35,8 @@ _BY_VALIDATOR = {
     "eln.weights": _WEIGHTS,
     "data.group": "regular expression",
     "data.volume": "regular expression",
+    "data.accept": "list of names",
+    "augment.flip_pairs": "list of pairs of names",
     "data.bands": "list of 3 integers ≥ 1, or a single value",
     "released.reset_student_every": "integer ≥ 0, or `auto`",
     "runtime.gpus": "number ≥ 0, ≤ 1",

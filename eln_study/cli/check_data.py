@@ -16,15 +16,17 @@ from eln_study.config.overrides import Overrides, located, resolve
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID
 from eln_study.data.catalog import Catalog, Subset
-from eln_study.data.classes import overlay, palette
+from eln_study.data.classes import flip_notice, overlay, palette
 from eln_study.data.decode.masks import NO_DATA
 from eln_study.data.ingest.masks.value_counts import color_text
 from eln_study.data.ingest.open_data import open_data
+from eln_study.data.ingest.questions import OpenQuestionsError
 from eln_study.data.loading.source import Source, scale_mask
-from eln_study.data.subsets import choose_subset
+from eln_study.data.subsets import choose_subset, unseen_classes
 from eln_study.report.tables.table import Cell, Table, number
 
 _TILE, _COLUMNS, _LINE = 192, 6, 16
+_REPLICATES = 3
 _TITLE = 24
 """Characters shown of an id. Its end tells the slices of a volume apart."""
 _Pixels = dict[str, dict[int, int]]
@@ -33,12 +35,24 @@ _Pixels = dict[str, dict[int, int]]
 def check_data(
     overrides: Overrides, sheet: Path, terminal: Terminal, channel: TextIO | None = None
 ) -> None:
-    """`channel` gets the result as JSON."""
+    """`channel` gets the result as JSON. Open questions are raised after the overlays are drawn."""
     settings = resolve(overrides)
+    asked = None
     with located(overrides), terminal.counting("Checking files") as on_scan:
-        catalog = open_data(settings, on_scan)
-        subset = choose_subset(catalog, settings.data, Streams(settings.seed, 0))
-    notices = [*catalog.notices, *subset.notices]
+        try:
+            catalog = open_data(settings, on_scan)
+        except OpenQuestionsError as error:
+            if error.catalog is None:
+                raise
+            asked, catalog = error, error.catalog
+        subsets = [
+            choose_subset(catalog, settings.data, Streams(settings.seed, replicate))
+            for replicate in range(1 if settings.data.labeled_list else _REPLICATES)
+        ]
+        subset = subsets[0]
+        notices = [*catalog.notices, *subset.notices]
+        notices += flip_notice(settings.augment, catalog.class_names)
+    notices += unseen_classes((number, catalog, own) for number, own in enumerate(subsets))
     for notice in notices:
         terminal.notice(notice)
     pixels = catalog.pixels or _count_generated(catalog)
@@ -52,9 +66,17 @@ def check_data(
     terminal.table(_classes(catalog, pixels))
     sheet.parent.mkdir(parents=True, exist_ok=True)
     _draw(catalog).save(sheet)
-    terminal.say(f"\nThe data passed every check. Overlays: {sheet}")
+    terminal.say(f"\n{'' if asked else 'The data passed every check. '}Overlays: {sheet}")
     if channel:
-        print(json.dumps(_described(catalog, pixels, notices)), file=channel)
+        questions = [
+            {"name": q.name, "evidence": q.evidence} for q in (asked.questions if asked else ())
+        ]
+        print(
+            json.dumps(_described(catalog, pixels, notices) | {"questions": questions}),
+            file=channel,
+        )
+    if asked:
+        raise asked
 
 
 def _described(catalog: Catalog, pixels: _Pixels, notices: list[str]) -> dict[str, Any]:

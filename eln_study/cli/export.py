@@ -1,4 +1,4 @@
-"""The commands `export` and `predict`."""
+"""`eln-study export`."""
 
 from __future__ import annotations
 
@@ -6,12 +6,10 @@ import re
 import shutil
 import tempfile
 import warnings
-from collections import Counter
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Argument, Option
 
 from eln_study.cli.options import (
@@ -25,7 +23,7 @@ from eln_study.cli.options import (
     open_workspace,
 )
 from eln_study.cli.terminal import Terminal
-from eln_study.errors import InputError, listed, redact
+from eln_study.errors import InputError, redact
 
 if TYPE_CHECKING:
     from eln_study.workspace.mlflow_client import Connection
@@ -152,39 +150,3 @@ def _sides(size: str) -> tuple[int, int]:
             "as in 480x640."
         )
     return int(match[1]), int(match[2])
-
-
-def predict(
-    model: Annotated[
-        Path, Argument(exists=True, help="What `export` wrote: the folder or the file.")
-    ],
-    sources: Annotated[list[str], Argument(metavar="IMAGES...", help="Files, folders or globs.")],
-    out: Annotated[Path, Option(metavar="DIR", help="Gets masks/ and overlays/.")] = Path(
-        "predictions"
-    ),
-    force: Force = False,
-) -> None:
-    """Write a palette mask and an overlay for each image, at its own size."""
-    import torch
-
-    from eln_study.export.model import Predictor
-    from eln_study.export.predict import gather, predict_files
-
-    terminal = Terminal()
-    images, faults, others = gather(sources, out, force=force)
-    predictor = Predictor(model, "cuda" if torch.cuda.is_available() else "cpu")
-    masks, notes = 0, Counter[str]()
-    with terminal.counting("Predicting") as count:
-        for done, outcome in enumerate(predict_files(predictor, images, out), start=1):
-            masks += outcome.masks
-            faults += filter(None, [outcome.fault])
-            notes.update(outcome.notes)
-            count(done, len(images))
-    terminal.say(f"{masks} mask(s) in {out / 'masks'}, overlays in {out / 'overlays'}")
-    for note, files in notes.items():
-        terminal.notice(f"{files} image(s) {note}.")
-    if others:
-        terminal.notice(f"{len(others)} file(s) are no images, and were left.{listed(others)}")
-    if faults:
-        terminal.notice(f"{len(faults)} image(s) could not be read.{listed(faults)}", "Warning")
-        raise typer.Exit(1)

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from eln_study.cli.export import export, predict
+from eln_study.cli.export import export
 from eln_study.cli.figure import figure
 from eln_study.cli.logs import logs
 from eln_study.cli.options import (
@@ -22,6 +22,7 @@ from eln_study.cli.options import (
     Json,
     Sets,
 )
+from eln_study.cli.predict import predict
 from eln_study.cli.report import report
 from eln_study.cli.run import run
 from eln_study.cli.table import paper, table

@@ -91,6 +91,14 @@ Intensity = Annotated[
 _MOST_GENERATED = 1_000_000
 
 
+QuestionName = Literal[
+    "blank_masks", "class_folders", "class_names", "copies", "editions", "exif", "groups",
+    "instances", "intensity", "inverted", "lines", "mask_folder", "masks_as_images", "nodata",
+    "numbered_names", "overlap", "public_classes", "same_masks", "slice_axis", "split_folder",
+    "stray_ids", "thin_class", "unused_masks", "void_255", "zero",
+]  # fmt: skip
+
+
 class Generated(Section):
     train: Annotated[v.Count, Field(le=_MOST_GENERATED)] = 0
     """Training images to generate when no files are given. 0: the recipe needs files."""
@@ -114,7 +122,7 @@ class Data(Section):
     size: v.Pixels | None = None
     """Scale images so that the shorter side has this length. Unset: keep their size."""
     resize: v.Shape | None = None
-    """Scale images to exactly [height, width]. Overrides `data.size`."""
+    """Scale images to exactly [height, width]. Overrides an earlier `data.size`."""
     crop: v.Shape = (512, 512)
     """Size of the random training crop, [height, width]. Smaller images are padded."""
     classes: v.ClassCount | None = None
@@ -129,8 +137,8 @@ class Data(Section):
     """Is every value but 0 the object, even 255? Unset: yes if the masks hold only 0 and 255."""
     colors: v.PathText = None
     """Colour table for colour masks: `name:R,G,B` or `R G B name` lines, in the order of ids."""
-    overlap: Literal["last", "smallest", "void"] = "last"
-    """Where polygons of different classes overlap: which one wins, or that neither does."""
+    overlap: Literal["inner", "last", "smallest", "void"] = "inner"
+    """Which of two overlapping polygons wins. `inner`: one inside the other, else the last."""
     bands: Bands = ()
     """The bands that give red, green and blue, counted from 1, or one band for grey."""
     intensity: Intensity = None
@@ -138,7 +146,7 @@ class Data(Section):
     nodata: v.Switch = True
     """Use a GeoTIFF's no-data tag: that value is void in masks, and ignored in scaling."""
     slice_axis: Axis | None = None
-    """The axis that volumes are cut along: 1, 2 or 3. Unset: 3 for NIfTI, else 1."""
+    """The axis that volumes are cut along: 1, 2 or 3. Unset: by the header in NIfTI, else 1."""
     mask_key: Annotated[str, v.Text] = ""
     """Where a `.mat` file holds several matrices, the name of the mask, or `struct.field`."""
     exif: v.Switch = True
@@ -195,4 +203,6 @@ class Data(Section):
     """What a blank training mask is: a placeholder for an unlabelled image, or a real label."""
     ids_repeat: v.Switch = False
     """Different images in different splits may share a name. Their content is still compared."""
+    accept: Annotated[tuple[QuestionName, ...], v.one_or_many] = ()
+    """The [questions](data.md#questions) to answer with "as it is read"."""
     generated: Generated = Generated()

@@ -77,6 +77,14 @@ def layer(*layers: Overrides) -> Overrides:
 
 def resolve(overrides: Overrides) -> Settings:
     given = {key: _value(key, node) for key, node in overrides.items()}
+    sizes = [key for key in given if key in ("data.size", "data.resize") and given[key]]
+    if sizes == ["data.resize", "data.size"]:
+        resize, size = (overrides[key] for key in sizes)
+        if resize.place != size.place:
+            raise size.error(
+                f"data.size would have no effect, since {resize.place} sets data.resize. Give the "
+                "size in data.resize and data.crop, or set data.resize to null."
+            )
     published = PUBLISHED_SETTINGS.get(str(given.get("method")), {})
     try:
         with located(overrides):

@@ -62,6 +62,8 @@ class Optim(Section):
 class Augment(Section):
     flip: v.Probability = 0.5
     """Chance of a horizontal flip."""
+    flip_pairs: Annotated[tuple[tuple[str, str], ...] | None, r.NEVER] = None
+    """Classes that a flip exchanges, as `[[left_eye, right_eye]]`. Unset: found by their names."""
     jitter: Annotated[Jitter, r.BY_PERTURBATION] = (0.4, 0.4, 0.4, 0.1)
     """The student's colour jitter: brightness, contrast, saturation, hue."""
     jitter_chance: Annotated[v.Probability, r.BY_PERTURBATION] = 1.0

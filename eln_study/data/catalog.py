@@ -28,6 +28,8 @@ class Sample:
     """Its position in a file of many slices."""
     shapes: str = field(default="", repr=False)
     """This image's polygons, encoded for `decode.shapes`. Empty if the mask is a picture."""
+    classes: tuple[int, ...] = field(default=(), repr=False)
+    """Those that its mask holds."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,21 @@ class Coding:
     mask_key: str = ""
 
 
+@dataclass(frozen=True)
+class TrainingImages:
+    """What an exported model needs to know of the files that it was trained on."""
+
+    size: tuple[int, int]
+    """The median height and width."""
+    most_pixels: int
+    values: tuple[int | None, ...]
+    """Each class's commonest value in the masks, or its colour as in `Coding`."""
+    by_color: bool = False
+    slice_axis: int | None = None
+    span: tuple[float, float, float] | None = None
+    """Of deep files: the lowest value, and the highest of the dimmest and of the brightest file."""
+
+
 class Unused(NamedTuple):
     path: str
     """Relative to the data's folder."""
@@ -109,6 +126,9 @@ class Catalog:
     """Every other file under the data's folders."""
     val_is_held_out: bool = False
     """True if the data had no validation split, and `val` was drawn from its training images."""
+    training: TrainingImages | None = None
+    widths: dict[int, float] = field(default_factory=dict)
+    """How wide each class's regions are on average, as a share of their image's shorter side."""
 
     @property
     def classes(self) -> int:

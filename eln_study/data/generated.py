@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from eln_study.config.data_settings import Generated
 from eln_study.config.seeds import Streams, digest
-from eln_study.data.catalog import Catalog, Sample
+from eln_study.data.catalog import Catalog, Sample, TrainingImages
 
 CLASS_NAMES = ("background", "rows", "columns", "checks", "grain")
 
@@ -30,6 +30,7 @@ def generated_catalog(spec: Generated) -> Catalog:
         extra=(),
         val=samples("val", spec.val),
         generated=spec,
+        training=TrainingImages((spec.size, spec.size), spec.size**2, (*range(len(CLASS_NAMES)),)),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
 from eln_study.data.catalog import Catalog, Sample, Subset
-from eln_study.data.ingest.splits.holdout import units
+from eln_study.data.ingest.questions import some
+from eln_study.data.ingest.splits.groups import units
 from eln_study.data.ingest.splits.list_file import select
 from eln_study.errors import InputError, listed
 
@@ -77,6 +78,20 @@ def _drawn(samples: Sequence[Sample], ratio: float, streams: Streams) -> list[in
     count = max(1, math.ceil(round(total * ratio, 6)))
     chosen = set(np.random.default_rng(streams("subset")).permutation(total)[:count].tolist())
     return [position for position, number in enumerate(unit) if number in chosen]
+
+
+def unseen_classes(draws: Iterable[tuple[int, Catalog, Subset]]) -> list[str]:
+    """A notice of the classes that the labelled images of some of these replicates lack."""
+    lacking: dict[str, set[int]] = {}
+    for replicate, catalog, subset in draws:
+        seen = {number for position in subset.labeled for number in catalog.train[position].classes}
+        for number in sorted(catalog.widths.keys() - seen):
+            lacking.setdefault(catalog.class_names[number], set()).add(replicate)
+    lines = [
+        f"{name} (replicate {some([*map(str, sorted(own))], 8)})" for name, own in lacking.items()
+    ]
+    text = f"No labelled image holds: {some(lines, 6)}. There the class cannot be learnt."
+    return [text] if lines else []
 
 
 def subset_lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:

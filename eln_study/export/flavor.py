@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from eln_study.data.catalog import Decoding
-from eln_study.data.decode import open_image
 from eln_study.data.decode.images import rgb
 from eln_study.export.model import CODE_FOLDER, Predictor, read_description
 from eln_study.paths import PACKAGE
@@ -33,7 +31,7 @@ class _Model:
 
     def _one(self, image: Any) -> Any:
         if isinstance(image, str | os.PathLike):
-            slices = open_image(os.fspath(image), Decoding.of(self.predictor.settings)).slices
+            slices = self.predictor.open(os.fspath(image)).slices
             masks = [self.predictor(rgb(one)) for one in slices]
             return masks[0] if len(masks) == 1 else np.stack(masks)
         array = np.asarray(image)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,14 @@ from safetensors import SafetensorError, safe_open
 
 from eln_study.config.settings import Evaluation, Model
 from eln_study.config.value_types import is_reference, nested
+from eln_study.data.catalog import Decoding, TrainingImages
+from eln_study.data.decode import DecodeError, open_image
+from eln_study.data.decode.images import ImageStack
+from eln_study.data.decode.summary import of_scaling
 from eln_study.data.loading.batches import normalize, to_unit
-from eln_study.data.loading.source import Bytes, scale_image
+from eln_study.data.loading.source import Bytes, scale_image, scaled_size
 from eln_study.errors import InputError, first_line
+from eln_study.export.tiling import segment_in_tiles
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
 from eln_study.plugins.dependencies import modules_in, user_traceback
@@ -31,10 +37,21 @@ FORMAT = 3
 FILE_NAME = "student.safetensors"
 CODE_FOLDER = "code"
 """Beside that file, with the modules of a user's encoder or head. Loading the model runs them."""
+NOT_RECORDED = (
+    "the model does not say what its training images were like. Run its study again, which trains "
+    "nothing that is stored, and export it again."
+)
+_DARK = 64
 
 
-def model_bytes(weights: Arrays, settings: dict[str, Any], class_names: list[str]) -> bytes:
+def model_bytes(
+    weights: Arrays,
+    settings: dict[str, Any],
+    class_names: list[str],
+    training: TrainingImages | None = None,
+) -> bytes:
     described = {"format": FORMAT, "settings": settings, "class_names": class_names}
+    described["training_images"] = training and asdict(training)
     return safetensors.numpy.save(weights, {key: json.dumps(v) for key, v in described.items()})
 
 
@@ -77,6 +94,8 @@ class Predictor:
                 raise InputError(f"{path} has a newer format than this eln-study reads. Upgrade.")
             self.settings: dict[str, Any] = described["settings"]
             self.class_names: list[str] = described["class_names"]
+            training = described.get("training_images")
+            self.training = TrainingImages(**training) if training else None
             self.evaluation = Evaluation(**self._section("evaluation"))
             model = Model.model_validate(self._section("model") | {"frozen": False})
             self.network = _build(model, len(self.class_names), path)
@@ -97,6 +116,39 @@ class Predictor:
         labels = segment(self.network, batch, [image.shape[:2]], self.evaluation)[0]
         mask: Bytes = labels.cpu().numpy().astype(np.uint8)
         return mask
+
+    def in_tiles(self, image: Bytes) -> Bytes:
+        """The same for a large image, whose pixels are as large as those of training."""
+        if self.training is None:
+            raise InputError(f"tiles cannot be cut: {NOT_RECORDED}")
+        size, resize = self.settings["data.size"], self.settings["data.resize"]
+        seen = scaled_size(self.training.size, size, resize)
+        scaled = np.rint(np.multiply(image.shape[:2], seen) / self.training.size).clip(1)
+        tile = self.evaluation.window or (seen if size or resize else self.settings["data.crop"])
+        return segment_in_tiles(self.network, image, (int(scaled[0]), int(scaled[1])), tile)
+
+    def open(self, path: str) -> ImageStack:
+        """A file, decoded as in training. Raises `DecodeError` if that leaves little of it."""
+        decoding = Decoding.of(self.settings)
+        images = open_image(path, decoding)
+        rule = decoding.intensity or ("percentile" if images.source.volume else (0, 0xFFFF))
+        if images.source.array.itemsize == 1 or isinstance(rule, str):
+            return images
+        low, high = of_scaling(images)["span"]
+        if self.training and self.training.span:
+            least, dimmest, most = self.training.span
+            margin = (most - least) / 2
+            if low < least - margin or not least + (dimmest - least) / 4 <= high <= most + margin:
+                raise DecodeError(
+                    f"its values, {low:g} to {high:g}, lie far outside those of training, "
+                    f"{least:g} to {most:g} (scaled from {rule[0]:g} to {rule[1]:g}); rescale it"
+                )
+        elif images.slices.max() < _DARK or images.slices.min() == 255:
+            raise DecodeError(
+                f"its values, {low:g} to {high:g}, are nearly black or white when scaled as in "
+                "training; save it in 8 bits"
+            )
+        return images
 
     def _section(self, name: str) -> dict[str, Any]:
         section: dict[str, Any] = nested(self.settings).get(name, {})

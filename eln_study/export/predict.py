@@ -1,26 +1,35 @@
-"""Writes a palette mask and an overlay for each image, at the image's own size."""
+"""Writes a mask and an overlay for each image, at the image's own size, and a key to the masks."""
 
 from __future__ import annotations
 
+import csv
+import io
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
-from eln_study.data.catalog import Decoding
+from eln_study.config.settings import VOID
 from eln_study.data.classes import overlay, palette
-from eln_study.data.decode import DecodeError, open_image
+from eln_study.data.decode import DecodeError
 from eln_study.data.decode.images import rgb
+from eln_study.data.decode.masks import TRANSPARENT
 from eln_study.data.ingest import files, unused_files
 from eln_study.data.ingest.checks import slice_name
-from eln_study.data.ingest.notices import DARK
-from eln_study.errors import InputError, listed
-from eln_study.export.model import Predictor
+from eln_study.errors import InputError, first_line, listed
+from eln_study.export.model import NOT_RECORDED, Predictor
+from eln_study.workspace.storage import write_atomically
 
 _TYPES = (*files.IMAGE_TYPES, *files.HDF5_TYPES)
-_TOO_DARK = "are nearly black when scaled as the training images were; save them in 8 bits"
+_MANY_TIMES = 8
+"""An image with this many times the pixels of any in training may be a mosaic."""
+_NEEDS_CHOICE = (
+    "If it shows a larger area, add --tile. If it shows a like scene in finer pixels, --no-tile"
+)
 
 
 class Gathered(NamedTuple):
@@ -36,6 +45,8 @@ class Outcome(NamedTuple):
     masks: int
     fault: str = ""
     notes: tuple[str, ...] = ()
+    undecided: bool = False
+    """True if the fault is that neither --tile nor --no-tile is given."""
 
 
 def gather(sources: Sequence[str], out: Path, *, force: bool) -> Gathered:
@@ -84,31 +95,85 @@ def _images_in(source: str, gathered: Gathered) -> dict[str, str]:
     return images
 
 
-def predict_files(predictor: Predictor, images: dict[str, str], out: Path) -> Iterator[Outcome]:
-    """Yields once a file. Files are decoded as the model's training images were."""
-    decoding = Decoding.of(predictor.settings)
-    for name, path in images.items():
+def write_classes(predictor: Predictor, out: Path, *, force: bool) -> None:
+    """`classes.csv`: each id's name, its colour in the masks, and its value in training."""
+    training, text = predictor.training, io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(["id", "name", "color", "source_value"])
+    for number, name in enumerate(predictor.class_names):
+        value: object = training.values[number] if training else None
+        if training and training.by_color and isinstance(value, int):
+            value = "transparent" if value == TRANSPARENT else f"#{value:06x}"
+        as_text = "'" * name.startswith(("=", "+", "-", "@")) + name  # no formula in a spreadsheet
+        table.writerow([number, as_text, f"#{palette()[number].tobytes().hex()}", value])
+    path, content = out / "classes.csv", text.getvalue().encode()
+    if path.exists() and path.read_bytes() != content and not force:
+        raise InputError(f"{path} describes other classes. Choose another --out, or add --force.")
+    write_atomically(path, content)
+
+
+def source_values(predictor: Predictor) -> NDArray[Any]:
+    """For each id, the pixel that it had in the training masks. A class that had none is void."""
+    if predictor.training is None:
+        raise InputError(f"--values source: {NOT_RECORDED}")
+    values = np.array([VOID if value is None else value for value in predictor.training.values])
+    if predictor.training.by_color:
+        bands = [values >> 16, values >> 8, values]
+        bands += [255 * (values != TRANSPARENT)] if TRANSPARENT in values else []
+        return np.stack(bands, -1).astype(np.uint8)
+    if values.min() < 0 or values.max() > 0xFFFF:
+        raise InputError("--values source: PNG cannot hold these values. See classes.csv for them.")
+    return values.astype(np.uint8 if values.max() <= 255 else np.uint16)
+
+
+def predict_files(
+    predictor: Predictor,
+    images: dict[str, str],
+    out: Path,
+    tile: bool | None = None,
+    values: NDArray[Any] | None = None,
+) -> Iterator[Outcome]:
+    """Yields once a file, whatever goes wrong with another. `values` replace the masks' ids."""
+    for name in images:
         try:
-            slices, source = open_image(path, decoding)
+            yield _predict_file(predictor, name, images, out, tile, values)
         except DecodeError as error:
-            yield Outcome(0, f"{path}: {error}")
-            continue
-        names = [slice_name(name, page) for page in range(len(slices))]
-        if len(slices) > 1 and (taken := images.keys() & names):
-            yield Outcome(0, f"{path}: a slice would share its mask with {images[min(taken)]}")
-            continue
-        for own, image in zip(names if len(slices) > 1 else [name], map(rgb, slices), strict=True):
-            labels = predictor(image)
-            mask = Image.fromarray(labels)
-            mask.putpalette(palette().tobytes())
-            pictures = mask, Image.fromarray(overlay(image, labels))
-            for picture, file in zip(pictures, _outputs(out, own), strict=True):
-                file.parent.mkdir(parents=True, exist_ok=True)
-                picture.save(file)
-        notes = source.notes
-        if source.array.itemsize > 1 and slices.max() < DARK:
-            notes += (_TOO_DARK,)
-        yield Outcome(len(slices), notes=notes)
+            yield Outcome(0, f"{images[name]}: {error}")
+        except (MemoryError, RuntimeError) as error:
+            cause = f"the model fails on it ({first_line(error)})"
+            if isinstance(error, MemoryError) or "memory" in str(error):
+                cause = "there is not enough memory to predict it" + "; try --tile" * (not tile)
+            yield Outcome(0, f"{images[name]}: {cause}")
+
+
+def _predict_file(
+    predictor: Predictor,
+    name: str,
+    images: dict[str, str],
+    out: Path,
+    tile: bool | None,
+    values: NDArray[Any] | None,
+) -> Outcome:
+    slices, source = predictor.open(images[name])
+    count, height, width, _ = slices.shape
+    names = [slice_name(name, page) for page in range(count)] if count > 1 else [name]
+    taken = images.keys() & set(names) - {name}
+    if taken:
+        raise DecodeError(f"a slice would share its mask with {images[min(taken)]}")
+    times = height * width / predictor.training.most_pixels if predictor.training else 1
+    if tile is None and times >= _MANY_TIMES:
+        fault = f"has {times:.0f} times the pixels of any training image. {_NEEDS_CHOICE}"
+        return Outcome(0, f"{images[name]}: {fault}", undecided=True)
+    for own, image in zip(names, map(rgb, slices), strict=True):
+        labels = predictor.in_tiles(image) if tile else predictor(image)
+        mask = Image.fromarray(labels)
+        mask.putpalette(palette().tobytes())
+        mask_file, overlay_file = _outputs(out, own)
+        for file in (mask_file, overlay_file):
+            file.parent.mkdir(parents=True, exist_ok=True)
+        (mask if values is None else Image.fromarray(values[labels])).save(mask_file)
+        Image.fromarray(overlay(image, labels)).save(overlay_file)
+    return Outcome(count, notes=source.notes)
 
 
 def _outputs(out: Path, name: str) -> tuple[Path, Path]:

@@ -46,7 +46,8 @@ def write_student(results: Results, trial: TrialResult, store: PhaseStore, out: 
     if stored is None:
         raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
     settings, names = results.plan.settings_of(trial.arm), results.data(trial.arm).class_names
-    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names))
+    training = results.data(trial.arm).training
+    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names, training))
     write_code(out, stored[1])
 
 

@@ -18,6 +18,7 @@ from eln_study.config.seeds import digest
 from eln_study.config.settings import Evaluation, Network, Settings
 from eln_study.config.value_types import is_reference
 from eln_study.data.catalog import Catalog, Sample, Subset
+from eln_study.data.classes import without_mirror
 from eln_study.errors import InputError
 from eln_study.models import hub
 from eln_study.plugins.plugin import Plugins
@@ -264,7 +265,8 @@ def frozen_keys(trial: KeyInputs) -> FrozenKeys | None:
     if not settings.cache.enabled:
         return FrozenKeys(Key(encoder, 0), ())
     clean = digest(encoder, settings.model.maps_read, [read.get(key) for key in _ENCODING])
-    perturbation = settings.augment.model_dump(include=_PERTURBATION)
+    augment = without_mirror(settings.augment, trial.catalog.class_names)
+    perturbation = augment.model_dump(include=_PERTURBATION)
     count = settings.cached_views(trial.traits.method.views)
     views = [clean, *(digest(clean, perturbation, number) for number in range(count))]
     return FrozenKeys(Key(encoder, 0), tuple(Key(view, 0) for view in views))

@@ -17,6 +17,7 @@ from eln_study.config.study_file import StudyFile, read_study
 from eln_study.config.yaml_file import from_python
 from eln_study.data.catalog import Catalog
 from eln_study.data.ingest.scan import OnScan
+from eln_study.data.subsets import unseen_classes
 from eln_study.errors import InputError
 from eln_study.scores import curve_of, goal_of, has_goal
 from eln_study.study import hardware
@@ -75,6 +76,7 @@ class Plan:
             self.incomparable = incomparable_pairs(pairs, self.probes, self.metric)
         if self.incomparable:
             self._notice(incomparable_notice(self.incomparable))
+        self.notices += unseen_classes((t.replicate, t.catalog, t.subset) for t in self.probes)
         self.settings: Settings = self.probes[0].arm.settings
         pruning = study.search is not None and study.search.pruner == "asha"
         check_metric(study.metric, self.probes, pruning=pruning)
@@ -301,6 +303,7 @@ def _data(trials: Sequence[Trial]) -> DataRecord:
         labeled=sizes[0][0],
         unlabeled=sizes[0][1],
         subsets_vary=len(set(sizes)) > 1,
+        training=catalog.training,
     )
 
 

@@ -13,7 +13,10 @@ from eln_study.config.phases import Phase
 from eln_study.config.seeds import Streams, digest
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.classes import flip_notice, flip_pairs
+from eln_study.data.ingest.masks.class_checks import too_thin
 from eln_study.data.ingest.open_data import open_data
+from eln_study.data.ingest.questions import to_notices
 from eln_study.data.ingest.scan import OnScan
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
@@ -146,6 +149,10 @@ class TrialBuilder:
             settled = {"precision": precision}
             if settings.cache.enabled:
                 settled["cache.precision"] = hardware.of_encoding(settings, precision)
+            said = [*said, *to_notices(too_thin(catalog, settings.data), settings.data)]
+            said += flip_notice(settings.augment, catalog.class_names)
+            pairs = flip_pairs(settings.augment, catalog.class_names)
+            settled |= {"augment.flip_pairs": str(pairs)} if pairs else {}
             read, weights = keys.phase_inputs(settings, settled, traits, plugins, snapshot)
             trial = Trial(
                 arm=arm,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,6 +15,7 @@ from eln_study.models.segmenter import EncoderDecoder, enlarge_logits
 
 Window = tuple[slice, slice]
 _WHOLE = Evaluation()
+_MOST_LOGITS = 2**26
 
 
 def argmax(logits: Tensor) -> Tensor:
@@ -55,9 +57,22 @@ def segment(
     """Each image's labels at its own original size. Scores and `predict` both come from here."""
     if len(sliding_windows(images.shape[-2:], evaluation)) > 1:
         pairs = zip(whole_logits(network, images, evaluation).split(1), sizes, strict=True)
-        return [argmax(resize(one, size))[0] for one, size in pairs]
+        return [_labels(one, size) for one, size in pairs]
     logits = network.coarse_logits(images)
-    if len(set(map(tuple, sizes))) == 1:
+    if len(set(map(tuple, sizes))) == 1 and logits.shape[1] * math.prod(sizes[0]) <= _MOST_LOGITS:
         return list(argmax(enlarge_logits(logits, sizes[0])))
     pairs = zip(logits.split(1), sizes, strict=True)
-    return [argmax(enlarge_logits(one, size))[0] for one, size in pairs]
+    return [_labels(one.float().contiguous(), size) for one, size in pairs]
+
+
+def _labels(logits: Tensor, size: Sequence[int]) -> Tensor:
+    """(1, C, h, w) to labels of that size. For a large image, one class is enlarged at a time."""
+    if logits.shape[1] * math.prod(size) <= _MOST_LOGITS:
+        return argmax(resize(logits, size))[0]
+    best = logits.new_full(tuple(size), -math.inf)
+    labels = torch.zeros_like(best, dtype=torch.uint8)
+    for number, plane in enumerate(logits.split(1, dim=1)):
+        enlarged = resize(plane, size)[0, 0]
+        labels.masked_fill_(enlarged > best, number)
+        torch.maximum(best, enlarged, out=best)
+    return labels.long()

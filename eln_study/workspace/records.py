@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from eln_study.config.arms import Arm
 from eln_study.config.study_file import Correction
+from eln_study.data.catalog import TrainingImages
 from eln_study.errors import InputError, suggest
 from eln_study.scores import Goal, Row, goal_of
 from eln_study.workspace.workspace import Workspace
@@ -66,6 +67,7 @@ class DataRecord(BaseModel):
     unlabeled: int | None = None
     subsets_vary: bool = False
     """Whether those two differ between replicates, as they do with groups of unequal size."""
+    training: TrainingImages | None = None
 
 
 class ArmRecord(BaseModel):
@@ -188,9 +190,13 @@ class PlanRecord(BaseModel):
     def settings_of(self, arm: str) -> dict[str, Any]:
         """All that an exported model needs to read images as the arm's training did."""
         own = self.arm(arm)
-        guessed = {"data.intensity": own.intensity} if own.intensity else {}
+        training = self.data_of(own).training
+        found = {
+            "data.intensity": own.intensity,
+            "data.slice_axis": training and training.slice_axis,
+        }
         shared = {key: value for key, value in self.settings.items() if key not in own.lacks}
-        return shared | own.settings | guessed
+        return shared | own.settings | {key: value for key, value in found.items() if value}
 
     def arm(self, name: str) -> ArmRecord:
         return self._by_name[name]

@@ -49,6 +49,8 @@ def is_list(value, text):
     ).groups()
     if not isinstance(value, list) or (count and not most and len(value) != int(count)):
         return False
+    if items.endswith("names"):  # no probe is a name
+        return not value
     fits = all(is_number(item, items) for item in value) and len(value) <= int(count or 10**9)
     return fits and (not last or is_number(value[-1], last))
 

@@ -53,7 +53,7 @@ def test_a_sound_tree_is_read_rightly_whatever_else_it_holds(
         path = root / shape.format(role=roles[0], **own) / f"s{n}.png"
         put(path, image(n))
         mask_name = f"{affixes[0]}s{n}{affixes[1]}.png"
-        put(root / shape.format(role=roles[1], **own) / mask_name, np.uint8(mask(n)))
+        put(root / shape.format(role=roles[1], **own) / mask_name, np.uint8(np.roll(mask(n), n)))
         wanted[str(path)] = split, n
     folders = sorted({root, *(path for path in root.rglob("*") if path.is_dir())})
     for position, name in clutter:
@@ -67,7 +67,7 @@ def test_a_sound_tree_is_read_rightly_whatever_else_it_holds(
     for split in SPLIT_NAMES:
         for sample in getattr(catalog, split):
             own, n = wanted.pop(sample.image)
-            assert own == split and np.array_equal(items[sample.id].mask, mask(n))
+            assert own == split and np.array_equal(items[sample.id].mask, np.roll(mask(n), n))
     assert not wanted
     assert_accounted(catalog, root)
 

@@ -14,7 +14,6 @@ from data_support import (
     lay,
     lines,
     loaded,
-    noticed,
     outcome,
     picture,
     read,
@@ -24,7 +23,7 @@ from data_support import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from make_cases import ids, look, nifti, put, scan
+from make_cases import look, nifti, put, scan
 from support import plan_of
 
 from eln_study.data.catalog import Sample
@@ -54,19 +53,15 @@ def test_no_advice_leads_back_to_its_own_message(tmp_path, name):
 def test_fillers_neither_score_a_filter_nor_feed_the_oracle(tmp_path):
     make("placeholder_masks", root := tmp_path / "set")
     study = "replicates: 1\narms:\n  a: {filter: threshold}\n  b: {filter: oracle}\n"
-    for pattern in ("To follow it", "masks are blank"):
-        given = [f"data.root={root}", "data.labeled=1", *advice(root, pattern)[0]]
-        plan = plan_of(tmp_path, study, *given)
-        (trial,) = plan.trials
-        assert trial.arm.name == "a" and counts(trial.catalog) == (6, 30, 3, 0)
-        assert not [score for score in scores_of(trial) if score.startswith("filter/")]
-    kept = read(root, *advice(root, "masks are blank")[1])
-    assert counts(kept) == (36, 0, 3, 0) and not noticed(kept, "blank")
+    (trial,) = plan_of(tmp_path, study, f"data.root={root}", "data.labeled=1").trials
+    assert counts(trial.catalog) == (6, 30, 3, 0)
+    assert not [score for score in scores_of(trial) if score.startswith("filter/")]
+    assert counts(read(root, "data.blank_masks=background")) == (36, 0, 3, 0)
 
 
 def test_each_arm_finds_fillers_by_its_own_lists(tmp_path):
     make("placeholder_masks", tmp_path / "set")
-    arms = "  a: {filter: supervised}\n  b: {data.labeled_list: set/labeled.txt}\n"
+    arms = "  a: {data.blank_masks: background}\n  b: {data.labeled_list: set/labeled.txt}\n"
     plan = plan_of(tmp_path, f"replicates: 1\narms:\n{arms}", f"data.root={tmp_path / 'set'}")
     assert {t.arm.name: len(t.catalog.extra) for t in plan.trials} == {"a": 0, "b": 30}
 
@@ -75,7 +70,7 @@ def test_lists_are_followed_where_validation_is_held_out(tmp_path):
     make("placeholder_masks", tmp_path)
     for kind in ("images", "masks"):
         shutil.rmtree(tmp_path / kind / "val")
-    catalog, subset = subset_of(tmp_path, *advice(tmp_path, "To follow it")[0])
+    catalog, subset = subset_of(tmp_path, "data.labeled_list=labeled.txt")
     assert counts(catalog) == (5, 30, 1, 0) and len(subset.labeled) == 5
     assert "1 of the 6 images in labeled.txt are held out" in subset.notices[0]
 
@@ -87,28 +82,21 @@ def test_true_blank_masks_stay_labels(tmp_path):
     assert counts(catalog) == (6, 0, 3, 0) and not catalog.notices
 
 
-def test_the_offered_group_keeps_patients_apart(tmp_path):
-    make("patient_held_out", tmp_path)
-    (offered,) = advice(tmp_path, "on both sides")
-    catalog = read(tmp_path, *offered)
-    train, val = ({s.id[:10] for s in split} for split in (catalog.train, catalog.val))
-    assert len(val) == 2 and not train & val and not noticed(catalog, "both sides")
-
-
 @pytest.mark.parametrize(
-    ("name", "is_offered"),
+    ("name", "held_out"),
     [
-        ("TCGA_CS_49{k}_{n}", True),
-        ("video{k}/{n}", True),
-        ("scene-{k}-tile-{n}", True),
-        ("photo_{n}", False),
-        ("200{k}_{n}", False),
-        ("cju{k}x{n}", False),
+        ("TCGA_CS_49{k}_{n}", 4),
+        ("video{k}/{n}", 4),
+        ("scene-{k}-tile-{n}", 4),
+        ("photo_{n}", 2),
+        ("200{k}_{n}", 2),
+        ("IMG_2019030{k}_{n}", 2),
+        ("class{k}_{n}", 2),
+        ("cju{k}x{n}", 2),
     ],
 )
-def test_groups_are_offered_by_names(tmp_path, name, is_offered):
-    catalog = read(lay(tmp_path, f"images/{name}.png", f"masks/{name}.png", POOL))
-    assert noticed(catalog, "data.group=") == is_offered
+def test_groups_are_found_by_names(tmp_path, name, held_out):
+    assert len(read(lay(tmp_path, f"images/{name}.png", f"masks/{name}.png", POOL)).val) == held_out
 
 
 def test_numbered_objects_are_merged_as_offered(tmp_path):
@@ -118,11 +106,9 @@ def test_numbered_objects_are_merged_as_offered(tmp_path):
     assert loaded(catalog)["s1"].mask.sum() == 3 * 200
 
 
-def test_buried_windows_return_as_offered(tmp_path):
+def test_a_shape_inside_another_stays_on_top(tmp_path):
     make("buried_class", tmp_path)
-    catalog = read(tmp_path, *advice(tmp_path, "overlap")[0])
-    assert all((item.mask == 2).sum() == 64 for item in loaded(catalog).values())
-    assert not noticed(catalog, "'window' loses")
+    assert all((item.mask == 2).sum() == 64 for item in loaded(read(tmp_path)).values())
 
 
 def blob(n):
@@ -150,7 +136,7 @@ def test_binary_with_a_black_margin_is_refused(tmp_path):
     def mask(n):
         return np.uint8(look([84, 253], blob(n)) * (np.arange(make_cases.W) < 53))
 
-    with pytest.raises(InputError, match="makes 95%"):
+    with pytest.raises(InputError, match="95% of the pixels"):
         read(lay(tmp_path, *PLAIN, mask=mask), "data.binary=true")
 
 
@@ -183,7 +169,7 @@ def test_binary_finds_the_background_of_a_colour_table(tmp_path):
 )
 def test_own_classes_in_the_folders_of_a_public_set(tmp_path, images, masks):
     lay(tmp_path, images, masks, files={"mine.txt": "\n".join(NAMES)})
-    assert advice(tmp_path, "classes are your own") == []
+    assert read(tmp_path, *advice(tmp_path, "classes are your own")[0]).classes == 3
     stated = read(tmp_path, "data.class_names=mine.txt")
     (tmp_path / "mine.txt").rename(tmp_path / "classes.txt")
     for catalog in (stated, read(tmp_path)):
@@ -194,15 +180,12 @@ def test_the_names_of_cityscapes_leave_its_ids_mapped(tmp_path):
     names = {"class_names.txt": "\n".join(["unlabeled", *CITYSCAPES.values()])}
     images, masks = "leftImg8bit/{s}/s{n}_leftImg8bit.png", "gtFine/{s}/s{n}_gtFine_labelIds.png"
     lay(tmp_path, images, masks, mask=lambda n: look([1, 7, 8], truth(n)), files=names)
-    assert read(tmp_path).coding.ids == {1: 255, 7: 0, 8: 1}
+    assert read(tmp_path, "data.accept=public_classes").coding.ids == {1: 255, 7: 0, 8: 1}
 
 
-def test_a_figure_is_never_a_sample_in_silence(tmp_path):
+def test_a_figure_is_no_sample(tmp_path):
     make("figure_as_sample", tmp_path)
     assert counts(read(tmp_path)) == (10, 0, 2, 0)
-    put(tmp_path / "overview.jpg", picture(0))
-    put(tmp_path / "overview.png", ids(0, 2) * 255)
-    assert noticed(read(tmp_path), "overview.jpg is a figure")
 
 
 @pytest.mark.parametrize(
@@ -299,11 +282,10 @@ def test_a_nested_folder_is_chosen(tmp_path, images, masks, setting):
     assert not [s for s in catalog.train if "coarse" in s.mask or "night" in s.image]
 
 
-def test_the_folder_of_usable_masks_is_offered(tmp_path):
+def test_a_folder_of_unusable_masks_is_named(tmp_path):
     make("nested_masks_from", tmp_path)
-    (offered,) = advice(tmp_path, "without a 2-D matrix")
-    unlabeled = advice(tmp_path, "have no mask", *offered)[0]
-    assert counts(read(tmp_path, *offered, *unlabeled)) == (7, 4, 2, 0)
+    with pytest.raises(InputError, match=r"image-level/0009\.mat: a \.mat without a 2-D matrix"):
+        read(tmp_path)
 
 
 def test_a_misspelt_folder_is_named(tmp_path):

@@ -178,15 +178,14 @@ def test_deep_colour_keeps_eight_bits(tmp_path, encode, bits):
         path.write_bytes(encode((picture(n).astype(np.uint16) << (bits - 8)) + 1))
     catalog = read(tmp_path)
     assert np.array_equal(loaded(catalog)["s1"].image, picture(1))
-    assert noticed(catalog, f"only {bits} bits") == (bits < 16)
+    assert noticed(catalog, f"from 0 to {2**bits - 1}") == (bits < 16)
 
 
-def test_a_narrow_range_high_in_16_bits_is_noticed(tmp_path):
+def test_a_narrow_range_high_in_16_bits_keeps_its_contrast(tmp_path):
     lay(tmp_path, "images/{s}/s{n}.png", "masks/{s}/s{n}.png")
     for n, path in enumerate(tmp_path.glob("images/*/*")):
         put(path, picture(n)[..., 0] * np.uint16(4) + np.uint16(29000))
-    assert noticed(read(tmp_path), "about 5 grey level.*data.intensity=percentile")
-    assert len(np.unique(loaded(read(tmp_path, "data.intensity=percentile"))["s0"].image)) > 200
+    assert len(np.unique(loaded(read(tmp_path))["s0"].image)) > 250
 
 
 @pytest.mark.parametrize("turn", range(1, 9))

@@ -7,7 +7,7 @@ from support import PUBLIC, catalog_of, needs_public_data, save, settings_of
 
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.data.ingest.splits.holdout import units
+from eln_study.data.ingest.splits.groups import units
 from eln_study.data.subsets import choose_subset
 from eln_study.errors import InputError
 

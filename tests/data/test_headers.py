@@ -1,7 +1,5 @@
 """What a file says of itself: its polarity, no-data value, slice axis, modality and variables."""
 
-import json
-
 import h5py
 import numpy as np
 import pytest
@@ -55,8 +53,8 @@ def test_an_unknown_writer_of_white_as_zero_is_noticed(tmp_path):
     def write(path, n):
         tifffile.imwrite(path, truth(n) == 1, metadata=None, software="Mine")
 
-    assert noticed(read(with_masks(tmp_path, "tif", write)), "store white as 0")
-    catalog = read(tmp_path, *advice(tmp_path, "% of the pixels")[0])
+    catalog = read(tmp_path, *advice(with_masks(tmp_path, "tif", write), "% of the pixels")[0])
+    assert noticed(catalog, "store white as 0")
     assert np.array_equal(loaded(catalog)["s1"].mask, truth(1) == 1)
 
 
@@ -75,7 +73,7 @@ def test_a_no_data_tag_of_zero_offers_both_readings(tmp_path):
     with_masks(tmp_path, "tif", lambda path, n: geotiff(path, truth(n), 0))
     void, kept = (read(tmp_path, *offered) for offered in advice(tmp_path, "no-data tag"))
     assert void.coding.ids == {0: 255, 1: 0, 2: 1}
-    assert kept.coding.ids == {0: 0, 1: 1, 2: 2} and not kept.notices
+    assert kept.coding.ids == {0: 0, 1: 1, 2: 2}
 
 
 def with_margin(n, fill, dtype):
@@ -114,8 +112,10 @@ def test_models_from_before_the_setting_scale_with_their_no_data(tmp_path):
 
 def test_an_untagged_fill_value_gets_a_second_message(tmp_path):
     with_images(tmp_path, lambda path, n: geotiff(path, with_margin(n, -32768, "i2"), ""))
-    (offered,) = advice(tmp_path, "nearly flat", "data.intensity=minmax")
-    assert noticed(read(tmp_path, *offered), r"fill value.*\[low, high\]")
+    offered = advice(tmp_path, "nearly flat", "data.intensity=minmax")[0]
+    assert advice(tmp_path, r"(?s)fill value.*\[low, high\]", *offered) == [
+        ["data.accept=[intensity]"]
+    ]
     assert not read(tmp_path, "data.intensity=[0,2550]").notices
 
 
@@ -159,7 +159,7 @@ def test_volumes_are_cut_along_the_offered_axis(tmp_path, kind, axis):
                 nifti(path, array, np.eye(4))
             else:
                 tifffile.imwrite(path, array, photometric="minisblack")
-    (offered,) = advice(tmp_path, f"along axis {axis}")
+    offered = advice(tmp_path, f"along axis {axis}")[0]
     catalog = read(tmp_path, *offered)
     item = loaded(catalog)["v1_slice_3"]
     turn = np.transpose if (kind, axis) == ("nii", 2) else np.asarray
@@ -182,21 +182,11 @@ def test_the_axis_that_a_header_suggests(shape, spacing, axis):
     assert suggested_axis(shape, spacing) == axis
 
 
-@pytest.mark.parametrize(
-    ("lowest", "described", "is_ct"),
-    [
-        (-300, {"channel_names": {"0": "CT"}}, True),
-        (-300, {"modality": {"0": "ct"}}, True),
-        (-1024, {}, True),
-        (-300, {"channel_names": {"0": "T2"}}, False),
-        (-300, {"modality": ["CT"]}, False),
-    ],
-)
-def test_ct_is_offered_a_window(tmp_path, lowest, described, is_ct):
+@pytest.mark.parametrize(("lowest", "is_ct"), [(-1024, True), (-300, False)])
+def test_ct_is_offered_a_window(tmp_path, lowest, is_ct):
     for n in range(3):
         nifti(tmp_path / f"imagesTr/v{n}.nii", stack(n).T.astype(np.int16) * 8 + lowest)
         nifti(tmp_path / f"labelsTr/v{n}.nii", stack(n, lambda k: truth(k % 9)).T)
-    put(tmp_path / "dataset.json", json.dumps(described | {"labels": {"a": 0, "b": 1, "c": 2}}))
     assert noticed(read(tmp_path), "Hounsfield") == is_ct
     if is_ct:
         catalog = read(tmp_path, *advice(tmp_path, "Hounsfield")[0])

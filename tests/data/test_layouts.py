@@ -9,6 +9,7 @@ import pytest
 from data_support import (
     POOL,
     TRAIN_VAL,
+    advice,
     assert_accounted,
     counts,
     lay,
@@ -16,6 +17,7 @@ from data_support import (
     loaded,
     noticed,
     picture,
+    questions,
     read,
     samples,
     splits,
@@ -175,9 +177,8 @@ def test_each_of_two_mask_folders_can_be_pasted(tmp_path, first, second):
 def test_a_folder_that_is_passed_over_can_be_taken(tmp_path):
     lay(tmp_path, "{s}/images/s{n}.jpg", "{s}/labels/s{n}.png")
     lay(tmp_path, "{s}/images/s{n}.jpg", "{s}/masks/s{n}.png", mask=lambda n: truth(0))
-    catalog = read(tmp_path)
-    assert noticed(catalog, "Every training mask is the same")
-    (other,) = to_paste("\n".join(catalog.notices))
+    assert questions(tmp_path) == ["mask_folder", "same_masks"]
+    other = advice(tmp_path, "fits too")[0]
     assert_read_as(read(tmp_path, *other), tmp_path, dict(TRAIN_VAL))
 
 
@@ -212,13 +213,14 @@ def test_a_second_observer_is_never_an_unlabelled_image(tmp_path):
     lay(tmp_path, "s{n}.jpg", "s{n}_2ndHO.png", POOL, mask=lambda n: truth(0))
     with pytest.raises(InputError, match=r"data\.mask_suffix"):
         read(tmp_path)
-    catalog = read(tmp_path, "data.mask_suffix=_1stHO", "data.maskless=unlabeled")
+    given = ["data.mask_suffix=_1stHO", "data.maskless=unlabeled", "data.accept=unused_masks"]
+    catalog = read(tmp_path, *given)
     assert_read_as(catalog, tmp_path, {"train": range(12)})
 
 
-def test_augmented_copies_across_given_splits_are_noticed(tmp_path):
+def test_augmented_copies_across_given_splits_are_a_question(tmp_path):
     lay(tmp_path, "images/{s}/p{k}_aug{n}.png", "masks/{s}/p{k}_aug{n}.png")
-    assert noticed(read(tmp_path), "3 validation image.* have an augmented copy in training")
+    assert questions(tmp_path) == ["copies"]
 
 
 def test_a_workspace_inside_the_data_changes_nothing(tmp_path):

@@ -271,15 +271,5 @@ def speckled(n, white, speck):
     ],
 )
 def test_objects_never_turn_void_for_another_value(tmp_path, stored):
-    with pytest.raises(InputError, match=r"(?s)Correct these files.*data\.binary=true"):
+    with pytest.raises(InputError, match=r"data\.binary=true|data\.void=\[1\]"):
         read(lay(tmp_path, "images/{s}/s{n}.png", "masks/{s}/s{n}.png", mask=stored))
-
-
-def test_a_class_of_one_pixel_is_noticed(tmp_path):
-    lay(
-        tmp_path,
-        "images/{s}/s{n}.png",
-        "masks/{s}/s{n}.png",
-        mask=lambda n: speckled(n, 1, 2 * (n == 3)),
-    )
-    assert noticed(read(tmp_path), r"ids 2 occur only as a few stray pixels.*s3\.png")

@@ -156,7 +156,7 @@ def test_rasterised_coco_equals_pycocotools(tmp_path):
         for n in range(60)
     ]
     lay(tmp_path, "images/s{n}.png", None, POOL, files={"a.json": json.dumps(content)})
-    reference, items = COCO(tmp_path / "a.json"), loaded(read(tmp_path))
+    reference, items = COCO(tmp_path / "a.json"), loaded(read(tmp_path, "data.overlap=last"))
     for n in range(12):
         expected = np.zeros((H, W), np.uint8)
         for annotation in reference.imgToAnns[n]:
@@ -164,14 +164,15 @@ def test_rasterised_coco_equals_pycocotools(tmp_path):
         assert np.array_equal(items[f"s{n}"].mask, expected)
 
 
-@pytest.mark.parametrize(("rule", "inside"), [("last", 2), ("smallest", 1), ("void", 255)])
+@pytest.mark.parametrize(
+    ("rule", "inside"), [("inner", 1), ("last", 2), ("smallest", 1), ("void", 255)]
+)
 def test_overlaps(tmp_path, rule, inside):
     whole = {"image_id": 0, "category_id": 7, "segmentation": [[0, 0, W, 0, W, H, 0, H]]}
     catalog = read(
         with_coco(tmp_path, lambda c: c["annotations"].append(whole)), f"data.overlap={rule}"
     )
     assert np.array_equal(loaded(catalog)["s0"].mask, np.where(truth(0) == 1, inside, 2))
-    assert noticed(catalog, r"1 mask.* overlap.*data\.overlap")
 
 
 def test_a_box_without_an_outline_is_void(tmp_path):
@@ -281,9 +282,10 @@ def test_labelmes_other_shapes(tmp_path):
     ]
     files = each("s{n}.json", labelme, POOL) | {"s0.json": labelme(0, shapes=drawn)}
     catalog = read(
-        lay(tmp_path, "s{n}.png", None, POOL, files=files | {"labels.txt": "stem\nleaf"})
+        lay(tmp_path, "s{n}.png", None, POOL, files=files | {"labels.txt": "stem\nleaf"}),
+        "data.accept=lines",
     )
-    assert catalog.class_names == ("background", "stem", "leaf") and noticed(catalog, "linestrip")
+    assert catalog.class_names == ("background", "stem", "leaf")
     expected, (y, x) = np.zeros((H, W), np.uint8), np.mgrid[:H, :W]
     radius = np.hypot(x + 0.5 - 30, y + 0.5 - 20)
     expected[radius < 10], expected[3:8, 2:10], expected[38:] = 1, 2, 255

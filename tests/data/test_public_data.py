@@ -31,9 +31,11 @@ def test_horses():
     catalog = catalog_of(PUBLIC / "horses")
     assert (len(catalog.train), len(catalog.val), catalog.classes) == (278, 49, 2)
     assert len(choose_subset(catalog, Data(), Streams(0, 0)).labeled) == 14
+    (repeated,) = catalog.notices
+    assert "horse294.jpg and" in repeated
 
 
-@pytest.mark.parametrize("name", ["suim", "clothing", "horses", "camvid", "acdc"])
+@pytest.mark.parametrize("name", ["suim", "clothing", "camvid", "acdc"])
 def test_sound_data_is_told_only_of_absent_classes(name):
     assert all(" mask holds: " in notice for notice in catalog_of(PUBLIC / name).notices)
 

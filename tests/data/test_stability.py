@@ -28,10 +28,14 @@ from eln_study.data.loading import source
         ("tiff_rgb_nir", [], "fcca7e8734612ba936bebe3024d05ab3"),
         (
             "misnamed_masks_maskless",
-            ["data.maskless=unlabeled"],
+            ["data.maskless=unlabeled", "data.accept=unused_masks"],
             "3e82abf4d94b81830ac4381210318f33",
         ),
-        ("instance_ids", ["data.mask_suffix=_mask"], "f4398c3261c5043e7433aeaa052da625"),
+        (
+            "instance_ids",
+            ["data.mask_suffix=_mask", "data.accept=instances"],
+            "f4398c3261c5043e7433aeaa052da625",
+        ),
         (
             "binary_one_name",
             ["data.images=images/train", "data.masks=masks/train"],

@@ -31,7 +31,8 @@ class MaskStack(NamedTuple):
 def to_masks(stored: Raw, coding: Coding) -> MaskStack:
     if stored.lossy and not coding.by_brightness:
         raise DecodeError(
-            f"a JPEG, whose noise changes labels; export the masks again as PNG, {_OR_BINARY}"
+            f"a JPEG, AVIF or lossy WebP, whose noise changes labels; export the masks again as "
+            f"PNG, {_OR_BINARY}"
         )
     if stored.palette is not None:
         return _from_palette(stored, stored.palette, coding.by_brightness)

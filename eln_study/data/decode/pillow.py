@@ -20,7 +20,7 @@ _FORMATS = (
     *("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP"),
     *("JPEG2000", "AVIF", "DIB", "PCX", "QOI", "TGA"),
 )
-_LOW_DEPTH_SCALE = {"L;2": 85, "L;4": 17}  # Pillow stretches these to 0..255
+_PNG_TOPS = {"L;2": 3, "L;4": 15}
 _OTHER_CONTENT = {
     b"ftyphei": "a HEIC photo; convert it to JPEG",
     b"ftypmif1": "a HEIF photo; convert it to JPEG",
@@ -37,7 +37,10 @@ def read(source: BinaryIO, purpose: Purpose) -> Raw:
     with _open(source) as file:
         check_size(1, file.height, file.width)
         packing = str(file.tile[0].args) if file.format == "PNG" else ""
-        lossy, notes = file.format in ("JPEG", "MPO"), []
+        top = _PNG_TOPS.get(packing)
+        if file.format == "PPM" and file.mode != "1" and file.tile[0].codec_name != "raw":
+            top = file.tile[0].args[-1]
+        notes = []
         if file.format in ("GIF", "PNG", "WEBP", "AVIF") and getattr(file, "is_animated", False):
             notes.append("have several frames, of which only the first is read")
         turn = file.getexif().get(ExifTags.Base.Orientation, 1)
@@ -46,10 +49,24 @@ def read(source: BinaryIO, purpose: Purpose) -> Raw:
             array = upright(_deep_png(source)[None], turn)
             stored = Raw(array, alpha=array.shape[-1] in (2, 4))
         else:
-            stored = _pixels(ImageOps.exif_transpose(file), purpose)
-            if purpose == "ids" and packing in _LOW_DEPTH_SCALE:
-                stored = stored._replace(array=stored.array // _LOW_DEPTH_SCALE[packing])
+            ImageOps.exif_transpose(file, in_place=True)
+            stored = _pixels(file, purpose)
+            if purpose == "ids" and top:  # Pillow has stretched the values to its own range
+                full = 255 if stored.array.itemsize == 1 else 0xFFFF
+                stored = stored._replace(array=np.rint(stored.array * (top / full)).astype(int))
+        # An AVIF file does not say whether it is lossless.
+        lossy = file.format in ("JPEG", "MPO", "AVIF") or is_lossy_webp(source, 0)
         return stored._replace(lossy=lossy, turn=int(turn), notes=tuple(notes))
+
+
+def is_lossy_webp(source: BinaryIO, start: int) -> bool:
+    source.seek(start)
+    if source.read(12)[8:] != b"WEBP":
+        return False
+    while (chunk := source.read(8)) and not chunk.startswith((b"VP8 ", b"VP8L")):
+        size = int.from_bytes(chunk[4:], "little")
+        source.seek(16 if chunk.startswith(b"ANMF") else size + size % 2, io.SEEK_CUR)
+    return chunk.startswith(b"VP8 ")
 
 
 def _open(source: BinaryIO) -> Any:

@@ -45,8 +45,10 @@ class Raw(NamedTuple):
     """The value that the file's own tag marks as no data."""
     better_axis: int = 0
     """The slice axis that a volume's header or shape suggests, if it was cut along another."""
-    covered: tuple[tuple[int, int, int], ...] = ()
-    """For polygons: a class, the class that was drawn over it, and on how many pixels."""
+    axis_in_header: bool = False
+    """True if the voxel spacing gives `better_axis`, and not only the shape."""
+    covered: tuple[tuple[int, int], ...] = ()
+    """For polygons: a class, and how many of its pixels another was drawn over."""
 
 
 def check_size(slices: int, height: int, width: int, bands: int = 1) -> None:
@@ -77,6 +79,8 @@ def reading() -> Iterator[None]:
     except (FileNotFoundError, PermissionError) as error:
         raise DecodeError(f"cannot be opened ({error.strerror or 'no such file'})") from None
     except Exception as error:
+        if isinstance(error, MemoryError) or "out of memory" in str(error):
+            raise DecodeError("there is not enough memory to decode it") from None
         raise DecodeError(f"truncated or damaged ({error}); replace or remove it") from None
 
 

@@ -44,32 +44,35 @@ def read(drawing: str, image_size: Sequence[int]) -> Raw:
     ]
     # A box says that an object is there, but not on which pixels. Outlines go over it.
     drawn.sort(key=lambda s: (not s[1], -s[2][1::2].sum() if overlap == "smallest" else 0))
-    mask = np.zeros(height * width, np.uint8)
-    covered, disputed = np.zeros((2, height * width), bool)
-    for value, box, runs in drawn:
+    values = np.array([0, *(VOID if box else value for value, box, _ in drawn)], np.uint8)
+    outlined = np.array([False, *(not box for _, box, _ in drawn)])
+    on_top = np.zeros(height * width, np.int32)  # each pixel's shape, counted from 1
+    disputed = np.zeros(height * width, bool)
+    for number, (value, _, runs) in enumerate(drawn, start=1):
         pixels = _pixels(runs)
-        disputed[pixels[covered[pixels] & (mask[pixels] != value)]] = True
-        mask[pixels], covered[pixels] = VOID if box else value, not box
+        below = on_top[pixels]
+        clash = outlined[below] & (values[below] != value)
+        disputed[pixels[clash]] = True
+        if overlap == "inner" and clash.any():
+            inner = [n for n in np.unique(below[clash]) if _lies_inside(drawn[n - 1][2], runs)]
+            pixels = pixels[~np.isin(below, inner)]
+        on_top[pixels] = number
+    mask = values[on_top]
+    covered = []
+    for value in set(values[outlined].tolist()) if overlap == "inner" and disputed.any() else ():
+        own = np.concatenate([_pixels(runs) for v, box, runs in drawn if v == value and not box])
+        covered.append((value, len(np.unique(own[mask[own] != value]))))
     if overlap == "void":
         mask[disputed] = VOID
     array = np.ascontiguousarray(mask.reshape(width, height).T)
-    outlines = [(value, runs) for value, box, runs in drawn if not box]
-    return Raw(array[None, ..., None], covered=_covered(outlines, mask) if disputed.any() else ())
+    return Raw(array[None, ..., None], covered=tuple(covered))
 
 
-def _covered(
-    outlines: list[tuple[int, _Indices]], mask: NDArray[np.uint8]
-) -> tuple[tuple[int, int, int], ...]:
-    """For `Raw.covered`. A pixel counts once for a class, however many of its shapes hold it."""
-    covered = []
-    for value in sorted({value for value, _ in outlines}):
-        inside = np.zeros(len(mask), bool)
-        for own, runs in outlines:
-            if own == value:
-                inside[_pixels(runs)] = True
-        counts = np.bincount(mask[inside & (mask != value)])
-        covered += [(value, int(top), int(counts[top])) for top in np.flatnonzero(counts)]
-    return tuple(covered)
+def _lies_inside(runs: _Indices, other: _Indices) -> bool:
+    """True if it is the smaller shape, and at most a twentieth of it sticks out of the other."""
+    if runs[1::2].sum() >= other[1::2].sum():
+        return False
+    return bool((np.searchsorted(np.cumsum(other), _pixels(runs), "right") % 2).mean() >= 0.95)
 
 
 def _runs(kind: Kind, outline: Any, height: int, width: int, scale: tuple[int, int]) -> _Indices:

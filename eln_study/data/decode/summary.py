@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from eln_study.config.seeds import digest
 from eln_study.data.decode.images import ImageStack, rgb
@@ -23,6 +24,9 @@ MAX_MASK_VALUES = 65_536
 _STRAY_VALUES = 8
 _HOT_SHARE = 1e-4
 _SAMPLED_PIXELS = 20_000
+_THUMBNAIL = (16, 16)
+_SAMPLED_SIDE = 160
+_MOST_MASK_COLORS = 32
 
 
 @dataclass
@@ -34,16 +38,18 @@ class Summary:
     turn: int = 1
     axes: str = ""
     better_axis: int = 0
+    axis_in_header: bool = False
     notes: list[str] = field(default_factory=list)
 
-    brightest: int = 0
-    """Of the decoded image."""
+    thumbnail: str = ""
+    """Its grey values at 16x16, in hex."""
+    few_colors: bool = False
     flat: bool = False
     """True for a slice of one value, such as an empty one."""
     peak: int | None = None
     """The highest of a 16-bit picture's own values, without its hot pixels."""
-    lowest: float = 0
-    """About the lowest of a deep file's own values."""
+    span: list[float] = field(default_factory=list)
+    """The 0.5th and the 99.5th percentile of a deep file's own values."""
     levels: list[int] = field(default_factory=list)
     """The grey levels that scaling left of each band of a deep file; 256 if it lost few."""
 
@@ -59,18 +65,18 @@ class Summary:
     noisy: bool = False
     nodata: int | None = None
     """The one of `values` that the file's tag marks as no data."""
-    covered: list[tuple[int, int, int]] = field(default_factory=list)
+    covered: list[tuple[int, int]] = field(default_factory=list)
     """As in `Raw`."""
 
 
 def of_images(images: ImageStack) -> list[Summary]:
     source = images.source
-    scaling = _of_scaling(images) if source.array.itemsize > 1 else {}
+    scaling = of_scaling(images) if source.array.itemsize > 1 else {}
     return [
         Summary(
             **_common(source, image),
             content=image_hash(rgb(image)),
-            brightest=int(image.max()),
+            **_looks(image),
             flat=bool(source.volume and image.min() == image.max()),
             **scaling,
         )
@@ -84,11 +90,19 @@ def of_masks(masks: MaskStack) -> list[Summary]:
 
 def _common(source: Raw, pixels: NDArray[Any]) -> dict[str, Any]:
     kept: dict[str, Any] = {"volume": source.volume, "turn": source.turn, "axes": source.axes}
-    kept |= {"better_axis": source.better_axis, "notes": list(source.notes)}
-    return kept | {"shape": list(pixels.shape[:2])}
+    kept |= {"better_axis": source.better_axis, "axis_in_header": source.axis_in_header}
+    return kept | {"notes": list(source.notes), "shape": list(pixels.shape[:2])}
 
 
-def _of_scaling(images: ImageStack) -> dict[str, Any]:
+def _looks(image: NDArray[np.uint8]) -> dict[str, Any]:
+    step = max(1, min(image.shape[:2]) // _SAMPLED_SIDE)
+    picture = Image.fromarray(rgb(image[step // 2 :: step, step // 2 :: step])).convert("L")
+    thumbnail = picture.resize(_THUMBNAIL, Image.Resampling.BILINEAR).tobytes().hex()
+    colors = picture.getcolors(_MOST_MASK_COLORS) or []
+    return {"thumbnail": thumbnail, "few_colors": len(colors) > 1}
+
+
+def of_scaling(images: ImageStack) -> dict[str, Any]:
     """What scaling a deep file to 8 bits has left of it, judged by a sample of its pixels."""
     source = images.source
     grid = source.array.shape[:3]
@@ -100,10 +114,11 @@ def _of_scaling(images: ImageStack) -> dict[str, Any]:
     for band in range(before.shape[-1]):
         had, kept = len(np.unique(before[:, band])), len(np.unique(after[:, band]))
         levels.append(kept if had > 2 * kept else 256)
+    measured = before[np.isfinite(before) & (before != source.nodata)]
     is_picture = not source.volume and source.array.dtype.kind in "iu"
     return {
         "levels": levels,
-        "lowest": float(before[np.isfinite(before)].min(initial=0)),
+        "span": np.percentile(measured, (0.5, 99.5)).tolist() if measured.size else [0, 0],
         "peak": _peak(source.array, source.nodata) if is_picture else None,
     }
 

@@ -20,6 +20,7 @@ _READ_AS_SHOWN = (
     "black there, set data.values={1: background, 0: object}"
 )
 _JPEG = (6, 7)
+_PILLOW_COMPRESSIONS = (1, 2, 3, 4, 5, *_JPEG, 8, 32773, 32946)
 _MOST_BANDS_LAST = 16
 
 
@@ -39,16 +40,17 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Raw:
         notes = [] if same == pages else ["have further pages of other sizes, which are not read"]
         if (file.imagej_metadata or {}).get("images", 1) > len(pages):
             raise DecodeError("an ImageJ stack without a page for each slice; save it as OME-TIFF")
+        lossy = first.compression in _JPEG or pillow.is_lossy_webp(source, first.dataoffsets[0])
         if len(same) == 1 and _is_plain(first, purpose):
             stored = pillow.read(source, purpose)
             if purpose == "ids" and first.photometric == _WHITE_IS_ZERO:
                 notes.append(_READ_AS_SHOWN)
-            return stored._replace(
-                lossy=first.compression in _JPEG, notes=tuple(notes), nodata=_nodata(first)
-            )
+            return stored._replace(lossy=lossy, notes=tuple(notes), nodata=_nodata(first))
         array = _planes(same)
         if len(same) > 1 and array.shape[-1] == 1:
             array = _regrouped(array, file.series[0], pages_are_bands)
+        if purpose != "ids" and first.photometric == _WHITE_IS_ZERO and array.dtype.kind == "u":
+            array = 2**first.bitspersample - 1 - array
         palette = None
         if first.photometric == _PALETTE:
             shift = 8 if first.colormap.max() > 255 else 0
@@ -61,7 +63,7 @@ def read(source: BinaryIO, purpose: Purpose, pages_are_bands: bool) -> Raw:
             volume=len(array) > 1,
             alpha=array.shape[-1] in (2, 4) and tuple(first.extrasamples) in ((1,), (2,)),
             palette=palette,
-            lossy=first.compression in _JPEG,
+            lossy=lossy,
             turn=turn,
             notes=tuple(notes),
             nodata=_nodata(first),
@@ -84,8 +86,12 @@ def _check_last(file: Any) -> None:
 
 def _is_plain(page: Any, purpose: Purpose) -> bool:
     """True if Pillow reads it rightly. It drops unnamed bands, and the low byte of deep colour."""
+    if page.compression not in _PILLOW_COMPRESSIONS and page.photometric <= _PALETTE:
+        return False
     if page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
         return True
+    if purpose == "ids" and page.bitspersample in (2, 4):  # Pillow stretches these to 255
+        return False
     if purpose == "ids" and page.photometric == _WHITE_IS_ZERO:
         # Pillow inverts these for display. That is right for the 1-bit files of paint programs,
         # but tifffile and ImageJ store the mask's own values.

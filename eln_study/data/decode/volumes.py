@@ -49,7 +49,13 @@ def read_nifti(path: str, slice_axis: int | None) -> Raw:
     array = array.transpose(*_ORDERS[slice_axis or 3], 3)
     check_size(*array.shape)
     better_axis = 0 if slice_axis or suggested == 3 else suggested
-    return Raw(array, volume=True, axes=axes, better_axis=better_axis)
+    return Raw(
+        array,
+        volume=True,
+        axes=axes,
+        better_axis=better_axis,
+        axis_in_header=bool(_odd_one(spacing)),
+    )
 
 
 _NAMES = {"image": ("image",), "mask": ("label", "mask")}

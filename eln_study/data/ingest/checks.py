@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from eln_study.config.data_settings import Data
-from eln_study.data.catalog import Decoding, Sample
+from eln_study.data.catalog import Sample
 from eln_study.data.decode import DecodeError, open_image
-from eln_study.data.decode.images import rgb
+from eln_study.data.decode.summary import of_images
 from eln_study.data.ingest.files import Split, meaning, stem_and_type
 from eln_study.data.ingest.inventory import NO_IMAGE, OTHER_CASE, TITLES, Inventory, Reason
-from eln_study.data.ingest.pairing import SECOND_MASK
-from eln_study.data.ingest.questions import PLACE, readings, to_paste
-from eln_study.data.ingest.scan import ScannedFile, Slice
+from eln_study.data.ingest.pairing import SECOND_MASK, extends
+from eln_study.data.ingest.questions import PLACE, Findings, Question, readings, some
+from eln_study.data.ingest.scan import ScannedFile, Slice, Splits
 from eln_study.data.ingest.splits.by_list import LISTED
 from eln_study.errors import InputError, listed
 
 _MOST_CHANNELS = 16
+_MOST_COMPARED = 8
 _OUTLINES = {
     "coco": "are in no COCO file",
     "yolo": "have no YOLO label file",
@@ -56,7 +55,7 @@ def check_complete(inventory: Inventory, data: Data) -> None:
         if bare := [sample for sample in splits[split] if sample.mask is None]:
             raise InputError(_no_mask(bare, split, inventory), *PLACE)
     if not {"training list", "list of splits"}.intersection(inventory.taken.values()):
-        _check_folders(splits["train"], inventory)
+        _check_folders([*splits["train"], *splits.get("unlabeled", [])], inventory)
 
 
 def _left_out(inventory: Inventory) -> str:
@@ -82,14 +81,11 @@ def _no_mask(bare: list[Sample], split: Split, inventory: Inventory) -> str:
     used = {sample.mask for sample in inventory.samples}
     spare = (NO_IMAGE, OTHER_CASE, SECOND_MASK)
     orphans = [p for p, reason in inventory.left.items() if reason in spare and p not in used]
-    if cause := _several_channels(bare, inventory.splits[split], orphans):
+    cause = _several_channels(bare, inventory.splits[split], orphans)
+    if not cause and orphans and len(bare) == len(inventory.splits[split]):
+        cause = _many_each(bare, orphans)
+    if cause:
         return cause
-    if (
-        orphans
-        and len(bare) == len(inventory.splits[split])
-        and (cause := _many_each(bare, orphans))
-    ):
-        return cause + listed(orphans, 4)
     if orphans:
         return (
             f"{count} have no mask, and {len(orphans)} mask(s) no image. Names must match, also in "
@@ -134,43 +130,39 @@ def _case_and_ending(path: str) -> tuple[str, str]:
 
 
 def _many_each(bare: list[Sample], orphans: list[str]) -> str:
-    """Say so where the masks come in sets: one for each class, object or annotator."""
-    names = Counter(os.path.basename(path) for path in orphans)
-    if max(names.values()) > 1 and len(names) <= len(bare):
-        folders = sorted({os.path.dirname(path) for path in orphans})
-        images = os.path.commonpath([os.path.dirname(sample.image) for sample in bare])
-        choices = [(os.path.basename(f), {"images": images, "masks": f}) for f in folders[:4]]
-        return (
-            "every image has a mask in several folders. If each folder holds one class, merge them "
-            "into one mask of class ids for each image. If they are alternatives, "
-            f"choose:{readings(*choices)}\nThe masks:"
-        )
+    """Say so where files come in sets: one for each class, object, annotator or size."""
+    images = [sample.image for sample in bare]
+    for role, paths, others in (("mask", orphans, images), ("image", images, orphans)):
+        names = Counter(os.path.basename(path) for path in paths)
+        if max(names.values()) > 1 and len(names) <= len(others):
+            beside = os.path.commonpath([os.path.dirname(path) for path in others])
+            choices = [
+                (os.path.basename(folder), {"images": beside, "masks": beside, f"{role}s": folder})
+                for folder in sorted({os.path.dirname(path) for path in paths})[:4]
+            ]
+            merge = "If each holds one class, merge them into one mask of class ids. "
+            return (
+                f"each {role} is in several folders. {merge * (role == 'mask')}If they are "
+                f"editions of the data, choose one:{readings(*choices)}"
+            )
     if len(orphans) >= 1.5 * len(bare):
         return (
             f"{len(bare)} image(s) have no mask of their name, among {len(orphans)} masks. If "
             "there is one for each class or object, merge them into one mask of class ids for each "
-            "image. To choose one kind, set data.mask_suffix."
+            f"image. To choose one kind, set data.mask_suffix.{listed(orphans, 4)}"
         )
     return ""
 
 
 def _check_folders(train: list[Sample], inventory: Inventory) -> None:
-    folders = {name: sample for sample in train for name in sample.id.split("/")[:-1]}
-    scored = {n: s for n, s in folders.items() if meaning(n).split in ("val", "test")}
-    if sure := [sample.image for name, sample in scored.items() if meaning(name).pure]:
-        raise InputError(
-            "images in a validation or test folder would be trained on. Move that folder out of "
-            f"the training images, or list those in data.train_list.{listed(sure, 3)}",
-            *PLACE,
-        )
+    folders = {name for sample in train for name in sample.id.split("/")[:-1]}
+    scored = sorted(name for name in folders if meaning(name).split in ("val", "test"))
     if scored:
-        inventory.notice(
-            f"The folder '{min(scored)}' is trained on. If it is a split of its own, set "
-            "data.images to the training images, and data.val_images."
+        evidence = (
+            f"The folder '{scored[0]}' would be trained on. If it is a validation or test folder, "
+            "move it out of the training images, or list those in data.train_list."
         )
-
-
-_SCALED = "The 16-bit images use only {} bits, so they are scaled from 0 to {} (data.intensity)."
+        inventory.add(Question("split_folder", evidence, "it is for training"))
 
 
 def check_files(scanned: Sequence[ScannedFile]) -> None:
@@ -182,8 +174,7 @@ def check_files(scanned: Sequence[ScannedFile]) -> None:
             broken[_mask_name(sample)] = masks[0].error
     if broken:
         lines = [f"{path}: {error}" for path, error in sorted(broken.items())]
-        message = f"{len(lines)} file(s) cannot be used.{listed(lines)}{_sound_folder(scanned)}"
-        raise InputError(message, *PLACE)
+        raise InputError(f"{len(lines)} file(s) cannot be used.{listed(lines)}", *PLACE)
     if unequal := [fault for one in scanned if one.masks and (fault := _misfit(one))]:
         raise InputError(
             f"{len(unequal)} mask(s) differ in size from their images. Export them again at the "
@@ -200,16 +191,6 @@ def check_files(scanned: Sequence[ScannedFile]) -> None:
             f"each onto its image's grid.{listed(flipped)}",
             *PLACE,
         )
-
-
-def _sound_folder(scanned: Sequence[ScannedFile]) -> str:
-    """Offers `data.masks_from` if one folder holds all the usable masks, and no others."""
-    folders = [(Path(s.mask).parent.name, masks[0].error) for s, _, masks in scanned if s.mask]
-    sound = {name for name, error in folders if not error}
-    broken = {name for name, error in folders if error}
-    if len(sound) != 1 or not broken or sound & broken or meaning(min(sound)).split:
-        return ""
-    return f"\nIf only '{min(sound)}' holds masks: {to_paste({'masks_from': min(sound)})}"
 
 
 def _mask_name(sample: Sample) -> str:
@@ -236,75 +217,73 @@ def slices(scanned: ScannedFile) -> list[Slice]:
     sample, images, masks = scanned
     if len(images) == 1:
         return [Slice(sample, images[0], masks[0] if masks else None)]
-    return [
-        Slice(
-            replace(sample, id=slice_name(sample.id, page), page=page, volume=sample.id),
-            image,
-            masks[page] if masks else None,
-        )
-        for page, image in enumerate(images)
-    ]
+    cut = []
+    for page, image in enumerate(images):
+        own = replace(sample, id=slice_name(sample.id, page), page=page, volume=sample.id)
+        cut.append(Slice(own, image, masks[page] if masks else None))
+    return cut
 
 
 def slice_name(volume: str, page: int) -> str:
     return f"{volume}_slice_{page + 1}"
 
 
-def with_depth(decoding: Decoding, scanned: Sequence[ScannedFile]) -> tuple[Decoding, list[str]]:
-    """Scale from the depth in use, where a camera stored 10 to 14 bits in 16-bit files."""
-    images = [one.images[0] for one in scanned]
-    peak = max((facts.peak for facts in images if facts.peak is not None), default=0xFFFF)
-    if decoding.intensity or peak >= 2**14 or any(facts.volume for facts in images):
-        return decoding, []
-    bits = max(8, peak.bit_length())
-    return replace(decoding, intensity=(0, 2**bits - 1)), [_SCALED.format(bits, 2**bits - 1)]
-
-
-_FIGURE = Reason("one picture in two file types, not an image and its mask")
-_MOST_COMPARED = 8
-_THUMBNAIL = (32, 32)
-
-
 def drop_figures(scanned: list[ScannedFile], inventory: Inventory) -> list[ScannedFile]:
-    """Leave out the pairs whose mask is the image again, and name other pairs at the top."""
-    beside = [one for one in scanned if _differ_only_in_type(one.sample)]
-    suspects = [one.sample for one in beside if one.masks[0].error or len(one.masks[0].values) > 2]
-    suspects.sort(key=_mask_bytes, reverse=True)
-    figures = set(filter(_is_one_picture, suspects[:_MOST_COMPARED]))
+    """A README's figure, saved as x.jpg and x.png, looks like an image beside its mask."""
+    suspects = []
+    for one in (one for one in scanned if one.masks and not one.sample.shapes):
+        image, mask = map(os.path.splitext, (one.sample.image, str(one.sample.mask)))
+        if image[0] == mask[0] and image != mask and len(one.masks[0].values) not in (1, 2):
+            suspects.append(one)
+    suspects.sort(key=lambda one: one.sample.id.count("/"))  # figures lie near the top
+    figures = {one.sample for one in suspects[:_MOST_COMPARED] if _is_one_picture(one)}
     if 2 * len(figures) >= len(scanned):
         return scanned
-    inventory.drop(figures, _FIGURE)
+    inventory.drop(figures, Reason("one picture in two file types, not an image and its mask"))
     for samples in inventory.splits.values():
         samples[:] = [sample for sample in samples if sample not in figures]
-    _notice_top([one.sample for one in beside if one.sample not in figures], inventory)
     return [one for one in scanned if one.sample not in figures]
 
 
-def _differ_only_in_type(sample: Sample) -> bool:
-    if not sample.mask or sample.shapes or sample.mask == sample.image:
-        return False
-    return os.path.splitext(sample.image)[0] == os.path.splitext(sample.mask)[0]
-
-
-def _mask_bytes(sample: Sample) -> int:
-    path = str(sample.mask)
-    return os.path.getsize(path) if os.path.isfile(path) else 0
-
-
-def _is_one_picture(sample: Sample) -> bool:
+def _is_one_picture(one: ScannedFile) -> bool:
     try:
-        stacks = [open_image(str(path)).slices for path in (sample.image, sample.mask)]
+        other = of_images(open_image(str(one.sample.mask)))[0]
     except DecodeError:
         return False
-    pictures = [Image.fromarray(rgb(stack[0])) for stack in stacks]
-    image, mask = (np.asarray(p.convert("L").resize(_THUMBNAIL), float) for p in pictures)
-    return bool(np.abs(image - mask).mean() < mask.std() / 8)
+    image, mask = (np.array([*bytes.fromhex(s.thumbnail)]) for s in (one.images[0], other))
+    return len(image) == len(mask) and bool(np.abs(image - mask).mean() < mask.std() / 8)
 
 
-def _notice_top(beside: Sequence[Sample], inventory: Inventory) -> None:
-    top = [s for s in beside if os.path.dirname(s.image) == str(inventory.trees[0].base)]
-    if top and 5 * len(top) <= len(beside):
-        inventory.notice(
-            f"{len(top)} image(s) with a mask are in the top folder, and all others in "
-            f"sub-folders. If {top[0].image} is a figure and no sample, move it away."
-        )
+def check_editions(splits: Splits) -> Findings:
+    """Asks where two folders hold mostly the same images under the same names."""
+    train = [one for one in splits["train"] if "/" in one.sample.id]
+    folders = defaultdict(set)
+    for sample, image, _ in train:
+        folders[os.path.basename(sample.id), image.content].add(sample.id.partition("/")[0])
+    twice = [sorted(own) for own in folders.values() if len(own) > 1]
+    if 2 * len(twice) <= len(folders):
+        return []
+    images = {sample.id.partition("/")[0]: sample.image for sample, _, _ in train}
+    roots = {name: images[name].rpartition(f"/{name}/")[0] + f"/{name}" for name in twice[0]}
+    others = [(f"only '{name}' is meant", {"root": root}) for name, root in roots.items()]
+    evidence = f"The folders {some(twice[0], 4)} hold the same {len(twice)} images. Keep one."
+    return [Question("editions", evidence, "all are meant", others)]
+
+
+def drop_stray_masks(splits: Splits, inventory: Inventory) -> None:
+    """A mask without an image of its name must not pass as an image without a mask."""
+    labeled = [
+        one.image.few_colors for one in splits["train"] if one.sample.mask != one.sample.image
+    ]
+    if 2 * sum(labeled) >= len(labeled):
+        return
+    names = {one.sample.id for split in splits.values() for one in split}
+    for split in splits.values():
+        bare = [one for one in split if one.sample.mask in (None, one.sample.image)]
+        drawn = [s for s, image, _ in bare if image.few_colors and not image.volume]
+        beside = {sample for sample in drawn if extends(sample.id, names)}
+        inventory.set_aside(split, beside, Reason("by its name and its few colours a mask"))
+        rest = [sample.image for sample in drawn if sample not in beside]
+        if len(rest) > len(bare) / 10:
+            evidence = f"{len(rest)} image(s) look like masks. Move them away.{listed(rest, 3)}"
+            inventory.add(Question("masks_as_images", evidence, "they are images"))

@@ -27,6 +27,7 @@ MAX_FILES = 2_000_000
 CLUTTER = "hidden, or left by an operating system"
 OWN_OUTPUT = "written by eln-study"
 _CLUTTER_NAMES = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
+_PREDICTED = {"masks", "overlays"}
 _OWN_MARKS = {"runs": ("workspace.json", "overlays.png"), "": ("student.safetensors",)}
 
 
@@ -134,7 +135,7 @@ def _not_data(name: str, entries: Collection[str]) -> str:
     if name == ".git" or "pyvenv.cfg" in entries:
         return "a repository's history, or a Python environment"
     marks = (*_OWN_MARKS[""], *_OWN_MARKS.get(name, ()))
-    own = any(mark in entries for mark in marks) or set(entries) == {"masks", "overlays"}
+    own = any(mark in entries for mark in marks) or {*entries} - {"classes.csv"} == _PREDICTED
     return OWN_OUTPUT if own else ""
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from eln_study.data.catalog import Sample
 from eln_study.data.decode.shapes import Kind
 from eln_study.data.ingest.files import FileTree, Split
 from eln_study.data.ingest.masks.class_table import ClassTable
+from eln_study.data.ingest.questions import Findings, Question
+from eln_study.data.ingest.scan import Slice
 
 TITLES: dict[Split, str] = {
     "train": "training",
@@ -27,10 +29,14 @@ class Reason(NamedTuple):
     noun: str = "file"
     expected: bool = False
     """True for a usual part of the layout, which is listed but gets no notice."""
+    lost_label: bool = False
+    """True if the file may hold labels that training then lacks, which is a question."""
 
 
 NO_IMAGE = Reason("no image has its name", "mask")
-OTHER_CASE = Reason("its name differs from an image's in letter case; rename it", "mask")
+OTHER_CASE = Reason(
+    "its name and an image's differ in letter case; rename it", "mask", lost_label=True
+)
 
 
 class Drawing(NamedTuple):
@@ -60,7 +66,7 @@ class Inventory:
     """Files whose names differ only in their type. They are refused if this reading is taken."""
     doubtful: bool = False
     """True if its pairs could be chance. Any other layout that fits is then preferred."""
-    notices: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=list)
 
     @property
     def samples(self) -> list[Sample]:
@@ -70,12 +76,16 @@ class Inventory:
     def paired(self) -> int:
         return sum(sample.mask is not None for sample in self.samples)
 
+    def add(self, finding: str | Question) -> None:
+        self.findings.append(finding)
+
     def leave(self, paths: Iterable[str], reason: Reason) -> None:
         self.left |= dict.fromkeys(paths, reason)
 
     def drop(self, samples: Iterable[Sample], reason: Reason) -> None:
         self.leave((path for s in samples for path in (s.image, s.mask) if path), reason)
 
-    def notice(self, text: str) -> None:
-        if text not in self.notices:
-            self.notices.append(text)
+    def set_aside(self, split: list[Slice], samples: Collection[Sample], reason: Reason) -> None:
+        """Take these samples out of a split that has been scanned."""
+        self.drop((one.sample for one in split if one.sample in samples), reason)
+        split[:] = [one for one in split if one.sample not in samples]

@@ -25,7 +25,9 @@ from eln_study.data.ingest.splits.by_name import scene
 _PIECE = re.compile(r"[0-9]+|[^\W\d_]+|[\W_]")
 _MOST_PIECES = 8
 _VOTERS = 64
-SECOND_MASK = Reason("a further mask of an image that has one; merge it into that one", "mask")
+SECOND_MASK = Reason(
+    "a further mask of an image that has one; merge the two", "mask", lost_label=True
+)
 
 
 class _Affixes(NamedTuple):
@@ -52,7 +54,7 @@ class Pairs(NamedTuple):
         inventory.left |= self.left
         inventory.twins += self.twins
         if self.guess:
-            inventory.notice(self.guess)
+            inventory.add(self.guess)
         return self.samples
 
 
@@ -266,9 +268,10 @@ def _without_companions(
     mask_types = {mask.type for mask in masks if mask.path in paired}
     left = dict.fromkeys({file.path for file in others} - {file.path for file in plain}, _PREVIEW)
     for file in (file for file in plain if file.path not in paired and extends(file.name, names)):
+        unexplained = file.path not in pairs.left and file.type in mask_types
         if _is_preview(file):
             left[file.path] = _PREVIEW
-        elif _ends_as_mask(file) or (file.type in mask_types and _has_tag(file, names)):
+        elif _ends_as_mask(file) or (unexplained and _has_tag(file, names)):
             left[file.path] = SECOND_MASK
     samples = [sample for sample in pairs.samples if sample.image not in left]
     return pairs._replace(samples=samples, left=pairs.left | left)

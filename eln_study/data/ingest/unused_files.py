@@ -11,12 +11,12 @@ from pathlib import Path
 from eln_study.data.catalog import Sample, Taken, Unused
 from eln_study.data.ingest.files import HDF5_TYPES, MASK_TYPES, File, Split
 from eln_study.data.ingest.inventory import TITLES, Inventory, Reason
+from eln_study.data.ingest.questions import Findings, Question
 from eln_study.data.ingest.splits.by_name import shared_start
 from eln_study.errors import InputError, listed
 
 _ELSEWHERE = Reason("it lies outside the folders that are read")
 _NOT_DATA = Reason("neither an image nor a mask", expected=True)
-_MOST_NOTICES = 6
 _MOST_OPENED = 50
 
 
@@ -43,32 +43,26 @@ class FileUsage:
     def unused(self) -> tuple[Unused, ...]:
         return tuple(Unused(path, reason.why) for path, reason in self.reasons.items())
 
-    def notices(self) -> list[str]:
-        """One notice for each reason why files that look like data are not used."""
+    def findings(self) -> Findings:
+        """One for each reason why files that look like data are not used."""
         paths: dict[Reason, list[str]] = {}
         for path, reason in self.reasons.items():
             if not reason.expected:
                 paths.setdefault(reason, []).append(path)
-        notices = [
-            f"{len(own):,} {reason.noun}(s) are not used, such as {own[0]}: {reason.why}."
-            for reason, own in sorted(paths.items(), key=lambda item: -len(item[1]))
-        ]
-        if len(notices) <= _MOST_NOTICES:
-            return notices
-        more = "Further files are not used. `eln-study check-data` lists them."
-        return [*notices[:_MOST_NOTICES], more]
+        found: Findings = []
+        for reason, own in sorted(paths.items(), key=lambda item: -len(item[1])):
+            text = f"{len(own):,} {reason.noun}(s) are not used, such as {own[0]}: {reason.why}."
+            found.append(
+                Question("unused_masks", text, "they are not needed") if reason.lost_label else text
+            )
+        return found
 
     def taken(self) -> tuple[Taken, ...]:
         rows = []
         for split in (split for split in TITLES if split in self.splits):
             samples = self.splits[split]
-            for kind, paths in (
-                ("images", {sample.image for sample in samples}),
-                (
-                    "masks",
-                    {s.mask for s in samples if s.mask and (s.mask != s.image or not s.shapes)},
-                ),
-            ):
+            masks = {s.mask for s in samples if s.mask and (s.mask != s.image or not s.shapes)}
+            for kind, paths in (("images", {s.image for s in samples}), ("masks", masks)):
                 if paths:
                     rows.append(Taken(f"{TITLES[split]} {kind}", self._pattern(paths), len(paths)))
         rows += [Taken(what, self._short(path), 1) for path, what in self.inventory.taken.items()]
@@ -208,10 +202,7 @@ def refuse_known(files: Sequence[File], setting: str) -> None:
             named.setdefault(why, []).append(file.path)
     if named:
         ordered = sorted(named.items(), key=lambda item: -len(item[1]))
-        lines = []
-        for why, paths in ordered:
-            count = f" (1 of {len(paths)})" if len(paths) > 1 else ""
-            lines.append(f"{paths[0]}{count} is {why}.")
+        lines = [f"{own[0]} (1 of {len(own)}) is {why}." for why, own in ordered]
         raise InputError(f"the data is in a form that is not read.{listed(lines)}", setting)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from eln_study.config.seeds import Streams
 from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
+from eln_study.data.classes import flip_pairs, without_mirror
 from eln_study.data.loading.augment import blur, draw_warp, follow, rearrange, recolor
 from eln_study.data.loading.source import Bytes, Item, Source
 
@@ -92,6 +93,8 @@ class Batches:
         pool = source.catalog.train + source.catalog.extra
         self.labeled = [pool[position] for position in subset.labeled]
         self.unlabeled = [pool[position] for position in subset.unlabeled]
+        self.view_augment = without_mirror(settings.augment, source.catalog.class_names)
+        self._flip_pairs = flip_pairs(settings.augment, source.catalog.class_names)
 
     def __getitem__(self, step: int) -> Tensors:
         return unpack(self.packed(step))
@@ -141,7 +144,7 @@ class Batches:
         def rng_of(name: str) -> np.random.Generator:
             return self._rng(*stream, name, step)
 
-        augment = self.settings.augment
+        augment = self.view_augment
         return rearrange(normalize(perturb_colors(images, augment, rng_of)), augment, rng_of)
 
     def _samples(self, stream: str, pool: Sequence[Sample], count: int, step: int) -> list[Sample]:
@@ -178,13 +181,20 @@ class Batches:
                 own = self._rng(stream, self.phase, "warp", step, slot)
                 image, mask = _warped(item, window, (height, width), augment, own)
                 _paste(images[slot], image[:, ::direction])
-                masks[slot] = mask[:, ::direction]
+                masks[slot] = self._facing(mask, direction)
                 continue
             _paste(images[slot, :rows, :columns], item.image[window][:, ::direction])
             inside[slot, :rows, :columns] = True
             if with_masks and item.mask is not None:
-                masks[slot, :rows, :columns] = item.scaled_mask()[window][:, ::direction]
+                masks[slot, :rows, :columns] = self._facing(item.scaled_mask()[window], direction)
         return images, torch.from_numpy(masks), torch.from_numpy(inside)
+
+    def _facing(self, mask: Bytes, direction: int) -> Bytes:
+        """The mask, or for -1 its mirror image, in which left and right classes are exchanged."""
+        facing = mask[:, ::direction].copy()
+        for one, other in self._flip_pairs if direction < 0 else ():
+            facing[mask[:, ::-1] == one], facing[mask[:, ::-1] == other] = other, one
+        return facing
 
 
 def _paste(place: Bytes, image: Bytes) -> None:

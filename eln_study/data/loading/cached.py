@@ -111,7 +111,7 @@ class CachedBatches(Batches):
     ) -> tuple[list[Sample], list[bool]]:
         """A step's samples, and which of them are mirrored: image, maps and mask alike."""
         draws = self._rng(stream, self.phase, "flip", step).uniform(size=count)
-        return self._samples(stream, pool, count, step), list(draws < self.settings.augment.flip)
+        return self._samples(stream, pool, count, step), list(draws < self.view_augment.flip)
 
     def _masks(self, samples: list[Sample], mirrored: list[bool]) -> Tensor:
         void = np.full(self.settings.small_size, VOID, np.uint8)

@@ -38,15 +38,20 @@ class Item(NamedTuple):
         return scale_mask(self.mask, self.image.shape[:2])
 
 
+def scaled_size(
+    shape: Sequence[int], size: int | None, resize: Sequence[int] | None
+) -> tuple[int, int]:
+    """After `data.resize` or `data.size`. The longer side is rounded to a multiple of 8."""
+    height, width = resize or shape
+    if resize or not size:
+        return height, width
+    longer = max(height, width) * size / min(height, width)
+    longer = size if height == width else max(size, round(longer / _ALIGN) * _ALIGN)
+    return (size, longer) if height < width else (longer, size)
+
+
 def scale_image(image: Bytes, size: int | None, resize: tuple[int, int] | None) -> Bytes:
-    """Apply `data.resize` or `data.size`. The longer side is rounded to a multiple of 8."""
-    height, width = image.shape[:2]
-    if resize:
-        height, width = resize
-    elif size:
-        longer = max(height, width) * size / min(height, width)
-        longer = size if height == width else max(size, round(longer / _ALIGN) * _ALIGN)
-        height, width = (size, longer) if height < width else (longer, size)
+    height, width = scaled_size(image.shape[:2], size, resize)
     if (height, width) == image.shape[:2]:
         return image
     return np.asarray(Image.fromarray(image).resize((width, height), Image.Resampling.BILINEAR))

@@ -43,9 +43,8 @@ def list_files(data: Data) -> Inventory:
     inventory = explicit_paths.read(data) if data.images or data.masks else _from_root(data)
     for split in by_list.LISTED[1:]:
         if getattr(data, f"{split}_images") or getattr(data, f"{split}_masks"):
-            inventory.drop(
-                inventory.splits.get(split, []), Reason(f"data.{split}_images replaces it")
-            )
+            replaced = Reason(f"data.{split}_images replaces it")
+            inventory.drop(inventory.splits.get(split, []), replaced)
             inventory.splits[split] = explicit_paths.pairs(data, f"{split}_", inventory)
     if data.unlabeled_images:
         replaced = Reason("data.unlabeled_images replaces it")
@@ -129,7 +128,7 @@ def _name_rivals(inventory: Inventory, names: list[str], tree: FileTree) -> None
     present = {"coco": coco.files_among, "labelme": labelme.files_among, "yolo": yolo.files_among}
     for name in (name for name in names if name in present):
         if files := present[name](tree):
-            inventory.notice(
+            inventory.add(
                 f"The data is read in the layout '{inventory.layout}'. It also holds {name} "
                 f"labels, such as {files[0].path}. To read those instead: "
                 f"{to_paste({'layout': name})}"

@@ -92,9 +92,8 @@ def _labelled(
     """From each image that a file lists to that file. The shapes go into the inventory."""
     finder = _Finder(pictures)
     labelled: dict[File, File] = {}
-    for file in sorted(
-        _chosen(files, data, inventory), key=lambda file: _split_of(file) != "train"
-    ):
+    chosen = _chosen(files, data, inventory)
+    for file in sorted(chosen, key=lambda file: _split_of(file) != "train"):
         content = parse_json(read_text(Path(file.path), MAX_BYTES), file.path)
         if not isinstance(content, dict) or not {"images", "categories"} <= content.keys():
             continue
@@ -171,9 +170,7 @@ def _parse(content: Any, path: str, inventory: Inventory) -> tuple[list[str], di
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: {place}: {cause}. Correct it, or export it again.") from None
     if slivers:
-        inventory.notice(
-            f"{slivers} polygon(s) of {path} have under three points, and so no pixels."
-        )
+        inventory.add(f"{slivers} polygon(s) of {path} have under three points, and so no pixels.")
     return kept, by_name
 
 

@@ -1,7 +1,7 @@
 """Folders of images and folders of masks, in any nesting with splits and scenes.
 
 `images/train`, `train/images`, `train_images`, `img_dir/train` and `Tile 1/images` all have one
-level at which images and masks part. A folder at that level is called a holder here.
+level at which images and masks part. The folders of one name at that level hold them.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from eln_study.data.ingest.files import (
 )
 from eln_study.data.ingest.inventory import Inventory, Reason
 from eln_study.data.ingest.pairing import Pairs, pair, pair_beside
-from eln_study.data.ingest.questions import readings, to_paste
+from eln_study.data.ingest.questions import Findings, Question, readings, to_paste
 from eln_study.data.ingest.splits.by_name import SplitFolders, one_folder, settle, shared_start
 from eln_study.errors import InputError
 
@@ -116,10 +116,8 @@ def _holders(
 def _read_holders(holders: list[_FolderGroup], data: Data) -> Inventory | None:
     if not any(holder.role for holder in holders) and not (data.images_from and data.masks_from):
         return None
-    # The other splits follow the choice that is made for training.
-    leading = [holder for holder in holders if {None, "train"} & holder.parts.keys()] or holders
-    images = _stated(holders, data.images_from) if data.images_from else _for_images(leading)
-    masks = _stated(holders, data.masks_from) if data.masks_from else _for_masks(leading)
+    images = _candidates(holders, "image", data.images_from)
+    masks = _candidates(holders, "mask", data.masks_from)
     if not images:
         return None
     tried = {
@@ -137,41 +135,29 @@ def _read_holders(holders: list[_FolderGroup], data: Data) -> Inventory | None:
         fitting = []
     if not fitting:
         return _pair_up(images[0], named, holders, data) if images[0].role or named else None
-    notices: list[str] = []
-    image = _chosen([image for image, _ in fitting], "image", notices)
-    mask = _chosen([mask for own, mask in fitting if own is image], "mask", notices)
+    findings: Findings = []
+    image = _chosen([image for image, _ in fitting], "image", findings)
+    mask = _chosen([mask for own, mask in fitting if own is image], "mask", findings)
     inventory = _pair_up(image, mask, holders, data)
-    inventory.notices += notices
+    inventory.findings += findings
     if _rank(mask, "mask") >= _UNNAMED and not data.masks_from:
         inventory.doubtful = True
-        inventory.notice(
-            f"'{mask.name}' is taken for the masks, as no other folder fits the images."
-        )
-    for rival in masks if data.mask_suffix or data.mask_prefix else ():
-        if rival.role and rival is not mask and (image, rival) not in fitting:
-            other = {"masks_from": rival.name, "mask_suffix": "''", "mask_prefix": "''"}
-            inventory.notice(
-                f"The masks are taken from '{mask.name}', whose names fit data.mask_suffix. "
-                f"'{rival.name}' is passed over. To take it instead: {to_paste(other)}"
-            )
+        inventory.add(f"'{mask.name}' is taken for the masks, as no other folder fits the images.")
     for rival in {holder for both in fitting for holder in both} - {image, mask}:
         why = f"other folders are taken for images and masks, not '{rival.name}'"
         inventory.leave(rival.paths(), Reason(why, expected=True))
     return inventory
 
 
-def _stated(holders: list[_FolderGroup], name: str) -> list[_FolderGroup]:
-    label = meaning(Path(name).name).label
-    return [holder for holder in holders if holder.name and meaning(holder.name).label == label]
-
-
-def _for_images(holders: list[_FolderGroup]) -> list[_FolderGroup]:
-    return sorted((h for h in holders if h.role != "mask"), key=lambda h: _rank(h, "image"))
-
-
-def _for_masks(holders: list[_FolderGroup]) -> list[_FolderGroup]:
-    named = (holder for holder in holders if holder.role != "image" and holder.name)
-    return sorted(named, key=lambda holder: _rank(holder, "mask"))
+def _candidates(holders: list[_FolderGroup], role: Role, stated: str) -> list[_FolderGroup]:
+    """The folders of the name that a setting states, or else all that fit, the likeliest first."""
+    if stated:
+        label = meaning(Path(stated).name).label
+        return [one for one in holders if one.name and meaning(one.name).label == label]
+    # The other splits follow the choice that is made for training.
+    leading = [holder for holder in holders if {None, "train"} & holder.parts.keys()] or holders
+    fitting = (one for one in leading if one.role in (role, None) and (one.name or role == "image"))
+    return sorted(fitting, key=lambda holder: _rank(holder, role))
 
 
 def _rank(holder: _FolderGroup, role: Role) -> int:
@@ -190,19 +176,21 @@ def _rank(holder: _FolderGroup, role: Role) -> int:
     return _UNNAMED - 1 if holder.role else _UNNAMED
 
 
-def _chosen(fitting: list[_FolderGroup], role: Role, notices: list[str]) -> _FolderGroup:
+def _chosen(fitting: list[_FolderGroup], role: Role, findings: Findings) -> _FolderGroup:
     best, *rivals = sorted(dict.fromkeys(fitting), key=lambda holder: _rank(holder, role))
     if rivals and _rank(rivals[0], role) == _rank(best, role):
         choices = [(f"'{h.name}'", {f"{role}s_from": h.name}) for h in (best, *rivals) if h.name]
         raise InputError(
             f"several folders could hold the {role}s. Choose one:{readings(*choices)}", "data.root"
         )
-    notices += [
-        f"The {role}s are taken from '{best.name}'. '{rival.name}' fits too, and is passed over. "
-        f"To take it instead: {to_paste({f'{role}s_from': rival.name})}"
-        for rival in rivals
-        if rival.name and (role == "mask" or rival.role or not best.role)
-    ]
+    for rival in (rival for rival in rivals if rival.name):
+        text = f"The {role}s are taken from '{best.name}'. '{rival.name}' fits too."
+        other = {f"{role}s_from": rival.name}
+        if role == "mask" and _rank(best, role) > 0 and _rank(rival, role) < _UNNAMED:
+            reading = (f"'{rival.name}' holds the labels", other)
+            findings.append(Question("mask_folder", text, f"'{best.name}' does", [reading]))
+        elif role == "mask" or rival.role or not best.role:
+            findings.append(f"{text} To take it instead: {to_paste(other)}")
     return best
 
 

@@ -6,6 +6,7 @@ import base64
 import io
 import math
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,21 +25,19 @@ from eln_study.data.ingest.files import PICTURE_TYPES, File, FileTree, canonical
 from eln_study.data.ingest.inventory import NO_IMAGE, Drawing, Inventory
 from eln_study.data.ingest.layouts import polygons
 from eln_study.data.ingest.masks.class_names import names_among
+from eln_study.data.ingest.questions import Question, some
 from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, scene, settle
-from eln_study.data.ingest.text_tables import as_word, parse_json
+from eln_study.data.ingest.text_tables import parse_json
 from eln_study.data.ingest.unused_files import head
 from eln_study.errors import InputError
 
+_KEY = re.compile(rb'"(?:shapes|imagePath|imageData)"')
 _NO_AREA = ("line", "linestrip", "point", "points")
 _CIRCLE = [(math.cos(n * math.tau / 128), math.sin(n * math.tau / 128)) for n in range(128)]
 
 
 def files_among(tree: FileTree) -> list[File]:
-    return [file for file in tree.of_type((".json",)) if _is_labelme(head(file.path, 4096))]
-
-
-def _is_labelme(start: bytes) -> bool:
-    return any(key in start for key in (b'"shapes"', b'"imagePath"', b'"imageData"'))
+    return [file for file in tree.of_type((".json",)) if _KEY.search(head(file.path, 4096))]
 
 
 def read(tree: FileTree, data: Data) -> Inventory | None:
@@ -94,8 +93,12 @@ def _labelled(
             raise InputError(f"{labelled[image]} and {file.path} label one image. Remove one.")
         else:
             inventory.drawings[image.path] = _parse(content, file.path, skipped)
-    for kind, count in sorted(skipped.items()):
-        inventory.notice(f"{count} shape(s) of the kind '{kind}' have no area, and are not drawn.")
+    if skipped:
+        evidence = (
+            f"{skipped.total()} shape(s) of {some(sorted(skipped), 6)} are lines or points, which "
+            "have no area. Their pixels get the class around them. Outline them as polygons."
+        )
+        inventory.add(Question("lines", evidence, "they are not to be drawn"))
     if labelled:
         _name_classes(tree, inventory)
     return labelled
@@ -109,11 +112,6 @@ def _name_classes(tree: FileTree, inventory: Inventory) -> None:
     inventory.taken |= dict.fromkeys(files, "class names")
     inventory.legend = None
     polygons.add_names(inventory, (*stated, *sorted(drawn)), "labelme's files")
-    words = Counter(as_word(name) for name in {*stated, *drawn})
-    if alike := sorted(name for name in drawn if words[as_word(name)] > 1):
-        inventory.notice(
-            f"These labels are nearly the same, yet each is a class: {', '.join(alike)}."
-        )
 
 
 def _parse(content: Any, path: str, skipped: Counter[str]) -> Drawing:
@@ -126,7 +124,7 @@ def _parse(content: Any, path: str, skipped: Counter[str]) -> Drawing:
             if not isinstance(shape["label"], str) or not shape["label"].strip():
                 raise ValueError("it has no label")
             if kind in _NO_AREA or (kind == "polygon" and len(points) < 6):
-                skipped[kind] += 1
+                skipped[f"'{shape['label']}'"] += 1
             else:
                 outline = _outline(kind, points, shape, drawing.size)
                 drawing.shapes.append((shape["label"].strip(), *outline))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -57,26 +58,29 @@ def finish(inventory: Inventory, data: Data) -> None:
         inventory.drawings[s.image] for s in inventory.samples if s.image in inventory.drawings
     ]
     if any(s.mask and s.image not in inventory.drawings for s in inventory.samples):
-        raise InputError(
-            "some splits have outlines and others pictures as masks, whose ids need not agree. "
-            "Give every split in one form.",
-            "data.val_masks",
-            "data.test_masks",
-        )
+        message = "some splits have outlines and others pictures, whose ids need not agree."
+        raise InputError(f"{message} Give all in one form.", "data.val_masks", "data.test_masks")
     legend = inventory.legend or ClassTable(())
     if data.class_names:
         legend = read_names(Path(data.class_names))
         inventory.taken[data.class_names] = "class names"
     ground = next((name for name in legend.names if as_word(name) in _BACKGROUND), "background")
     names = [name for name in legend.names if as_word(name) not in (*_BACKGROUND, *_VOID)]
+    spellings = {_folded(name): name for name in sorted(names)}  # Leaf is read as leaf
+    if not data.class_names:
+        names = [name for name in names if spellings[_folded(name)] == name]
     if len(names) >= VOID:
         raise InputError(f"{legend.source} has {len(names)} classes; the most is 254.", "data.root")
     ids = {name: number for number, name in enumerate(names, start=1)}
-    for name in {name for drawing in drawn for name, _, _ in drawing.shapes} - ids.keys():
-        if as_word(name) not in (*_BACKGROUND, *_VOID):
+    for name in sorted({name for one in drawn for name, _, _ in one.shapes} - ids.keys()):
+        if as_word(name) in (*_BACKGROUND, *_VOID):
+            ids[name] = VOID if as_word(name) in _VOID else 0
+        elif _folded(name) in spellings:
+            ids[name] = ids[spellings[_folded(name)]]
+            inventory.add(f"'{name}' is read as '{spellings[_folded(name)]}'.")
+        else:
             message = f"shapes are labelled '{name}', which {legend.source} lacks. Add it there."
             raise InputError(message, "data.class_names", "data.root")
-        ids[name] = VOID if as_word(name) in _VOID else 0
     _check_kinds(drawn, inventory)
     inventory.legend = ClassTable(
         (ground, *names), {n: n for n in range(len(names) + 1)}, legend.source
@@ -95,19 +99,16 @@ def finish(inventory: Inventory, data: Data) -> None:
     inventory.drawings = {}
 
 
+def _folded(name: str) -> str:
+    """Single letters keep their case: as classes, they are characters."""
+    return re.sub(r"[-_ ]+", " ", name.casefold()) if len(name) > 1 else name
+
+
 def _check_kinds(drawn: list[Drawing], inventory: Inventory) -> None:
     kinds = [kind for drawing in drawn for _, kind, _ in drawing.shapes]
     if not set(kinds) - {"box"}:
         cause = "only boxes, as for object detection" if kinds else "no outlines"
-        raise InputError(
-            f"the {inventory.layout} labels hold {cause}. Export them again with polygons or "
-            "masks.",
-            "data.root",
-            "data.masks",
-        )
+        message = f"the {inventory.layout} labels hold {cause}. Export polygons or masks."
+        raise InputError(message, "data.root", "data.masks")
     if boxes := kinds.count("box"):
-        inventory.notice(f"{boxes} object(s) have a box but no outline. Their boxes are void.")
-    if empty := sum(not drawing.shapes for drawing in drawn):
-        inventory.notice(
-            f"{empty} image(s) are labelled but have no shapes, so they are all background."
-        )
+        inventory.add(f"{boxes} object(s) have a box but no outline. Their boxes are void.")

@@ -94,7 +94,7 @@ def read_voc(tree: FileTree, data: Data) -> Inventory | None:
     elif official or added or data.classes == len(classes.VOC):
         inventory.legend = ClassTable(classes.VOC, None, "VOC")
         if (count := len(inventory.splits["train"])) != _FULL_TRAINING_SET:
-            inventory.notice(
+            inventory.add(
                 f"{count:,} training images; VOC with SBD has {_FULL_TRAINING_SET:,}."
                 + ("" if added else " SBD was not found: set data.sbd.")
             )

@@ -156,12 +156,10 @@ def _as_configured(
             if chosen := _at(str(entry), samples, split, tree, inventory):
                 stated[split] = list(dict.fromkeys([*stated.get(split, []), *chosen]))
             else:
-                inventory.notice(f"{config.name} gives '{entry}' for {split}, where no images lie.")
+                inventory.add(f"{config.name} gives '{entry}' for {split}, where no images lie.")
     for split, other in combinations(reversed(by_list.LISTED), 2):
         if split in stated and stated[split] == stated.get(other):
-            inventory.notice(
-                f"{config.name} gives {split} the images of {other}, so it is left out."
-            )
+            inventory.add(f"{config.name} gives {split} the images of {other}, so it is left out.")
             del stated[split]
     # What it does not state keeps its folder's split.
     placed = {sample for own in stated.values() for sample in own}

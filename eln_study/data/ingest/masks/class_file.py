@@ -71,6 +71,9 @@ def read_entries(path: Path) -> list[ClassEntry]:
     headings, below = under_header(rows, _KNOWN.__contains__)
     if len(headings) < 2 and len(rows) > 1:
         headings, below = _under_spaced_header(rows)
+    ragged = len({len(row.cells) for row in rows}) > 1
+    if len(headings) > 1 and ragged and not any(re.search("[0-9#]", row.text) for row in below):
+        return _bare(rows, path)  # names that list synonyms, such as "sign, label"
     if len(headings) > 1:
         records = [dict(zip(headings, row.cells, strict=False)) for row in below]
         return _from_records(records, [f"{path}:{row.line}" for row in below])
@@ -239,18 +242,21 @@ def _id_column(columns: list[tuple[int, ...]], path: Path) -> int | None:
 
 
 def _numbered(rows: list[Row], path: Path) -> list[ClassEntry]:
-    texts = ["\t".join(filter(None, r.cells)) if len(r.cells) > 1 else r.text for r in rows]
+    # In "1 person, individual", the comma is part of the name.
+    in_cells = any(is_number(cell) for row in rows for cell in row.cells if len(row.cells) > 1)
+    texts = ["\t".join(filter(None, row.cells)) if in_cells else row.text for row in rows]
     for form in (_ID_FIRST, _ID_LAST):
         matches = [match for text in texts if (match := form.fullmatch(text))]
         if len(matches) < len(rows):
-            if form is _ID_FIRST and len(matches) > max(1, len(rows) / 2):
+            distinct = len({match["name"] for match in matches})  # unlike 2 wheeler, 3 wheeler
+            if form is _ID_FIRST and distinct > max(1, len(rows) / 2):
                 odd = next(r for r, t in zip(rows, texts, strict=True) if not form.fullmatch(t))
                 raise InputError(f"{path}:{odd.line}: has no id, unlike the other lines.")
             continue
         ids = [int(match["id"]) for match in matches]
         names = [_unquoted(match["name"].split("\t")[0]) for match in matches]
         # "grade 1", "grade 2" and "1 euro", "2 euro" are names, not numbered lines.
-        if all(len(row.cells) == 1 and not re.search("[:=]", row.text) for row in rows):
+        if not in_cells and not any(re.search("[:=]", row.text) for row in rows):
             repeated = len(set(names)) < len(names) or len(set(ids)) < len(ids)
             if repeated or (form is _ID_LAST and min(ids, default=0) > 1):
                 continue

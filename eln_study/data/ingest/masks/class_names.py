@@ -14,8 +14,22 @@ from eln_study.data.ingest.inventory import Inventory, Reason
 from eln_study.data.ingest.masks.class_table import ClassTable, read_colors, read_names
 from eln_study.data.ingest.masks.value_counts import ValueCounts
 from eln_study.data.ingest.masks.values import Labels, interpret
+from eln_study.data.ingest.questions import Findings, Question
 from eln_study.data.ingest.text_tables import as_word
 from eln_study.errors import InputError, listed
+
+_NAMES = (
+    *("classnames", "classes", "labelnames", "labels", "names", "id2label", "categories"),
+    *("classlist", "objectinfo150", "dataset"),
+)
+_COLORS = (
+    *("labelmap", "classdict", "labelclassdict", "labelcolors", "labelcolours", "classcolors"),
+    *("colors", "colours", "colormap", "palette", "classdictseg", "meta", *_NAMES),
+)
+_TYPES = (".txt", ".csv", ".tsv", ".json", ".yaml", ".yml", ".names")
+_PROMISED = ("class_names.txt", "_classes.csv", "label_names.txt")
+"""Tools use these file names only for the masks' class names."""
+_DEEPEST = 2
 
 
 def label(counts: ValueCounts, inventory: Inventory, data: Data) -> Labels:
@@ -43,21 +57,22 @@ def label(counts: ValueCounts, inventory: Inventory, data: Data) -> Labels:
         try:
             labels = interpret(counts, found[0], data)
         except InputError as error:
-            # A file such as labels.txt may list anything, so it must not stop a sound reading.
-            if is_promised(found[1][0]):
+            # A file such as labels.txt may list anything, so a sound reading must be able to pass.
+            if Path(found[1][0]).name in _PROMISED:
                 raise
             try:
                 labels = interpret(counts, legend, data)
             except InputError:
                 raise error from None
             inventory.leave(found[1], Reason("its names do not fit the masks", expected=True))
-            inventory.notice(f"The names in {found[1][0]} are not used: {error}")
+            evidence = f"The names in {found[1][0]} do not fit the masks: {error}"
+            inventory.add(Question("class_names", evidence, "they are not the masks'"))
         else:
             inventory.taken |= dict.fromkeys(found[1][:1], "class names")
             inventory.leave(found[1][1:], Reason("a copy of the class names", expected=True))
         return labels
     if legend and inventory.layout in ("cityscapes", "camvid"):
-        _notice_few_values(counts, legend, inventory)
+        inventory.findings += _few_values(counts, legend, data)
     return interpret(counts, legend, data)
 
 
@@ -73,34 +88,24 @@ def _names_the_same(names: ClassTable, public: ClassTable, counts: ValueCounts) 
     return 2 * len(shared) > count or (len(names.names) == count and holds_other_ids)
 
 
-def _notice_few_values(counts: ValueCounts, public: ClassTable, inventory: Inventory) -> None:
-    if 2 * len(counts.values) < len(public.names):
-        inventory.notice(
-            f"By their folders, the masks are read as the {len(public.names)} classes of "
-            f"{public.source}, but hold only the values {counts.spelled(counts.values, 10)}. "
-            "If the classes are your own, name them in class_names.txt or data.class_names."
-        )
+def _few_values(counts: ValueCounts, public: ClassTable, data: Data) -> Findings:
+    values = [value for value in counts.values if value < VOID]
+    if data.values or 2 * len(values) >= len(public.names):
+        return []
+    evidence = (
+        f"The folders are those of {public.source}, but the masks hold only the values "
+        f"{counts.spelled(values, 10)}. If the classes are your own, name them in class_names.txt."
+    )
+    own = ("the classes are your own", {"values": {value: f"class {value}" for value in values}})
+    return [Question("public_classes", evidence, f"they are {public.source}'s", [own])]
 
 
-def _renamed(legend: ClassTable | None, names: ClassTable) -> ClassTable:
+def _renamed(legend: ClassTable, names: ClassTable) -> ClassTable:
     """Other names for the classes of a colour table or of a public data set."""
-    if not legend or not legend.ids:
+    if not legend.ids:
         return names
     ids = {value: n for value, n in legend.ids.items() if n < len(names.names) or n == VOID}
     return ClassTable(names.names, ids, legend.source)
-
-
-_NAMES = (
-    *("classnames", "classes", "labelnames", "labels", "names", "id2label", "categories"),
-    *("classlist", "objectinfo150", "dataset"),
-)
-_COLORS = (
-    *("labelmap", "classdict", "labelclassdict", "labelcolors", "labelcolours", "classcolors"),
-    *("colors", "colours", "colormap", "palette", "classdictseg", "meta", *_NAMES),
-)
-_TYPES = (".txt", ".csv", ".tsv", ".json", ".yaml", ".yml", ".names")
-_PROMISED = ("class_names.txt", "_classes.csv", "label_names.txt")
-_DEEPEST = 2
 
 
 def names_among(files: Sequence[File], inventory: Inventory) -> tuple[ClassTable, list[str]] | None:
@@ -109,7 +114,7 @@ def names_among(files: Sequence[File], inventory: Inventory) -> tuple[ClassTable
         try:
             legends = [read_names(Path(path)) for path in copies]
         except InputError as error:
-            if is_promised(copies[0]):
+            if Path(copies[0]).name in _PROMISED:
                 raise
             inventory.leave(copies, Reason(f"not read as class names ({str(error).rstrip('.')})"))
             continue
@@ -122,11 +127,6 @@ def beside_masks(inventory: Inventory) -> list[File]:
     folders = sorted({os.path.dirname(sample.mask) for sample in inventory.samples if sample.mask})
     paths = [os.path.join(folder, name) for folder in folders for name in _PROMISED[1:]]
     return [File(p, ("",), *stem_and_type(Path(p).name)) for p in paths if os.path.isfile(p)]
-
-
-def is_promised(path: str) -> bool:
-    """True for a file name that tools use only for the masks' class names."""
-    return Path(path).name in _PROMISED
 
 
 def colors_among(files: Sequence[File], inventory: Inventory) -> Path | None:

@@ -21,6 +21,8 @@ class ValueCounts:
             self.pixels.update(dict(zip(facts.values, facts.counts, strict=True)))
             self.inner.update(dict(zip(facts.values, facts.inner, strict=True)))
         self.values = sorted(self.pixels)
+        self.void: set[int] = set()
+        """The values that settings or tags mark as void. `interpret` fills it."""
 
     def total(self, values: Iterable[int]) -> int:
         return sum(self.pixels[value] for value in values)
@@ -33,13 +35,15 @@ class ValueCounts:
         words = [color_text(value) if self.by_color else str(value) for value in values]
         return ", ".join(words if len(words) <= most else [*words[:most], "..."])
 
-    def holders(self, values: Collection[int]) -> str:
+    def holders(self, values: Collection[int], most: int = 8) -> str:
         """A line for each file that holds any of the values."""
         wanted, held = set(values), dict[str, set[int]]()
         for path, facts in self.masks:
             if found := wanted.intersection(facts.values):
                 held.setdefault(path, set()).update(found)
-        return listed([f"{path}: {self.spelled(sorted(found))}" for path, found in held.items()])
+        return listed(
+            [f"{path}: {self.spelled(sorted(found))}" for path, found in held.items()], most
+        )
 
 
 def color_text(color: int) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from eln_study.config.data_settings import OTHER, Data, span
@@ -20,7 +19,7 @@ from eln_study.data.ingest.masks.class_ids import (
 )
 from eln_study.data.ingest.masks.class_table import ClassTable, is_ground
 from eln_study.data.ingest.masks.value_counts import WHITE, ValueCounts
-from eln_study.data.ingest.questions import readings, to_paste
+from eln_study.data.ingest.questions import Findings, Question, Reading, to_paste
 from eln_study.errors import InputError
 
 
@@ -28,22 +27,22 @@ class Labels(NamedTuple):
     ids: dict[int, int]
     """The class of every value that occurs."""
     class_names: tuple[str, ...]
-    notices: list[str]
+    findings: Findings
 
 
 def interpret(counts: ValueCounts, legend: ClassTable | None, data: Data) -> Labels:
     """`legend` is the colour table where the masks are read by colour, and else their names."""
-    notices: list[str] = []
+    findings: Findings = []
     tagged = _tagged_void(counts, legend, data)
-    void = set() if counts.by_color else {*data.void, NO_DATA, *tagged}
+    counts.void = set() if counts.by_color else {*data.void, NO_DATA, *tagged}
     if counts.by_color:
         assert legend is not None
-        ids, names = _by_color(counts, legend, data, notices)
+        ids, names = _by_color(counts, legend, data, findings)
     elif data.values:
         check_palettes(counts, trusted=True)
         ids, names = _mapped(counts.values, legend, data)
     else:
-        ids, names = _by_value(counts, legend, data, void, notices)
+        ids, names = _by_value(counts, legend, data, findings)
     if not 2 <= len(names) <= VOID:
         message = f"found {len(names)} class name(s); 2 to 255 are needed."
         raise InputError(message, "data.class_names", "data.values")
@@ -53,16 +52,24 @@ def interpret(counts: ValueCounts, legend: ClassTable | None, data: Data) -> Lab
             "data.classes to null, or data.class_names to other names.",
             "data.classes",
         )
-    ids = ({} if counts.by_color else dict.fromkeys(WHITE, VOID)) | ids | dict.fromkeys(void, VOID)
+    ids = (
+        ({} if counts.by_color else dict.fromkeys(WHITE, VOID))
+        | ids
+        | dict.fromkeys(counts.void, VOID)
+    )
     if unknown := [value for value in counts.values if value not in ids]:
-        raise _unknown(unknown, counts, legend, data, len(names), void)
+        raise _unknown(unknown, counts, legend, data, len(names))
     if NO_DATA in counts.pixels:
-        notices.append("Some masks hold NaN or a raster's mark for no data, which is read as void.")
+        findings.append(
+            "Some masks hold NaN or a raster's mark for no data, which is read as void."
+        )
     if new := sorted(tagged.difference(data.void, WHITE)):
-        notices.append(f"The masks' no-data tag says {counts.spelled(new)}, which is read as void.")
+        findings.append(
+            f"The masks' no-data tag says {counts.spelled(new)}, which is read as void."
+        )
     if data.nodata and not data.values and not counts.by_color:
-        notices += _tagged_classes(counts, ids, names, data)
-    return Labels({value: ids[value] for value in counts.values}, names, notices)
+        findings += _tagged_classes(counts, ids, names, data)
+    return Labels({value: ids[value] for value in counts.values}, names, findings)
 
 
 def _tagged_void(counts: ValueCounts, legend: ClassTable | None, data: Data) -> set[int]:
@@ -83,57 +90,55 @@ def _tagged_void(counts: ValueCounts, legend: ClassTable | None, data: Data) -> 
 
 def _tagged_classes(
     counts: ValueCounts, ids: dict[int, int], names: tuple[str, ...], data: Data
-) -> list[str]:
-    tagged = {facts.nodata for _, facts in counts.masks if facts.nodata is not None}
-    return [
-        f"The masks' no-data tag says {value}, but that value is read as '{names[ids[value]]}'. "
-        "Choose a reading:"
-        + readings(
-            (f"{value} is not scored", {"void": [*data.void, value]}),
-            ("the tag is wrong", {"nodata": "false"}),
-        )
-        for value in sorted(tagged)
-        if ids[value] != VOID and len(counts.values) > 2
-    ]
+) -> Findings:
+    tagged = {mask.nodata for _, mask in counts.masks if mask.nodata is not None}
+    scored = sorted(value for value in tagged if ids[value] != VOID)
+    if not scored or len(counts.values) < 3:
+        return []
+    evidence = (
+        f"The masks' no-data tag says {scored[0]}, which is read as '{names[ids[scored[0]]]}'."
+    )
+    reading = (f"{counts.spelled(scored)} is not scored", {"void": [*data.void, *scored]})
+    return [Question("nodata", evidence, "the tag is wrong", [reading])]
 
 
 def _by_value(
-    counts: ValueCounts, legend: ClassTable | None, data: Data, void: set[int], notices: list[str]
+    counts: ValueCounts, legend: ClassTable | None, data: Data, findings: Findings
 ) -> tuple[dict[int, int], tuple[str, ...]]:
     if legend and len(legend.names) == 1 and not is_ground(legend.names[0]):
-        notices.append(f"{legend.source} names only the object, so 0 is called background.")
+        findings.append(f"{legend.source} names only the object, so 0 is called background.")
         stated = legend.ids and {0: 0} | {v: n if n == VOID else 1 for v, n in legend.ids.items()}
         fits = stated and len(stated) > 1 and set(counts.values) <= stated.keys()
         legend = ClassTable(("background", *legend.names), stated if fits else None, legend.source)
     count = len(legend.names) if legend else data.classes or 0
     check_palettes(counts, trusted=bool(count or data.binary))
     if data.binary:
-        ids = stated_binary(counts, void, notices)
+        ids = stated_binary(counts, findings)
         if count > 2 and legend:
-            notices.append(
+            findings.append(
                 f"With data.binary=true, the {count} names of {legend.source} go unused."
             )
-        names = legend.names if legend and count == 2 else None
-        notices += check_share(counts, ids, names, is_stated=True)
+        names = legend.names if legend and count == 2 else ()
+        findings += check_share(counts, ids, names, data)
         return ids, names or _unnamed(2)
     if legend and legend.ids:
-        if 0 not in counts.pixels or 0 in {*legend.ids, *void}:
+        if 0 not in counts.pixels or 0 in {*legend.ids, *counts.void}:
             return legend.ids, legend.names
         if list(legend.ids) != list(range(1, count + 1)) or not is_ground(legend.names[0]):
             raise unnamed_zero(counts, legend, legend.ids)
-        notices.append(f"{legend.source} counts from 1, but '{legend.names[0]}' is read as 0.")
-    if data.binary is None and is_binary(counts, void, count):
+        findings.append(f"{legend.source} counts from 1, but '{legend.names[0]}' is read as 0.")
+    if data.binary is None and is_binary(counts, count):
         ids, count = {0: 0, 1: 1} | dict.fromkeys(WHITE, 1), 2
-        notices.append(
+        findings.append(
             "The masks hold only 0 and 255, so 255 is read as the object. "
             "If it is void, set data.binary=false."
         )
     else:
-        ids, count = numbered(counts, legend, count, void, notices)
-        notices += _white_as_void(counts, data, count)
+        ids, count = numbered(counts, legend, count, findings)
+        findings += _white_as_void(counts, data, count)
     if count == 2 and (ids.keys() & WHITE or counts.masks[0][1].bilevel):
-        scored = {value: ids[value] for value in counts.values if value in ids.keys() - void}
-        notices += check_share(counts, scored, legend.names if legend else None)
+        scored = {value: ids[value] for value in counts.values if value in ids.keys() - counts.void}
+        findings += check_share(counts, scored, legend.names if legend else (), data)
     return ids, legend.names if legend else _unnamed(count)
 
 
@@ -141,26 +146,26 @@ def _unnamed(count: int) -> tuple[str, ...]:
     return tuple(f"class {number}" for number in range(count))
 
 
-def _white_as_void(counts: ValueCounts, data: Data, count: int) -> list[str]:
+def _white_as_void(counts: ValueCounts, data: Data, count: int) -> Findings:
     if data.binary is not None or VOID in data.void or VOID not in counts.pixels:
         return []
-    white = [path for path, facts in counts.masks if facts.values == [0, VOID]]
-    if count == 2 and white:
-        return [
-            f"{len(white)} mask(s), such as {white[0]}, hold only 0 and 255 while others hold 1. "
-            f"255 is read as void. If it is the object there: {to_paste({'binary': 'true'})}"
-        ]
-    if counts.values == [*range(count - 1), VOID]:
-        ids = {value: value for value in counts.values if 0 <= value < count} | {VOID: count - 1}
-        return [
-            "255 is read as void, and no mask holds the last class. If 255 stands for it: "
-            + to_paste({"values": ids})
-        ]
-    return []
+    white = [path for path, mask in counts.masks if mask.values == [0, VOID]]
+    reading: Reading = ("255 is the object", {"binary": "true"})
+    if counts.values == [0, VOID]:
+        evidence = f"The masks hold only 0 and 255, so {count - 1} of {count} classes are in none."
+    elif white and (count == 2 or 2 * len(white) > len(counts.masks)):
+        evidence = f"{len(white)} mask(s), such as {white[0]}, hold only 0 and 255, others more."
+    elif counts.values == [*range(count - 1), VOID]:
+        evidence = "The masks hold 255, and none holds the id of the last class."
+        ids = {value: number for number, value in enumerate(counts.values)}
+        reading = ("255 is the last class", {"values": ids})
+    else:
+        return []
+    return [Question("void_255", evidence, "255 is void", [reading])]
 
 
 def _by_color(
-    counts: ValueCounts, table: ClassTable, data: Data, notices: list[str]
+    counts: ValueCounts, table: ClassTable, data: Data, findings: Findings
 ) -> tuple[dict[int, int], tuple[str, ...]]:
     """`data.void`, `data.values` and `data.binary` speak of the table's class ids."""
     ids, names = dict(table.ids or {}), table.names
@@ -171,7 +176,7 @@ def _by_color(
             ids = {color: n if n == VOID else n + 1 for color, n in ids.items()}
         ids[TRANSPARENT] = ground
         name = "void" if ground == VOID else names[ground]
-        notices.append(f"Transparent pixels of the masks are read as '{name}'.")
+        findings.append(f"Transparent pixels of the masks are read as '{name}'.")
     classes = {number: number for number in range(len(names))}
     if data.values:
         classes, names = _mapped(list(classes), ClassTable(names, classes), data)
@@ -197,7 +202,10 @@ def _mapped(
     ids: dict[int, int] = {}
     for key, to in sorted(data.values, key=lambda pair: pair[0] != OTHER):
         number = VOID if to == "void" else names.index(to) if isinstance(to, str) else to
-        ids |= dict.fromkeys(_covered(key, values), number)
+        first, last = (values[0], values[-1]) if key == OTHER else span(key)
+        ids |= dict.fromkeys(
+            values[bisect_left(values, first) : bisect_right(values, last)], number
+        )
     if names:
         return ids, names
     count = max((to for to in targets if isinstance(to, int)), default=-1) + 1
@@ -205,13 +213,6 @@ def _mapped(
         return ids, legend.names
     count = max(count, data.classes or 0)
     return ids, _carried_over(legend, ids, count) if legend else _unnamed(count)
-
-
-def _covered(key: str, values: list[int]) -> Iterable[int]:
-    if key == OTHER:
-        return values
-    first, last = span(key)
-    return values[bisect_left(values, first) : bisect_right(values, last)]
 
 
 def _carried_over(legend: ClassTable, ids: dict[int, int], count: int) -> tuple[str, ...]:
@@ -230,12 +231,7 @@ def _carried_over(legend: ClassTable, ids: dict[int, int], count: int) -> tuple[
 
 
 def _unknown(
-    unknown: list[int],
-    counts: ValueCounts,
-    legend: ClassTable | None,
-    data: Data,
-    count: int,
-    void: Collection[int],
+    unknown: list[int], counts: ValueCounts, legend: ClassTable | None, data: Data, count: int
 ) -> InputError:
     noisy = any(facts.noisy for _, facts in counts.masks)
     noise = " JPEG noise looks like this." if noisy else ""
@@ -250,7 +246,7 @@ def _unknown(
         cause = f"negative labels, out of range. To ignore them: {to_paste({'void': ignored})}"
     else:
         fix = f"Add their names to {legend.source}" if legend else "Raise data.classes"
-        choices = other_readings(counts, legend, void)
+        choices = other_readings(counts, legend)
         cause = (
             f"labels out of range for {count} classes.{noise} {fix}, or list values to ignore in "
             f"data.void.{choices and f' Or choose a reading:{choices}'}\nThey are in:"

@@ -17,6 +17,7 @@ from eln_study.data.ingest.splits.list_file import (
     LIST_TYPES,
     FaultyListError,
     count_folds,
+    count_named,
     select,
     splits_in,
 )
@@ -98,8 +99,8 @@ def discover(files: Sequence[File], pool: Sequence[Sample], inventory: Inventory
     """The lists among `files` that name images of `pool`. Each export may have its own."""
     exports = _Exports(pool)
     by_export: dict[Path, list[File]] = defaultdict(list)
-    for file in files:
-        if file.type in LIST_TYPES and _is_named_as_list(file):
+    for file in (file for file in files if file.type in LIST_TYPES):
+        if meaning(file.stem).split in LISTED or set(words(file.stem)) & set(_SEVERAL):
             by_export[exports.folder_of(file.path)].append(file)
     nested = any(above in by_export for folder in by_export for above in folder.parents)
     if len(by_export) < 2 or nested:
@@ -109,10 +110,6 @@ def discover(files: Sequence[File], pool: Sequence[Sample], inventory: Inventory
         for split, paths in _discover_in(own, exports.samples_of(own[0].path), inventory).items():
             found.setdefault(split, []).extend(paths)
     return found
-
-
-def _is_named_as_list(file: File) -> bool:
-    return meaning(file.stem).split in LISTED or bool(set(words(file.stem)) & set(_SEVERAL))
 
 
 def _discover_in(files: Sequence[File], pool: Sequence[Sample], inventory: Inventory) -> Lists:
@@ -166,7 +163,7 @@ def apply_lists(inventory: Inventory, files: Sequence[File], data: Data) -> None
         if found:
             paths = [path for own in found.values() for path in own]
             names = ", ".join(dict.fromkeys(map(os.path.basename, paths)))
-            inventory.notice(f"The splits follow {names}, found with the data.")
+            inventory.add(f"The splits follow {names}, found with the data.")
         lists = found | lists
     choose(inventory, lists, pool, data)
 
@@ -207,7 +204,7 @@ def _name_fold(lists: Lists, inventory: Inventory, fold: int) -> None:
     for path, count in counts.items():
         if count > 1:
             name = os.path.basename(path)
-            inventory.notice(
+            inventory.add(
                 f"{name} has the folds 0 to {count - 1}. Fold {fold} is read (data.fold)."
             )
 
@@ -217,17 +214,10 @@ def _name_unused(inventory: Inventory, files: Sequence[File], lists: Lists) -> N
         own, train = inventory.splits.get(split, []), inventory.splits["train"]
         for path in paths:
             why, expected = "a list that other splits overrule", split in lists
-            if own and _named(path, own, split) == len(own):
+            if own and count_named(path, own, f"data.{split}_list") == len(own):
                 why, expected = "a list that agrees with the folders", True
-            elif split != "train" and (count := _named(path, train, split)):
+            elif split != "train" and (count := count_named(path, train, f"data.{split}_list")):
                 why = f"a {TITLES[split]} list, but {count} training image(s) have its names"
             if not expected:
                 why += f"; to use it, set data.{split}_list"
             inventory.leave([path], Reason(why, expected=expected))
-
-
-def _named(path: str, samples: Sequence[Sample], split: Split) -> int:
-    try:
-        return len(select(Path(path), samples, f"data.{split}_list"))
-    except InputError:
-        return 0

@@ -92,7 +92,7 @@ def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
 def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]]) -> Inventory:
     """Enter the samples by split. Those without one are for training, if no folder is."""
     if set(found) == {None} and None not in (named := by_file_name(found[None])):
-        inventory.notice("The splits are taken from the files' names.")
+        inventory.add("The splits are taken from the files' names.")
         found = named
     for split, samples in found.items():
         ordered = sorted(samples, key=lambda sample: sample.id)

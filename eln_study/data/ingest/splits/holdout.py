@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from itertools import combinations
+from collections.abc import Callable, Hashable
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -15,225 +13,164 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Sample
 from eln_study.data.ingest.inventory import TITLES, Inventory, Reason
-from eln_study.data.ingest.questions import PLACE, readings, to_paste
+from eln_study.data.ingest.questions import PLACE, Question
 from eln_study.data.ingest.scan import Slice, Splits
+from eln_study.data.ingest.splits import groups
 from eln_study.errors import InputError, listed
 
-_MOST_WORDS = 5
-_LEAST_GROUPS = 3
-_YEAR = re.compile(r"(?:19|20)[0-9]{2}")
+_LEAST_FRAMES = 30
+"""Fewer images cannot show that they are all one video."""
+_FEW_COPIES = 0.025
+"""Public sets repeat the odd photograph. Up to this share of the scored images, it is a notice."""
+_INFLATES = "which would inflate the score"
 
 
 def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
     """Move `data.holdout` of the training split to validation. Copies and groups stay whole."""
-    train = splits["train"]
-
-    def ties(seen: Slice) -> list[Hashable]:
-        own: list[Hashable] = [("name", original_name(seen.sample))]
-        if seen.sample.group:
-            own.append(("group", seen.sample.group))
-        if has_content(seen):
-            own.append(seen.image.content)
-        return own
-
-    unit = units([ties(seen) for seen in train])
-    total, kind = max(unit) + 1, "group" if train[0].sample.group else "image"
-    count = max(1, round(total * settings.data.holdout))
+    train, data = splits["train"], settings.data
+    images = [*train, *splits["unlabeled"]]
+    unit = _holdout_units(images, len(train), inventory, data)
+    total = max(unit[: len(train)]) + 1
+    count = max(1, round(total * data.holdout))
     if count >= total:
-        raise InputError(
-            f"there is no validation split, and holding out {count} of {total} {kind}(s) "
-            "leaves the training split empty. Add images, or set data.val_images or data.holdout.",
-            "data.holdout",
-            *PLACE,
+        message = (
+            f"there is no validation split, and holding out {count} of {total} image(s) or "
+            "group(s) leaves the training split empty. Add images, or set data.val_images."
         )
+        raise InputError(message, "data.holdout", *PLACE)
     order = np.random.default_rng(Streams(settings.seed, 0)("holdout")).permutation(total)
-    held, pairs = set(order[:count].tolist()), list(zip(train, unit, strict=True))
-    splits["val"] = [seen for seen, number in pairs if number in held]
-    splits["train"] = [seen for seen, number in pairs if number not in held]
-    inventory.notice(
-        f"The data has no validation split, so {len(splits['val'])} image(s) are held out, drawn "
-        f"from seed {settings.seed} (data.holdout)."
+    chosen = set(order[:count].tolist())
+    held = {one.sample for one, number in zip(images, unit, strict=True) if number in chosen}
+    splits["val"] = [one for one in train if one.sample in held]
+    splits["train"] = [one for one in train if one.sample not in held]
+    inventory.set_aside(splits["unlabeled"], held, Reason("its group is held out for validation"))
+    whole = f" as {count} of {total} whole patients, videos or photos," * (total < len(train))
+    inventory.add(
+        f"The data has no validation split, so {len(splits['val'])} image(s) are held out,{whole} "
+        f"drawn from seed {settings.seed} (data.holdout)."
     )
-    if not settings.data.group:
-        _offer_groups(splits, inventory)
-    groups = {seen.sample.group for seen in splits["val"]} - {""}
-    if taken := [seen.sample for seen in splits["unlabeled"] if seen.sample.group in groups]:
-        inventory.drop(taken, Reason("its group is held out for validation", "unlabelled image"))
-        splits["unlabeled"] = [s for s in splits["unlabeled"] if s.sample.group not in groups]
-    masks = {seen.mask.content for seen in splits["train"] if seen.mask and seen.mask.values[1:]}
-    same = [seen.sample for seen in splits["val"] if seen.mask and seen.mask.content in masks]
-    if same and not groups:
-        inventory.notice(
-            f"{len(same)} held-out image(s), such as {same[0].id}, have the very mask of a "
-            "training image. If they are copies of one photo, keep them together with data.group."
+
+
+def _holdout_units(
+    images: list[Slice], labeled: int, inventory: Inventory, data: Data
+) -> list[int]:
+    """Number the sets of images that stay together. The first `labeled` images have masks."""
+    ties: list[list[Hashable]] = []
+    for position, one in enumerate(images):
+        # An unlabelled image may have a labelled one's name, and be another picture.
+        ties.append([position, ("name", groups.original_name(one.sample), position < labeled)])
+        ties[-1] += [("group", one.sample.group)] if one.sample.group else []
+        ties[-1] += [one.image.content] if groups.has_content(one) else []
+    for position, copy in groups.resaved_copies(images):
+        ties[position].append(copy)
+    certain = groups.units(ties)
+    if data.group:
+        return certain
+    names = groups.likely_groups([one.sample for one in images])
+    for position, name in enumerate(names):
+        ties[position] += [("named", name)] if name else []
+    for frames in groups.videos(images):
+        for position in frames:
+            ties[position].append(frames[0])
+    inferred = groups.units(ties)
+    largest, size = Counter(inferred[:labeled]).most_common(1)[0]
+    if 3 * size <= 2 * labeled or inferred == certain:
+        return inferred
+    first = inferred.index(largest)
+    if size >= _LEAST_FRAMES or groups.named_group(images[first].sample):
+        evidence = (
+            f"{size} of {labeled} images, such as {images[first].sample.id}, are of one video or "
+            f"patient, so any holdout has it on both sides, {_INFLATES}. Give another in "
+            "data.val_images, list a separate stretch in data.val_list, or set data.group."
         )
+        inventory.add(Question("groups", evidence, "a random holdout will do"))
+    return certain
 
 
-def _offer_groups(splits: Splits, inventory: Inventory) -> None:
-    """Offer `data.group` if names on both sides begin alike, as p7_frame1 and p7_frame12 do."""
-    train, val = ([seen.sample.id for seen in splits[split]] for split in ("train", "val"))
-    choices: dict[int, tuple[str, dict[str, str]]] = {}
-    for before in range(_MOST_WORDS):
-        pattern = f"^(?:[^_/-]+[_/-]){{{before}}}[^_/-]+" if before else "^[^_/-]+"
-        matches = [match for name in (*train, *val) if (match := re.match(pattern, name))]
-        if len(matches) < len(train) + len(val):
-            break
-        starts = [match[0] for match in matches]
-        shared = sorted(set(starts[: len(train)]) & set(starts[len(train) :]))
-        if shared and len(set(starts)) >= _LEAST_GROUPS and all(map(_could_be_group, matches)):
-            what = f"{len(set(starts))} groups like '{shared[0]}', {len(shared)} on both sides"
-            choices.setdefault(len(set(starts)), (what, {"group": pattern}))
-    if choices:
-        inventory.notice(
-            "Held-out and training images have names that begin alike. If that part names a "
-            "patient, video or scene, it is on both sides, which inflates the score. To keep each "
-            f"on one side:{readings(*choices.values())}"
-        )
+def _on_two_sides(splits: Splits, group_of: Callable[[Sample], str]) -> list[str]:
+    """A line for each group that has images in two of training, validation and test."""
+    sides = {"training": splits["train"] + splits["unlabeled"]}
+    sides |= {"validation": splits["val"], "test": splits["test"]}
+    ids = {name: {group_of(s): s.id for s, _, _ in side} for name, side in sides.items()}
+    return [
+        f"{group}: {ids[one][group]} in {one}, {ids[other][group]} in {other}"
+        for one, other in combinations(ids, 2)
+        for group in sorted(ids[one].keys() & ids[other].keys() - {""})
+    ]
 
 
-def _could_be_group(start: re.Match[str]) -> bool:
-    """True if this start of a name is a folder, or ends in a word with a number that is no year."""
-    word = re.split("[_/-]", start[0])[-1]
-    is_folder = start.string[start.end() :].startswith("/")
-    return is_folder or bool(re.search("[0-9]", word) and not _YEAR.fullmatch(start[0]))
-
-
-_ROBOFLOW = r"\.rf\.[0-9A-Za-z]{16,}"
-# Only an angle may follow rot, and no number mirror or copy: leaf_rot_7 is a photo of its own.
-_CHANGE = (
-    r"aug(?:mented)?(?:[-_ ]?[0-9]{1,3})?|[hv]?flip(?:ped)?_?(?:lr|ud|[hvxy])?|mirror(?:ed)?|copy"
-    r"|rot(?:ated?)?[-_]?(?:15|30|45|60|90|135|180|225|270|315)"
-)
-_AUGMENTED = re.compile(
-    rf"{_ROBOFLOW}$|(?:[-_ ]{{1,3}}\(?(?:{_CHANGE})\)?)+$|(?<![^/])aug[-_](?:[0-9]{{1,2}}[-_])?",
-    re.IGNORECASE,
-)
-
-
-def original_name(sample: Sample) -> str:
-    """The name that an image shares with its augmented copies."""
-    return _AUGMENTED.sub("", sample.id)
-
-
-def has_content(seen: Slice) -> bool:
-    """False for an empty slice, which looks the same in every volume."""
-    return not (seen.sample.volume and seen.image.flat)
-
-
-def check_leaks(splits: Splits, inventory: Inventory, settings: Settings) -> None:
+def check_leaks(splits: Splits, inventory: Inventory, data: Data, *, held_out: bool) -> None:
     training = [*splits["train"], *splits["unlabeled"]]
-    by_content = {seen.image.content: seen.sample for seen in training if has_content(seen)}
-    by_id = {} if settings.data.ids_repeat else {seen.sample.id: seen.sample for seen in training}
+    _refuse_twins(training, splits, data)
+    images = [*training, *splits["val"], *splits["test"]]
+    copies = [] if held_out and not splits["test"] else groups.resaved_copies(images)
+    val = range(len(training), len(training) + len(splits["val"]))
+    scored = {one.image.content for one in splits["val"] if groups.has_content(one)}
+    repeats = {one.sample for one in splits["test"] if one.image.content in scored}
+    repeats |= {images[copy].sample for one, copy in copies if one in val and copy >= val.stop}
+    inventory.set_aside(
+        splits["test"], repeats, Reason("it repeats a validation image, so it is no test image")
+    )
+
+    pairs = [(images[a].sample, images[b].sample) for a, b in copies if a >= len(training) > b]
+    origins = {groups.original_name(one.sample): one.sample for one in training}
+    for sample, _, _ in splits["val"] + splits["test"]:
+        twin = origins.get(groups.original_name(sample), sample)
+        pairs += [(sample, twin)] if twin.id != sample.id else []
+    twins = [f"{one.image} and {twin.image}" for one, twin in dict(pairs).items()]
+    evidence = (
+        f"{len(twins)} scored image(s) have a resaved, rescaled or augmented copy in training. "
+        f"Remove one of each pair.{listed(twins, 4)}"
+    )
+    if len(twins) > _FEW_COPIES * (len(images) - len(training)):
+        inventory.add(Question("copies", evidence, "they are other pictures"))
+    elif twins:
+        inventory.add(evidence)
+    _check_groups(splits, inventory, data, held_out=held_out)
+
+
+def _refuse_twins(training: list[Slice], splits: Splits, data: Data) -> None:
+    by_content = {one.image.content: one.sample for one in training if groups.has_content(one)}
+    by_id = {} if data.ids_repeat else {one.sample.id: one.sample for one in training}
     for split in ("val", "test"):
         leaks = []
         for sample, image, _ in splits[split]:
-            if twin := by_content.get(image.content):
-                cause = (
-                    "is in both splits" if twin == sample else f"has the content of {twin.image}"
-                )
-                leaks.append(f"{sample.image} {cause}")
-            elif twin := by_id.get(sample.id):
-                leaks.append(f"{sample.image} has the id of {twin.image}")
+            twin = by_content.get(image.content)
+            if twin == sample:
+                leaks.append(f"{sample.image} is in both splits")
+            elif twin:
+                leaks.append(f"{sample.image} has the content of {twin.image}")
+            elif sample.id in by_id:
+                leaks.append(f"{sample.image} has the id of {by_id[sample.id].image}")
         if leaks:
             raise InputError(
-                f"{len(leaks)} {TITLES[split]} image(s) are also in training, which would inflate "
-                "the score. Remove them, or choose the splits with data.train_list and "
-                "data.val_list. Where different images merely share a name, set "
-                f"data.ids_repeat=true.{listed(list(dict.fromkeys(leaks)))}",
+                f"{len(leaks)} {TITLES[split]} image(s) are also in training, {_INFLATES}. Remove "
+                "them, or choose the splits with data.train_list and data.val_list. Where "
+                "different images merely share a name, set data.ids_repeat=true."
+                + listed(list(dict.fromkeys(leaks))),
                 *PLACE,
             )
-    if settings.data.group or settings.data.volume:
-        sides = {"training": training, "validation": splits["val"], "test": splits["test"]}
-        check_apart({name: [seen.sample for seen in side] for name, side in sides.items()})
-    _notice_copies([seen.sample for seen in training], splits, inventory, settings)
 
 
-def _notice_copies(
-    training: list[Sample], splits: Splits, inventory: Inventory, settings: Settings
-) -> None:
-    origins = {original_name(sample): sample for sample in training}
-    for split in ("val", "test"):
-        near = [(s.sample, origins.get(original_name(s.sample))) for s in splits[split]]
-        if copies := [(own, twin) for own, twin in near if twin and twin.id != own.id]:
-            inventory.notice(
-                f"By their names, {len(copies)} {TITLES[split]} image(s) have an augmented copy in "
-                f"training, which inflates the score: {copies[0][0].id} and {copies[0][1].id}."
-            )
-    counts = Counter(
-        original_name(sample) for sample in training if re.search(_ROBOFLOW, sample.id)
-    )
-    if max(counts.values(), default=0) > 1 and not settings.data.group:
-        inventory.notice(
-            f"{counts.total()} training images are Roboflow's copies of {len(counts)} photos. To "
-            "label all copies of a photo or none: " + to_paste({"group": r"(.*)\.rf\."})
-        )
-    scored = {seen.image.content for seen in splits["val"] if has_content(seen)}
-    if both := [seen.sample for seen in splits["test"] if seen.image.content in scored]:
-        inventory.notice(f"{len(both)} test image(s), such as {both[0].id}, are in validation too.")
-
-
-def with_groups(samples: Sequence[Sample], data: Data) -> list[Sample]:
-    """Fill `group` and `volume`. Without a pattern, each stands in for the other."""
-    groups = _found(samples, data.group, "data.group")
-    volumes = _found(samples, data.volume, "data.volume")
-    return [
-        replace(s, group=group or volume or s.volume, volume=volume or s.volume or group)
-        for s, group, volume in zip(samples, groups, volumes, strict=True)
-    ]
-
-
-def _found(samples: Sequence[Sample], pattern: str | None, setting: str) -> list[str]:
-    if pattern is None:
-        return [""] * len(samples)
-    names = [_matched(re.search(pattern, sample.id)) for sample in samples]
-    if missed := [sample.id for sample, name in zip(samples, names, strict=True) if not name]:
-        raise InputError(
-            f"{setting} is '{pattern}', which finds nothing in {len(missed)} name(s). Correct the "
-            f"pattern, or rename the files.{listed(missed)}",
-            setting,
-        )
-    return names
-
-
-def _matched(match: re.Match[str] | None) -> str:
-    if match is None:
-        return ""
-    return "/".join(filter(None, match.groups())) if match.groups() else match[0]
-
-
-def check_apart(splits: Mapping[str, Sequence[Sample]]) -> None:
-    """Refuse a group that has images in two of the splits."""
-    members = {name: {s.group: s for s in split if s.group} for name, split in splits.items()}
-    shared = [
-        f"{group}: {members[one][group].id} in {one}, {members[other][group].id} in {other}"
-        for one, other in combinations(members, 2)
-        for group in sorted(members[one].keys() & members[other].keys())
-    ]
+def _check_groups(splits: Splits, inventory: Inventory, data: Data, *, held_out: bool) -> None:
+    shared = _on_two_sides(splits, lambda s: s.group) if data.group or data.volume else []
+    fault = f"group(s) lie on both sides of a split, {_INFLATES}. Move each to one side, or"
     if shared:
-        raise InputError(
-            f"{len(shared)} group(s) lie on both sides of a split, which would inflate the score. "
-            f"Move each to one side, or correct data.group.{listed(shared)}",
-            "data.group",
-        )
-
-
-def units(ties: Sequence[Iterable[Hashable]]) -> list[int]:
-    """Number the sets that must stay together, in the order in which they first appear.
-
-    Two items are in one set if they share a tie, directly or through others.
-    """
-    leader = list(range(len(ties)))
-
-    def first(position: int) -> int:
-        while leader[position] != position:
-            leader[position] = leader[leader[position]]
-            position = leader[position]
-        return position
-
-    seen: dict[Hashable, int] = {}
-    for position, own in enumerate(ties):
-        for tie in own:
-            low, high = sorted((first(position), first(seen.setdefault(tie, position))))
-            leader[high] = low
-    numbers: dict[int, int] = {}
-    return [numbers.setdefault(first(position), len(numbers)) for position in range(len(ties))]
+        raise InputError(f"{len(shared)} {fault} correct data.group.{listed(shared)}", "data.group")
+    if data.group or data.ids_repeat:
+        return
+    # A holdout has kept its groups whole, or has asked.
+    given = splits.copy()
+    if held_out:
+        given["train"], given["val"] = splits["train"] + splits["val"], []
+    shared = _on_two_sides(given, groups.named_group)
+    images = [*given["train"], *given["val"], *given["test"]]
+    for frames in groups.videos(images) if not shared and given["val"] + given["test"] else ():
+        # Separate stretches of one video, as CamVid has, meet only at their ends.
+        cuts = sum(a >= len(given["train"]) > b for a, b in pairwise(frames))
+        scored = sum(position >= len(given["train"]) for position in frames)
+        if cuts > max(1, scored / 4) and len(images) >= _LEAST_FRAMES:
+            shared.append(f"{images[frames[0]].sample.id} and the frames that follow it")
+    if shared:
+        evidence = f"{len(shared)} {fault} name the true groups in data.group.{listed(shared)}"
+        inventory.add(Question("groups", evidence, "they are unrelated"))

@@ -74,6 +74,14 @@ def select(path: Path, samples: Sequence[Sample], setting: str, fold: int = 0) -
     return sorted(chosen)
 
 
+def count_named(path: str, samples: Sequence[Sample], setting: str) -> int:
+    """How many of the samples a file names, or 0 if it is no list of them."""
+    try:
+        return len(select(Path(path), samples, setting))
+    except InputError:
+        return 0
+
+
 def splits_in(path: Path) -> set[Split]:
     """The splits of a file that lists several, under keys or in a column."""
     text = read_text(path)
