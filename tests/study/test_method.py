@@ -115,6 +115,15 @@ NOT_RUN = {
     "base.py: return self._maps()",
     "diagnostics.py: return {}",
     "source.py: _keep(key, slices)",
+    # Mirrored classes, and the labels of a large image: tests/data compares them with a reference.
+    "batches.py: facing[mask[:, ::-1] == one], facing[mask[:, ::-1] == other] = other, one",
+    "prediction.py: best = logits.new_full(tuple(size), -math.inf)",
+    "prediction.py: labels = torch.zeros_like(best, dtype=torch.uint8)",
+    "prediction.py: for number, plane in enumerate(logits.split(1, dim=1)):",
+    "prediction.py: enlarged = resize(plane, size)[0, 0]",
+    "prediction.py: labels.masked_fill_(enlarged > best, number)",
+    "prediction.py: torch.maximum(best, enlarged, out=best)",
+    "prediction.py: return labels.long()",
 }
 
 
