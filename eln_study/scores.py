@@ -1,7 +1,5 @@
 """The names of curves and final scores, and each score's title and direction."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple

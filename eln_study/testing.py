@@ -3,8 +3,6 @@
 Each holds two images of 32 x 32 pixels. The same `seed` gives the same values.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`eln-study check-data`: the checks of a run, with what was read as what, and overlays."""
 
-from __future__ import annotations
-
 import json
 from collections import Counter
 from pathlib import Path

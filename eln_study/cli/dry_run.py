@@ -1,7 +1,5 @@
 """`eln-study run --dry-run`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from rich.filesize import decimal

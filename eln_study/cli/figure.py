@@ -1,7 +1,5 @@
 """The command `figure`."""
 
-from __future__ import annotations
-
 import zlib
 from pathlib import Path
 from typing import Annotated

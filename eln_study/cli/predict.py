@@ -1,7 +1,5 @@
 """`eln-study predict`."""
 
-from __future__ import annotations
-
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal

@@ -1,7 +1,5 @@
 """The commands `table` and `paper`."""
 
-from __future__ import annotations
-
 import importlib
 from enum import StrEnum
 from functools import partial

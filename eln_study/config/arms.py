@@ -1,7 +1,5 @@
 """From a study file to its arms, each with checked settings and the arm it is compared with."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass, field, replace

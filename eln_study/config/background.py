@@ -1,7 +1,5 @@
 """Which class is the background, which Dice leaves out."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from eln_study.errors import InputError, suggest

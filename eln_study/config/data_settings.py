@@ -1,7 +1,5 @@
 """The settings under `data`: where the files are, what they mean, and their size in training."""
 
-from __future__ import annotations
-
 import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal

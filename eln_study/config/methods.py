@@ -1,7 +1,5 @@
 """What has to be known of a method and a filter before torch is imported."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

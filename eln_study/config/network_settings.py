@@ -1,7 +1,5 @@
 """The settings under `model`, `eln` and `cache`: the networks, and the cache of their features."""
 
-from __future__ import annotations
-
 import re
 from typing import Annotated, Any, Literal, get_args
 

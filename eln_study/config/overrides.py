@@ -1,7 +1,5 @@
 """Layers of overrides (recipe, study, command line, arm), checked into `Settings`."""
 
-from __future__ import annotations
-
 import functools
 import glob
 import os

@@ -1,7 +1,5 @@
 """Recipes, which hold all that one training needs, and the study files that are shipped."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 

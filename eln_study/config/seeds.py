@@ -1,7 +1,5 @@
 """Named streams of randomness, which keep arms paired."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import dataclass

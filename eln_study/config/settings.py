@@ -5,8 +5,6 @@ must mean "as before", because keys leave it out. Its marks, from `read_by.py`, 
 read it.
 """
 
-from __future__ import annotations
-
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator

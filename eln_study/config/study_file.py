@@ -1,7 +1,5 @@
 """Study files: what to vary, and how often."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

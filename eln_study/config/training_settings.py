@@ -1,7 +1,5 @@
 """The sections of the settings that say how networks are trained, scored and logged."""
 
-from __future__ import annotations
-
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field

@@ -1,7 +1,5 @@
 """The kinds of value that settings take, and the spellings accepted for each."""
 
-from __future__ import annotations
-
 import importlib
 import math
 import re

@@ -1,7 +1,5 @@
 """The classes of the public data sets, those that a flip exchanges, and the colours of any."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

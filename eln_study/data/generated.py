@@ -4,8 +4,6 @@ Colour says nothing about class, so a few labelled images invite a network to le
 thing, and labels are what limits the score.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

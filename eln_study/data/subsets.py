@@ -1,7 +1,5 @@
 """Which training images a replicate sees with their masks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The exported student as an MLflow model. It is found by module name, so nothing is pickled."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

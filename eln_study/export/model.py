@@ -1,7 +1,5 @@
 """An exported student: one safetensors file that also holds its settings and class names."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import asdict

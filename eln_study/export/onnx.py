@@ -1,7 +1,5 @@
 """The student as one ONNX file, which is checked against `predict` before anyone gets it."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import json

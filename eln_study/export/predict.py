@@ -1,7 +1,5 @@
 """Writes a mask and an overlay for each image, at the image's own size, and a key to the masks."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os

@@ -1,7 +1,5 @@
 """What a study's stored students predict for images that a user chose, at their own size."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path, PurePath

@@ -1,7 +1,5 @@
 """Predicts a large image in overlapping tiles, holding only one row of tiles as logits."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

@@ -1,7 +1,5 @@
 """Finds the stored trial that is to be exported, and writes its student."""
 
-from __future__ import annotations
-
 import re
 import statistics
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Semi-supervised methods, one a file, with their losses and filters."""
 
-from __future__ import annotations
-
 from eln_study.config.settings import Settings
 from eln_study.config.value_types import import_class
 from eln_study.methods.base import Method

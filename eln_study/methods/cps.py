@@ -4,8 +4,6 @@ Two students see the same images, and each learns the other's labels. The second
 first one's pretrained encoder with a new head, and catches up in the phase `eln`.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The curves that a user's loss or filter logs."""
 
-from __future__ import annotations
-
 import re
 from typing import TypeVar
 

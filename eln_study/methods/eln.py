@@ -4,8 +4,6 @@ The paper's total loss is a sum of terms that share no graph. Each is sent backw
 is known, so only one network's activations are in memory at a time. The gradients are the same.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -6,8 +6,6 @@ over pixels are means here. An empty set gives a zero that can be differentiated
 `keep` is boolean, or holds weights from 0 to 1 with which each pixel enters every sum and mean.
 """
 
-from __future__ import annotations
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor

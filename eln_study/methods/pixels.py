@@ -1,7 +1,5 @@
 """Which pixels of the head's features the contrastive loss reads."""
 
-from __future__ import annotations
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor

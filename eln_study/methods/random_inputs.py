@@ -1,7 +1,5 @@
 """Random inputs at the size of `data.crop`, on which users' classes are tried and tested."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -4,8 +4,6 @@ The student labels the clean images itself. It learns those labels on two strong
 clean view with channels of the encoder's maps dropped.
 """
 
-from __future__ import annotations
-
 import torch.nn.functional as F
 from torch import Tensor
 

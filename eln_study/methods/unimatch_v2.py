@@ -4,8 +4,6 @@ An EMA teacher labels the clean images. The student learns those labels on two s
 split the channels of the encoder's maps between them.
 """
 
-from __future__ import annotations
-
 import functools
 
 import torch

@@ -1,7 +1,5 @@
 """Reads a state dict from a weights file, in the forms that people have them."""
 
-from __future__ import annotations
-
 import re
 import tarfile
 from collections.abc import Sequence

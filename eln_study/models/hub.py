@@ -1,7 +1,5 @@
 """Weights on the Hugging Face hub, named as `hf://OWNER/NAME` or `hf://OWNER/NAME@REVISION`."""
 
-from __future__ import annotations
-
 import logging
 import re
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Pretrained encoders. Weights that were asked for are loaded whole, or it is an error."""
 
-from __future__ import annotations
-
 from torch import Tensor, nn
 
 from eln_study.config.network_settings import HUB, TIMM

@@ -1,7 +1,5 @@
 """Bilinear resizing. It is linear and separable, so it can be two small matrix products."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

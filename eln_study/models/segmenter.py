@@ -1,7 +1,5 @@
 """A network is an encoder and a head."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from pathlib import Path

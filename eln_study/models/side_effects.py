@@ -1,7 +1,5 @@
 """Running code without a trace in a module's buffers or in the global random generators."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager

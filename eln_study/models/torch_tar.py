@@ -4,8 +4,6 @@
 imported: a name only tells a storage's type, or marks a parameter.
 """
 
-from __future__ import annotations
-
 import pickle
 import struct
 import tarfile

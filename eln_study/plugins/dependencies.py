@@ -1,7 +1,5 @@
 """Finds what a user's class is made of: their modules, wherever they are, and files it reads."""
 
-from __future__ import annotations
-
 import ast
 import functools
 import importlib.util

@@ -1,7 +1,5 @@
 """Imports users' modules from sources in memory, so that the code that runs is the code hashed."""
 
-from __future__ import annotations
-
 import importlib.util
 import sys
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """The one loader for a user's `module:Class`: it is found, tried and hashed, whatever its kind."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import re

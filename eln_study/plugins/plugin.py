@@ -1,7 +1,5 @@
 """A user's classes as they travel to the workers, and as they stand in keys."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from collections.abc import Iterator

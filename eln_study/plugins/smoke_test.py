@@ -1,7 +1,5 @@
 """Runs a user's class once on a small random batch, so that no trial finds its faults."""
 
-from __future__ import annotations
-
 import copy
 import io
 from collections.abc import Sequence

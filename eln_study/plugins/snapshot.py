@@ -1,7 +1,5 @@
 """Files that a training reads besides its data: weights, and those of a user's classes."""
 
-from __future__ import annotations
-
 import ast
 import functools
 import hashlib

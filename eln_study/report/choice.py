@@ -1,7 +1,5 @@
 """What `--arm` and `--name` mean, for a table and for a figure alike."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 
 from eln_study.errors import InputError, suggest

@@ -1,7 +1,5 @@
 """All of a study's comparisons. Every table, figure, sentence and JSON takes them from here."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Writes a study's folder, which stands alone: its report, its results, and what a rerun needs."""
 
-from __future__ import annotations
-
 import re
 import shutil
 from collections.abc import Callable

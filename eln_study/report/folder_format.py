@@ -1,7 +1,5 @@
 """The files that a study's folder keeps its results in. They are data: reading runs no code."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json

@@ -1,7 +1,5 @@
 """The README of a study's folder."""
 
-from __future__ import annotations
-
 import shlex
 from collections import defaultdict
 

@@ -1,7 +1,5 @@
 """Writes a study's report: one HTML file, with its tables and figures as files beside it."""
 
-from __future__ import annotations
-
 import base64
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """A study's results, as `--json` gives them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from eln_study.report.points import importances

@@ -1,7 +1,5 @@
 """A finished study, judged by another score, margin or split than it was planned with."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from eln_study.config.value_types import parse_number

@@ -1,7 +1,5 @@
 """The points of a search, and what they say of its settings."""
 
-from __future__ import annotations
-
 import statistics
 from collections import Counter
 from typing import Any, NamedTuple

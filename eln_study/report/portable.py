@@ -1,7 +1,5 @@
 """A study's results as others may see them: without this machine's paths, and without secrets."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """`results.csv`: written from a study's results, and read back, also as a spreadsheet saves it."""
 
-from __future__ import annotations
-
 import ast
 import csv
 import io

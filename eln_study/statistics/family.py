@@ -1,7 +1,5 @@
 """All of a study's comparisons, under its correction for their number."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar

@@ -1,7 +1,5 @@
 """Which settings explain the scores of a search's points."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

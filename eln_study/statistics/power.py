@@ -1,7 +1,5 @@
 """How many replicates an open comparison would take."""
 
-from __future__ import annotations
-
 import bisect
 import functools
 import math

@@ -5,8 +5,6 @@ A sequential study uses repeated confidence intervals (Jennison and Turnbull) wi
 replicates, those of a normal statistic do not carry over.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass

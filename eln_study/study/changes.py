@@ -1,7 +1,5 @@
 """What has changed since a study's earlier revisions: in its training, and in how it is judged."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Checks of a plan: its score, settings unlikely to do what was meant, and arms' ground truth."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 
 from eln_study.config.background import is_background

@@ -1,7 +1,5 @@
 """What ends a study early: its time limit, and trials that all fail in the same way."""
 
-from __future__ import annotations
-
 import functools
 import time
 from collections import Counter

@@ -4,8 +4,6 @@ It writes the difference between what a trial is and what its run holds. So logg
 harm, and a resumed study and a server that was away are the same case: catch up.
 """
 
-from __future__ import annotations
-
 import colorsys
 import json
 import threading

@@ -1,7 +1,5 @@
 """What a run is given besides its study files."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The plan of a study: every trial with its data and phase keys, all checked before training."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace

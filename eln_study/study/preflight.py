@@ -1,7 +1,5 @@
 """The checks that reach outside the study files. A run and a dry run both make them."""
 
-from __future__ import annotations
-
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence

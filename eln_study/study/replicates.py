@@ -5,8 +5,6 @@ depends on scores alone, so neither the order in which trials end nor an interru
 Under `fdr`, verdicts depend on each other, so all open comparisons take each look together.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from eln_study.config.arms import Arm

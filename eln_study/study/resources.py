@@ -1,7 +1,5 @@
 """What each trial is given where it runs, and how many run at once."""
 
-from __future__ import annotations
-
 import math
 import platform
 import time

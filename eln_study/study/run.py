@@ -1,7 +1,5 @@
 """The one function that runs studies, for the command line and for Python."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 import signal

@@ -3,8 +3,6 @@
 They are drawn while every core trains, so with Pillow alone.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import io

@@ -71,8 +71,8 @@ class StudyRun:
         self._saved_trials = -1
 
         plan.earlier = self.records.plans(self.name)
-        for notice in explain(plan.trials, plan.earlier, self.store):
-            self.notify(notice)
+        for text in explain(plan.trials, plan.earlier, self.store):
+            self.notify(text)
         if plan.earlier:
             plan.rule_changes = rule_changes(plan.record(), plan.earlier, self.store)
         self.search = self._open_search() if plan.study.search else None

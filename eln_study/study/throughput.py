@@ -1,7 +1,5 @@
 """How fast a run trains and scores, and so how long further work will take."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from eln_study.config.phases import PHASES

@@ -1,7 +1,5 @@
 """One arm on one replicate, and how it is made from its settings."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A few steps of one arm in this process, to debug a user's class. Nothing is stored."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 

@@ -1,7 +1,5 @@
 """Counts the FLOPs and the memory of a step while it runs."""
 
-from __future__ import annotations
-
 import itertools
 import weakref
 from collections.abc import Iterator

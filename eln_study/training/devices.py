@@ -1,7 +1,5 @@
 """Where a training runs, and in what precision."""
 
-from __future__ import annotations
-
 import functools
 
 import torch

@@ -3,8 +3,6 @@
 Nothing here reaches a method or a filter, so it changes no weight.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Encodes the fixed views of images, for the feature cache or in its place."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 

@@ -4,8 +4,6 @@ It is also a script, which prints what it finds. Nodes that lack the package run
 nothing of ours.
 """
 
-from __future__ import annotations
-
 import json
 import sys
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Scores of predictions and of filters."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The networks of one training, each with its own optimiser and its own initial weights."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Callable

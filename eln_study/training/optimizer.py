@@ -1,7 +1,5 @@
 """One network's optimiser, with its state under the names of the parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

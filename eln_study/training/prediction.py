@@ -1,7 +1,5 @@
 """A segmenter's answer for whole images, at once or through a sliding window."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """One training in this process, without a store."""
 
-from __future__ import annotations
-
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Catalog, Subset
 from eln_study.methods import method_class

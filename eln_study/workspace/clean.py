@@ -1,7 +1,5 @@
 """The files in the store that no result needs, and their removal."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import NamedTuple
 

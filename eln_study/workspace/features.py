@@ -7,8 +7,6 @@ A view is kept like a phase, so `status`, `clean`, `delete` and claims all know 
 named by their image's content, so a data set that grows needs only its new images encoded.
 """
 
-from __future__ import annotations
-
 import io
 import json
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Takes one machine's paths, and secrets, out of the settings and texts that a study shares."""
 
-from __future__ import annotations
-
 import glob
 import itertools
 import os

@@ -1,7 +1,5 @@
 """MLflow's SQLite file, for what MLflow's own calls do slowly or not at all."""
 
-from __future__ import annotations
-
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path

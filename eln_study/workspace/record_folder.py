@@ -8,8 +8,6 @@ runs/records/STUDY/study.json             its name, and its revisions with their
                    logs/ID.txt            what the trial printed
 """
 
-from __future__ import annotations
-
 import functools
 import threading
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """What is recorded of a study: its plan, and the result of each trial."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping

@@ -1,7 +1,5 @@
 """The way into an S3 bucket: endpoint, region and credentials, and new ones when those expire."""
 
-from __future__ import annotations
-
 import configparser
 import os
 import re

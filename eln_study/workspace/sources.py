@@ -1,7 +1,5 @@
 """What it takes to run a revision of a study again, as the workspace keeps it."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Where the phase store keeps its bytes: a folder, or an S3 bucket."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

@@ -5,8 +5,6 @@ A claim is the file `claims/WORKSPACE/STUDY/NAME.json` in the store, where NAME 
 that runs wait for. So a run either keeps a phase, or finds it gone and trains it.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress

@@ -4,8 +4,6 @@ Workspace format 1 kept results only in MLflow. It had three layouts, so the mig
 is there. It only adds to what a workspace holds, and one that is interrupted starts again.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The workspace: the folder that holds `mlflow.db`, `optuna.db` and `runs/`."""
 
-from __future__ import annotations
-
 import fcntl
 import json
 import os

@@ -4,8 +4,6 @@ Each format has a module that returns the file's own values as `Raw`. `images` s
 8 bits, and `masks` turns them into whole numbers.
 """
 
-from __future__ import annotations
-
 import os
 import stat
 from collections.abc import Sequence

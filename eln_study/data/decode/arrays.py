@@ -1,7 +1,5 @@
 """Arrays as NumPy and MATLAB save them. Pickled objects are refused."""
 
-from __future__ import annotations
-
 import struct
 import zlib
 from typing import Any

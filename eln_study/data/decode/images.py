@@ -1,7 +1,5 @@
 """From a file's values to 8-bit images: which bands are shown, and how they are scaled."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

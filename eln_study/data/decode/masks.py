@@ -1,7 +1,5 @@
 """From a file's values to mask values: one whole number for each pixel."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """PNG, JPEG and the other ordinary pictures, through Pillow."""
 
-from __future__ import annotations
-
 import base64
 import io
 import json

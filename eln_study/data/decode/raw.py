@@ -1,7 +1,5 @@
 """What the reader of any format returns, and the limits that all of them keep."""
 
-from __future__ import annotations
-
 import importlib
 import math
 import warnings

@@ -1,7 +1,5 @@
 """Polygons and run lengths to a mask. pycocotools finds the pixels, for every tool's outlines."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 from typing import Any, Literal

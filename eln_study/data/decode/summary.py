@@ -3,8 +3,6 @@
 The scan caches the summaries. Phase keys are made from the hashes, so their form is fixed.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """TIFF: stacks, many bands and deep pixels through tifffile, and plain pictures through Pillow."""
 
-from __future__ import annotations
-
 import logging
 import math
 from typing import Any, BinaryIO

@@ -4,8 +4,6 @@ Axes count from 1, in the file's own order. Cut along its third, a NIfTI file's 
 columns x, as in ITK. HDF5 is read as SSL4MIS writes it: `image` and `label`, slices first.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Checks of the files: each image has its mask, both can be read, and they fit each other."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import Counter, defaultdict

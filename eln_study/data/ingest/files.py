@@ -1,7 +1,5 @@
 """The files below a folder or in a glob, and what their names say: which split, image or mask."""
 
-from __future__ import annotations
-
 import functools
 import glob
 import os

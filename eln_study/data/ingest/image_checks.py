@@ -1,7 +1,5 @@
 """How the images are cut, scaled and turned: what their files decide, and what they leave open."""
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections import Counter

@@ -1,7 +1,5 @@
 """What a layout found on disk, before any picture is opened."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """From settings to a checked `Catalog`. Every refusal of data comes before any training."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections import Counter

@@ -1,7 +1,5 @@
 """Which mask belongs to which image, told by their names."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence

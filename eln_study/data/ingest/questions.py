@@ -4,8 +4,6 @@ Checks return findings. A string is a notice: it reports a reading that is right
 `Question` stays open until a setting decides it, or `data.accept` names it.
 """
 
-from __future__ import annotations
-
 import json
 import re
 import shlex

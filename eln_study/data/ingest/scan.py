@@ -1,7 +1,5 @@
 """Opens every file once and keeps what the checks need, cached until the file changes."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import json

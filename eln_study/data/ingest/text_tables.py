@@ -1,7 +1,5 @@
 """Small text files as tools and spreadsheets write them: rows of cells, JSON or YAML."""
 
-from __future__ import annotations
-
 import csv
 import json
 import re

@@ -1,7 +1,5 @@
 """Every file under the data's folders is used, or named with the reason why not."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import Counter

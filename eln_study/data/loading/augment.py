@@ -4,8 +4,6 @@ Moving and mixing give the view's `origin`: for each of its pixels, the place in
 (B, H, W) of the unperturbed batch that it shows, or -1 for none. All targets `follow` that one map.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

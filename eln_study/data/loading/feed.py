@@ -1,7 +1,5 @@
 """Making batches ahead of the step that needs them."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping

@@ -1,7 +1,5 @@
 """Images and masks at the size that the networks see, checked to be those that were planned."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Hashable, Sequence

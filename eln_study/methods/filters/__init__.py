@@ -1,7 +1,5 @@
 """Filters, which decide which pseudo labels count."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from eln_study.config.settings import Settings

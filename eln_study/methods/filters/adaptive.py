@@ -1,7 +1,5 @@
 """Filters whose cut-off moves with training. Their statistics leave out padding."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

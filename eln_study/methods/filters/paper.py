@@ -1,7 +1,5 @@
 """The paper's filters, which decide which of the teacher's pseudo labels count."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """How well a filter finds the errors in pseudo labels: the paper's Table 4."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Encoders, which turn images into feature maps."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from eln_study.config.network_settings import TIMM

@@ -1,7 +1,5 @@
 """The class that every encoder extends."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import nullcontext
 

@@ -1,7 +1,5 @@
 """`model.frozen`: an encoder that is no part of the network's weights."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """A small ResNet for CPUs, which can also be a U-Net."""
 
-from __future__ import annotations
-
 from torch import Tensor, nn
 
 from eln_study.models.encoders.base import Encoder

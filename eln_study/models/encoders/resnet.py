@@ -1,7 +1,5 @@
 """torchvision's ResNets, under torchvision's parameter names."""
 
-from __future__ import annotations
-
 from torch import Tensor, nn
 
 from eln_study.models.encoders.base import Encoder

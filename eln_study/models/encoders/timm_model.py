@@ -1,7 +1,5 @@
 """Any convolutional network or vision transformer of timm, as an encoder."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from contextlib import suppress

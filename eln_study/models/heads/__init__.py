@@ -1,7 +1,5 @@
 """Heads, which turn an encoder's feature maps into logits."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The class that every head extends."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor, nn

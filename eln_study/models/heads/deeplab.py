@@ -1,7 +1,5 @@
 """The decoder of DeepLabv3+, which the paper uses."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from typing import cast

@@ -1,7 +1,5 @@
 """A head after DPT (Ranftl et al., ICCV 2021): four maps, fused from coarse to fine."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor, nn

@@ -1,7 +1,5 @@
 """Two small heads on the deepest map, for encoders that already know what they see."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor, nn

@@ -1,7 +1,5 @@
 """Which arms a figure shows, and their names, colours and curves."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

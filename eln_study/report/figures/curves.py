@@ -1,7 +1,5 @@
 """The figures of what trials log as they train."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

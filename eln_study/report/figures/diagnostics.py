@@ -1,7 +1,5 @@
 """Why a filter wins or loses: figures from the hidden masks."""
 
-from __future__ import annotations
-
 import pandas as pd
 import seaborn as sns
 

@@ -1,7 +1,5 @@
 """A study's figures by the names of their files: all for the report, or one on request."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Container, Sequence
 from functools import partial

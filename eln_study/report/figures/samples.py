@@ -1,7 +1,5 @@
 """Sheets of sample images: what each arm predicts, and what a filter keeps."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any

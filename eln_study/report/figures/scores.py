@@ -1,7 +1,5 @@
 """The figures of final scores: paired differences, and IoU by class."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

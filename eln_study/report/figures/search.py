@@ -1,7 +1,5 @@
 """The figures of a search: importance, slices and history."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

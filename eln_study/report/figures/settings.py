@@ -1,7 +1,5 @@
 """A grid's score against a numeric setting that it varies. A search has its slices instead."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Any study's scores as a paper prints them: `eln-study table`."""
 
-from __future__ import annotations
-
 import re
 import statistics
 from collections import Counter

@@ -1,7 +1,5 @@
 """The tables behind a study's answer: its filters, pseudo labels, decoders and cost."""
 
-from __future__ import annotations
-
 import statistics
 from collections import Counter
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Sorts the arms of one or more studies into the rows and columns of a table."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Scores that others have reported, from a small CSV: a row a method, a column a table column."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

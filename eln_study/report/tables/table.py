@@ -1,7 +1,5 @@
 """A table, and its forms: Markdown, CSV and LaTeX. Users' text stays text in each."""
 
-from __future__ import annotations
-
 import csv
 import io
 import itertools

@@ -1,7 +1,5 @@
 """The tables that answer a study's question."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

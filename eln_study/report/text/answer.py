@@ -1,7 +1,5 @@
 """A study's answer, as a person would say it."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence

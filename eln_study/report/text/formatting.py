@@ -1,7 +1,5 @@
 """Numbers, settings, names and verdicts as text, the same wherever they are shown."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

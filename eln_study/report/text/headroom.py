@@ -1,7 +1,5 @@
 """What a perfect filter gains. "The same" says something about filters only where that is large."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from eln_study.report.comparisons import Judged

@@ -1,7 +1,5 @@
 """Reasons to distrust a study's answer."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """Where a search looks next, and which of its points is the best."""
 
-from __future__ import annotations
-
 import math
 import statistics
 import warnings

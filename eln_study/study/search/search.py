@@ -1,7 +1,5 @@
 """A search: it asks Optuna for points, tells it how they fare, and then confirms the winners."""
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """The space of a search: what each setting may be, and which points lie in it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping

@@ -4,8 +4,6 @@ The workers of all trials that need a view build it together. Its images fall in
 hash, and whoever holds a bucket's lock encodes what that bucket lacks.
 """
 
-from __future__ import annotations
-
 import functools
 import time
 from collections import defaultdict

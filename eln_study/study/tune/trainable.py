@@ -1,7 +1,5 @@
 """The Ray Tune trainable: the full two-stage trainer, over the phase store."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import os

@@ -4,8 +4,6 @@ Ray's agents outlive a killed driver. This script waits for its standard input t
 the processes of the driver's session that use the scratch folder, and removes that folder.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 import sys

@@ -1,7 +1,5 @@
 """Takes one trial through its phases, training only what the store lacks."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import time

@@ -1,7 +1,5 @@
 """What a worker tells the driver: its progress, what it has printed, and what its errors mean."""
 
-from __future__ import annotations
-
 import errno
 import faulthandler
 import os

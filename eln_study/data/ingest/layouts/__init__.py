@@ -1,7 +1,5 @@
 """The ways in which data sets lie on disk, one module each, read into an `Inventory`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """COCO JSON with polygons or run lengths, as COCO, CVAT, Roboflow and Label Studio write it."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Images and masks whose folders, globs or files the settings name."""
 
-from __future__ import annotations
-
 import os
 from collections import defaultdict
 from pathlib import Path

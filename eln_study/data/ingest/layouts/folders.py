@@ -4,8 +4,6 @@
 level at which images and masks part. The folders of one name at that level hold them.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """HDF5 files that each hold an image with its label, as SSL4MIS and UniMatch prepare ACDC."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

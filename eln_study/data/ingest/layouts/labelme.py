@@ -1,7 +1,5 @@
 """labelme's JSON files, one for each image. AnyLabeling writes the same."""
 
-from __future__ import annotations
-
 import base64
 import io
 import math

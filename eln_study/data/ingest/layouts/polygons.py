@@ -1,7 +1,5 @@
 """What the layouts of polygons share: checking outlines, and numbering their classes."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

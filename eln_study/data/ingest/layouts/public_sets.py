@@ -1,7 +1,5 @@
 """PASCAL VOC with SBD (and exports in its style), Cityscapes and SegNet's CamVid, as downloaded."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from eln_study.config.data_settings import Data

@@ -1,7 +1,5 @@
 """YOLO segmentation labels: a text file of polygons for each image, and `data.yaml`."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Which training masks are labels: other projects put a blank filler beside unlabelled images."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Checks of the classes as they are read: absent, painted over, split, merged or too thin."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter, defaultdict

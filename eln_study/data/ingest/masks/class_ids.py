@@ -1,7 +1,5 @@
 """Masks without a table of values: ids from 0 or from 1, or one object in any value."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Finds the class names or colour table of a data set, and reads its masks with them."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Class names and colour tables, checked and put in the order of their ids."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The values of all masks, counted, and which files hold them."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Collection, Iterable
 

@@ -1,7 +1,5 @@
 """Works out what the values in a data set's masks mean, and refuses what is unclear."""
 
-from __future__ import annotations
-
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Splits that lists give: those that settings name, and those that lie with the data."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Which split a file is in, by the names of its folders."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Images that belong together: a patient's or a video's, and the copies of one photograph."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence

@@ -1,7 +1,5 @@
 """Draws a validation split for data that has none, and keeps scored images out of training."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Hashable
 from itertools import combinations, pairwise

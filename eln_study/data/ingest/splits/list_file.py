@@ -1,7 +1,5 @@
 """Reads a file that lists images: ids, paths, `image mask` lines, CSV, JSON or YAML."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import defaultdict
