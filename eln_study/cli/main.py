@@ -13,7 +13,6 @@ from typer import Argument, Option
 
 from eln_study.cli.export import export
 from eln_study.cli.figure import figure
-from eln_study.cli.logs import logs
 from eln_study.cli.options import (
     HERE,
     Folder,
@@ -27,7 +26,7 @@ from eln_study.cli.table import paper, table
 from eln_study.cli.terminal import Terminal, json_channel, outlive_readers
 from eln_study.cli.try_arm import try_arm
 from eln_study.cli.ui import ui
-from eln_study.cli.workspace import clean, delete, status
+from eln_study.cli.workspace import clean, delete, logs, status
 from eln_study.config.recipe import FOLDER, shipped_folder
 from eln_study.errors import InputError, redact
 from eln_study.version import __version__

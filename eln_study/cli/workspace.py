@@ -1,7 +1,8 @@
-"""`eln-study status`, `clean` and `delete`."""
+"""`eln-study status`, `logs`, `clean` and `delete`."""
 
 from __future__ import annotations
 
+import re
 import sys
 import time
 from collections import Counter
@@ -11,13 +12,23 @@ import typer
 from rich.filesize import decimal
 from typer import Option
 
-from eln_study.cli.options import HERE, Folder, Storage, Study, Tracking, Yes, open_workspace
+from eln_study.cli.options import (
+    HERE,
+    Folder,
+    Revision,
+    Storage,
+    Study,
+    Tracking,
+    Yes,
+    open_workspace,
+)
 from eln_study.cli.terminal import Terminal
-from eln_study.errors import InputError, redact
+from eln_study.errors import InputError, listed, redact, suggest
 from eln_study.report.tables.table import Cell, Number, Table, number
 
 if TYPE_CHECKING:
     from eln_study.workspace.delete import Removal
+    from eln_study.workspace.records import PlanRecord, TrialResult
 
 
 def status(
@@ -60,6 +71,9 @@ def status(
     note = f"Disk: {shared}, which studies share; {recorded} of records; {logged} of MLflow."
     columns = ["Study", "Revision", "Recipe and data", "Started", "Trials", "Disk"]
     Terminal().table(Table("status", f"Studies in {own.root}", columns, rows, [note]))
+
+
+_ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def clean(
@@ -153,3 +167,42 @@ def _listing(removal: Removal) -> Table:
         notes.append(f"MLflow at {place} has no such study; give --tracking-uri for another.")
     notes.append("The folders that `export` wrote stay; the models that it logged in MLflow go.")
     return Table("delete", f"To delete, of '{removal.study}'", ["What", "Disk"], rows, notes)
+
+
+def logs(
+    study: Study,
+    arm: Annotated[str | None, Option(help="Default: every arm.")] = None,
+    replicate: Annotated[int | None, Option(help="Default: every replicate.")] = None,
+    revision: Revision = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+) -> None:
+    """Show what a study's trials have printed, with their warnings and tracebacks."""
+    from eln_study.api import study_name
+    from eln_study.report.results import read_results
+
+    records, _ = open_workspace(workspace, tracking_uri, None)
+    plan = read_results(records, study_name(study), revision).plan
+    terminal, trials, silent = Terminal(), _choose(plan, arm, replicate), 0
+    for trial in trials:
+        text = records.log(plan.study, trial)
+        if text:
+            terminal.say(f"== {trial.arm} / r{trial.replicate}", "bold")
+            terminal.say(_ESCAPES.sub("", re.sub(r"\r\n?", "\n", text)).rstrip("\n") + "\n")
+        else:
+            silent += 1
+    if silent:
+        terminal.errors.print(f"{silent} of {len(trials)} trial(s) have printed nothing.")
+
+
+def _choose(plan: PlanRecord, arm: str | None, replicate: int | None) -> list[TrialResult]:
+    names = [one.name for one in plan.arms]
+    if arm not in (None, *names):
+        hint = suggest(str(arm), names) or listed(names)
+        raise InputError(f"'{plan.study}' has no arm '{arm}'.{hint}")
+    trials = [trial for trial in plan.trials if arm in (None, trial.arm)]
+    numbers = sorted({trial.replicate for trial in trials})
+    if replicate not in (None, *numbers):
+        known = ", ".join(map(str, numbers))
+        raise InputError(f"'{arm or plan.study}' has no replicate {replicate}. It has: {known}.")
+    return [trial for trial in trials if replicate in (None, trial.replicate)]

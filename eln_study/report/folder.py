@@ -1,7 +1,9 @@
 """Writes a study's folder, which stands alone: its report, its results, and what a rerun needs."""
 
 import re
+import shlex
 import shutil
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,14 +14,27 @@ from filelock import FileLock
 from eln_study.config.yaml_file import to_yaml
 from eln_study.errors import InputError
 from eln_study.report import folder_format as stored
-from eln_study.report.folder_readme import NO_SOURCES, readme
-from eln_study.report.portable import portable
+from eln_study.report.redact import redacted
 from eln_study.report.results import Results
-from eln_study.workspace.sources import RerunFiles, load_rerun_files
+from eln_study.version import __version__
+from eln_study.workspace.record_folder import (
+    INPUTS,
+    STUDY_FILE,
+    YOURS,
+    Rerun,
+    RerunFiles,
+    load_rerun_files,
+)
 from eln_study.workspace.storage import write_atomically, write_together
+from eln_study.workspace.workspace import slug
 
 OTHER_SCORES = "other-scores"
 Notify = Callable[[str], None]
+NO_SOURCES = (
+    "The folder lacks the study file and any modules, as when an earlier release or another "
+    "workspace ran the study. Its author adds them by running the study again, which trains "
+    "nothing that is stored."
+)
 
 
 def write_folder(results: Results, notify: Notify) -> Path:
@@ -28,13 +43,13 @@ def write_folder(results: Results, notify: Notify) -> Path:
 
     plan, folder, workspace = results.plan, results.folder, results.workspace
     assert folder is not None and workspace is not None
-    before, shown = _record_in(folder), portable(results)
+    before, shown = _record_in(folder), redacted(results)
     if before and not shown.test_asked:  # `report FOLDER --test` records it only there
         shown = replace(shown, test_asked=before.test_asked)
     sources = load_rerun_files(workspace, plan) or _left(shown, folder, before)
     page = write_report(shown, folder)
     files = stored.result_files(shown, sources.files, sources.rerun)
-    files["README.md"] = readme(shown, sources.rerun)
+    files["README.md"] = _readme(shown, sources.rerun)
     with _lock(folder):
         write_together({folder / name: content for name, content in files.items()})
         for name in _unchanged(folder, before).keys() - files.keys():
@@ -66,7 +81,7 @@ def write_other_score(results: Results, folder: Path) -> Path:
     from eln_study.report.html import write_report
 
     name = re.sub(r"\W", "_", results.plan.metric, flags=re.ASCII)
-    return write_report(portable(results), folder / OTHER_SCORES / name)
+    return write_report(redacted(results), folder / OTHER_SCORES / name)
 
 
 def note_test(folder: Path, asked: str, *, shown: bool = False) -> None:
@@ -104,3 +119,45 @@ def _left(results: Results, folder: Path, before: stored.FolderRecord | None) ->
         return RerunFiles(files=_unchanged(folder, before), rerun=before.rerun)
     recipe = to_yaml(results.plan.settings, "All settings of the first arm. Paths are cut short.")
     return RerunFiles(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})
+
+
+def _readme(results: Results, rerun: Rerun | None) -> bytes:
+    plan = results.plan
+    parts = [
+        f"# A study's folder, written by eln-study {__version__}",
+        _code([f"study: {plan.study}", f"revision: {plan.revision}", *_versions(results)]),
+        "Open `report.html`. `results.csv` has every trial's scores. To rebuild the report with "
+        "its `tables/` and `figures/`, run this here. It needs no data, and runs none of the "
+        "folder's code.",
+        _code(["eln-study report ."]),
+        "## Training it again",
+        *(_training(plan.study, rerun) if rerun else [NO_SOURCES]),
+    ]
+    return ("\n\n".join(parts) + "\n").encode(errors="replace")
+
+
+def _training(study: str, rerun: Rerun) -> list[str]:
+    run = ["eln-study", "run", STUDY_FILE, *rerun.arguments]
+    commands = [["mkdir", "-p", INPUTS]] if rerun.links else []
+    commands += [["ln", "-s", f"{YOURS}/{name}", f"{INPUTS}/{name}"] for name in rerun.links]
+    commands.append([*run, "--workspace", f"../{slug(study)}-rerun"])
+    lines = list(map(shlex.join, commands))
+    text = "Run this here. It runs any Python modules in this folder."
+    if any(YOURS in line for line in lines):
+        text += f" Replace each `{YOURS}/NAME` with the full path of your copy."
+    if any(word.startswith(("precision=", "cache.precision=")) for word in rerun.arguments):
+        text += " Without the precisions, your machine chooses its own, and the scores may differ."
+    return [text, _code(lines), *(["Note:", _code(rerun.notes)] if rerun.notes else [])]
+
+
+def _versions(results: Results) -> list[str]:
+    values: dict[str, set[str]] = defaultdict(set)
+    for trial in results.trials:
+        for name, value in trial.made_with.items():
+            values[name.removeprefix("version.")].update(value.split(" + "))
+    return [f"{name}: {', '.join(sorted(values[name]))}" for name in sorted(values)]
+
+
+def _code(lines: list[str]) -> str:
+    """Indented, so that no name in it is read as Markdown."""
+    return "\n".join(f"    {part}" for line in lines for part in line.splitlines())

@@ -15,8 +15,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from eln_study.errors import InputError, headline
 from eln_study.report.results import Results
+from eln_study.workspace.record_folder import Rerun
 from eln_study.workspace.records import OUTCOME, Arrays, PlanRecord, TrialResult
-from eln_study.workspace.sources import Rerun
 
 FORMAT = 1
 RECORD, COUNTS, PICTURES = "results.json", "counts.npz", "pictures.npz"
@@ -66,7 +66,7 @@ def checksum(content: bytes) -> str:
 def result_files(
     results: Results, others: Mapping[str, bytes], rerun: Rerun | None
 ) -> dict[str, bytes]:
-    """For `portable` results. `others` are listed, and passed on."""
+    """For `redacted` results. `others` are listed, and passed on."""
     compared = set(results.compared)
     counts = (t.read("counts") if t.scores and t.arm in compared else {} for t in results.trials)
     pictures = (results.pictures(arm) if arm in compared else {} for arm in results.arms)

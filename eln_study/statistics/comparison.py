@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import functools
 import itertools
 import math
 import statistics
@@ -9,16 +11,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from eln_study.statistics.power import replicates_needed
-from eln_study.statistics.rule import LEVEL, Rule
+from eln_study.statistics.rule import LEVEL, Rule, t_beyond
 
 Verdict = Literal["better", "worse", "same", "unresolved"]
 Scores = Mapping[int, float]
 """By replicate."""
 _LAST_LOOK = 1 / 3
 """About the part of its level at which a sequential study tests in the end."""
+POWER = 0.8
+MOST_REPLICATES = 1000
+"""Without a margin, a gap near zero needs any number. Beyond this one, none is given."""
+_MOST_WITH_MARGIN = 10**7
+_QUANTILES = (np.arange(400) + 0.5) / 400
 
 
 class Summary(NamedTuple):
@@ -188,3 +196,31 @@ def with_needed(found: Comparison, rule: Rule) -> Comparison:
     margin = rule.margin and rule.margin / found.sd
     needed = replicates_needed(abs(found.difference) / found.sd, level, margin)
     return replace(found, needed=needed and max(needed, found.pairs + 1))
+
+
+def replicates_needed(effect: float, level: float, margin: float | None = None) -> int | None:
+    """The fewest pairs whose t interval at `level` gives a verdict four times in five.
+
+    The true gap `effect` and the `margin` are in standard deviations of the paired differences.
+    """
+
+    def enough(n: int) -> bool:
+        # In standard errors. There is no verdict while the mean is near zero and near the margin.
+        half = t_beyond(level, n) * _sample_sds(n)
+        inner = np.clip((margin or 0) * math.sqrt(n) - half, 0, half)
+        gap = effect * math.sqrt(n)
+        undecided = sum(special.ndtr(half - g) - special.ndtr(inner - g) for g in (gap, -gap))
+        return bool(np.mean(undecided) <= 1 - POWER)
+
+    most, upper = _MOST_WITH_MARGIN if margin else MOST_REPLICATES, 2
+    while not enough(upper):
+        if upper == most:
+            return None
+        upper = min(2 * upper, most)
+    return bisect.bisect_left(range(upper), True, lo=upper // 2 + 1, key=enough)
+
+
+@functools.lru_cache(maxsize=2048)
+def _sample_sds(n: int) -> NDArray[np.float64]:
+    """Equally likely values of the SD of n pairs, whose true SD is 1."""
+    return np.asarray(np.sqrt(special.chdtri(n - 1, _QUANTILES) / (n - 1)))

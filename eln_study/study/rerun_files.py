@@ -16,17 +16,17 @@ from eln_study.config.study_file import Range, StudyFile
 from eln_study.config.value_types import is_reference
 from eln_study.config.yaml_file import Node, to_yaml
 from eln_study.plugins.dependencies import named_by
-from eln_study.study.plan import Plan
-from eln_study.study.trial import Trial
-from eln_study.workspace.masking import (
+from eln_study.report.redact import (
     HIDDEN,
-    Mask,
+    Redactor,
     is_absolute,
     is_location,
     is_secret,
     looks_private,
 )
-from eln_study.workspace.sources import INPUTS, STUDY_FILE, YOURS, Rerun, RerunFiles
+from eln_study.study.plan import Plan
+from eln_study.study.trial import Trial
+from eln_study.workspace.record_folder import INPUTS, STUDY_FILE, YOURS, Rerun, RerunFiles
 
 Convert = Callable[[str, Node], Node]
 
@@ -55,7 +55,7 @@ def rerun_files(plan: Plan) -> RerunFiles:
     recipe_file = f"recipe/{study.recipe.name}.yaml"
     entries = {
         "name": study.name,
-        "description": own.mask.text(study.description),
+        "description": own.redactor.text(study.description),
         "recipe": recipe_file,
         "set": {key: own.shared(key, node) for key, node in shared.items()},
         **_rule(study),
@@ -119,7 +119,7 @@ def _range(spec: Range) -> dict[str, Any]:
 
 def _renamer(study: StudyFile, own: StudyInputs) -> Callable[[str], str]:
     """An arm is named after its entry of `arms` and its values of `space`, which may be paths."""
-    parts = own.mask.distinct(study.arms) | {
+    parts = own.redactor.distinct(study.arms) | {
         f"{key}={node.label()}": f"{key}={own.varied(key, node).label()}"
         for key, nodes in study.space.items()
         if isinstance(nodes, list)
@@ -153,7 +153,7 @@ _OURS = {
 class StudyInputs:
     def __init__(self, trials: Sequence[Trial], settings: Sequence[tuple[str, Node]]) -> None:
         trials = list({trial.arm.name: trial for trial in trials}.values())
-        self.mask = Mask((key, _value(key, node)) for key, node in settings)
+        self.redactor = Redactor((key, _value(key, node)) for key, node in settings)
         self.files: dict[str, bytes] = {}
         self.assignments: list[str] = []
         """For `--set`: where the co-author has to fill something in."""
@@ -206,7 +206,9 @@ class StudyInputs:
     def _option(self, key: str, name: str, node: Node, lacking: dict[str, None]) -> Node:
         value = node.value
         if isinstance(value, dict):
-            own = {self.mask.text(k): self._option(key, k, n, lacking) for k, n in value.items()}
+            own = {
+                self.redactor.text(k): self._option(key, k, n, lacking) for k, n in value.items()
+            }
             return replace(node, value=own)
         if isinstance(value, list):
             return replace(node, value=[self._option(key, name, one, lacking) for one in value])
@@ -221,11 +223,11 @@ class StudyInputs:
                 if not self._copy({os.path.relpath(path, folder): path for path in found}):
                     self._note(f"The folder lacks {value}, which {key} names.")
                 break
-        return _text(node, self.mask.text(value))
+        return _text(node, self.redactor.text(value))
 
     def _input(self, path: str, lacking: dict[str, None], *, copy: bool) -> str:
         """What lies inside the data's folder comes with the data."""
-        name, rest = self.mask.split(path)
+        name, rest = self.redactor.split(path)
         place = f"{INPUTS}/{name}{rest}"
         found = named_by(path, [Path(path)]) if copy and not rest else []
         copies = {os.path.normpath(f"{place}/{os.path.relpath(one, path)}"): one for one in found}

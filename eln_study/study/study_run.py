@@ -22,9 +22,8 @@ from eln_study.study.replicates import Replicates
 from eln_study.study.rerun_files import rerun_files
 from eln_study.study.trial import Trial
 from eln_study.study.tune.worker_output import Update
-from eln_study.workspace.record_folder import RecordFolder
+from eln_study.workspace.record_folder import RecordFolder, save_rerun_files
 from eln_study.workspace.records import OUTCOME, Arrays
-from eln_study.workspace.sources import save_rerun_files
 from eln_study.workspace.store import DamagedError
 from eln_study.workspace.store_users import Claims
 

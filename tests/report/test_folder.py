@@ -20,13 +20,12 @@ from tracked import TrackedLab
 from eln_study import InputError, load_results, load_study
 from eln_study.cli.report import report
 from eln_study.config.yaml_file import parse, to_yaml
-from eln_study.report.portable import portable
+from eln_study.report.redact import Redactor, redacted
 from eln_study.report.tables.verdicts import main_table
 from eln_study.report.text.warnings import warnings
 from eln_study.study.options import RunOptions
 from eln_study.study.plan import make_plans
 from eln_study.study.rerun_files import rerun_files
-from eln_study.workspace.masking import Mask
 
 ABSOLUTE = re.compile(r"""(?:^|[\s"'=(\[,>])/(?:[\w.-]+/)+""")
 MODULE = """
@@ -210,7 +209,7 @@ def test_arms_that_differ_in_their_paths_stay_apart(tmp_path, monkeypatch):
     lab = TrackedLab(tmp_path / "own", lambda trial: len(trial.catalog.train))
     lab.run(f"replicates: 1\nspace: {{data.root: [{one}, {two}]}}\nbaseline: data.root={two}")
     lab.log()
-    shown = portable(load_study("study", workspace=lab.folder))
+    shown = redacted(load_study("study", workspace=lab.folder))
     assert shown.plan.pairs == [("data.root=a-set", "data.root=b-set")]
     assert [shown.scores(arm) for arm in shown.arms] == [{0: 8}, {0: 9}]
     assert str(tmp_path) not in shown.plan.model_dump_json()
@@ -243,7 +242,7 @@ def test_secrets_and_private_files_of_a_class_stay_behind(tmp_path):
     ],
 )
 def test_paths_in_a_text(text, masked):
-    assert Mask([("data.root", "/a b/data")]).text(text) == (masked or text)
+    assert Redactor([("data.root", "/a b/data")]).text(text) == (masked or text)
 
 
 SCALARS = (

@@ -8,7 +8,7 @@ from statsmodels.stats.power import TTestPower
 from statsmodels.stats.weightstats import DescrStatsW
 
 from eln_study.statistics import Comparison, Rule, judge
-from eln_study.statistics.power import replicates_needed
+from eln_study.statistics.comparison import replicates_needed
 
 ZERO = dict.fromkeys(range(30), 0.0)
 SEQUENTIAL = Rule(3, 1, (3, 8))

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from tracked import TrackedLab
 
-from eln_study.cli.logs import logs
+from eln_study.cli.workspace import logs
 from eln_study.data.classes import palette
 from eln_study.study.sample_images import sheets
 
