@@ -1,6 +1,9 @@
 """What several test files need."""
 
 import json
+import os
+import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -181,3 +184,30 @@ def end_tree(process):
         except psutil.NoSuchProcess:
             continue
     wait_for(lambda: not alive([process]))
+
+
+def can_trace():
+    return (
+        bool(shutil.which("strace")) and not subprocess.run(["unshare", "-rn", "true"]).returncode
+    )
+
+
+def traced(command, folder, **variables):
+    """Its network calls, in a namespace that has only loopback, and without our own settings."""
+    trace = f"strace -f --seccomp-bpf -e trace=connect,bind,sendto,sendmmsg -o trace {command}"
+    ours = re.compile("(?i)RAY_|MLFLOW_|PYTEST|AWS_|CI$|.*_proxy$")
+    plain = {name: value for name, value in os.environ.items() if not ours.match(name)} | variables
+    words = ["unshare", "-rn", "bash", "-c", f"ip link set lo up && {trace}"]
+    done = subprocess.run(words, cwd=folder, env=plain, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return (folder / "trace").read_text(errors="replace")
+
+
+def beyond_loopback(calls):
+    """The addresses, and any look-up of a name."""
+    found = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
+    return (found | set(re.findall(r"htons\(53\)", calls))) - {
+        "127.0.0.1",
+        "::1",
+        "::ffff:127.0.0.1",
+    }

@@ -1,8 +1,6 @@
 """The package as users get it, and what a local study does on the network."""
 
 import json
-import os
-import re
 import shutil
 import subprocess
 import sys
@@ -10,7 +8,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ROOT, end_tree, plain_data, wait_for
+from support import ROOT, beyond_loopback, can_trace, end_tree, plain_data, traced, wait_for
 
 from eln_study.workspace.workspace import Workspace
 
@@ -122,17 +120,9 @@ kill $!
 
 
 def test_a_local_study_and_the_ui_stay_on_loopback(tmp_path):
-    if not shutil.which("strace") or subprocess.run(["unshare", "-rn", "true"]).returncode:
+    if not can_trace():
         pytest.skip("needs strace and network namespaces")
     (tmp_path / "traced.sh").write_text(TRACED.format(python=sys.executable, words=" ".join(SMOKE)))
-    trace = "strace -f --seccomp-bpf -e trace=connect,bind,sendto,sendmmsg -o trace bash traced.sh"
-    plain = {
-        k: v
-        for k, v in os.environ.items()
-        if not re.match("(?i)RAY_|MLFLOW_|PYTEST|AWS_|CI$|.*_proxy$", k)
-    }
-    run("unshare", "-rn", "bash", "-c", f"ip link set lo up && {trace}", cwd=tmp_path, env=plain)
-    calls = (tmp_path / "trace").read_text(errors="replace")
-    addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
-    assert "htons(5055)" in calls and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    assert "htons(53)" not in calls
+    calls = traced("bash traced.sh", tmp_path)
+    assert "htons(5055)" in calls
+    assert not beyond_loopback(calls)

@@ -59,7 +59,7 @@ class Reader:
             assert options["dry_run"] or all(set(f.status) == {"finished"} for f in frames.values())
             return frames
 
-        patch.setattr(api, "read_study", shrunk)
+        patch.setattr("eln_study.study.plan.read_study", shrunk)
         patch.setattr(api, "run_studies", once)
 
     def trains(self, studies):
@@ -78,7 +78,8 @@ class Reader:
                 for words in commands(text):
                     self.command([STAND_INS.get(word, word) for word in words])
             elif kind == "python":
-                exec(compile(text, page.name, "exec"), vars(notebook))
+                if page.name != "tune.md":  # test_own_tuner.py runs that one
+                    exec(compile(text, page.name, "exec"), vars(notebook))
             elif kind == "yaml":
                 check_yaml(text)
             elif kind == "json":
@@ -152,7 +153,7 @@ def parsed(words):
 
 def check_run(options):
     """Every arm's settings, on the recipe that the page names. It reads no data."""
-    for path in options["studies"]:
+    for path in options["files"]:
         study = read_study(
             find_study(path), *map(options.get, ("recipe", "replicates", "metric", "margin"))
         )

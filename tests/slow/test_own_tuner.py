@@ -1,36 +1,36 @@
 """`ElnTrainable` in a user's own Tuner, on real Ray."""
 
 import json
+import os
 import subprocess
 import sys
 
 import pytest
 from driving import Lab, steady
+from manual import blocks
 from mlflow import MlflowClient
-from support import ROOT
+from support import ROOT, beyond_loopback, can_trace, traced
 
 pytestmark = pytest.mark.slow
 
 SCRIPT = """
 import json, os
-from ray import tune
 from ray.tune.schedulers import FIFOScheduler
-import eln_study
 
-def fit(space, name, trainable=eln_study.ElnTrainable, retries=0, **config):
-    results = tune.Tuner(
-        tune.with_parameters(trainable, recipe="tiny.yaml", workspace=name),
-        param_space=space,
-        tune_config=tune.TuneConfig(metric="miou", mode="max", reuse_actors=True, **config),
-        run_config=tune.RunConfig(
-            storage_path=os.path.abspath("ray"), failure_config=tune.FailureConfig(retries)
-        ),
-    ).fit()
+def summary(results):
     return [
         {"config": r.config, "error": str(r.error or ""), "last": r.metrics,
          "all": [] if r.error else r.metrics_dataframe[["step", "phase", "miou"]].values.tolist()}
         for r in results
     ]
+
+def fit(space, trainable=eln_study.ElnTrainable, retries=0, **config):
+    return summary(tune.Tuner(
+        tune.with_parameters(trainable, recipe="tiny.yaml", workspace="other"),
+        param_space=space,
+        tune_config=tune.TuneConfig(metric="miou", mode="max", reuse_actors=True, **config),
+        run_config=tune.RunConfig(failure_config=tune.FailureConfig(retries)),
+    ).fit())
 
 class Pauses(FIFOScheduler):
     def on_trial_result(self, controller, trial, result):
@@ -44,18 +44,22 @@ class DiesOnce(eln_study.ElnTrainable):
             os._exit(1)
         return result
 
+found = {"grid": summary(results)}
 with eln_study.ray_session():
-    space = {"eln.aux_decoders": tune.grid_search([0, 1, 2, 3]), "tau": tune.loguniform(0.05, 1), "replicate": 1}
-    found = {"grid": fit(space, "grid")}
-    found["rough"] = fit(found["grid"][2]["config"], "rough", DiesOnce, 1, scheduler=Pauses())
-    found["bad"] = fit({"tua": 1}, "bad")
+    found["rough"] = fit(found["grid"][2]["config"], DiesOnce, 1, scheduler=Pauses())
+    found["bad"] = fit({"tua": 1})
 json.dump(found, open("found.json", "w"), default=str)
 """
 
 
 def python(folder, *words):
     done = subprocess.run(
-        [sys.executable, *words], cwd=folder, capture_output=True, text=True, timeout=900
+        [sys.executable, *words],
+        cwd=folder,
+        env=os.environ | {"HOME": str(folder)},
+        capture_output=True,
+        text=True,
+        timeout=900,
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
@@ -65,7 +69,13 @@ def python(folder, *words):
 def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tuner")
     Lab(folder).plan("replicates: 1")  # writes the recipe
-    python(folder, "-c", SCRIPT)
+    ((_, snippet),) = blocks(ROOT / "docs/tune.md")
+    snippet = snippet.replace('"demo"', '"tiny.yaml"').replace('"replicate": 0', '"replicate": 1')
+    (folder / "script.py").write_text(snippet + SCRIPT)
+    if can_trace():
+        traced(f"{sys.executable} script.py", folder, HOME=str(folder))
+    else:
+        python(folder, "script.py")
     return json.loads((folder / "found.json").read_text()) | {"folder": folder}
 
 
@@ -89,7 +99,7 @@ def test_its_scores_are_those_of_a_study(found, tmp_path):
 def test_all_report_at_the_same_steps_although_they_share_a_phase(found):
     steps = [[2, "pretrain"], [3, "pretrain"], [5, "eln"], [7, "semi"], [8, "semi"]]
     assert [[row[:2] for row in trial["all"]] for trial in found["grid"]] == [steps] * 4
-    assert len(list(found["folder"].glob("grid/runs/store/phases/*/*/result.json"))) == 1 + 4 + 4
+    assert len(list(found["folder"].glob("runs/store/phases/*/*/result.json"))) == 1 + 4 + 4
 
 
 def test_pausing_and_a_retry_change_nothing(found):
@@ -98,6 +108,14 @@ def test_pausing_and_a_retry_change_nothing(found):
     # A retry goes back to Tune's last checkpoint, and so repeats a result.
     assert sorted(set(map(tuple, rough["all"]))) == list(map(tuple, plain["all"]))
     assert rough["last"]["loss/sup"] == plain["last"]["loss/sup"]
+
+
+def test_it_stays_on_loopback_although_ray_was_imported_first(found):
+    if not can_trace():
+        pytest.skip("needs strace and network namespaces")
+    calls = (found["folder"] / "trace").read_text(errors="replace")
+    assert "127.0.0.1" in calls
+    assert not beyond_loopback(calls)
 
 
 def test_a_bad_setting_gives_the_usual_message(found):
