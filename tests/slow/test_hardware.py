@@ -184,14 +184,14 @@ def test_a_cluster_that_scales_up_to_gpus_which_do_not_work(tmp_path):
 
 def test_a_gpu_that_ray_finds_on_a_mac_is_not_counted():
     script = """
-from eln_study.study.tune.cluster import ray_session
+from eln_study.study.tune.cluster import start_ray
 def as_on_a_mac():
     from ray._private.accelerators import AppleGPUAcceleratorManager as Apple
     import ray._private.accelerators as found
     Apple.get_current_node_num_accelerators = staticmethod(lambda: 1)
     vars(found.get_accelerator_manager_for_resource).clear()  # what it found while importing
     assert found.get_accelerator_manager_for_resource("GPU") is Apple
-with ray_session(meanwhile=as_on_a_mac):
+with start_ray(meanwhile=as_on_a_mac):
     import ray
     print(ray.cluster_resources().get("GPU", 0))
 """

@@ -160,7 +160,7 @@ class ElnTrainable(tune.Trainable):
         from eln_study.study.tune.worker import Worker
 
         settings = trial.arm.settings
-        on_gpu = bool(self._gpus) and not wants_cpu(settings)
+        on_gpu = bool(self._gpus) and not wants_cpu(settings) and self.config.get("device") != "cpu"
         problem = on_gpu and try_card().problem  # its node was busy or absent at the start
         if problem:
             on_gpu, problem = False, f"its GPU cannot be used: {problem}"

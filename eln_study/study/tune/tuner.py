@@ -109,7 +109,8 @@ class _Searcher(Searcher):
             return None if shared.scheduler.running else Searcher.FINISHED
         shared.trials[trial_id] = trial
         share = shared.resources.shares[shared.scheduler.study_of(trial).plan]
-        return trial.config | {PLANNED: trial, "resources": {"cpu": share.cpus, "gpu": share.gpus}}
+        config = trial.config | {"device": "cuda" if share.on_gpu else "cpu", PLANNED: trial}
+        return config | {"resources": {"cpu": share.cpus, "gpu": share.gpus}}
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The scheduler has heard of it already."""
