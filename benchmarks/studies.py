@@ -22,7 +22,7 @@ from eln_study.config.settings import PHASES
 from eln_study.study.hardware import usable_cpus
 from eln_study.study.options import RunOptions
 from eln_study.study.plan import Plan, make_plans
-from eln_study.study.tune.cluster import environment, ray_session
+from eln_study.study.tune.cluster import environment, start_ray
 from eln_study.workspace.mlflow_client import prepare_mlflow
 
 FILES = [STUDIES / f"{name}.yaml" for name in ("aux_decoders", "filters", "tau")]
@@ -55,7 +55,7 @@ def plain_trial(config: dict[str, Any], trials: list[Any]) -> None:
 def plain_study(plan: Plan, folder: Path) -> list[dict[str, float]]:
     """Each trial's seconds of training, by phase."""
     prepare_mlflow()
-    with ray_session() as scratch, environment({"RAY_AIR_NEW_OUTPUT": "0"}):
+    with start_ray() as scratch, environment({"RAY_AIR_NEW_OUTPUT": "0"}):
         from ray import tune
         from ray.air.integrations.mlflow import MLflowLoggerCallback
 
