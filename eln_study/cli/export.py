@@ -94,6 +94,8 @@ def export(
             _write_onnx(Path(scratch), out / names[0], sides, terminal)
         else:
             connection = mirror_of(records.workspace, tracking_uri) if sound else None
+            if not (connection or records.workspace.writable):
+                terminal.notice("The workspace is read-only, so the model is not logged in MLflow.")
             _write_mlflow_model(out / names[0], Path(scratch), connection, trial.run_id, terminal)
 
 

@@ -60,7 +60,8 @@ def open_workspace(
     records = open_records(workspace, tracking_uri, Terminal().notice)
     store = open_store(workspace, storage)
     if workspace.exists and workspace.writable:
-        inherit_claims(store.storage, workspace)
+        with workspace.setting_up():  # it may have been moved or copied
+            inherit_claims(store.storage, workspace)
     return records, store
 
 
