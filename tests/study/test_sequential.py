@@ -1,6 +1,7 @@
 """Studies that add replicates until their comparisons have verdicts."""
 
 import random
+import re
 from collections import Counter
 
 import pytest
@@ -139,7 +140,14 @@ def test_every_metric_that_is_accepted_is_one_that_trials_give(tmp_path):
     for trial in lab.trials:
         # A ratio that is undefined on every image has no mean, but a count of images skipped.
         given = {name.replace("/skipped", "") for name in trial.result.scores}
-        assert {name for name in scores_of(trial) if "iou/" not in name} <= given
+        accepted = set(scores_of(trial))
+        # A class, a kind of error or a kept pixel need not occur.
+        assert {
+            name for name in accepted if not re.search("iou/|labels/(?!accuracy)", name)
+        } <= given
+        assert {name for name in given if name.startswith("labels/")} <= accepted | {
+            "labels/images"
+        }
 
 
 @pytest.fixture(scope="module")

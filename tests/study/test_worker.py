@@ -149,7 +149,7 @@ def test_a_full_disk_loses_nothing_finished(bench, alone, monkeypatch):
 
 
 def test_running_out_of_memory_names_the_mend(bench, monkeypatch):
-    monkeypatch.setattr(worker.Loop, "train_step", lambda _: np.empty(2**60, np.uint8))
+    monkeypatch.setattr(worker.Loop, "train_step", lambda *_, **__: np.empty(2**60, np.uint8))
     assert "runtime.recompute" in list(bench.updates())[-1].error
 
 
