@@ -19,16 +19,16 @@ class BuffersKept:
         self._module = module
 
     def __enter__(self) -> None:
-        self._buffers = [
+        self._originals = [
             (layer, name, buffer)
             for layer in self._module.modules()
             for name, buffer in layer.named_buffers(recurse=False)
         ]
-        for layer, name, buffer in self._buffers:
+        for layer, name, buffer in self._originals:
             setattr(layer, name, buffer.clone())
 
     def __exit__(self, *error: object) -> None:
-        for layer, name, buffer in self._buffers:
+        for layer, name, buffer in self._originals:
             setattr(layer, name, buffer)
 
 

@@ -164,8 +164,9 @@ def test_a_dry_run_marks_what_is_stored_and_records_nothing(job):
     assert connect(job["workspace"]).client.get_experiment_by_name("filters") is None
 
 
-def test_a_moved_workspace_reports_from_mlflow_alone(moved):
-    for folder in ("store", "studies"):
+def test_a_moved_workspace_reports_from_its_records_alone(moved):
+    (moved / "mlflow.db").unlink()
+    for folder in ("store", "studies", "artifacts"):
         shutil.rmtree(moved / "runs" / folder)
     assert "Table 5" in cli("report", "aux_decoders", "--workspace", moved).stdout
     assert (moved / "runs/studies/aux_decoders/figures/predictions.pdf").is_file()

@@ -10,6 +10,7 @@ import psutil
 import pytest
 from support import ROOT, beyond_loopback, can_trace, end_tree, plain_data, traced, wait_for
 
+from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.slow
@@ -78,7 +79,7 @@ def test_the_examples_run_from_a_wheel_survive_a_kill_and_export_models_that_pre
     words += ["--set", "steps.semi=40", "--set", "threshold=0.3"]
     whole = json.loads(run(*words, "--workspace", "whole", cwd=here))
     for study, arm in arms.items():  # a kill in the middle of each example's own stage 2
-        (plan,) = Workspace(here / "whole").plans(study)
+        (plan,) = RecordFolder(Workspace(here / "whole")).plans(study)
         (key,) = (trial.keys[-1] for trial in plan.trials if trial.arm == arm)
         folder = here / "runs/store/phases" / key
         process = psutil.Popen(list(map(str, words)), cwd=here, stdout=subprocess.DEVNULL)

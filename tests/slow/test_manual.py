@@ -37,7 +37,7 @@ TRAINED = {"calm": 2, "filters": 1, "tau": 1}
 """These train where a page first runs them, with so many replicates. Other runs are planned."""
 STAND_INS = {"STUDY": "filters", "A": "eln", "R": "0", "N": "1"}
 STAND_INS["study.yaml"] = "runs/studies/filters/study.yaml"  # as a co-author finds it
-FOREIGN = {"python3", "docker", "git", "sbatch", "optuna-dashboard", "mlflow"}
+FOREIGN = {"python3", "docker", "git", "sbatch", "optuna-dashboard", "mlflow", "pytest", "cProfile"}
 """Programs whose options are not ours to check."""
 CLI = typer.main.get_command(app)
 SMOKE = load_recipe(from_python("smoke", "test")).overrides
@@ -186,6 +186,8 @@ def check_make(words):
 
 def check_script(words):
     """A benchmark or an analysis: it exists, and knows the flags."""
+    if words[0] == "-m" and words[1] in FOREIGN:
+        return
     path = ROOT / (words[1].replace(".", "/") if words[0] == "-m" else words[0])
     source = (path / "__main__.py" if path.is_dir() else path.with_suffix(".py")).read_text()
     for flag in (word.partition("=")[0] for word in words if word.startswith("--")):

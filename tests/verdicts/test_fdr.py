@@ -35,7 +35,7 @@ def test_at_a_fixed_n_and_without_a_margin_it_is_scipys():
         adjusted = stats.false_discovery_control(stats.ttest_1samp(differences, 0, axis=1).pvalue)
         found = judge_family(family(differences), Rule(8, correction="fdr")).values()
         assert [one.verdict != "unresolved" for one in found] == list(adjusted < 0.05)
-        assert [one.p < 0.05 for one in found] == list(adjusted < 0.05)
+        assert {one.p for one in found} == {None}  # it would be the raw one
 
 
 def test_a_look_waits_for_every_open_row():
