@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from eln_study import InputError
 from eln_study.report import Results, data_note
+from eln_study.workspace.own_files import OwnFiles
 
 from . import table1, table2, table3, table4, table5, table6
 from .claims import CLAIMS, claims_table
@@ -16,8 +15,6 @@ from .runs import Runs, load_runs
 
 TABLES = [script.TABLE for script in (table1, table2, table3, table4, table5, table6)]
 STUDIES = list(dict.fromkeys(table.study for table in TABLES))
-WRITTEN = ".written.sha256"
-"""Lists what was written into the folder, which may also hold your manuscript."""
 
 
 def paper(
@@ -55,7 +52,7 @@ def write_paper(runs: Runs, out: Path) -> str:
         else:
             page.append(f"Figure {number} needs your pictures of ELN in label_ratios: {caption}.\n")
     written += [f"{', '.join(drawn)} as .pdf and .png"] if drawn else []
-    _replace_own_files(out, files | {"paper.md": "\n".join(page).encode()})
+    OwnFiles(out).write(files | {"paper.md": "\n".join(page).encode()})
     return f"{shown}\nWritten to {out}: paper.md; {'; '.join(written)}."
 
 
@@ -63,29 +60,3 @@ def _data_notes(studies: dict[str, Results]) -> str:
     notes = {name: data_note(results) for name, results in studies.items()}
     distinct = set(notes.values())
     return " ".join(distinct if len(distinct) == 1 else map(": ".join, notes.items()))
-
-
-def _replace_own_files(out: Path, files: dict[str, bytes]) -> None:
-    """A file is ours to replace or remove only while it is as we wrote it."""
-    record = out / WRITTEN
-    before = record.read_text(errors="replace").splitlines() if record.is_file() else []
-    after = [_checksum(name, content) for name, content in files.items()]
-    names = {line.partition("  ")[2] for line in (*before, *after)}
-    there = [path for path in sorted(out.glob("*")) if path.name in names]
-    ours = [path for path in there if _checksum(path.name, path.read_bytes()) in (*before, *after)]
-    if others := [str(path) for path in there if path.name in files and path not in ours]:
-        raise InputError(
-            f"nothing was written, because these are yours or were edited: {', '.join(others)}. "
-            "Move them away, or give another --out."
-        )
-    out.mkdir(parents=True, exist_ok=True)
-    record.write_text("\n".join([*before, *after, ""]))  # in case of an interruption
-    for path in ours:
-        path.unlink()
-    for name, content in files.items():
-        (out / name).write_bytes(content)
-    record.write_text("\n".join([*after, ""]))
-
-
-def _checksum(name: str, content: bytes) -> str:
-    return f"{hashlib.sha256(content).hexdigest()}  {name}"

@@ -1,0 +1,77 @@
+"""Writes into a folder that may also hold a user's files, and touches only what we wrote."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from eln_study.errors import InputError
+from eln_study.workspace.storage import write_atomically, write_together
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class OwnFiles:
+    """A file is ours to replace or remove only while it is as we wrote it.
+
+    `listing` is a file in the folder, as `sha256sum` writes it. Commands that may write into the
+    same folder each have their own. Names are relative paths.
+    """
+
+    def __init__(self, folder: Path, listing: str = ".written.sha256") -> None:
+        self.folder, self.listing = folder, folder / listing
+
+    def read(self) -> dict[str, bytes]:
+        """The files that we wrote, and that nobody has edited since."""
+        text = os.fsdecode(self.listing.read_bytes()) if self.listing.is_file() else ""
+        found = {}
+        for listed, _, name in (line.partition("  ") for line in text.splitlines()):
+            content = self._content(name)
+            if content is not None and checksum(content) == listed:
+                found[name] = content
+        return found
+
+    def in_the_way(self, files: Mapping[str, bytes]) -> list[str]:
+        """Those of `files` that would replace something of the user's."""
+        ours = self.read()
+        there = (name for name in files if os.path.lexists(self.folder / name))
+        return sorted(n for n in there if n not in ours and self._content(n) != files[n])
+
+    def write(self, files: Mapping[str, bytes], *, force: bool = False, keep: bool = False) -> None:
+        """Our earlier files go, unless `keep`. One of the user's in the way needs `force`."""
+        if not force and (theirs := self.in_the_way(files)):
+            raise InputError(
+                "nothing was written, because these are yours or were edited: "
+                f"{', '.join(str(self.folder / name) for name in theirs)}. "
+                "Move them away, or give another --out."
+            )
+        before = self.read()
+        self.claim([*before.items(), *files.items()])  # in case of an interruption
+        write_together({self.folder / name: content for name, content in files.items()})
+        if not keep:
+            self._unlink(before.keys() - files.keys())
+        self.claim({**before, **files}.items() if keep else files.items())
+
+    def claim(self, files: Iterable[tuple[str, bytes]]) -> None:
+        """Replace the listing: these names are ours, with these contents."""
+        lines = sorted(f"{checksum(content)}  {name}\n" for name, content in files)
+        write_atomically(self.listing, os.fsencode("".join(lines)))
+
+    def _unlink(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.folder / name).unlink(missing_ok=True)
+            with suppress(OSError):  # the folders that this leaves empty
+                for parent in Path(name).parents[:-1]:
+                    (self.folder / parent).rmdir()
+
+    def _content(self, name: str) -> bytes | None:
+        """We write no links, and nothing outside the folder."""
+        path = self.folder / name
+        with suppress(OSError, ValueError):
+            inside = path.resolve().is_relative_to(self.folder.resolve())
+            if inside and path.is_file() and not path.is_symlink():
+                return path.read_bytes()
+        return None
