@@ -13,6 +13,8 @@ from eln_study.config.value_types import PathText, Section, is_reference, one_of
 from eln_study.errors import InputError, suggest
 
 TIMM, HUB = "timm/", "hf://"
+PLAIN_DINOV2 = "patch14_dinov2"
+"""In timm's name of each DINOv2 without registers."""
 BuiltIn = Literal["narrow", "resnet18", "resnet34", "resnet50", "resnet101"]
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from eln_study.config.arms import Arm
 from eln_study.config.background import background_class
 from eln_study.config.methods import Traits
-from eln_study.config.network_settings import HUB, TIMM
+from eln_study.config.network_settings import HUB, PLAIN_DINOV2, TIMM
 from eln_study.config.overrides import TERMS, marks_of
 from eln_study.config.phases import PHASES, Phase, depends_on_length, has_reached
 from eln_study.config.read_by import Read, Use
@@ -317,6 +317,10 @@ def _unkeyed_defaults(kind: type[Settings]) -> dict[str, Any]:
 
 def corrected_values(settings: Settings) -> dict[str, Any]:
     """What stands in keys for a setting whose effect has been corrected since it was released."""
-    every = settings.released.reset_student_every
-    resets = 0 < every <= settings.steps.semi
-    return {"released.reset_student_every": [every, "before a step"]} if resets else {}
+    corrections = {}
+    if 0 < settings.released.reset_student_every <= settings.steps.semi:
+        corrections["released.reset_student_every"] = "before a step"
+    for name, network in (("model", settings.model), ("eln", settings.eln)):
+        if PLAIN_DINOV2 in network.backbone:
+            corrections[f"{name}.backbone"] = "no antialiasing"
+    return {key: [settings.flat()[key], change] for key, change in corrections.items()}

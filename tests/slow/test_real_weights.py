@@ -16,23 +16,37 @@ from eln_study.models.pretrained import load_pretrained
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def dinov2():
+def fetched(name):
     try:
-        return hub.fetch("hf://facebook/dinov2-small", "model.weights")
+        return hub.fetch(f"hf://facebook/{name}", "model.weights")
     except InputError as error:
         pytest.skip(str(error))
 
 
-def test_our_dinov2_gives_the_values_that_transformers_gives(dinov2):
-    network = Network(backbone="timm/vit_small_patch14_dinov2", weights=dinov2.address)
+@pytest.fixture(scope="module")
+def dinov2():
+    return fetched("dinov2-small")
+
+
+# The values at 518 px are transformers'. The others are from a plain forward pass over the file,
+# which gives those too, and resizes the position table as transformers does.
+@pytest.mark.parametrize(
+    ("name", "kind", "size", "expected"),
+    [
+        ("dinov2-small", "", (518, 518), {0: [-1.1930, -3.3556, -0.5542, -1.5808], 700: [-1.5742, 10.2331, -0.9797, -4.3275]}),
+        ("dinov2-small", "", (196, 252), {0: [-1.1294, -2.7526, -0.6998, -1.5770], 130: [-1.3165, 2.3911, -2.2289, -5.0857]}),
+    ],
+)  # fmt: skip
+def test_our_dinov2_gives_the_reference_values(name, kind, size, expected):
+    backbone = f"timm/vit_small_patch14{kind}_dinov2"
+    network = Network(backbone=backbone, weights=fetched(name).address)
     load_pretrained(encoder := build_encoder(network).eval(), network, "model.weights")
-    y, x = torch.meshgrid(torch.arange(518.0), torch.arange(518.0), indexing="ij")
+    y, x = torch.meshgrid(*map(torch.arange, size), indexing="ij")
     images = torch.stack([(x / (17 + 5 * c)).sin() * (y / (29 - 3 * c)).cos() for c in range(3)])
     with torch.no_grad():
         patches = encoder(images[None])[-1][0].flatten(1).T
-    expected = [[-1.1930, -3.3556, -0.5542, -1.5808], [-1.5742, 10.2331, -0.9797, -4.3275]]
-    torch.testing.assert_close(patches[[0, 700], :4], torch.tensor(expected), atol=5e-3, rtol=0)
+    for patch, values in expected.items():
+        assert patches[patch, :4].tolist() == pytest.approx(values, abs=5e-3)
 
 
 def test_the_frozen_recipe_runs_offline_exports_and_is_tidied(tmp_path, dinov2):

@@ -1,12 +1,12 @@
 import shutil
 
 import pytest
-from support import ROOT, plain_data, plan_of
+from support import ROOT, plain_data, plan_of, settings_of
 
 from eln_study.config.methods import METHODS, Traits
 from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
-from eln_study.study.keys import settings_read
+from eln_study.study.keys import corrected_values, settings_read
 
 
 def keys_of(tmp_path, *given):
@@ -90,6 +90,19 @@ def test_a_new_setting_counts_until_declared_but_not_at_its_default():
     for phase in PHASES:
         assert "novelty" in settings_read(Later(novelty=2), phase, traits)
         assert settings_read(Later(), phase, traits) == settings_read(Settings(), phase, traits)
+
+
+@pytest.mark.parametrize(
+    ("given", "corrected"),
+    [
+        ({}, []),
+        ({"model.backbone": "timm/vit_base_patch14_dinov2.lvd142m"}, ["model.backbone"]),
+        ({"eln.backbone": "timm/vit_small_patch14_dinov2"}, ["eln.backbone"]),
+        ({"model.backbone": "timm/vit_small_patch14_reg4_dinov2"}, []),
+    ],
+)
+def test_a_correction_changes_only_the_keys_that_it_concerns(given, corrected):
+    assert list(corrected_values(settings_of(given))) == corrected
 
 
 def test_data_counts_by_content_not_by_path(tmp_path):

@@ -1,10 +1,12 @@
 """Encoders of timm, with weights that the tests save themselves. Nothing is downloaded."""
 
 import copy
+import functools
 from pathlib import Path
 
 import pytest
 import torch
+import torch.nn.functional as F
 from driving import Lab
 from safetensors.torch import save_file
 from support import same_weights, settings_of, train, trainer_of
@@ -19,6 +21,7 @@ from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
 
 timm = pytest.importorskip("timm")
+DINOV2, REGISTERS = "timm/vit_small_patch14_dinov2", "timm/vit_small_patch14_reg4_dinov2"
 BRIEF = {"steps": {"pretrain": 1, "eln": 1, "semi": 1}}
 
 
@@ -63,6 +66,47 @@ def test_a_transformer_gives_timms_own_features_under_its_own_normalisation(tmp_
     torch.testing.assert_close(
         encoder(normalize(images))[-1].flatten(2).mT, tokens, atol=1e-3, rtol=0
     )
+
+
+@pytest.fixture
+def shallow_dinov2(monkeypatch):
+    """Two blocks in place of twelve."""
+    monkeypatch.setattr(timm, "create_model", functools.partial(timm.create_model, depth=2))
+
+
+def plain_features(model, images, *, antialias):
+    patches = model.patch_embed.proj(images)
+    grid = model.pos_embed[:, -37 * 37 :].mT.unflatten(2, (37, 37))
+    patches = patches + F.interpolate(grid, patches.shape[2:], mode="bicubic", antialias=antialias)
+    first = model.cls_token + model.pos_embed[:, :1] if model.reg_token is None else model.cls_token
+    others = [] if model.reg_token is None else [model.reg_token]
+    tokens = model.norm(model.blocks(torch.cat([first, *others, patches.flatten(2).mT], dim=1)))
+    return tokens[:, model.num_prefix_tokens :].mT.reshape(patches.shape)
+
+
+@pytest.mark.parametrize(("name", "antialias"), [(DINOV2, False), (REGISTERS, True)])
+def test_dinov2_resizes_its_positions_as_in_its_training(shallow_dinov2, name, antialias):
+    student, images = build_encoder(Network(backbone=name)), torch.randn(1, 3, 196, 252)
+    teacher = copy.deepcopy(student).eval()
+    teacher.model.pos_embed.data.normal_()
+    expected = plain_features(teacher.model, images, antialias=antialias)
+    torch.testing.assert_close(teacher(images)[-1], expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("earlier", [False, True])
+def test_an_exported_dinov2_predicts_as_it_was_trained(tmp_path, shallow_dinov2, earlier):
+    settings = settings_of({"model": {"backbone": DINOV2, "head": "linear"}})
+    weights = {k: v.numpy() for k, v in Segmenter(settings.model, 2).state_dict().items()}
+    if earlier:  # these are all that 0.2.0 stored
+        weights = {
+            k: v for k, v in weights.items() if k.startswith(("encoder.timm", "dec", "proj"))
+        }
+    (tmp_path / "student.safetensors").write_bytes(
+        model_bytes(weights, settings.flat(), ["a", "b"])
+    )
+    encoder, images = Predictor(tmp_path).network.encoder, torch.randn(1, 3, 56, 70)
+    expected = plain_features(encoder.model, images, antialias=earlier)
+    torch.testing.assert_close(encoder(images)[-1], expected, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eln_study.config.network_settings import TIMM
+from eln_study.config.network_settings import PLAIN_DINOV2, TIMM
 from eln_study.errors import InputError, headline
 from eln_study.models.encoders.base import Encoder
 
@@ -57,6 +57,11 @@ class TimmEncoder(Encoder):
         shift[:3, 0, 0] = (torch.tensor(_IMAGENET["mean"]) - own["mean"]) / own["std"]
         self.register_buffer("scale", scale, persistent=False)
         self.register_buffer("shift", shift, persistent=False)
+        if PLAIN_DINOV2 in backbone:
+            # timm always antialiases, and has no option for it.
+            self.model._pos_embed = self._add_positions
+            self.register_buffer("plain_positions", torch.tensor(True))
+            self.register_load_state_dict_pre_hook(_positions_as_trained)
 
         shapes = self._probe(backbone, inputs)
         if shapes[0][2:] == shapes[-1][2:]:
@@ -89,6 +94,15 @@ class TimmEncoder(Encoder):
         options = {"indices": levels, "norm": self.way.norm, "intermediates_only": True}
         return list(self.model.forward_intermediates(x, **options))
 
+    def _add_positions(self, patches: Tensor) -> Tensor:
+        """Patches (B, h, w, C) to tokens. DINOv2 resizes its table without antialiasing."""
+        from timm.layers import resample_abs_pos_embed
+
+        table = resample_abs_pos_embed(self.model.pos_embed, patches.shape[1:3], antialias=False)
+        first = self.model.cls_token.expand(patches.shape[0], -1, -1)
+        tokens: Tensor = torch.cat([first, patches.flatten(1, 2)], dim=1) + table
+        return tokens
+
     def _probe(self, backbone: str, inputs: int) -> list[torch.Size]:
         """Find a way to call the model, and return the shapes of its maps."""
         patch = getattr(getattr(self.model, "patch_embed", None), "patch_size", (1, 1))
@@ -114,6 +128,12 @@ class TimmEncoder(Encoder):
             "model.backbone",
             "eln.backbone",
         )
+
+
+def _positions_as_trained(encoder: TimmEncoder, state: dict[str, Tensor], at: str, *_: Any) -> None:
+    """Weights that were stored without the mark were trained with timm's own resizing."""
+    if not state.setdefault(f"{at}plain_positions", torch.tensor(False)):
+        vars(encoder.model).pop("_pos_embed", None)
 
 
 def _create(name: str, inputs: int) -> Any:
