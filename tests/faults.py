@@ -2,9 +2,9 @@
 
     python tests/faults.py [--kills 20] [--seed 0]
 
-A kill is Ctrl-C, SIGTERM, or SIGKILL of the driver or of a worker: in start-up, in training, or in
-the middle of a write. Whenever the study gets to its end, its weights, MLflow's runs and its
-verdicts are compared, and it begins again in a new workspace, until every kill has landed.
+A kill is Ctrl-C or SIGTERM to the group, or SIGKILL of the driver or of a worker: in start-up, in
+training, or in the middle of a write. Whenever the study gets to its end, its weights, MLflow's
+runs and its verdicts are compared, and it begins again in a new workspace, until every kill has landed.
 """
 
 import argparse
@@ -114,8 +114,10 @@ class Victim:
         process, family = self.process, self.process.children(recursive=True)
         if kind == "Ctrl-C":
             os.killpg(process.pid, signal.SIGINT)
+        elif kind == "SIGTERM":
+            os.killpg(process.pid, signal.SIGTERM)
         else:
-            process.send_signal(signal.SIGKILL if kind == "SIGKILL driver" else signal.SIGTERM)
+            process.kill()
         try:
             output, errors = process.communicate(timeout=120)
             wait_for(lambda: not alive(family), 15)

@@ -31,13 +31,29 @@ def finish(process, expect=0):
     return json.loads(output), errors
 
 
-def holds_lock(worker):
-    return any(file.path.endswith("-400") for file in worker.open_files())
+def holds_lock(worker, steps=400):
+    return any(file.path.endswith(f"-{steps}") for file in worker.open_files())
 
 
 def test_kills_change_nothing(tmp_path):
     plan = list(zip(faults.KINDS, ("training", "start-up", "write", "start-up"), strict=True))
     assert faults.run(tmp_path, plan, seed=1)  # it compares, and returns how often
+
+
+def test_sigterm_to_every_process_saves_and_stops(tmp_path):
+    text = "replicates: 1\nset: {steps.pretrain: 100000, runtime.checkpoint_every: 100000}"
+    process = start(write_study(tmp_path, text), tmp_path, "--set", "log.evaluate_every=100000")
+    try:
+        wait_for(lambda: any(holds_lock(worker, 100000) for worker in workers_of(process)))
+        family = process.children(recursive=True)
+        os.killpg(process.pid, signal.SIGTERM)
+        for worker in workers_of(process):
+            worker.terminate()
+    finally:
+        output, errors = finish(process, expect=130)
+    (checkpoint,) = tmp_path.glob("runs/store/phases/*/100000/checkpoint-*")
+    assert int(checkpoint.stem.partition("-")[2]) >= max(1, output["steps_trained"])
+    assert "Traceback" not in errors and not alive(family)
 
 
 def test_a_dead_worker_is_retried_and_those_waiting_go_on(tmp_path):

@@ -11,6 +11,7 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import site
 import socket
 import subprocess
@@ -192,17 +193,30 @@ def _started(
             # Ray read these two as it was imported, which may have been before.
             ray_constants.ENABLE_RAY_CLUSTER = ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
             meanwhile()
-            ray.init(
-                address="local",
-                num_cpus=usable_cpus(),
-                num_gpus=None if shows_gpu() else 0,  # or Ray counts Apple's, and Intel's
-                include_dashboard=False,
-                object_store_memory=_OBJECT_STORE_BYTES,
-                runtime_env=runtime | {"env_vars": workers},
-                _temp_dir=str(scratch / "r"),  # Ray opens its folder to all users
-                **_OPTIONS,
-            )
+            with _children_deaf_to_sigterm():
+                ray.init(
+                    address="local",
+                    num_cpus=usable_cpus(),
+                    num_gpus=None if shows_gpu() else 0,  # or Ray counts Apple's, and Intel's
+                    include_dashboard=False,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    runtime_env=runtime | {"env_vars": workers},
+                    _temp_dir=str(scratch / "r"),  # Ray opens its folder to all users
+                    **_OPTIONS,
+                )
+            for _, daemon in ray._private.worker.global_worker.node.live_processes():
+                daemon.terminate = daemon.kill  # or Ray's shutdown waits a second for each
         yield
+
+
+@contextmanager
+def _children_deaf_to_sigterm() -> Iterator[None]:
+    """A scheduler signals every process of a job. Ray must stay until the workers have saved."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
