@@ -54,7 +54,7 @@ def parse_assignments(assignments: Iterable[str]) -> Overrides:
     overrides: Overrides = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
-        key, place = key.strip(), f"--set {assignment}"
+        key, place = key.strip(), f"--set {assignment[:500]}"
         if not equals:
             raise InputError(f"{place}: should be KEY=VALUE, such as tau=0.2.")
         if _is(key, Text) and text not in ("", "null", "~") and text[0] not in "'\"":

@@ -20,6 +20,8 @@ from eln_study.errors import InputError, headline, suggest
 
 MAX_BYTES = 128 * 1024
 MAX_VALUES = 100_000
+MAX_REPEATED = 4 * MAX_BYTES
+"""The characters that aliases may add to a text."""
 MAX_DEPTH = 32
 _TAG = "tag:yaml.org,2002:"
 _TYPED = {f"{_TAG}{name}" for name in ("int", "float", "bool", "null")}
@@ -106,7 +108,7 @@ def _from_array(value: Any) -> Any:
 
 
 def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:
-    reader = _Reader(source, folder, lines)
+    reader = _Reader(source, folder, lines, len(text))
     # Text pasted from a web page is indented with no-break spaces, which YAML reads as a name.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda m: " " * len(m[0]), text)
     if re.search(rf"(?:[\[{{]\s*){{{MAX_DEPTH}}}", text):  # the scanner is quadratic in these
@@ -131,10 +133,10 @@ def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:
 
 
 class _Reader:
-    def __init__(self, source: str, folder: Path, lines: bool) -> None:
+    def __init__(self, source: str, folder: Path, lines: bool, length: int) -> None:
         self.yaml = YAML(typ="safe", pure=True)
         self.source, self.folder, self.lines = source, folder, lines
-        self.count = 0
+        self.count, self.repeated = 0, -length
 
     def place(self, line: int) -> str:
         return f"{self.source}:{line + 1}" if self.lines else self.source
@@ -144,11 +146,16 @@ class _Reader:
         self.count += 1
         if self.count > MAX_VALUES:
             raise InputError(f"{place}: aliases expand to more than {MAX_VALUES:,} values.")
+        is_mapping = isinstance(node, nodes.MappingNode)
+        texts = [key.value for key, _ in node.value] if is_mapping else [node.value]
+        self.repeated += sum(len(text) for text in texts if isinstance(text, str))
+        if self.repeated > MAX_REPEATED:
+            raise InputError(f"{place}: aliases expand to more than {MAX_REPEATED:,} characters.")
         if depth > MAX_DEPTH:
             raise InputError(f"{place}: nested more than {MAX_DEPTH} deep, or holds itself.")
         if node.tag not in _TYPED | _PLAIN:
             raise InputError(f"{place}: the tag '{node.tag}' is not supported. Write plain values.")
-        if isinstance(node, nodes.MappingNode):
+        if is_mapping:
             return Node(self._entries(node, depth), place, self.folder)
         if isinstance(node, nodes.SequenceNode):
             return Node([self.convert(item, depth + 1) for item in node.value], place, self.folder)
