@@ -16,6 +16,7 @@ from eln_study.errors import InputError
 from eln_study.study.options import Assignments, RunOptions
 from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import split_of
+from eln_study.workspace.report_folder import RECORD
 from eln_study.workspace.upgrade import open_records
 from eln_study.workspace.workspace import Workspace
 
@@ -188,7 +189,7 @@ def load_study(
 
 def _from_files(study: str | Path, workspace: Workspace) -> Results | None:
     """`None` for a study of the workspace, which wins over a file or folder of the same name."""
-    from eln_study.report.folder_format import RECORD, read_folder
+    from eln_study.report.folder_format import read_folder
     from eln_study.report.results_csv import read_results_csv
 
     path = Path(study)

@@ -60,12 +60,12 @@ def report(
     for text in results.afterwards:
         terminal.notice(text)
     if results.afterwards:
-        page = writing.write_other_score(results, folder)
+        page = writing.write_other_score(results, folder, terminal.notice)
     elif results.workspace:
         page = writing.write_folder(results, terminal.notice)
         plan, connection = results.plan, mirror_of(results.workspace, tracking_uri)
         if connection:
-            links = connection.log_report(plan.study, plan.revision, folder, latest=results.latest)
+            links = connection.log_report(plan.study, plan.revision, page, latest=results.latest)
     else:
         page = writing.rebuild(results, terminal.notice)
         if test:

@@ -160,12 +160,12 @@ def _listing(removal: Removal) -> Table:
             f"{', '.join(removal.sharers)}."
         )
     if removal.experiment:
-        rows.append([f"Its experiment and runs in {place}", ""])
+        rows.append([f"Its {len(removal.runs)} runs in {place}", ""])
         if connection.served:
             notes.append("The server keeps deleted runs and their files until `mlflow gc`.")
     else:
         notes.append(f"MLflow at {place} has no such study; give --tracking-uri for another.")
-    notes.append("The folders that `export` wrote stay; the models that it logged in MLflow go.")
+    notes.append("Your own files and runs stay, as do exports. The models logged in its runs go.")
     return Table("delete", f"To delete, of '{removal.study}'", ["What", "Disk"], rows, notes)
 
 

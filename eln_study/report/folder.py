@@ -2,14 +2,11 @@
 
 import re
 import shlex
-import shutil
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-
-from filelock import FileLock
 
 from eln_study.config.yaml_file import to_yaml
 from eln_study.errors import InputError
@@ -25,10 +22,9 @@ from eln_study.workspace.record_folder import (
     RerunFiles,
     load_rerun_files,
 )
-from eln_study.workspace.storage import write_atomically, write_together
+from eln_study.workspace.report_folder import OTHER_SCORES, RECORD, ReportFolder
 from eln_study.workspace.workspace import slug
 
-OTHER_SCORES = "other-scores"
 Notify = Callable[[str], None]
 NO_SOURCES = (
     "The folder lacks the study file and any modules, as when an earlier release or another "
@@ -39,23 +35,18 @@ NO_SOURCES = (
 
 def write_folder(results: Results, notify: Notify) -> Path:
     """Returns the report's HTML file."""
-    from eln_study.report.html import write_report
-
-    plan, folder, workspace = results.plan, results.folder, results.workspace
-    assert folder is not None and workspace is not None
-    before, shown = _record_in(folder), redacted(results)
+    assert results.folder is not None
+    own, before, shown = ReportFolder(results.folder), _record_in(results.folder), redacted(results)
     if before and not shown.test_asked:  # `report FOLDER --test` records it only there
         shown = replace(shown, test_asked=before.test_asked)
-    sources = load_rerun_files(workspace, plan) or _left(shown, folder, before)
-    page = write_report(shown, folder)
-    files = stored.result_files(shown, sources.files, sources.rerun)
-    files["README.md"] = _readme(shown, sources.rerun)
-    with _lock(folder):
-        write_together({folder / name: content for name, content in files.items()})
-        for name in _unchanged(folder, before).keys() - files.keys():
-            (folder / name).unlink()
-        if before and before.plan.revision != plan.revision:
-            shutil.rmtree(folder / OTHER_SCORES, ignore_errors=True)
+    sources = _sources(shown, before)
+    files, arrays = _files(shown, sources)
+    with own.lock():
+        own.move_aside(arrays, notify)
+        page = own.update(files | arrays, notify)
+        if before and before.plan.revision != results.plan.revision:
+            for folder in results.folder.glob(f"{OTHER_SCORES}/*/"):
+                ReportFolder(folder).remove()
     for note in sources.rerun.notes if sources.rerun else [NO_SOURCES]:
         notify(f"For sharing: {note}")
     return page
@@ -67,33 +58,39 @@ def rebuild(results: Results, notify: Notify) -> Path:
 
     folder = results.folder
     assert folder is not None
-    files = {folder / path: content for path, content in report_files(results).items()}
-    with _lock(folder):
-        write_together(files)
-    there = (*folder.glob("tables/*"), *folder.glob("figures/*"))
-    if kept := sorted(str(path.relative_to(folder)) for path in there if path not in files):
+    files, own = report_files(results), ReportFolder(folder)
+    with own.lock():
+        page = own.update(files, notify, keep=True)
+    there = (path for part in ("tables", "figures") for path in folder.glob(f"{part}/*"))
+    names = (str(path.relative_to(folder)) for path in there)
+    if kept := sorted(name for name in names if name.replace(".new.", ".") not in files):
         notify(f"Not made again, and left as they were: {', '.join(kept)}.")
-    return folder / "report.html"
+    return page
 
 
-def write_other_score(results: Results, folder: Path) -> Path:
+def write_other_score(results: Results, folder: Path, notify: Notify) -> Path:
     """Beside the study's own report, which stays as it is here and in MLflow."""
     from eln_study.report.html import write_report
 
     name = re.sub(r"\W", "_", results.plan.metric, flags=re.ASCII)
-    return write_report(redacted(results), folder / OTHER_SCORES / name)
+    return write_report(redacted(results), folder / OTHER_SCORES / name, notify)
 
 
 def note_test(folder: Path, asked: str, *, shown: bool = False) -> None:
     """Record the first request for the test split, and whether the report now shows that split."""
-    with _lock(folder):
+    own = ReportFolder(folder)
+    with own.lock():
         if record := _record_in(folder):
             changes = {"test_asked": record.test_asked or asked, "test": record.test or shown}
-            write_atomically(folder / stored.RECORD, record.model_copy(update=changes).as_bytes())
+            own.write({RECORD: record.model_copy(update=changes).as_bytes()}, force=True, keep=True)
 
 
-def _lock(folder: Path) -> FileLock:
-    return FileLock(folder / ".lock")
+def _files(results: Results, sources: RerunFiles) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """Those for people, and those that the results are read back from."""
+    from eln_study.report.html import report_files
+
+    files = sources.files | report_files(results) | {"README.md": _readme(results, sources.rerun)}
+    return files, stored.result_files(results, sources.files, sources.rerun)
 
 
 def _record_in(folder: Path) -> stored.FolderRecord | None:
@@ -102,21 +99,15 @@ def _record_in(folder: Path) -> stored.FolderRecord | None:
     return None
 
 
-def _unchanged(folder: Path, record: stored.FolderRecord | None) -> dict[str, bytes]:
-    """The files that were written with this record, and that nobody has edited since."""
-    found = {}
-    for name, checksum in record.files.items() if record else ():
-        with suppress(OSError):
-            inside = (folder / name).resolve().is_relative_to(folder.resolve())
-            if inside and stored.checksum(content := (folder / name).read_bytes()) == checksum:
-                found[name] = content
-    return found
-
-
-def _left(results: Results, folder: Path, before: stored.FolderRecord | None) -> RerunFiles:
-    """Where the workspace has no sources: those in the folder, or else the plan's settings."""
+def _sources(results: Results, before: stored.FolderRecord | None) -> RerunFiles:
+    """Those of the workspace, or else those in the folder, or else the plan's settings."""
+    assert results.folder is not None
+    if found := results.workspace and load_rerun_files(results.workspace, results.plan):
+        return found
     if before and before.rerun and before.plan.revision == results.plan.revision:
-        return RerunFiles(files=_unchanged(folder, before), rerun=before.rerun)
+        own, names = ReportFolder(results.folder).read(), before.files.keys()
+        names -= {stored.COUNTS, stored.PICTURES}
+        return RerunFiles(files={n: own[n] for n in own if n in names}, rerun=before.rerun)
     recipe = to_yaml(results.plan.settings, "All settings of the first arm. Paths are cut short.")
     return RerunFiles(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})
 

@@ -1,6 +1,5 @@
 """The files that a study's folder keeps its results in. They are data: reading runs no code."""
 
-import hashlib
 import io
 import json
 import zipfile
@@ -15,11 +14,13 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from eln_study.errors import InputError, headline
 from eln_study.report.results import Results
+from eln_study.workspace.own_files import checksum
 from eln_study.workspace.record_folder import Rerun
 from eln_study.workspace.records import OUTCOME, Arrays, PlanRecord, TrialResult
+from eln_study.workspace.report_folder import RECORD, ReportFolder
 
 FORMAT = 1
-RECORD, COUNTS, PICTURES = "results.json", "counts.npz", "pictures.npz"
+COUNTS, PICTURES = "counts.npz", "pictures.npz"
 _KEEP_NAN = ConfigDict(ser_json_inf_nan="strings")
 
 
@@ -59,23 +60,19 @@ class FolderRecord(BaseModel):
         return self.model_dump_json(indent=1, exclude=twice).encode()  # type: ignore[arg-type]
 
 
-def checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
 def result_files(
     results: Results, others: Mapping[str, bytes], rerun: Rerun | None
 ) -> dict[str, bytes]:
-    """For `redacted` results. `others` are listed, and passed on."""
+    """For `redacted` results. `others` are only listed."""
     compared = set(results.compared)
     counts = (t.read("counts") if t.scores and t.arm in compared else {} for t in results.trials)
     pictures = (results.pictures(arm) if arm in compared else {} for arm in results.arms)
-    files = {**others, COUNTS: _pack(counts), PICTURES: _pack(pictures)}
+    files = {COUNTS: _pack(counts), PICTURES: _pack(pictures)}
     record = FolderRecord(
         format=FORMAT,
         test=results.test,
         test_asked=results.test_asked,
-        files={name: checksum(content) for name, content in files.items()},
+        files={name: checksum(content) for name, content in {**others, **files}.items()},
         rerun=rerun,
         plan=results.plan,
         trials=list(map(_with_curves, results.trials)),
@@ -92,7 +89,10 @@ def read_record(folder: Path) -> FolderRecord:
                 f"{path} has format {version}, and this eln-study reads up to {FORMAT}. "
                 "Upgrade eln-study."
             )
-        return FolderRecord.model_validate_json(content)
+        record, own = FolderRecord.model_validate_json(content), ReportFolder(folder)
+        if not own.listing.exists() or RECORD in own.read():
+            return record
+        cause = f"it is not as {own.listing} lists it"
     except ValidationError as error:
         problem = error.errors()[0]
         cause = f"{'.'.join(map(str, problem['loc']))} {problem['msg']}".strip()

@@ -2,11 +2,10 @@
 
 import base64
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jinja2
-from filelock import FileLock
 
 from eln_study.report.figures.draw import report_figures
 from eln_study.report.results import Results
@@ -16,7 +15,7 @@ from eln_study.report.tables.verdicts import answer_tables, detail_tables
 from eln_study.report.text.answer import sentences
 from eln_study.report.text.formatting import RATIO, counted, listed, text_of
 from eln_study.report.text.warnings import warnings
-from eln_study.workspace.storage import write_together
+from eln_study.workspace.report_folder import ReportFolder
 from eln_study.workspace.workspace import slug
 
 _PAGES = jinja2.Environment(
@@ -26,16 +25,11 @@ _PAGES = jinja2.Environment(
 )
 
 
-def write_report(results: Results, folder: Path) -> Path:
+def write_report(results: Results, folder: Path, notify: Callable[[str], None] = print) -> Path:
     """Write the report into `folder` and return the HTML file."""
-    files = report_files(results)
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"):  # a study that ends meanwhile writes the same files
-        write_together({folder / path: content for path, content in files.items()})
-        for path in (*folder.glob("tables/*"), *folder.glob("figures/*")):
-            if path.is_file() and path.relative_to(folder).as_posix() not in files:
-                path.unlink()
-    return folder / "report.html"
+    files, own = report_files(results), ReportFolder(folder)
+    with own.lock():
+        return own.update(files, notify)
 
 
 def report_files(results: Results) -> dict[str, bytes]:

@@ -20,10 +20,9 @@ from eln_study.study.plan import Plan
 from eln_study.study.trial import Trial
 from eln_study.study.tune.worker_output import Update
 from eln_study.workspace import mlflow_client as names
-from eln_study.workspace.mlflow_client import Connection, experiment_name, start_order
+from eln_study.workspace.mlflow_client import Connection, start_order
 from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import PlanRecord, TrialResult
-from eln_study.workspace.workspace import slug
 
 _SYNC_SECONDS = 5.0
 _PATIENCE_SECONDS = 30.0
@@ -74,12 +73,12 @@ class MlflowLogger:
         while not self._try_sync() and time.monotonic() < deadline:
             time.sleep(2)
 
-    def log_report(self, folder: Path) -> list[str]:
+    def log_report(self, page: Path) -> list[str]:
         """Returns the lines that tell where to see it."""
         try:
             if self.record and not self.problem:
                 study, revision = self.record.study, self.record.revision
-                return self.connection.log_report(study, revision, folder, latest=True)
+                return self.connection.log_report(study, revision, page, latest=True)
         except Exception as error:  # whatever MLflow does, the report is written
             self.problem = first_line(error)
         return []
@@ -171,17 +170,9 @@ class MlflowLogger:
 
     def _open(self) -> dict[str, TrialRun]:
         """Find or make the experiment, and learn what it holds."""
-        client, study, workspace = self.client, self.plan.study, self.connection.workspace
+        client, study = self.client, self.plan.study
         if (experiment := self.connection.experiment(study.name)) is None:
-            location = (
-                None
-                if self.connection.served
-                else (workspace.artifacts / slug(study.name)).as_uri()
-            )
-            tags = {"mlflow.experimentKind": "custom_model_development"}
-            self.experiment_id = client.create_experiment(
-                experiment_name(study.name), location, tags
-            )
+            self.experiment_id = self.connection.create_experiment(study.name)
         else:
             self.experiment_id = experiment.experiment_id
             if experiment.lifecycle_stage == "deleted":

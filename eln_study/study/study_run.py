@@ -136,7 +136,7 @@ class StudyRun:
         self.logger.close(patient=True)
         try:
             self.report = write_folder(self.results, self.notify)
-            self.links = self.logger.log_report(self.report.parent)
+            self.links = self.logger.log_report(self.report)
             problem = self.logger.problem
         except OSError as error:
             problem = first_line(error)

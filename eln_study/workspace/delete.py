@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING
 
 from eln_study.errors import InputError, suggest
 from eln_study.workspace import mlflow_sqlite
-from eln_study.workspace.mlflow_client import DEFAULT_EXPERIMENT_ID, TAG_KIND, Connection
+from eln_study.workspace.mlflow_client import TAG_KIND, Connection, made_by_us
 from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import PlanRecord
+from eln_study.workspace.report_folder import ReportFolder
 from eln_study.workspace.store import Key, PhaseStore
 from eln_study.workspace.store_users import Claims, claims_outside, removal_lock
 from eln_study.workspace.workspace import disk_use, slug, sqlite_uri
@@ -34,13 +35,15 @@ class Removal:
         self.connection, self.store, self.study = connection, store, study
         self.workspace = workspace = connection.workspace
         self.claims = Claims(store.storage, workspace, study)
-        self._experiments = connection.experiments(deleted_too=True)
         self.plans: dict[str, list[PlanRecord]] = defaultdict(list)
         """Every revision of every study, by its name."""
         for plan in RecordFolder(workspace).plans():
             self.plans[plan.study].append(plan)
         self._add_plans(MlflowRecords(connection, deleted_too=True))
         self.experiment = connection.experiment(study) if study in self.plans else None
+        self.runs = self._own_runs(self.experiment) if self.experiment else []
+        """The ids of those that we wrote, with the report's last."""
+        self._reports = ReportFolder(workspace.study_folder(study)).with_parts()
         own = {key for plan in self.plans.get(study, ()) for key in plan.keys}
         users = self._other_users()
         sizes = {key: sum(files.values()) for key, files in store.files().items() if key in own}
@@ -50,25 +53,14 @@ class Removal:
 
     @property
     def folders(self) -> dict[Path, int]:
-        """Its artifacts in the workspace, then its reports and records, with their sizes."""
-        workspace, own = self.workspace, self.experiment
-        # An experiment that is renamed keeps its folder, which a new one may then share.
-        taken = {
-            one.artifact_location
-            for one in self._experiments
-            if not own or one.experiment_id != own.experiment_id
-        }
-        # With another MLflow, a folder of the study's name may still be that of mlflow.db.
-        by_name = self.connection.local or not workspace.database.exists()
-        found = []
-        for folder in sorted(workspace.artifacts.glob("*")):
-            shared = folder.as_uri() in taken
-            if own and own.artifact_location == folder.as_uri():
-                found += [folder / run for run in self._run_ids(own)] if shared else [folder]
-            elif by_name and folder.name == slug(self.study) and not shared:
-                found.append(folder)
-        found += [workspace.study_folder(self.study), workspace.records_folder(self.study)]
-        return {path: disk_use(path) for path in found if path.is_dir()}
+        """Where it has artifacts, reports and records, with the size of what we wrote there."""
+        sizes: dict[Path, int] = defaultdict(int)
+        for folder in self._artifacts():
+            sizes[folder.parent] += disk_use(folder)
+        for report in self._reports:
+            sizes[self._reports[-1].folder] += sum(map(len, report.read().values()))
+        records = self.workspace.records_folder(self.study)
+        return {path: size for path, size in (sizes | {records: disk_use(records)}).items() if size}
 
     @property
     def searches(self) -> list[str]:
@@ -84,8 +76,8 @@ class Removal:
     def check(self, *, store_named: bool) -> None:
         study, claimed = self.study, self.claims.exist()
         # An interrupted removal may leave only these. The name of another study's folder finds its.
-        remains = (claimed or self.folders) and study not in map(slug, self.plans)
-        if study not in self.plans and not remains:
+        remains = claimed or RecordFolder(self.workspace).revisions(study)
+        if study not in self.plans and (not remains or study in map(slug, self.plans)):
             names = sorted(self.plans)
             hint = suggest(study, names) or f" Stored: {', '.join(names) or 'none'}."
             raise InputError(f"no study is called '{study}'.{hint}")
@@ -115,55 +107,74 @@ class Removal:
         return held
 
     def remove_records(self) -> None:
-        folders = self.folders
         # The databases need some room to delete rows, and the phases may all have been shared.
-        report = self.workspace.study_folder(self.study)
+        for report in self._reports:
+            report.remove()
         records = self.workspace.records_folder(self.study)
-        bulky = [report / name for name in ("figures", "tables", "revisions")]
-        for folder in (*bulky, records / "logs", records / "trials"):
+        for folder in (*self._artifacts(), records / "logs", records / "trials"):
             if folder.is_dir():
                 shutil.rmtree(folder)
-        (report / "report.html").unlink(missing_ok=True)
+                with suppress(OSError):
+                    folder.parent.rmdir()  # if that was the last in it
         if searches := self.searches:
             import optuna
 
             for name in searches:
                 optuna.delete_study(study_name=name, storage=self._optuna)
             mlflow_sqlite.shrink(self.workspace.root / "optuna.db")
-        if self.experiment and self.experiment.experiment_id == DEFAULT_EXPERIMENT_ID:
-            self._remove_runs(self.experiment)
-        elif self.experiment:
-            self._remove_experiment(self.experiment)
-        for folder in folders:
-            shutil.rmtree(folder)
+        if self.experiment:
+            self._remove_from_mlflow(self.experiment)
+        if records.is_dir():
+            shutil.rmtree(records)
         self.claims.withdraw()
 
-    def _remove_experiment(self, experiment: Experiment) -> None:
-        client = self.connection.client
-        if experiment.lifecycle_stage != "deleted":
-            client.delete_experiment(experiment.experiment_id)
-        if not self.connection.served:
+    def _remove_from_mlflow(self, experiment: Experiment) -> None:
+        """The experiment goes too, if we made it and it holds nothing else."""
+        connection, number = self.connection, experiment.experiment_id
+        client, active = connection.client, experiment.lifecycle_stage != "deleted"
+        whole = made_by_us(experiment) and not self._holds_more(number)
+        if whole and active:
+            client.delete_experiment(number)
+        if not connection.served:
             # The public way, `mlflow gc`, would also purge the deleted runs of other experiments.
             store = client._tracking_client.store
-            for run_id in self._run_ids(experiment, kind="trial"):
+            for run_id in self.runs:
                 store._hard_delete_run(run_id)
-            store._hard_delete_experiment(experiment.experiment_id)
-        if self.connection.local:
+            if whole:
+                store._hard_delete_experiment(number)
+        elif active and not whole:
+            for run_id in self.runs:
+                client.delete_run(run_id)
+        if connection.local:
             mlflow_sqlite.shrink(self.workspace.database)
 
-    def _remove_runs(self, experiment: Experiment) -> None:
-        """Only the study's own, of an experiment that other programs log to as well."""
-        client = self.connection.client
-        for run_id in self._run_ids(experiment, "trial") + self._run_ids(experiment, "report"):
-            if self.connection.served:
-                client.delete_run(run_id)
-            else:
-                client._tracking_client.store._hard_delete_run(run_id)
+    def _holds_more(self, number: str) -> bool:
+        from mlflow.exceptions import MlflowException
 
-    def _run_ids(self, experiment: Experiment, kind: str = "") -> list[str]:
-        where = kind and f"tags.`{TAG_KIND}` = '{kind}'"
-        runs = self.connection.runs(experiment.experiment_id, where, deleted_too=True)
-        return [run.info.run_id for run in runs]
+        client = self.connection.client
+        with suppress(MlflowException):  # a server before MLflow 3 has neither
+            traces = client.search_traces(locations=[number], include_spans=False)
+            if traces or client.search_logged_models([number]):
+                return True
+        return len(self.connection.runs(number, deleted_too=True)) > len(self.runs)
+
+    def _own_runs(self, experiment: Experiment) -> list[str]:
+        runs = self.connection.runs(experiment.experiment_id, deleted_too=True)
+        kinds = {run.info.run_id: run.data.tags.get(TAG_KIND) for run in runs}
+        return [run for kind in ("trial", "report") for run in kinds if kinds[run] == kind]
+
+    def _artifacts(self) -> list[Path]:
+        """Its runs' folders in the workspace, also those of an mlflow.db that is gone."""
+        workspace, connection = self.workspace, self.connection
+        place = self.experiment and self.experiment.artifact_location
+        there = (path for path in workspace.artifacts.glob("*/*") if path.parent.as_uri() == place)
+        found = {path for path in there if path.name in self.runs}
+        if connection.local or not workspace.database.exists():
+            for name in ("plans", "counts.safetensors"):
+                paths = workspace.artifacts.glob(f"{slug(self.study)}/*/artifacts/{name}")
+                runs = {path.parents[1] for path in paths} - found
+                found |= {run for run in runs if not connection.has_run(run.name)}
+        return sorted(found)
 
     def _add_plans(self, logged: MlflowRecords) -> None:
         for name in logged.studies():

@@ -21,7 +21,8 @@ from urllib.parse import urlsplit
 from eln_study.errors import InputError, first_line, redact
 from eln_study.scores import curve_of
 from eln_study.workspace import mlflow_sqlite
-from eln_study.workspace.workspace import Workspace, sqlite_uri
+from eln_study.workspace.report_folder import PAGE, ReportFolder
+from eln_study.workspace.workspace import Workspace, slug, sqlite_uri
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -39,8 +40,12 @@ _PATIENCE = {  # by default, a server that is away blocks each call for four min
 _PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 _REACH_SECONDS = 4
 _VIEW = "trials"
+_TAG_SCREENS = "mlflow.experimentKind"
 TAG_KIND = "eln.kind"
-"""`trial`, or `report` for the one run that holds a study's plans and its report."""
+"""`trial`, or `report` for the one run that holds a study's plans and its report.
+
+An experiment that we made has it too, as `study`.
+"""
 TAG_TRIAL = "eln.trial"
 TAG_STATUS = "eln.status"
 TAG_ERROR = "eln.error"
@@ -65,9 +70,8 @@ TAG_FILES = "eln.files"
 LOG, LOG_OUTPUT = "log.txt", "\n--- What the trial printed ---\n"
 """A trial's artifact, and what parts its summary from its output."""
 UI_PORT = 5000
-DEFAULT_EXPERIMENT_ID = "0"
-"""MLflow's own experiment, `Default`. Any program may log to it, and it cannot be deleted."""
-_DEFAULT, _DEFAULT_STUDY = "Default", "Default (eln-study)"
+_SUFFIX = " (eln-study)"
+"""Follows a study's name where someone else's experiment has that name."""
 _log = logging.getLogger("eln_study")
 
 
@@ -138,13 +142,20 @@ class Connection:
         return client
 
     def experiment(self, study: str) -> Experiment | None:
-        """The study's experiment, even if it is deleted."""
-        found = self.client.get_experiment_by_name(study)
-        name = experiment_name(study)
-        # Earlier releases logged a study called Default to MLflow's own experiment. It stays there.
-        if name == study or (found and self.report_run(found.experiment_id)):
-            return found
-        return self.client.get_experiment_by_name(name)
+        """The study's experiment, even if it is deleted. Earlier releases also joined users'."""
+        for found in filter(None, map(self.client.get_experiment_by_name, _names(study))):
+            view, ours = _view(found.lifecycle_stage == "deleted"), f"tags.`{TAG_KIND}` != ''"
+            if made_by_us(found) or self.client.search_runs([found.experiment_id], ours, view, 1):
+                return found
+        return None
+
+    def create_experiment(self, study: str) -> str:
+        """Under the first free name. If there is none, MLflow says so."""
+        names = _names(study)
+        name = next((n for n in names if not self.client.get_experiment_by_name(n)), names[-1])
+        location = None if self.served else (self.workspace.artifacts / slug(study)).as_uri()
+        tags = {_TAG_SCREENS: "custom_model_development", TAG_KIND: "study"}
+        return str(self.client.create_experiment(name, location, tags))
 
     def report_run(self, experiment_id: str, deleted_too: bool = False) -> Run | None:
         runs = self.runs(experiment_id, f"tags.`{TAG_KIND}` = 'report'", deleted_too=deleted_too)
@@ -166,18 +177,18 @@ class Connection:
         search = partial(self.client.search_runs, [experiment_id], where, _view(deleted_too))
         return _pages(search)[::-1]
 
-    def log_report(self, study: str, revision: str, folder: Path, *, latest: bool) -> list[str]:
+    def log_report(self, study: str, revision: str, page: Path, *, latest: bool) -> list[str]:
         """Upload the report in a study's folder. Returns the lines that tell where to see it."""
         experiment = self.experiment(study)
         run = experiment and self.report_run(experiment.experiment_id)
         if not (experiment and run):
             return []
-        paths = [folder / "report.html", folder / "results.csv"]
-        paths += [path for part in ("tables", "figures") for path in folder.glob(f"{part}/*.*")]
-        files = {f"revisions/{revision}/{p.relative_to(folder)}": p.read_bytes() for p in paths}
+        parts = ("report.", "results.csv", "tables/", "figures/")
+        own = ReportFolder(page.parent).read()
+        files = {f"revisions/{revision}/{n}": own[n] for n in own if n.startswith(parts)}
         lines = [self.link(experiment.experiment_id)]
         if latest:
-            files["report.html"] = paths[0].read_bytes()
+            files[PAGE] = page.read_bytes()
             link = self.report_link(experiment.experiment_id, run.info.run_id)
             lines.append(f"its report: {link}")
         self.artifacts.put(run.info.run_id, files)
@@ -236,12 +247,19 @@ def is_served(uri: str) -> bool:
     return uri.startswith(("http://", "https://"))
 
 
-def experiment_name(study: str) -> str:
-    return _DEFAULT_STUDY if study == _DEFAULT else study
+def _names(study: str) -> list[str]:
+    """Those that its experiment may have. No two studies share one."""
+    return [study + _SUFFIX] if study.endswith(_SUFFIX) else [study, study + _SUFFIX]
+
+
+def made_by_us(experiment: Experiment) -> bool:
+    """Those of earlier releases have no tag of ours, and are known by where their files are."""
+    placed = experiment.artifact_location.endswith(f"/runs/artifacts/{slug(study_of(experiment))}")
+    return TAG_KIND in experiment.tags or (placed and _TAG_SCREENS in experiment.tags)
 
 
 def study_of(experiment: Experiment) -> str:
-    return _DEFAULT if experiment.name == _DEFAULT_STUDY else str(experiment.name)
+    return str(experiment.name).removesuffix(_SUFFIX)
 
 
 def say_if_ignored(workspace: Workspace, notify: Callable[[str], None]) -> None:

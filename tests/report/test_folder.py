@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tarfile
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from tracked import TrackedLab
 
 from eln_study import InputError, load_results, load_study
 from eln_study.cli.report import report
+from eln_study.cli.workspace import delete
 from eln_study.config.yaml_file import parse, to_yaml
 from eln_study.report.redact import Redactor, redacted
 from eln_study.report.tables.verdicts import main_table
@@ -26,6 +28,7 @@ from eln_study.report.text.warnings import warnings
 from eln_study.study.options import RunOptions
 from eln_study.study.plan import make_plans
 from eln_study.study.rerun_files import rerun_files
+from eln_study.workspace.report_folder import ReportFolder
 
 ABSOLUTE = re.compile(r"""(?:^|[\s"'=(\[,>])/(?:[\w.-]+/)+""")
 MODULE = """
@@ -134,6 +137,52 @@ def test_a_copy_gives_the_same_report_without_mlflow_or_its_modules(author, copy
     assert contents(copy, "tables/*", "report.html", "results.csv") == before
     assert contents(copy, "figures/*").keys() == {*figures, "figures/by_hand.pdf"}
     assert "by_hand.pdf" in done.stderr and not (copy / "imported").exists()
+
+
+def add_own_files(folder):
+    """Returns them by name. The folder's other files are from an hour before."""
+    for path in folder.rglob("*"):
+        os.utime(path, (before := path.stat().st_mtime - 3600, before))
+    own = {"figures/mine.pdf": b"mine", "tables/mine.tex": b"mine", "revisions/a.txt": b"mine"}
+    own |= {name: (folder / name).read_bytes() + b"Mine.\n" for name in EDITED}
+    for name, content in own.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+    return own
+
+
+EDITED = ("README.md", "tables/miou.tex", "study.yaml")
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "this"])
+def test_report_and_delete_spare_the_users_files(author, release, tmp_path, capsys):
+    home, name, stale = tmp_path / "home", "study", "figures/gates.pdf"
+    if release == "this":
+        folder = shutil.copytree(author.folder, home) / "runs/studies/study"
+        ReportFolder(folder).write({stale: b"old"}, keep=True)
+    else:
+        with tarfile.open(ROOT / "tests/fixtures/workspace_third_release.tar.xz") as archive:
+            archive.extractall(home, filter="data")
+        folder = home / "runs/studies" / (name := "grid")
+        (folder / "figures").mkdir()
+        shutil.copy2(folder / "results.csv", folder / stale)
+    own = add_own_files(folder)
+    (folder / "counts.npz").write_bytes(b"damaged")
+
+    report(name, home)
+    assert own.items() <= contents(folder, "**/*").items()
+    assert not (folder / stale).exists()
+    assert {path.name for path in folder.rglob("*.new.*")} - {"study.new.yaml"} == {
+        "README.new.md",
+        "miou.new.tex",
+    }
+    assert "README.new.md" in capsys.readouterr().err
+    assert load_study(folder).plan.study == name
+    assert not list(home.glob("runs/artifacts/**/mine.*"))
+
+    own |= contents(folder, "counts.*.npz")
+    delete(name, home, True)
+    assert contents(folder, "**/*") == own | {".written.sha256": b""}
 
 
 def readme_command(author, copy):
@@ -322,6 +371,7 @@ def edited(record, **changes):
         ("results.json", lambda old: edited(old, trials=[]), "not those of its plan"),
         ("results.json", lambda old: old[:500], "cannot be read"),
         ("results.json", lambda old: b"[]", "cannot be read"),
+        ("results.json", lambda old: old.replace(b'"margin": 1', b'"margin": 3'), "not as"),
         ("results.json", None, "earlier release"),
         ("counts.npz", lambda old: old[:-1], "damaged"),
         ("counts.npz", None, "is missing"),

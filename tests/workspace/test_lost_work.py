@@ -10,10 +10,12 @@ from support import COMMAND, run_json, write_study
 from tracked import S3, TrackedLab
 
 from eln_study.cli.workspace import clean, delete, status
+from eln_study.errors import InputError
 from eln_study.workspace.delete import Removal
 from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.storage import open_storage
 from eln_study.workspace.store import PhaseStore
+from eln_study.workspace.workspace import slug
 
 STUDY = "replicates: 1"
 
@@ -113,22 +115,52 @@ def test_a_study_that_starts_during_a_removal_waits_and_trains_again(tmp_path, s
     assert has_work == [True]
 
 
-@pytest.mark.parametrize("earlier_release", [False, True])
-def test_a_study_called_default_leaves_mlflows_own_experiment_alone(
-    tmp_path, monkeypatch, earlier_release
-):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize(("name", "joined"), [("Default", False), ("it's", False), ("it's", True)])
+def test_a_users_experiment_of_the_studys_name_is_left_alone(tmp_path, name, joined):
     lab = lab_at(tmp_path)
     client = lab.connect().client
-    foreign = client.create_run("0").info.run_id
-    if earlier_release:
-        client.create_run("0", tags={"eln.kind": "report"})
-    connection = ran(lab, "name: Default\nreplicates: 1").connect()
-    assert (connection.experiment("Default").experiment_id == "0") == earlier_release
-    assert MlflowRecords(connection).studies() == ["Default"]
-    remove(lab, "Default")
+    place = (lab.workspace.artifacts / slug(name)).as_uri()
+    theirs = "0" if name == "Default" else client.create_experiment(name, place)
+    foreign = client.create_run(theirs).info.run_id
+    if joined:  # as earlier releases did
+        client.create_run(theirs, tags={"eln.kind": "report"})
+    connection = ran(lab, f"name: {name}\nreplicates: 1").connect()
+    assert connection.experiment(name).name == (name if joined else f"{name} (eln-study)")
+    assert len(connection.runs(theirs)) == (3 if joined else 1)
+    assert MlflowRecords(connection).studies() == [name]
+    remove(lab, name)
     assert not MlflowRecords(connection).studies() and not lab.store.files()
-    assert [run.info.run_id for run in connection.runs("0")] == [foreign]
+    assert [run.info.run_id for run in connection.runs(theirs, deleted_too=True)] == [foreign]
+    assert connection.experiment(name) is None
+
+
+@pytest.mark.parametrize("added", ["run", "model"])
+def test_what_a_user_adds_to_the_studys_experiment_outlives_the_study(tmp_path, added):
+    lab = ran(lab_at(tmp_path))
+    connection, number = lab.connect(), lab.study.logger.experiment_id
+    client = connection.client
+    if added == "model":
+        model = client.create_logged_model(number).model_id
+        remove(lab)
+        assert [one.model_id for one in client.search_logged_models([number])] == [model]
+        return
+    foreign = client.create_run(number).info.run_id
+    client.log_text(foreign, "mine", "plans/notes.txt")
+    remove(lab)
+    assert [run.info.run_id for run in connection.runs(number, deleted_too=True)] == [foreign]
+    assert connection.artifacts.read(foreign, "plans/notes.txt") == b"mine"
+    assert [path.name for path in lab.workspace.artifacts.glob("*/*")] == [foreign]
+
+
+def test_without_such_a_study_delete_removes_nothing(tmp_path):
+    lab = ran(lab_at(tmp_path))
+    paths = [tmp_path / f"runs/{part}/mine/results.csv" for part in ("artifacts", "studies")]
+    for path in paths:
+        path.parent.mkdir(parents=True)
+        path.write_text("mine")
+    with pytest.raises(InputError, match="no study is called 'mine'"):
+        remove(lab, "mine")
+    assert [path.read_text() for path in paths] == ["mine", "mine"]
 
 
 @pytest.mark.slow

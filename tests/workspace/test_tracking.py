@@ -56,7 +56,7 @@ def test_a_failing_artifact_store_costs_only_files_and_a_later_run_adds_them(
     for state in lab.results:
         state.log = f"ünï {state.status}"
     client = lab.connect().client
-    client.create_experiment("study", "s3://late/artifacts")
+    client.create_experiment("study", "s3://late/artifacts", {"eln.kind": "study"})
 
     with monkeypatch.context() as without:
         without.setitem(sys.modules, "boto3", None)
