@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from eln_study.config import read_by as r
 from eln_study.config import value_types as v
@@ -62,7 +62,7 @@ class Network(Section):
     )
     """Keyword arguments for your own encoder."""
     weights: Annotated[WeightsSource, r.BY_WEIGHTS] = None
-    """[Initial weights](pretrained.md#weights) of the encoder. Unset: random."""
+    """[Initial weights](pretrained.md#weights) of the encoder. Unset: a tag's, or random."""
     weights_prefix: Annotated[str | None, v.Text, r.BY_WEIGHTS, r.only_with("weights")] = None
     """If a checkpoint holds several encoders, the prefix of the right one's keys."""
     width: Annotated[v.PositiveCount, Field(le=1024), r.BY_NETWORK, _BY_NARROW] = 16
@@ -81,6 +81,12 @@ class Network(Section):
     """ASPP's dilation rates."""
     dropout: Annotated[Dropouts, r.BY_NETWORK, _BY_DEEPLAB] = (0.1, 0.5, 0.1)
     """Dropout after ASPP and after each of the decoder's two convolutions."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _weights_of_a_tag(cls, given: Any) -> Any:
+        tagged = isinstance(given, dict) and re.match(rf"{TIMM}.*\.", str(given.get("backbone")))
+        return {"weights": "imagenet"} | given if tagged else given
 
 
 class Model(Network):

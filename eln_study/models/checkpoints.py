@@ -14,9 +14,9 @@ from eln_study.errors import InputError
 from eln_study.models.torch_tar import read_tar
 
 State = dict[str, Tensor]
-_WRAPPERS = ("state_dict", "model", "model_state_dict")
-_TRANSFORMERS_TO_TIMM = {
-    r"embeddings\.cls_token": "cls_token",
+_WRAPPERS = ("state_dict", "model", "model_state_dict", "teacher")
+_FROM_TRANSFORMERS = {
+    r"embeddings\.(\w+_tokens?)": r"\1",
     r"embeddings\.position_embeddings": "pos_embed",
     r"embeddings\.patch_embeddings\.projection": "patch_embed.proj",
     r"encoder\.layer\.": "blocks.",
@@ -28,7 +28,7 @@ _TRANSFORMERS_TO_TIMM = {
 
 
 def read_state(path: str, setting: str) -> State:
-    """No pickled code is run. DINOv2 in transformers' names comes back in timm's."""
+    """No pickled code is run. DINOv2 comes back in the names that its authors publish."""
     try:
         if Path(path).suffix == ".safetensors":
             stored = load_file(path)
@@ -42,6 +42,8 @@ def read_state(path: str, setting: str) -> State:
             "at a state dict in a .pth or .safetensors file.",
             setting,
         ) from None
+    if any(key.endswith("ls1.gamma") for key in state):  # DINOv2 trains its blocks in chunks
+        return {re.sub(r"blocks\.\d+(?=\.\d)", "blocks", key): v for key, v in state.items()}
     is_dinov2 = any(key.endswith("layer_scale1.lambda1") for key in state)
     return _from_transformers(state) if is_dinov2 else state
 
@@ -75,15 +77,15 @@ def without_prefix(state: State, wanted: Sequence[str], prefix: str | None, sett
 
 
 def _from_transformers(state: State) -> State:
-    """timm joins the query, key and value of each block, and has no mask token."""
+    """The authors join the query, key and value of each block."""
     renamed = {}
     for key, value in state.items():
-        if re.search(r"\.attention\.(key|value)\.|mask_token$", key):
+        if re.search(r"\.attention\.(key|value)\.", key):
             continue
         if ".query." in key:
             parts = (key.replace(".query.", f".{part}.") for part in ("query", "key", "value"))
             value = torch.cat([state[part] for part in parts if part in state])
-        for theirs, ours in _TRANSFORMERS_TO_TIMM.items():
+        for theirs, ours in _FROM_TRANSFORMERS.items():
             key = re.sub(theirs, ours, key)
         renamed[key] = value
     return renamed

@@ -26,6 +26,17 @@ def published_address(backbone: str) -> str | None:
     return HUB + published.hf_hub_id if published and published.hf_hub_id else None
 
 
+def normalization(backbone: str, weights: str = "") -> tuple[tuple[float, ...], ...]:
+    """The mean and std of the tag whose address `weights` is, or else of the backbone's."""
+    import timm
+
+    name, address = backbone.removeprefix(TIMM), weights.partition("@")[0]
+    tags = timm.list_pretrained([name.partition(".")[0] + ".*", address.removeprefix(HUB + TIMM)])
+    name = next((tag for tag in tags if published_address(tag) == address), name)
+    published = timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
+    return tuple(published.mean), tuple(published.std)
+
+
 def is_pinned(address: str) -> bool:
     return re.search(r"@[0-9a-f]{40}$", address) is not None
 

@@ -1,6 +1,8 @@
 """Pretrained encoders. Weights that were asked for are loaded whole, or it is an error."""
 
-from torch import Tensor, nn
+import math
+
+from torch import Tensor
 
 from eln_study.config.network_settings import HUB, TIMM
 from eln_study.config.settings import Network
@@ -22,7 +24,8 @@ def load_pretrained(encoder: Encoder, network: Network, setting: str) -> None:
     if source.startswith(HUB):  # a plan has fetched what it has pinned
         source = hub.fetch(source, setting, download=not hub.is_pinned(source)).path
     if isinstance(encoder, TimmEncoder):
-        _load_timm(encoder.model, network, source, setting)
+        encoder.normalize_for(network.backbone, network.weights)
+        _load_timm(encoder, network, source, setting)
     else:
         _load_by_name(encoder, network, source, setting)
 
@@ -51,12 +54,12 @@ def _load_by_name(encoder: Encoder, network: Network, source: str, setting: str)
         state[key].copy_(stored[key])
 
 
-def _load_timm(model: nn.Module, network: Network, source: str, setting: str) -> None:
+def _load_timm(encoder: TimmEncoder, network: Network, source: str, setting: str) -> None:
     """By way of the whole classifier, which timm loads strictly and converts older files for."""
     import timm
 
-    backbone = network.backbone
-    name, overlay = backbone.removeprefix(TIMM), {}
+    backbone, model = network.backbone, encoder.model
+    name, overlay, size = backbone.removeprefix(TIMM), {}, {}
     if source != "imagenet":
         blank = timm.create_model(name)
         heads = blank.pretrained_cfg.get("classifier") or ()
@@ -67,7 +70,9 @@ def _load_timm(model: nn.Module, network: Network, source: str, setting: str) ->
         stored |= {k: v for k, v in blank.state_dict().items() if k.startswith(heads)}
         overlay = {"state_dict": stored, "label_offset": 0}
     try:
-        whole = timm.create_model(name, pretrained=True, pretrained_cfg_overlay=overlay)
+        if overlay and encoder.is_dinov2:
+            size = {"img_size": 14 * math.isqrt(stored["pos_embed"].shape[1])}
+        whole = timm.create_model(name, pretrained=True, pretrained_cfg_overlay=overlay, **size)
     except Exception as error:  # the hub's client and timm's converters raise many kinds
         cause = " ".join(str(error).split())[:200]
         message = (
@@ -77,6 +82,8 @@ def _load_timm(model: nn.Module, network: Network, source: str, setting: str) ->
             f"the Hugging Face hub and set {setting} to that file, or to null for a random start."
         )
         raise InputError(message, setting) from None
+    if size:
+        encoder.make_room_for(whole.pos_embed)
     stored = whole.state_dict()
     for key, value in model.state_dict().items():
         (value if value.shape == stored[key].shape else value[:, :3]).copy_(stored[key])

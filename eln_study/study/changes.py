@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from eln_study.config.settings import PHASES, Phase, Settings
+from eln_study.study.keys import corrected_values
 from eln_study.study.trial import Trial
 from eln_study.workspace.records import ArmRecord, PlanRecord, TrialResult
 from eln_study.workspace.store import Key, PhaseStore
@@ -76,6 +77,8 @@ def differences(
     if phase == "semi" and not settings.supervised:
         parts += ["unlabeled", "hidden"] if settings.filter == "oracle" else ["unlabeled"]
     causes += _images(trial, old, parts) if old else []
+    if not causes and corrected_values(settings).keys() & trial.read[phase].keys():
+        causes = ["a correction that the changelog names, the subset or the data"]
     if not causes:
         same_data = before.data.fingerprint == trial.catalog.fingerprint
         causes = ["the subset, the precision or a file that it reads" if same_data else "the data"]

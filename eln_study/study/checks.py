@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from eln_study.config.background import is_background
-from eln_study.config.network_settings import TIMM
 from eln_study.config.seeds import digest
 from eln_study.config.value_types import is_reference
 from eln_study.config.yaml_file import Node
@@ -85,10 +84,9 @@ def advice(trial: Trial) -> Iterator[str]:
         if f"{name}.weights" not in read:
             continue
         frozen = name == "model" and settings.model.frozen
-        tagged = network.backbone.startswith(TIMM) and "." in network.backbone
-        if not network.weights and (tagged or frozen) and not is_reference(network.backbone):
+        if frozen and not network.weights and not is_reference(network.backbone):
             yield (
-                f"{network.backbone} {'keeps' if frozen else 'starts from'} random weights. Set "
+                f"{network.backbone} keeps random weights. Set "
                 f"{name}.weights to imagenet, a file or hf://OWNER/NAME."
             )
         if network.weights and not frozen and rate > _HIGHEST_FINE_TUNING_RATE[settings.optim.name]:

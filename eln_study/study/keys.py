@@ -30,6 +30,7 @@ _DATA_SIZE = ("data.size", "data.resize", "data.crop")
 _ENCODER = ("model.backbone", "model.weights", "model.width", "model.unet")
 _ENCODING = ("data.resize", "cache.stride", "cache.precision")
 _PERTURBATION = {"flip", "jitter", "jitter_chance", "grayscale", "blur"}
+_CACHE_BIASES = (f"{TIMM}tiny_vit", f"{TIMM}efficientvit_m")
 _ALWAYS_KEYED = {
     "": "seed filter threshold tau beta precision",
     "data.": "labeled size resize crop",
@@ -321,6 +322,12 @@ def corrected_values(settings: Settings) -> dict[str, Any]:
     if 0 < settings.released.reset_student_every <= settings.steps.semi:
         corrections["released.reset_student_every"] = "before a step"
     for name, network in (("model", settings.model), ("eln", settings.eln)):
-        if PLAIN_DINOV2 in network.backbone:
+        backbone, weights = network.backbone, network.weights or ""
+        if PLAIN_DINOV2 in backbone:
             corrections[f"{name}.backbone"] = "no antialiasing"
+        of_a_tag = backbone.startswith(TIMM) and weights.startswith(HUB)
+        if of_a_tag and hub.normalization(backbone, weights) != hub.normalization(backbone):
+            corrections[f"{name}.backbone"] = "normalised as its weights"
+    if settings.model.backbone.startswith(_CACHE_BIASES) and not settings.model.frozen:
+        corrections["beta"] = "the teacher's biases follow"
     return {key: [settings.flat()[key], change] for key, change in corrections.items()}

@@ -8,6 +8,8 @@ from eln_study.config.settings import PHASES, Settings
 from eln_study.errors import InputError
 from eln_study.study.keys import corrected_values, settings_read
 
+VIT = "timm/vit_small_patch16_224"
+
 
 def keys_of(tmp_path, *given):
     return plan_of(tmp_path, "replicates: 1", *given).trials[0].keys
@@ -99,6 +101,11 @@ def test_a_new_setting_counts_until_declared_but_not_at_its_default():
         ({"model.backbone": "timm/vit_base_patch14_dinov2.lvd142m"}, ["model.backbone"]),
         ({"eln.backbone": "timm/vit_small_patch14_dinov2"}, ["eln.backbone"]),
         ({"model.backbone": "timm/vit_small_patch14_reg4_dinov2"}, []),
+        ({"model": {"backbone": VIT, "weights": f"hf://{VIT}.dino@main"}}, ["model.backbone"]),
+        ({"model": {"backbone": VIT, "weights": f"hf://{VIT}.augreg_in1k"}}, []),
+        ({"model.backbone": f"{VIT}.dino"}, []),
+        ({"model.backbone": "timm/tiny_vit_5m_224"}, ["beta"]),
+        ({"model": {"backbone": "timm/tiny_vit_5m_224", "frozen": True}}, []),
     ],
 )
 def test_a_correction_changes_only_the_keys_that_it_concerns(given, corrected):

@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import math
+import re
 from pathlib import Path
 
 import pytest
@@ -16,6 +18,7 @@ from eln_study.data.loading.batches import normalize
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.methods.losses import sup_loss
+from eln_study.models import hub
 from eln_study.models.encoders import build_encoder
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
@@ -69,14 +72,15 @@ def test_a_transformer_gives_timms_own_features_under_its_own_normalisation(tmp_
 
 
 @pytest.fixture
-def shallow_dinov2(monkeypatch):
+def shallow(monkeypatch):
     """Two blocks in place of twelve."""
     monkeypatch.setattr(timm, "create_model", functools.partial(timm.create_model, depth=2))
 
 
 def plain_features(model, images, *, antialias):
     patches = model.patch_embed.proj(images)
-    grid = model.pos_embed[:, -37 * 37 :].mT.unflatten(2, (37, 37))
+    side = math.isqrt(model.pos_embed.shape[1])
+    grid = model.pos_embed[:, -(side**2) :].mT.unflatten(2, (side, side))
     patches = patches + F.interpolate(grid, patches.shape[2:], mode="bicubic", antialias=antialias)
     first = model.cls_token + model.pos_embed[:, :1] if model.reg_token is None else model.cls_token
     others = [] if model.reg_token is None else [model.reg_token]
@@ -85,7 +89,7 @@ def plain_features(model, images, *, antialias):
 
 
 @pytest.mark.parametrize(("name", "antialias"), [(DINOV2, False), (REGISTERS, True)])
-def test_dinov2_resizes_its_positions_as_in_its_training(shallow_dinov2, name, antialias):
+def test_dinov2_resizes_its_positions_as_in_its_training(shallow, name, antialias):
     student, images = build_encoder(Network(backbone=name)), torch.randn(1, 3, 196, 252)
     teacher = copy.deepcopy(student).eval()
     teacher.model.pos_embed.data.normal_()
@@ -94,7 +98,7 @@ def test_dinov2_resizes_its_positions_as_in_its_training(shallow_dinov2, name, a
 
 
 @pytest.mark.parametrize("earlier", [False, True])
-def test_an_exported_dinov2_predicts_as_it_was_trained(tmp_path, shallow_dinov2, earlier):
+def test_an_exported_dinov2_predicts_as_it_was_trained(tmp_path, shallow, earlier):
     settings = settings_of({"model": {"backbone": DINOV2, "head": "linear"}})
     weights = {k: v.numpy() for k, v in Segmenter(settings.model, 2).state_dict().items()}
     if earlier:  # these are all that 0.2.0 stored
@@ -107,6 +111,83 @@ def test_an_exported_dinov2_predicts_as_it_was_trained(tmp_path, shallow_dinov2,
     encoder, images = Predictor(tmp_path).network.encoder, torch.randn(1, 3, 56, 70)
     expected = plain_features(encoder.model, images, antialias=earlier)
     torch.testing.assert_close(encoder(images)[-1], expected, atol=1e-4, rtol=0)
+
+
+def as_published(model):
+    """Under the names of DINOv2's authors, who give the class token a position with registers too."""
+    state = model.state_dict() | {"mask_token": torch.zeros(1, 384)}
+    if "reg_token" in state:
+        first = torch.randn(1, 1, 384)
+        state["register_tokens"], state["cls_token"] = (
+            state.pop("reg_token"),
+            model.cls_token - first,
+        )
+        state["pos_embed"] = torch.cat([first, state["pos_embed"]], dim=1)
+    return state
+
+
+def as_in_training(state):
+    chunked = {re.sub(r"^blocks\.(\d)", r"blocks.0.\1", key): v for key, v in state.items()}
+    beside = {"dino_head.mlp.0.weight": torch.ones(2, 2)}
+    return {"teacher": {f"backbone.{key}": v for key, v in chunked.items()} | beside}
+
+
+def as_in_transformers(state):
+    names = {
+        "pos_embed": "embeddings.position_embeddings",
+        r"^\w+_token": r"embeddings.\g<0>",
+        "patch_embed.proj": "embeddings.patch_embeddings.projection",
+        "blocks": "encoder.layer",
+        "attn.proj": "attention.output.dense",
+        r"ls(\d).gamma": r"layer_scale\1.lambda1",
+        "^norm": "layernorm",
+    }
+    for ours, theirs in names.items():
+        state = {re.sub(ours, theirs, key): value for key, value in state.items()}
+    for key in [key for key in state if "attn.qkv" in key]:
+        for name, part in zip(("query", "key", "value"), state.pop(key).chunk(3), strict=True):
+            state[key.replace("attn.qkv", f"attention.attention.{name}")] = part
+    return state
+
+
+@pytest.mark.parametrize("form", [as_in_training, as_in_transformers])
+@pytest.mark.parametrize("name", [DINOV2, REGISTERS])
+def test_dinov2_loads_in_each_form_and_keeps_its_table(tmp_path, shallow, name, form):
+    model = timm.create_model(name.removeprefix("timm/"), img_size=224, init_values=1.0)
+    torch.save(form(as_published(model)), tmp_path / "start.pth")
+    network = Network(backbone=name, weights=str(tmp_path / "start.pth"))
+    load_pretrained(encoder := build_encoder(network), network, "model.weights")
+    (resumed := build_encoder(network)).load_state_dict(encoder.state_dict())
+    images = torch.randn(1, 3, 56, 70)
+    expected = plain_features(model, images, antialias=name == REGISTERS)
+    for one in (encoder, resumed):
+        torch.testing.assert_close(one(images)[-1], expected, atol=1e-4, rtol=0)
+
+
+def test_weights_bring_the_normalisation_of_their_own_tag(tmp_path, shallow, monkeypatch):
+    name, images = "vit_small_patch16_224", torch.rand(1, 3, 224, 224)
+    model, path = saved(tmp_path, f"{name}.dino")
+    monkeypatch.setattr(hub, "fetch", lambda address, *_, **__: hub.HubFile(address, path))
+    network = Network(backbone=f"timm/{name}", weights=f"hf://timm/{name}.dino@{'a' * 40}")
+    load_pretrained(encoder := build_encoder(network), network, "model.weights")
+    stored, earlier = build_encoder(network), build_encoder(network)
+    stored.load_state_dict(encoder.state_dict())
+    earlier.load_state_dict({k: v for k, v in encoder.state_dict().items() if "timm" in k})
+    seen = {encoder: normalize(images), stored: normalize(images), earlier: 2 * images - 1}
+    for one, pixels in seen.items():
+        tokens = one(normalize(images))[-1].flatten(2).mT
+        torch.testing.assert_close(tokens, model.forward_features(pixels)[:, 1:], atol=1e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_a_tiny_vit_in_eval_mode_sees_its_biases_change():
+    teacher = build_encoder(Network(backbone="timm/tiny_vit_5m_224")).eval()
+    images = torch.randn(1, 3, 64, 64)
+    teacher(images)
+    for name, weight in teacher.named_parameters():
+        if name.endswith("attention_biases"):
+            weight.normal_(std=10)
+    assert teacher(images)[-1].equal(teacher.train().eval()(images)[-1])
 
 
 @pytest.mark.parametrize(

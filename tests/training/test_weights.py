@@ -58,6 +58,16 @@ def test_an_address_on_the_hub_is_no_path():
         settings_of({"model": {"backbone": "resnet18", "weights": "hf://resnet18"}})
 
 
+@pytest.mark.parametrize("network", ["model", "eln"])
+def test_a_tag_names_weights_unless_others_are_given(network):
+    def weights(**given):
+        return getattr(settings_of({network: given}), network).weights
+
+    assert weights(backbone="timm/resnet18.a1_in1k") == "imagenet"
+    assert weights(backbone="timm/resnet18.a1_in1k", weights=None) is None
+    assert weights(backbone="timm/resnet18") is None
+
+
 def test_a_worker_never_asks_the_hub():
     with pytest.raises(InputError, match="workers download nothing"):
         loaded("resnet18", f"hf://timm/resnet18.a1_in1k@{'0' * 40}")
@@ -66,7 +76,6 @@ def test_a_worker_never_asks_the_hub():
 @pytest.mark.parametrize(
     ("given", "notice"),
     [
-        ("model.backbone: timm/resnet18.a1_in1k", "starts from random weights"),
         ("model.frozen: true", "keeps random weights"),
         ("model: {backbone: resnet18, weights: imagenet}", "suits training from scratch"),
         ("model: {backbone: resnet18, weights: imagenet}, optim.backbone_scale: 0.01", None),

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from eln_study.config.network_settings import PLAIN_DINOV2, TIMM
 from eln_study.errors import InputError, headline
 from eln_study.models.encoders.base import Encoder
+from eln_study.models.hub import normalization
 
 _LOW_STRIDE = 4
-_IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
+_IMAGENET = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
 # No model says which options it takes: transformers take the first, most others the second.
 _OPTIONS: tuple[dict[str, Any], ...] = ({"dynamic_img_size": True}, {"output_stride": 16})
 _PROBE, _COARSEST = (72, 104), (32, 32)
@@ -47,21 +48,16 @@ class TimmEncoder(Encoder):
         super().__init__(channels=())  # known after the probe
         # Stored weights are named `timm.model.*`.
         self.timm = nn.ModuleDict({"model": _create(backbone.removeprefix(TIMM), inputs)})
-        # Batches come with ImageNet's normalisation, and some weights were trained with another.
-        own = {
-            key: torch.tensor(self.model.pretrained_cfg.get(key, values))
-            for key, values in _IMAGENET.items()
-        }
-        scale, shift = torch.ones(inputs, 1, 1), torch.zeros(inputs, 1, 1)
-        scale[:3, 0, 0] = torch.tensor(_IMAGENET["std"]) / own["std"]
-        shift[:3, 0, 0] = (torch.tensor(_IMAGENET["mean"]) - own["mean"]) / own["std"]
-        self.register_buffer("scale", scale, persistent=False)
-        self.register_buffer("shift", shift, persistent=False)
+        self.register_buffer("scale", torch.ones(inputs, 1, 1))
+        self.register_buffer("shift", torch.zeros(inputs, 1, 1))
+        self.normalize_for(backbone)
+        self.is_dinov2 = "dinov2" in backbone
         if PLAIN_DINOV2 in backbone:
             # timm always antialiases, and has no option for it.
             self.model._pos_embed = self._add_positions
             self.register_buffer("plain_positions", torch.tensor(True))
-            self.register_load_state_dict_pre_hook(_positions_as_trained)
+        self.register_load_state_dict_pre_hook(_as_trained)
+        self._caching = [m for m in self.model.modules() if hasattr(m, "attention_bias_cache")]
 
         shapes = self._probe(backbone, inputs)
         if shapes[0][2:] == shapes[-1][2:]:
@@ -77,7 +73,19 @@ class TimmEncoder(Encoder):
         return self.timm["model"]
 
     def forward(self, images: Tensor) -> list[Tensor]:
+        for layer in self._caching:  # in eval mode TinyViT would miss a teacher's updates
+            layer.attention_bias_cache.clear()
         return self._maps(images, self.levels)
+
+    def normalize_for(self, backbone: str, weights: str = "") -> None:
+        """Batches come with ImageNet's normalisation, and some weights expect another."""
+        (mean, std), given = torch.tensor(normalization(backbone, weights)), torch.tensor(_IMAGENET)
+        self.scale[:3, 0, 0], self.shift[:3, 0, 0] = given[1] / std, (given[0] - mean) / std
+
+    def make_room_for(self, table: Tensor) -> None:
+        """DINOv2's position table keeps the size of its training, so that it is resized once."""
+        self.model.pos_embed.data = self.model.pos_embed.new_empty(table.shape)
+        self.model.patch_embed.grid_size = (math.isqrt(table.shape[1]),) * 2
 
     def set_recompute(self, recompute: bool) -> None:
         """Not with BatchNorm, whose statistics would count timm's second forward pass."""
@@ -130,10 +138,15 @@ class TimmEncoder(Encoder):
         )
 
 
-def _positions_as_trained(encoder: TimmEncoder, state: dict[str, Tensor], at: str, *_: Any) -> None:
-    """Weights that were stored without the mark were trained with timm's own resizing."""
-    if not state.setdefault(f"{at}plain_positions", torch.tensor(False)):
+def _as_trained(encoder: TimmEncoder, state: dict[str, Tensor], at: str, *_: Any) -> None:
+    """Releases up to 0.2.0 stored none of the buffers, and left the positions to timm."""
+    state.setdefault(f"{at}scale", encoder.scale)
+    state.setdefault(f"{at}shift", encoder.shift)
+    is_plain = hasattr(encoder, "plain_positions")
+    if is_plain and not state.setdefault(f"{at}plain_positions", torch.tensor(False)):
         vars(encoder.model).pop("_pos_embed", None)
+    if encoder.is_dinov2:
+        encoder.make_room_for(state[f"{at}timm.model.pos_embed"])
 
 
 def _create(name: str, inputs: int) -> Any:
