@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from eln_study.counts import Counts
 from eln_study.statistics import Rule, judge
-from eln_study.statistics.images import Counts, interval_with_images, leave_one_out
+from eln_study.statistics.images import interval_with_images, leave_one_out
 
 Values = NDArray[np.float64]
 PRESENT = (1, 0.7, 0.25)

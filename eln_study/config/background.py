@@ -1,12 +1,21 @@
 """Which class is the background, which Dice leaves out."""
 
+import re
 from collections.abc import Sequence
 
 from eln_study.errors import InputError, suggest
 
 _NAMES = ("background", "bg")
-_STREET_SCENES = {"sky", "building", "road", "car"}
-"""Cityscapes and CamVid label everything, so they have no background."""
+_GROUND_WORDS = (
+    *(*_NAMES, "backgroud", "unlabeled", "unlabelled", "unknown", "none", "nodata", "undefined"),
+    *("unclassified", "clearlabel", "other", "class0", "0", "void", "ignore", "ignored"),
+)
+_GROUND_PHRASE = re.compile(r"background|^(no|non|not)[-_ ]", re.IGNORECASE)
+
+
+def is_ground(name: str) -> bool:
+    """True for a usual name of a first class that is the background, such as `unlabeled`."""
+    return re.sub(r"[\W_]", "", name.lower()) in _GROUND_WORDS
 
 
 def is_background(name: str) -> bool:
@@ -19,8 +28,7 @@ def background_class(chosen: str | None, class_names: Sequence[str]) -> int | No
         for number, name in enumerate(class_names):
             if is_background(name):
                 return number
-        is_street = {*class_names} >= _STREET_SCENES and class_names[0] in _STREET_SCENES
-        return None if is_street else 0
+        return 0 if is_ground(class_names[0]) or _GROUND_PHRASE.search(class_names[0]) else None
     if chosen in class_names:
         return class_names.index(chosen)
     if chosen == "none":

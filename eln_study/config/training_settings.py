@@ -132,7 +132,7 @@ class Evaluation(Section):
     overlap: v.BelowOne = 0.25
     """The share of a window's side that it has in common with the next."""
     background: Annotated[str | None, v.Text] = None
-    """The class that Dice leaves out, by name or number, or `none`. Unset: the one called background; none in street scenes; else class 0."""  # noqa: E501
+    """The class that Dice leaves out, by name or number, or `none`. Unset: one whose name says so, or an unnamed class 0."""  # noqa: E501
 
 
 class Released(Section):

@@ -129,6 +129,8 @@ class Catalog:
     training: TrainingImages | None = None
     widths: dict[int, float] = field(default_factory=dict)
     """How wide each class's regions are on average, as a share of their image's shorter side."""
+    absent: dict[str, list[int]] = field(default_factory=dict)
+    """The classes that no mask of `val` or `test` holds. Its scores leave them out."""
 
     @property
     def classes(self) -> int:

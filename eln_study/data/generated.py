@@ -4,6 +4,8 @@ Colour says nothing about class, so a few labelled images invite a network to le
 thing, and labels are what limits the score.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,16 +22,27 @@ def generated_catalog(spec: Generated) -> Catalog:
         contents = [digest(spec.seed, spec.size, name) for name in names]
         return tuple(Sample(n, "", "", c, c) for n, c in zip(names, contents, strict=True))
 
+    val, absent = samples("val", spec.val), {*range(len(CLASS_NAMES))}
+    for sample in val:
+        absent -= classes_in(spec, sample.id)
+        if not absent:
+            break
     return Catalog(
         name="generated textures",
         fingerprint=digest(spec.model_dump()),
         class_names=CLASS_NAMES,
         train=samples("train", spec.train),
         extra=(),
-        val=samples("val", spec.val),
+        val=val,
+        absent={"val": sorted(absent)},
         generated=spec,
         training=TrainingImages((spec.size, spec.size), spec.size**2, (*range(len(CLASS_NAMES)),)),
     )
+
+
+@functools.lru_cache(maxsize=2**16)
+def classes_in(spec: Generated, name: str) -> frozenset[int]:
+    return frozenset(np.unique(draw(spec, name)[1]).tolist())
 
 
 def draw(spec: Generated, name: str) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eln_study.counts import COUNTED
 from eln_study.scores import describe
 from eln_study.statistics import Comparison, Pair, Rule, judge, judge_family
-from eln_study.statistics.images import Values, has_counts, interval_with_images, leave_one_out
+from eln_study.statistics.images import Values, interval_with_images, leave_one_out
 from eln_study.workspace.records import PlanRecord, TrialResult, scores_by_replicate
 
 AUROC = "filter/auroc"
@@ -215,7 +216,7 @@ class Comparisons:
 
     def _with_images(self, one: Comparison, arm: str, baseline: str, metric: str) -> Comparison:
         """Adds the interval that also allows for the choice of the scored images."""
-        if one.interval is None or not has_counts(metric):
+        if one.interval is None or not COUNTED.fullmatch(metric):
             return one
         found = [self._jackknife(a, r, metric) for a in (arm, baseline) for r in one.replicates]
         scores = [values for values in found if values is not None]

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from eln_study.config.value_types import parse_number
+from eln_study.counts import COUNTED
 from eln_study.errors import InputError, suggest
 from eln_study.report.results import Results
 from eln_study.scores import has_goal
-from eln_study.statistics.images import has_counts
 
 _MOST_NAMED = 12
 
@@ -80,7 +80,7 @@ def _check(results: Results, metric: str) -> None:
 
 
 def _unit(metric: str) -> str:
-    if has_counts(metric):
+    if COUNTED.fullmatch(metric):
         return "percent"
     return "share" if metric.startswith(("filter/", "confidence/")) else metric
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from eln_study.config.settings import FILTERS
 from eln_study.errors import InputError
 from eln_study.report.comparisons import Comparisons
+from eln_study.report.recount import corrected
 from eln_study.scores import SCORES, Metric, describe
 from eln_study.workspace import records as r
 from eln_study.workspace.records import Records, TrialResult, scores_by_replicate
@@ -40,6 +41,9 @@ class Results:
     """The one that it ran in, unless it was read from its folder or a results.csv."""
     read_from: Path | None = None
     """That folder."""
+
+    def __post_init__(self) -> None:
+        self.plan = corrected(self.plan)
 
     @property
     def trials(self) -> list[TrialResult]:

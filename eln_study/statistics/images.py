@@ -7,38 +7,30 @@ left out in turn, from all replicates of both arms at once.
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from eln_study.counts import COUNTED, Counts, held_rows
 from eln_study.statistics.comparison import Comparison
 from eln_study.statistics.rule import t_beyond
 
-Counts = Mapping[str, NDArray[Any]]
-"""A trial's pixel counts, as `training.evaluation.network_scorings` gives them."""
 Values = NDArray[np.float64]
-_METRIC = re.compile(r"(test_|teacher_)?(miou|iou|dice)(?:/(\d+))?")
-
-
-def has_counts(metric: str) -> bool:
-    """Whether this score follows from the pixel counts."""
-    return bool(_METRIC.fullmatch(metric))
 
 
 def leave_one_out(counts: Counts, metric: str) -> Values:
     """The trial's score without each group in turn. NaN where that leaves nothing to score."""
-    match = _METRIC.fullmatch(metric)
+    match = COUNTED.fullmatch(metric)
     assert match is not None
-    prefix, kind, only = match[1] or "", match[2], match[3]
-    rows, groups = counts[f"{prefix}counts"].astype(np.int64), counts[f"{prefix}groups"]
+    prefix, kind, only = match.groups()
+    groups = counts[f"{prefix}groups"]
+    volumes, classes, overlaps, sizes = counts[f"{prefix}counts"].astype(np.int64).T
+    held = held_rows(counts, prefix)
     if only:
-        rows = rows[rows[:, 1] == int(only)]
+        held = held & (classes == int(only))
     elif kind == "dice":
-        rows = rows[rows[:, 1] != counts["background"][0]]
-    volumes, classes, overlaps, sizes = rows.T
+        held = held & (classes != counts["background"][0])
 
     def without_each_group(values: NDArray[Any]) -> Values:
         """Sums, as (groups, classes)."""
@@ -46,13 +38,13 @@ def leave_one_out(counts: Counts, metric: str) -> Values:
         np.add.at(sums, (groups[volumes], classes), values)
         return np.asarray(sums.sum(0) - sums)
 
+    scored = terms = without_each_group(held) > 0
     if kind == "dice":
         scores = without_each_group(200 * overlaps / sizes)
-        terms = without_each_group(np.ones_like(sizes))
+        terms = scored * without_each_group(np.ones_like(sizes))
     else:
-        unions = without_each_group(sizes - overlaps)
-        scores, terms = 100 * without_each_group(overlaps) / unions.clip(1), np.sign(unions)
-    return np.asarray(scores.sum(1) / np.where(terms.any(1), terms.sum(1), np.nan))
+        scores = 100 * without_each_group(overlaps) / without_each_group(sizes - overlaps).clip(1)
+    return np.asarray((scored * scores).sum(1) / np.where(terms.any(1), terms.sum(1), np.nan))
 
 
 def interval_with_images(comparison: Comparison, gaps: Values) -> tuple[float, float] | None:

@@ -29,11 +29,9 @@ def check_metric(metric: Node, trials: Sequence[Trial], *, pruning: bool) -> Non
         hint = " The data has no test split."
     elif name.startswith(("filter/", "confidence/", "labels/")) and "filter/kept" not in given:
         hint = " It needs a filter, and masks for the unlabelled images."
-    elif name.startswith("iou/"):
-        hint = f" Classes go by number: iou/0 to iou/{trials[0].catalog.classes - 1}."
-    elif name.startswith("dice/"):
-        numbers = [score for score in given if score.startswith("dice/")]
-        hint = f" Classes go by number, without the background:{listed(numbers)}"
+    elif name.startswith(("iou/", "dice/")):
+        numbers = [score for score in given if score.startswith(name[:4])]
+        hint = f" Classes go by number, and these are scored:{listed(numbers)}"
     raise metric.error(f"no trial of this study gives the score '{name}'.{hint}")
 
 
@@ -52,8 +50,9 @@ def scores_of(trial: Trial) -> list[str]:
         scores += [f"mean/{decoder}/accuracy" for decoder in ("main", *decoders)]
         scores += [f"mean/{decoder}/gate" for decoder in decoders]
     scores += method.scores
-    scores += [f"iou/{number}" for number in range(catalog.classes)]
-    return scores + [f"dice/{n}" for n in range(catalog.classes) if n != trial.background]
+    held = [number for number in range(catalog.classes) if number not in catalog.absent["val"]]
+    scores += [f"iou/{number}" for number in held]
+    return scores + [f"dice/{number}" for number in held if number != trial.background]
 
 
 def background_notice(metric: str, trial: Trial) -> str | None:

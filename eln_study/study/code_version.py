@@ -22,7 +22,7 @@ _TRAINING_CODE = (
     *("training/", "methods/", "models/", "data/loading/", "data/decode", "data/generated.py"),
     *("data/catalog.py", "config/seeds.py", "config/settings.py", "config/network_settings.py"),
     *("config/training_settings.py", "config/background.py", "study/tune/worker.py"),
-    "study/tune/feature_cache.py",
+    *("study/tune/feature_cache.py", "counts.py"),
 )
 """The start of the path of every file that can change a weight or a score."""
 

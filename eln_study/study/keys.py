@@ -108,21 +108,35 @@ class KeyInputs:
 
 def phase_keys(trial: KeyInputs) -> tuple[Key, ...]:
     settings, images = trial.arm.settings, trial.images
+    trained_on = [] if settings.supervised else [images.unlabeled]
+    trained_on += [images.hidden] if settings.filter == "oracle" else []
+    validation, scoring = _view(trial, trial.background, trial.catalog.absent)
+    *stage_1, semi = _chain(trial, [trial.code, images.labeled, trial.replicate], trained_on, {})
+    return (*(Key(*key, validation) for key in stage_1), Key(*semi, validation, scoring))
+
+
+def views_of_same_counts(trial: KeyInputs) -> list[tuple[str, str]]:
+    """What 0.2.0 may have scored the trial for: the same images, with means over other classes."""
+    return [_view(trial, background, {}) for background in (0, trial.background)]
+
+
+def _view(
+    trial: KeyInputs, background: int | None, absent: dict[str, list[int]]
+) -> tuple[str, str]:
+    """A key's `validation` and `scoring`."""
+    settings, images = trial.arm.settings, trial.images
     unlabeled = [] if settings.supervised else [images.unlabeled, images.hidden]
-    trained_on = unlabeled if settings.filter == "oracle" else unlabeled[:1]
     usual = Evaluation().flat()
     evaluation = {
         f"evaluation.{key}": value
         for key, value in settings.evaluation.flat().items()
         if value != usual[key] and key != "background"
     }
-    unusual: list[Any] = [] if trial.background == 0 else [{"background": trial.background}]
+    unusual: list[Any] = [] if background == 0 else [{"background": background}]
     if not trial.traits.filter_ranks:
         unusual.append("no AUROC")
-    validation = digest(images.val, evaluation)[:12]
-    scoring = digest(images.test, unlabeled, *unusual)[:12]
-    *stage_1, semi = _chain(trial, [trial.code, images.labeled, trial.replicate], trained_on, {})
-    return (*(Key(*key, validation) for key in stage_1), Key(*semi, validation, scoring))
+    validation = digest(images.val, evaluation, *absent.get("val", ()))
+    return validation[:12], digest(images.test, unlabeled, *unusual, *absent.get("test", ()))[:12]
 
 
 def trial_id(trial: KeyInputs, scope: str) -> str:

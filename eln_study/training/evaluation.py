@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from eln_study.config.background import background_class
+from eln_study.counts import background_array, scores_from
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.batches import normalize, to_unit, unpack
 from eln_study.data.loading.source import Bytes, Item, Source, scale_image, scale_mask
 from eln_study.models.segmenter import EncoderDecoder
-from eln_study.training.metrics import DiceScores, ImageCounts, class_iou, confusion, mean_iou
+from eln_study.training.metrics import ImageCounts, confusion
 from eln_study.training.networks import Networks
 from eln_study.training.prediction import segment
 
@@ -115,29 +116,19 @@ def network_scorings(
 ) -> dict[str, Scoring]:
     """The student on the validation and the test split, and any teacher on the first.
 
-    They are listed by the prefix of their scores, under which each adds its `ImageCounts` to
-    `counts`. `background` there is the class that Dice leaves out, or -1.
+    They are listed by the prefix of their scores, under which each adds its arrays to `counts`.
     """
     catalog = source.catalog
     background = background_class(networks.settings.evaluation.background, catalog.class_names)
-    counts["background"] = np.array([-1 if background is None else background])
+    counts.update(background_array(background))
 
     def work(
         prefix: str, network: EncoderDecoder, samples: Sequence[Sample]
     ) -> Generator[int, None, dict[str, float]]:
-        dice, images = DiceScores(background), ImageCounts(samples, networks.classes)
-
-        def add(matrix: Tensor, sample: Sample) -> None:
-            dice.add(matrix, sample.volume)
-            images.add(matrix, sample)
-
-        matrix = yield from _evaluating(networks, network, source, samples, add)
+        images = ImageCounts(samples, networks.classes)
+        yield from _evaluating(networks, network, source, samples, images.add)
         counts.update({prefix + name: array for name, array in images.arrays().items()})
-        scores = {f"{prefix}miou": mean_iou(matrix), f"{prefix}dice": dice.mean()}
-        if not prefix:
-            scores |= {f"iou/{c}": value for c, value in class_iou(matrix).items()}
-            scores |= {f"dice/{c}": value for c, value in dice.by_class().items()}
-        return scores
+        return scores_from(counts, prefix)
 
     parts = (
         ("", networks.student, catalog.val),

@@ -20,47 +20,10 @@ def confusion(predicted: Tensor, truth: Tensor, classes: int) -> Tensor:
     return torch.bincount(cells, minlength=classes**2 + 1)[:-1].view(classes, classes)
 
 
-def class_iou(matrix: Tensor) -> dict[int, float]:
-    """IoU in percent, for the classes that occur in the labels or the predictions."""
-    hits = matrix.diag().tolist()
-    unions = (matrix.sum(0) + matrix.sum(1) - matrix.diag()).tolist()
-    return {number: 100 * hits[number] / union for number, union in enumerate(unions) if union}
-
-
 def mean_iou(matrix: Tensor) -> float:
-    return _mean(list(class_iou(matrix).values()))
-
-
-class DiceScores:
-    """2 x overlap / (predicted + true) in percent, for each volume and each class but `background`.
-
-    A class that is neither true nor predicted in a volume has no score there.
-    """
-
-    def __init__(self, background: int | None = 0) -> None:
-        self._background = background
-        self._counts: dict[str | int, NDArray[np.int64]] = {}
-
-    def add(self, matrix: Tensor, volume: str) -> None:
-        """Add one image's confusion matrix. Without a volume's name it stands alone."""
-        name = volume or len(self._counts)
-        self._counts[name] = self._counts.get(name, 0) + _overlaps_and_sizes(matrix)
-
-    def by_class(self) -> dict[int, float]:
-        """Each class's mean over the volumes."""
-        return {number: _mean(values) for number, values in sorted(self._values().items())}
-
-    def mean(self) -> float:
-        """Over all volumes and classes."""
-        return _mean([value for values in self._values().values() for value in values])
-
-    def _values(self) -> dict[int, list[float]]:
-        values = defaultdict(list)
-        for counts in self._counts.values():
-            for number, (overlap, sizes) in enumerate(counts.tolist()):
-                if sizes and number != self._background:
-                    values[number].append(200 * overlap / sizes)
-        return values
+    """In percent, over the classes that the masks hold."""
+    hits, true = matrix.diag().double(), matrix.sum(1)
+    return _mean((100 * hits / (true + matrix.sum(0) - hits))[true > 0].tolist())
 
 
 class ImageCounts:
@@ -79,27 +42,23 @@ class ImageCounts:
             volume = volumes.setdefault(sample.volume or sample, len(volumes))
             self._volume_of[sample] = volume
             self._group_of[volume] = groups.setdefault(sample.group or volume, len(groups))
-        self._counts = np.zeros((len(volumes), classes, 2), np.int64)
+        self._counts = np.zeros((len(volumes), classes, 3), np.int64)
 
     def add(self, matrix: Tensor, sample: Sample) -> None:
         """Add one image's confusion matrix."""
-        self._counts[self._volume_of[sample]] += _overlaps_and_sizes(matrix)
+        cells = matrix.numpy()
+        own = cells.diagonal(), cells.sum(0) + cells.sum(1), cells.sum(1)
+        self._counts[self._volume_of[sample]] += np.stack(own, axis=1)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """`counts` has a row (volume, class, overlap, predicted + true) for each class that is
-        true or predicted in a volume. `groups` has the number of each volume's group.
-        """
+        """As `eln_study.counts` describes them."""
         present = self._counts[..., 1] > 0
-        rows = np.column_stack([np.argwhere(present), self._counts[present]])
+        rows = np.column_stack([np.argwhere(present), self._counts[present][:, :2]])
         return {
             "counts": rows.astype(np.min_scalar_type(rows.max(initial=0))),
+            "held": self._counts[present][:, 2] > 0,
             "groups": np.array(list(self._group_of.values()), np.int32),
         }
-
-
-def _overlaps_and_sizes(matrix: Tensor) -> NDArray[np.int64]:
-    cells = matrix.numpy()
-    return np.stack([cells.diagonal(), cells.sum(0) + cells.sum(1)], axis=1)
 
 
 class FilterScores:

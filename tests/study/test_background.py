@@ -17,7 +17,12 @@ from eln_study.errors import InputError
     [
         (None, VOC, 0),
         (None, ["leaf", "stem", "_Background_"], 2),
-        (None, ["water", "diver"], 0),
+        (None, ["water", "diver"], None),
+        (None, ["nose", "other"], None),
+        (None, ["class 0", "class 1"], 0),
+        (None, ["Unlabeled", "leaf"], 0),
+        (None, ["no_crack", "crack"], 0),
+        (None, ["Background (waterbody)", "diver"], 0),
         (None, CAMVID, None),
         (None, list(CITYSCAPES.values()), None),
         ("diver", ["water", "diver"], 1),
@@ -32,8 +37,10 @@ def test_which_class_it_is(chosen, names, expected):
 def test_scores_follow_it_and_only_the_scoring_is_done_again(tmp_path):
     root, lab = plain_data(tmp_path / "data"), Lab(tmp_path)
     study = f"replicates: 1\nmetric: dice\nset: {{filter: supervised, data.root: {root}}}"
-    (root / "class_names.txt").write_text("leaf\nstem\nroot\nbud\nsoil\n")
-    assert lab.run(study) == 8 and "leaves out class 0, 'leaf'" in " ".join(lab.plan(study).notices)
+    (root / "class_names.txt").write_text("other\nstem\nroot\nbud\nsoil\n")
+    assert lab.run(study) == 8 and "leaves out class 0, 'other'" in " ".join(
+        lab.plan(study).notices
+    )
     assert "dice/0" not in lab.results[0].scores
     (root / "class_names.txt").write_text("leaf\nstem\nroot\nbud\nbackground\n")
     assert lab.run(study, "data.volume=val|train.") == 0 and "scored again" in lab.said

@@ -67,8 +67,8 @@ def test_another_schedule_is_a_change(monkeypatch):
         ("softmatch", "methods.losses.dice_loss", lambda logits, *_: logits.sum() * 0),
         ("freematch", "data.loading.augment._cutmix", lambda images, origin, *_: (images, origin)),
         ("entropy", "data.loading.augment._move", lambda images, origin, *_: (images, origin)),
-        ("unet", "training.evaluation.mean_iou", lambda _: 0.0),
-        ("files", "training.metrics.DiceScores.mean", lambda _: 0.0),
+        ("unet", "training.evaluation.scores_from", lambda _, prefix: {f"{prefix}miou": 0.0}),
+        ("files", "counts.fmean", max),
         ("oracle", "training.metrics.auroc", lambda *_: 0.5),
     ],
 )

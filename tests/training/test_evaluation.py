@@ -11,32 +11,37 @@ from support import plain_data, train, trainer_of
 from torch import nn
 
 from eln_study.config.settings import Evaluation
+from eln_study.counts import scores_from
+from eln_study.data.catalog import Sample
 from eln_study.export.model import Predictor, model_bytes
-from eln_study.training.metrics import DiceScores, confusion
+from eln_study.training.metrics import ImageCounts, confusion
 from eln_study.training.prediction import segment, sliding_windows, whole_logits
 
 
 def scipy_dice(volumes):
     """Over (predicted, truth) pairs of flat arrays."""
+    held = {number for _, truth in volumes for number in truth} - {0, 255}
     return 100 * np.mean(
         [
             1 - distance.dice(predicted[truth != 255] == number, truth[truth != 255] == number)
             for predicted, truth in volumes
-            for number in {*predicted[truth != 255], *truth} - {0, 255}
+            for number in {*predicted[truth != 255], *truth} & held
         ]
     )
 
 
 def test_dice_matches_scipy_by_volume():
-    rng, dice = np.random.default_rng(0), DiceScores()
-    names = ["a", "b", "a", "", "", "b", "a"]
+    rng, names = np.random.default_rng(0), ["a", "b", "a", "", "", "b", "a"]
+    samples = [Sample(f"{n}", "", "", volume=name) for n, name in enumerate(names)]
+    counts = ImageCounts(samples, 5)
     predicted, truth = rng.choice([0, 1, 2], (7, 40)), rng.choice([0, 1, 3, 255], (7, 40))
     predicted[3] = truth[3] = np.arange(40) % 2  # classes 2 and 3 have no score here
-    for name, *pair in zip(names, torch.tensor(predicted), torch.tensor(truth), strict=True):
-        dice.add(confusion(*pair, 5), name)
+    for sample, *pair in zip(samples, torch.tensor(predicted), torch.tensor(truth), strict=True):
+        counts.add(confusion(*pair, 5), sample)
+    scores = scores_from(counts.arrays() | {"background": [0]}, "")
     volumes = [(predicted[at].ravel(), truth[at].ravel()) for at in ([0, 2, 6], [1, 5], [3], [4])]
-    assert dice.mean() == pytest.approx(scipy_dice(volumes))
-    assert list(dice.by_class()) == [1, 2, 3]
+    assert scores["dice"] == pytest.approx(scipy_dice(volumes))
+    assert [name for name in scores if "dice/" in name] == ["dice/1", "dice/3"]  # 2 is not held
 
 
 @pytest.mark.parametrize("window", [None, [16, 24]])

@@ -6,10 +6,11 @@ import torch
 from scipy import stats
 
 from benchmarks import image_noise
+from eln_study.counts import scores_from
 from eln_study.data.catalog import Sample
 from eln_study.statistics import Rule, judge
 from eln_study.statistics.images import interval_with_images, leave_one_out
-from eln_study.training.metrics import DiceScores, ImageCounts, class_iou, mean_iou
+from eln_study.training.metrics import ImageCounts
 
 SAMPLES = [
     Sample(f"{n}", "", "", mask_content=f"{n:02}", group=f"g{n // 4}", volume=f"v{n // 2}")
@@ -33,14 +34,9 @@ def matrices():
 
 @pytest.mark.parametrize("metric", ["miou", "dice", "iou/1", "dice/2"])
 def test_leaving_a_group_out_equals_scoring_the_others(matrices, metric):
-    expected = []
-    for group in ("g0", "g1", "g2"):
-        kept, dice = [n for n, sample in enumerate(SAMPLES) if sample.group != group], DiceScores()
-        for n in kept:
-            dice.add(matrices[n], SAMPLES[n].volume)
-        total = matrices[kept].sum(0)
-        scores = {"miou": mean_iou(total), "iou/1": class_iou(total)[1]}
-        expected.append((scores | {"dice": dice.mean(), "dice/2": dice.by_class()[2]})[metric])
+    matrices[8, 0, 3] = 7  # it is predicted in another, which counts only beside the first
+    others = [[one for one in SAMPLES if one.group != group] for group in ("g0", "g1", "g2")]
+    expected = [scores_from(counted(kept, matrices), "")[metric] for kept in others]
     assert leave_one_out(counted(SAMPLES, matrices), metric) == pytest.approx(expected)
 
 

@@ -81,6 +81,10 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
         val_is_held_out=held_out,
         training=_described([one.image for one in splits["train"]], counts, coding, len(names)),
         widths=class_widths(splits["train"], coding.ids),
+        absent={
+            split: [number for number in range(len(names)) if number not in pixels[split]]
+            for split in pixels.keys() & {"val", "test"}
+        },
     )
     findings = [*inventory.findings, *labels.findings, *check_classes(splits, catalog, data)]
     notices = to_notices([*findings, *usage.findings()], data, catalog)

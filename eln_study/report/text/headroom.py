@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from eln_study.counts import COUNTED
 from eln_study.report.comparisons import Judged
 from eln_study.report.results import Results
 from eln_study.report.text.formatting import gap_with_interval
 from eln_study.statistics import Comparison
-from eln_study.statistics.images import has_counts
 
 _DEFAULT_MARGIN = 0.5
 """For a study that has none in mIoU or Dice."""
@@ -16,7 +16,7 @@ NO_ORACLE = "No oracle arm shows whether a filter had anything to win."
 def is_tie_of_filters(results: Results, one: Judged) -> bool:
     filters = {results.setting(arm, "filter") for arm in (one.arm, one.baseline)}
     real = len(filters) == 2 and filters.isdisjoint({"oracle", "supervised"})
-    return real and one.comparison.verdict == "same" and has_counts(one.metric)
+    return real and one.comparison.verdict == "same" and bool(COUNTED.fullmatch(one.metric))
 
 
 def oracle_gain(results: Results, baseline: str) -> Judged | None:
@@ -63,7 +63,7 @@ def warnings(results: Results) -> Iterator[str]:
 
 def _score(results: Results) -> tuple[str, float | None]:
     plan = results.plan
-    return (plan.metric, plan.margin) if has_counts(plan.metric) else ("miou", None)
+    return (plan.metric, plan.margin) if COUNTED.fullmatch(plan.metric) else ("miou", None)
 
 
 def _like(results: Results, arm: str, own_filter: str) -> Iterator[str]:

@@ -141,4 +141,4 @@ def _unscored(results: Results) -> Iterator[str]:
         if any(trial.scores and f"iou/{number}" not in trial.scores for trial in trials)
     }
     if absent:
-        yield f"Left out of mIoU where in neither labels nor predictions: {named(list(absent))}."
+        yield f"Left out of mIoU, since no validation mask holds them: {named(list(absent))}."

@@ -9,14 +9,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from eln_study.config.settings import PHASES, Phase
+from eln_study.counts import SPLITS, background_array, prefixes, recounted
 from eln_study.errors import InputError
 from eln_study.methods import Method, method_class
 from eln_study.plugins.snapshot import FileGuard
 from eln_study.scores import Row
 from eln_study.study.hardware import made_with
+from eln_study.study.keys import views_of_same_counts
 from eln_study.study.trial import Trial
 from eln_study.study.tune.feature_cache import FeatureCache, store_encoder
 from eln_study.study.tune.worker_output import Update, describe
@@ -262,6 +265,8 @@ class Worker:
     def _rescore(self, writer: PhaseWriter, first: PhaseResult) -> Iterator[Update]:
         """Score a finished `semi` on other images. The student is always there to be scored."""
         key, supervised = writer.key, self.settings.supervised
+        if self._recount(writer, first):
+            return
         if (student := self._read(key, "student")) is None:
             raise InputError(f"its student is gone. Remove {self.store.storage}/phases/{key}")
         arrays = {f"student/{name}": array for name, array in student[0].items()}
@@ -277,6 +282,23 @@ class Worker:
         self._update.phase, self._update.step = "semi", key.steps
         scores = yield from self._score(loop, writer)
         writer.finish(replace(first, rows=rows, scores=scores))
+
+    def _recount(self, writer: PhaseWriter, first: PhaseResult) -> bool:
+        """Where only the classes of the means differ, the counts serve. They need no teacher."""
+        absent = self.trial.catalog.absent
+        same = (first.validation, first.scoring) in views_of_same_counts(self.trial)
+        uncounted = absent["val"] and any(name.startswith("method/") for name in first.scores)
+        stored = self._read(writer.key, "counts") if same and not uncounted else None
+        if stored is None:
+            return False
+        counts = stored[0] | background_array(self.trial.background)
+        for prefix in prefixes(counts):
+            classes = counts[f"{prefix}counts"][:, 1]
+            counts.setdefault(f"{prefix}held", ~np.isin(classes, absent[SPLITS[prefix]]))
+        writer.save("counts", counts)
+        rows = curves_for(writer.key, first.rows, first.validation)
+        writer.finish(replace(first, rows=rows, scores=recounted(first.scores, counts)))
+        return True
 
     def _score(self, loop: Loop, writer: PhaseWriter) -> Generator[Update, None, dict[str, float]]:
         scoring = loop.scoring(untouched=True)

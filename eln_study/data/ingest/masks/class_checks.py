@@ -41,7 +41,7 @@ def _absent(catalog: Catalog) -> Findings:
         absent = sorted(set(trained) - catalog.pixels[split].keys() - {VOID})
         if absent:
             names = some([catalog.class_names[number] for number in absent], _MOST_NAMES)
-            effect = " Predicting it there scores 0, and lowers the mean." * (split != "train")
+            effect = " Its scores leave that out." * (split != "train")
             found.append(f"No {TITLES[split]} mask holds: {names}.{effect}")
     return found
 

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from eln_study.config.background import is_ground
 from eln_study.config.data_settings import Data
 from eln_study.config.settings import VOID
 from eln_study.data.decode.masks import NO_DATA
-from eln_study.data.ingest.masks.class_table import ClassTable, is_ground
+from eln_study.data.ingest.masks.class_table import ClassTable
 from eln_study.data.ingest.masks.value_counts import WHITE, ValueCounts, color_text
 from eln_study.data.ingest.questions import Findings, Question, Reading, readings
 from eln_study.errors import InputError, listed

@@ -4,16 +4,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from eln_study.config.background import is_ground
 from eln_study.config.settings import VOID
 from eln_study.data.ingest.masks.class_file import ClassEntry, read_entries
 from eln_study.data.ingest.text_tables import as_word
 from eln_study.errors import InputError
 
 _VOID_WORDS = ("void", "ignore", "ignored")
-_GROUND_WORDS = (
-    *("background", "bg", "backgroud", "unlabeled", "unlabelled", "unknown", "none", "nodata"),
-    *("undefined", "unclassified", "clearlabel", "other", "class0", "0", *_VOID_WORDS),
-)
 _FILE_OR_COORDINATES = re.compile(
     r"\.(?:png|jpe?g|tiff?|bmp|txt|json|xml|csv|npy|nii|h5)\b|^[-0-9.]+(?:[\s,;]+[-0-9.]+)+$",
     re.IGNORECASE,
@@ -30,11 +27,6 @@ class ClassTable(NamedTuple):
     ids: dict[int, int] | None = None
     """The class of each mask value or colour, where the source states it and it is not 0, 1, ..."""
     source: str = "the data"
-
-
-def is_ground(name: str) -> bool:
-    """True for a usual name of the background, such as `bg` or `unlabeled`."""
-    return as_word(name) in _GROUND_WORDS
 
 
 def read_names(path: Path) -> ClassTable:

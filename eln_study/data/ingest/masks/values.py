@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
+from eln_study.config.background import is_ground
 from eln_study.config.data_settings import OTHER, Data, span
 from eln_study.config.settings import VOID
 from eln_study.data.decode.masks import NO_DATA, TRANSPARENT
@@ -15,7 +16,7 @@ from eln_study.data.ingest.masks.class_ids import (
     stated_binary,
     unnamed_zero,
 )
-from eln_study.data.ingest.masks.class_table import ClassTable, is_ground
+from eln_study.data.ingest.masks.class_table import ClassTable
 from eln_study.data.ingest.masks.value_counts import WHITE, ValueCounts
 from eln_study.data.ingest.questions import Findings, Question, Reading, to_paste
 from eln_study.errors import InputError
