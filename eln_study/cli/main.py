@@ -22,6 +22,7 @@ from eln_study.cli.options import (
 from eln_study.cli.predict import predict
 from eln_study.cli.report import report
 from eln_study.cli.run import run
+from eln_study.cli.share import share
 from eln_study.cli.table import paper, table
 from eln_study.cli.terminal import Terminal, json_channel, outlive_readers
 from eln_study.cli.try_arm import try_arm
@@ -51,7 +52,7 @@ def _root(
     """Hyperparameter and ablation studies of ELN, semi-supervised semantic segmentation."""
 
 
-for command in (run, report, table, figure, paper, ui, status, logs, clean, delete):
+for command in (run, report, table, figure, paper, share, ui, status, logs, clean, delete):
     app.command()(command)
 app.command("try")(try_arm)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from eln_study.config.yaml_file import to_yaml
 from eln_study.errors import InputError
 from eln_study.report import folder_format as stored
-from eln_study.report.redact import redacted
+from eln_study.report.redact import looks_private, redacted
 from eln_study.report.results import Results
 from eln_study.version import __version__
 from eln_study.workspace.record_folder import (
@@ -26,6 +26,7 @@ from eln_study.workspace.report_folder import OTHER_SCORES, RECORD, ReportFolder
 from eln_study.workspace.workspace import slug
 
 Notify = Callable[[str], None]
+Files = dict[str, bytes]
 NO_SOURCES = (
     "The folder lacks the study file and any modules, as when an earlier release or another "
     "workspace ran the study. Its author adds them by running the study again, which trains "
@@ -36,11 +37,11 @@ NO_SOURCES = (
 def write_folder(results: Results, notify: Notify) -> Path:
     """Returns the report's HTML file."""
     assert results.folder is not None
-    own, before, shown = ReportFolder(results.folder), _record_in(results.folder), redacted(results)
+    own, before, shown = ReportFolder(results.folder), record_in(results.folder), redacted(results)
     if before and not shown.test_asked:  # `report FOLDER --test` records it only there
         shown = replace(shown, test_asked=before.test_asked)
-    sources = _sources(shown, before)
-    files, arrays = _files(shown, sources)
+    sources = sources_of(shown, before)
+    files, arrays = folder_files(shown, sources)
     with own.lock():
         own.move_aside(arrays, notify)
         page = own.update(files | arrays, notify)
@@ -80,12 +81,12 @@ def note_test(folder: Path, asked: str, *, shown: bool = False) -> None:
     """Record the first request for the test split, and whether the report now shows that split."""
     own = ReportFolder(folder)
     with own.lock():
-        if record := _record_in(folder):
+        if record := record_in(folder):
             changes = {"test_asked": record.test_asked or asked, "test": record.test or shown}
             own.write({RECORD: record.model_copy(update=changes).as_bytes()}, force=True, keep=True)
 
 
-def _files(results: Results, sources: RerunFiles) -> tuple[dict[str, bytes], dict[str, bytes]]:
+def folder_files(results: Results, sources: RerunFiles) -> tuple[Files, Files]:
     """Those for people, and those that the results are read back from."""
     from eln_study.report.html import report_files
 
@@ -93,13 +94,27 @@ def _files(results: Results, sources: RerunFiles) -> tuple[dict[str, bytes], dic
     return files, stored.result_files(results, sources.files, sources.rerun)
 
 
-def _record_in(folder: Path) -> stored.FolderRecord | None:
+def record_in(folder: Path) -> stored.FolderRecord | None:
     with suppress(InputError):
         return stored.read_record(folder)
     return None
 
 
-def _sources(results: Results, before: stored.FolderRecord | None) -> RerunFiles:
+def sources_of(results: Results, before: stored.FolderRecord | None) -> RerunFiles:
+    """What a rerun needs, less the modules that seem to hold an absolute path or a secret."""
+    sources = _stored_sources(results, before)
+    for name, content in list(sources.files.items()):
+        if name.endswith(".py") and looks_private(content.decode(errors="replace"), code=True):
+            del sources.files[name]
+            if sources.rerun:
+                sources.rerun.notes.append(
+                    f"The folder lacks the module {name}, which seems to hold an absolute path or "
+                    "a secret. Read that from an option or the environment to share it."
+                )
+    return sources
+
+
+def _stored_sources(results: Results, before: stored.FolderRecord | None) -> RerunFiles:
     """Those of the workspace, or else those in the folder, or else the plan's settings."""
     assert results.folder is not None
     if found := results.workspace and load_rerun_files(results.workspace, results.plan):
@@ -121,6 +136,7 @@ def _readme(results: Results, rerun: Rerun | None) -> bytes:
         "its `tables/` and `figures/`, run this here. It needs no data, and runs none of the "
         "folder's code.",
         _code(["eln-study report ."]),
+        "To pass the study on without images or names of data files, use `eln-study share`.",
         "## Training it again",
         *(_training(plan.study, rerun) if rerun else [NO_SOURCES]),
     ]

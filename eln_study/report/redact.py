@@ -2,6 +2,7 @@
 
 import glob
 import itertools
+import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,12 +19,21 @@ from eln_study.workspace.records import ArmRecord, PlanRecord
 
 def redacted(results: Results) -> Results:
     """The workspace's own records keep the paths, and so do `--json` and the frames."""
-    if results.read_from:
-        return results
-    plan = results.plan
-    settings = [*plan.settings.items(), *(pair for a in plan.arms for pair in a.settings.items())]
-    redactor = Redactor(settings, [path for arm in plan.arms for path in arm.files])
-    names = redactor.distinct([*(a.group for a in plan.arms), *plan.spaces, *results.arms])
+    return results if results.read_from else replace(results, plan=redacted_plan(results.plan))
+
+
+def all_settings(plan: PlanRecord) -> list[tuple[str, Any]]:
+    return [*plan.settings.items(), *(pair for arm in plan.arms for pair in arm.settings.items())]
+
+
+def redacted_plan(
+    plan: PlanRecord, *, secrets: Iterable[str] = (), paths: bool = True
+) -> PlanRecord:
+    files = [path for arm in plan.arms for path in arm.files]
+    redactor = Redactor(all_settings(plan), files, secrets=secrets, paths=paths)
+    names = redactor.distinct(
+        [*(a.group for a in plan.arms), *plan.spaces, *(a.name for a in plan.arms)]
+    )
     points = redactor.distinct(value for arm in plan.arms for value in arm.point.values())
 
     def flat(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,16 +68,25 @@ def redacted(results: Results) -> Results:
         "trials": [replace(t, arm=names[t.arm], error=redactor.text(t.error)) for t in plan.trials],
         "also_compare": [(names[arm], names[baseline]) for arm, baseline in plan.also_compare],
     }
-    return replace(results, plan=PlanRecord.model_validate(vars(plan) | changes))
+    return PlanRecord.model_validate(vars(plan) | changes)
 
 
 HIDDEN = "***"
 _START = r"(?<![\w./~*)\]}>%-])(?:\w+:/{2,3})?"
 _PART = r"""[^\s/'"`()\[\]<>|,;:\\]+"""
 _PATH = re.compile(rf"{_START}((?:/{_PART}){{2,}})")
-_SECRET = r"(?:password|passwd|secret|token|credentials?|(?:api|access|secret|private)[_ ]?key)"
-_SECRET_NAME = re.compile(rf"(?i)(?:^|[._-]){_SECRET}(?:_file|_path)?$")
-_SECRET_GIVEN = re.compile(rf"""(?i){_SECRET}["']?\s*[:=]\s*["']?[\w+/-]{{8}}|PRIVATE KEY-""")
+_TOKEN = r"(?<!cls_)(?<!class_)(?<!mask_)(?<!reg_)(?<!register_)(?<!pad_)token"  # not a network's
+_KEY = r"(?:api|access|secret|private|license|auth)[_ -]?keys?"
+_SECRET = rf"(?i:passw(?:or)?d|passphrase|secrets?|credentials?|authorization|{_TOKEN}|{_KEY})"
+_SECRET_NAME = re.compile(rf"(?:^|[._-]|(?=[A-Z])){_SECRET}(?:_file|_path)?$")
+_SECRET_GIVEN = re.compile(rf"""{_SECRET}["']?\s*[:=]\s*["']?[\w+/-]{{8}}""")
+_SECRETS_IN_CODE = (
+    rf"""{_SECRET}["'\]]*\s*(?::[\w |]+)?[:=]\s*b?["'](?:Bearer )?([^\s"'{{]{{8,}})["']""",
+    rf"""{_SECRET}(?:\s*[:=]\s*|["'], *["'])((?=[\w-]*\d)[\w-]{{8,}})""",
+    r"\b((?:hf_|ghp_|AKIA|sk-(?:\w+-)*)[A-Za-z0-9]{16,})",
+    r"://[^\s/:@]*:([^\s/@{]+)@",
+    r"PRIVATE KEY-+\s*(\S+)",
+)
 _SHORTEST_SECRET = 4
 
 
@@ -81,42 +100,63 @@ def is_absolute(text: str) -> bool:
 
 
 def is_secret(name: str, value: Any) -> bool:
-    """Judged by the name of an option, since nothing else tells."""
-    return isinstance(value, str) and bool(_SECRET_NAME.search(name))
+    """Judged by the name of an option, since nothing else tells. A small number is none."""
+    text_like = isinstance(value, str) or (isinstance(value, int) and value >= 10**5)
+    return text_like and bool(_SECRET_NAME.search(name))
 
 
-def looks_private(text: str) -> bool:
-    """Whether a file seems to hold an absolute path or a secret."""
-    text = re.sub(r"\A#!.*", "", text)
-    return bool(_PATH.search(text) or _SECRET_GIVEN.search(text)) or redact(text) != text
+def secrets_in(source: str) -> set[str]:
+    """Those that a module spells out."""
+    return {found for pattern in _SECRETS_IN_CODE for found in re.findall(pattern, source)}
+
+
+def looks_private(text: str, *, code: bool = False) -> bool:
+    """Whether a file seems to hold an absolute path or a secret. In code, a word is a variable."""
+    if _PATH.search(re.sub(r"\A#!.*", "", text)) or secrets_in(text):
+        return True
+    return not code and (bool(_SECRET_GIVEN.search(text)) or redact(text) != text)
+
+
+def inner_name(name: str, key: str) -> str:
+    """What an entry of a mapping counts as. All below a secret's name is secret."""
+    return name if is_secret(name, "") else key
 
 
 def texts_in(name: str, value: Any) -> Iterator[tuple[str, str]]:
     """Every text in a nested value, with the name that it stands under."""
     if isinstance(value, dict):
         for key, one in value.items():
-            yield from texts_in(key, one)
+            yield from texts_in(inner_name(name, key), one)
     elif isinstance(value, list):
         for one in value:
             yield from texts_in(name, one)
-    elif isinstance(value, str):
-        yield name, value
+    elif isinstance(value, str) or is_secret(name, value):
+        yield name, str(value)
 
 
 class Redactor:
-    """A path becomes its last part, or as many parts as tell it from the others."""
+    """Hides secrets. With `paths`, a path becomes as many last parts as tell it from the others."""
 
-    def __init__(self, settings: Iterable[tuple[str, Any]], files: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        settings: Iterable[tuple[str, Any]],
+        files: Iterable[str] = (),
+        *,
+        secrets: Iterable[str] = (),
+        paths: bool = True,
+    ) -> None:
         texts = [
             pair
             for key, value in settings
             if is_location(key) or is_option(key)
             for pair in texts_in(key, value)
         ]
-        secrets = {text for name, text in texts if is_secret(name, text)}
-        self._secrets = sorted((s for s in secrets if len(s) >= _SHORTEST_SECRET), key=len)[::-1]
-        paths = {_before_glob(p) for p in (*(t for _, t in texts), *files) if is_absolute(p)}
-        tops = {path for path in paths if path.name}
+        hidden = {*secrets, *(text for name, text in texts if is_secret(name, text))}
+        hidden |= {form(text)[1:-1] for text in hidden for form in (repr, json.dumps)}
+        self._secrets = sorted((s for s in hidden if len(s) >= _SHORTEST_SECRET), key=len)[::-1]
+        self._paths = paths
+        given = {_before_glob(p) for p in (*(t for _, t in texts), *files) if is_absolute(p)}
+        tops = {path for path in given if path.name}
         tops = {path for path in tops if tops.isdisjoint(path.parents)}
         self._names = {path: _shortest(path, tops) for path in tops}
         # A path with spaces can be found in a text only if its start is known.
@@ -138,7 +178,7 @@ class Redactor:
     def text(self, text: str) -> str:
         for secret in self._secrets:
             text = text.replace(secret, HIDDEN)
-        for pattern in (self._known, _PATH):
+        for pattern in (self._known, _PATH) if self._paths else ():
             text = pattern.sub(lambda match: self.path(match[1]), text)
         return redact(text)
 
@@ -147,14 +187,14 @@ class Redactor:
 
     def _value(self, name: str, value: Any) -> Any:
         if isinstance(value, dict):
-            return {self.text(key): self._value(key, one) for key, one in value.items()}
+            return {self.text(k): self._value(inner_name(name, k), v) for k, v in value.items()}
         if isinstance(value, list):
             return [self._value(name, one) for one in value]
-        if not isinstance(value, str):
-            return value
         if is_secret(name, value):
             return HIDDEN
-        return self.path(value) if is_absolute(value) else self.text(value)
+        if not isinstance(value, str):
+            return value
+        return self.text(self.path(value) if self._paths and is_absolute(value) else value)
 
     def distinct(self, texts: Iterable[str]) -> dict[str, str]:
         """`text` of each, numbered where two would become one."""

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from eln_study.config.seeds import digest
 from eln_study.errors import first_line
+from eln_study.report.redact import redacted_plan
 from eln_study.study.mlflow_run import TAG_COLOR, TrialRun, param_name, progress_tags
 from eln_study.study.plan import Plan
 from eln_study.study.trial import Trial
@@ -147,8 +148,8 @@ class MlflowLogger:
         from mlflow.entities import RunTag
 
         if record:
-            text = record.as_bytes().decode()
-            self._plan_files = {f"plans/{record.revision}.json": text.encode()}
+            shown = redacted_plan(record, paths=False)
+            self._plan_files = {f"plans/{record.revision}.json": shown.as_bytes()}
             known = start_order(self.client.get_run(self.report_run))
             if known and max(known, key=known.__getitem__) != record.revision:
                 self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()
@@ -161,7 +162,7 @@ class MlflowLogger:
             tags = [
                 RunTag(names.TAG_REVISION + record.revision, json.dumps(started)),
                 RunTag(names.TAG_STARTED + record.revision, str(now)),
-                RunTag(names.TAG_PLAN + record.revision, digest(text)),
+                RunTag(names.TAG_PLAN + record.revision, digest(record.as_bytes().decode())),
             ]
             self.client.log_batch(self.report_run, tags=tags)
             varied = dict.fromkeys(param_name(key) for arm in record.arms for key in arm.params)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import re
 import time
@@ -11,6 +12,7 @@ import numpy as np
 import safetensors.numpy
 
 from eln_study.config.phases import PHASES
+from eln_study.report.redact import Redactor, secrets_in
 from eln_study.study.hardware import library_versions
 from eln_study.study.plan import Plan
 from eln_study.study.sample_images import sheets
@@ -59,8 +61,8 @@ class TrialRun:
             "eln.key": str(trial.keys[-1]),
             **{f"version.{name}": version for name, version in library_versions().items()},
         }
-        started = trial.result.started
-        run = connection.client.create_run(experiment_id, started, tags, trial.name[:250])
+        started, name = trial.result.started, redactor_of(trial).text(trial.name)
+        run = connection.client.create_run(experiment_id, started, tags, name[:250])
         return cls(connection, run)
 
     @property
@@ -134,6 +136,14 @@ class TrialRun:
         self._status, self._stopped = status, stopped
 
 
+@functools.lru_cache(maxsize=256)
+def redactor_of(trial: Trial) -> Redactor:
+    """Hides the secrets in its options and modules. Paths stay."""
+    sources = (module.source.decode(errors="replace") for module in trial.plugins.modules.values())
+    secrets = [secret for source in sources for secret in secrets_in(source)]
+    return Redactor(trial.arm.settings.flat().items(), secrets=secrets, paths=False)
+
+
 def progress_tags(trial: Trial, update: Update | None) -> dict[str, str]:
     """What a trial is doing, and the share of that, or else of all its steps, that is done."""
     steps, result = trial.arm.settings.steps, trial.result
@@ -156,7 +166,9 @@ def param_name(name: str) -> str:
 def _params(trial: Trial) -> list[Param]:
     from mlflow.entities import Param
 
-    values = trial.arm.settings.flat() | {"arm": trial.arm.name, "replicate": trial.replicate}
+    redactor = redactor_of(trial)
+    values = {key: redactor.setting(key, one) for key, one in trial.arm.settings.flat().items()}
+    values |= {"arm": redactor.text(trial.arm.name), "replicate": trial.replicate}
     return [Param(param_name(name), _text(value)) for name, value in values.items()]
 
 
@@ -187,7 +199,7 @@ def _text(value: Any) -> str:
 
 def _files(trial: Trial, result: TrialResult) -> dict[str, bytes]:
     """The artifacts of a trial that has stopped."""
-    files = {names.LOG: _log_text(trial, result).encode(errors="replace")}
+    files = {names.LOG: redactor_of(trial).text(_log_text(trial, result)).encode(errors="replace")}
     if result.status != "finished":
         return files
     arrays = {name: result.read(name) for name in ("counts", "pictures")}

@@ -19,6 +19,7 @@ from eln_study.plugins.dependencies import named_by
 from eln_study.report.redact import (
     HIDDEN,
     Redactor,
+    inner_name,
     is_absolute,
     is_location,
     is_secret,
@@ -207,15 +208,16 @@ class StudyInputs:
         value = node.value
         if isinstance(value, dict):
             own = {
-                self.redactor.text(k): self._option(key, k, n, lacking) for k, n in value.items()
+                self.redactor.text(k): self._option(key, inner_name(name, k), n, lacking)
+                for k, n in value.items()
             }
             return replace(node, value=own)
         if isinstance(value, list):
             return replace(node, value=[self._option(key, name, one, lacking) for one in value])
-        if not isinstance(value, str):
-            return node
         if is_secret(name, value):
             return _text(node, HIDDEN)
+        if not isinstance(value, str):
+            return node
         if is_absolute(value):
             return _text(node, self._input(value, lacking, copy=True))
         for folder in (node.folder, Path.cwd()):
@@ -262,15 +264,10 @@ class StudyInputs:
                     "defined. Move it into a module to share it."
                 )
             for _, place, source in plugin.modules.values():
-                if not self._is_free(place, source):
-                    self._note(f"The folder lacks a module {place}, whose name is taken here.")
-                    continue
-                self.files[place] = source
-                if looks_private(source.decode(errors="replace")):
-                    self._note(
-                        f"{place} is copied as it is, and seems to hold an absolute path or a "
-                        "secret. Read it before you pass the folder on."
-                    )
+                if self._is_free(place, source):
+                    self.files[place] = source
+                else:
+                    self._note(f"The folder lacks the module {place}, whose name is taken here.")
             for path in sorted(plugin.files.keys() - self._named):
                 self._note(
                     f"The folder lacks {PurePath(path).name}, which a class opens by itself."

@@ -16,6 +16,7 @@ from eln_study.scores import Row
 from eln_study.study.changes import explain, rule_changes
 from eln_study.study.limits import FailureLimit, TimeLimit
 from eln_study.study.mlflow_logger import MlflowLogger
+from eln_study.study.mlflow_run import redactor_of
 from eln_study.study.options import RunOptions
 from eln_study.study.plan import Plan
 from eln_study.study.replicates import Replicates
@@ -103,6 +104,9 @@ class StudyRun:
         """Record the trial as it stands, and have it mirrored to MLflow."""
         if self.options.dry_run:
             return
+        result = trial.result
+        if result.error or result.log:
+            result.error, result.log = map(redactor_of(trial).text, (result.error, result.log))
         if self._is_due(None):
             self.save_plan()
         if trial.result.status != "running" or self._is_due(trial):

@@ -49,16 +49,11 @@ class OwnFiles:
                 "Move them away, or give another --out."
             )
         before = self.read()
-        self.claim([*before.items(), *files.items()])  # in case of an interruption
-        write_together({self.folder / name: content for name, content in files.items()})
+        both = _lines([*before.items(), *files.items()])  # in case of an interruption
+        write_together({self.listing: both} | {self.folder / n: files[n] for n in files})
         if not keep:
             self._unlink(before.keys() - files.keys())
-        self.claim({**before, **files}.items() if keep else files.items())
-
-    def claim(self, files: Iterable[tuple[str, bytes]]) -> None:
-        """Replace the listing: these names are ours, with these contents."""
-        lines = sorted(f"{checksum(content)}  {name}\n" for name, content in files)
-        write_atomically(self.listing, os.fsencode("".join(lines)))
+        write_atomically(self.listing, _lines(({**before, **files} if keep else files).items()))
 
     def _unlink(self, names: Iterable[str]) -> None:
         for name in names:
@@ -75,3 +70,7 @@ class OwnFiles:
             if inside and path.is_file() and not path.is_symlink():
                 return path.read_bytes()
         return None
+
+
+def _lines(files: Iterable[tuple[str, bytes]]) -> bytes:
+    return os.fsencode("".join(sorted(f"{checksum(content)}  {name}\n" for name, content in files)))

@@ -174,7 +174,7 @@ class Rerun(BaseModel):
     links: list[str] = Field(default_factory=list)
     """What has to be put into `INPUTS`, because arms vary it and so `--set` cannot give it."""
     notes: list[str] = Field(default_factory=list)
-    """What else the folder lacks, or holds although it looks private."""
+    """What else the folder lacks."""
 
 
 class RerunFiles(BaseModel):

@@ -66,7 +66,7 @@ class ReportFolder(OwnFiles):
             if self.folder.parent.name in (OTHER_SCORES, "revisions"):
                 self.folder.parent.rmdir()
         if self.folder.is_dir() and (names or self._unlisted()):
-            self.claim([])
+            self.listing.touch()
 
     def _unlisted(self) -> dict[str, bytes]:
         """Those that the record names, and those of our names that are no newer than the report."""

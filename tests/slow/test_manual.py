@@ -213,6 +213,7 @@ def test_the_pages_can_be_followed(tmp_path, monkeypatch, capsys):
     assert re.search(r"(?m)'calm' .*'threshold'.* mIoU.*\.$", said)
     assert len(list(Path("predictions/masks").iterdir())) == 3
     assert "calm" in Path("runs/studies/calm/tables/miou.tex").read_text(encoding="utf-8")
+    assert api.load_study("for-coauthor").scores("eln")
     assert Path("paper/table3.tex").is_file() and not Path("runs/studies/filters").exists()
     garden = catalog_of(recipe="garden.yaml")
     assert garden.class_names == ("background", "leaf", "stone")
