@@ -69,6 +69,14 @@ def _intensity(given: Any) -> Any:
     return ends
 
 
+def _amount(given: Any) -> float:
+    number = parse_number(given)
+    if number <= 0 or (number > 1 and (not number.is_integer() or "%" in str(given))):
+        raise ValueError("should be a share above 0 and up to 1, or a whole number of images")
+    return int(number) if number > 1 else number
+
+
+_SHARE = {"type": "number", "exclusiveMinimum": 0, "maximum": 1}
 _RANGE = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 
 MaskValue = Annotated[int, Field(ge=-(2**31), lt=2**31), BeforeValidator(parse_integer)]
@@ -76,6 +84,11 @@ ValueMap = Annotated[
     tuple[tuple[str, int | str], ...],
     BeforeValidator(_value_map),
     WithJsonSchema({"type": "object"}),
+]
+Amount = Annotated[
+    float | int,
+    BeforeValidator(_amount),
+    WithJsonSchema({"anyOf": [_SHARE, {"type": "integer", "minimum": 2}]}),
 ]
 Axis = Annotated[int, Field(ge=1, le=3), BeforeValidator(parse_integer)]
 Bands = Annotated[tuple[int, ...], BeforeValidator(_bands)]
@@ -115,8 +128,10 @@ class Data(Section):
         "auto", "plain", "voc", "cityscapes", "camvid", "folders", "coco", "yolo", "labelme", "hdf5"
     ] = "auto"
     """How the files are arranged under `data.root`."""
-    labeled: v.Ratio | None = None
-    """Share of the training masks to use. Unset: all if there are unlabelled images, else 1/20."""
+    labeled: Amount | None = None
+    """Share or count of the masks to use. Unset: all if there are unlabelled images, else 1/20."""
+    subset: Literal["random", "covering"] = "random"
+    """How they are drawn. `covering` subsets hold every class, where their size allows."""
     size: v.Pixels | None = None
     """Scale images so that the shorter side has this length. Unset: keep their size."""
     resize: v.Shape | None = None

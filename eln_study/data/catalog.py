@@ -30,6 +30,8 @@ class Sample:
     """This image's polygons, encoded for `decode.shapes`. Empty if the mask is a picture."""
     classes: tuple[int, ...] = field(default=(), repr=False)
     """Those that its mask holds."""
+    specks: tuple[int, ...] = field(default=(), repr=False)
+    """Those of them that have under 0.5% of its pixels."""
 
 
 @dataclass(frozen=True)
@@ -144,3 +146,5 @@ class Subset:
     labeled: tuple[int, ...]
     unlabeled: tuple[int, ...]
     notices: tuple[str, ...] = ()
+    covering: bool = False
+    """Whether the labelled ones were drawn so that they hold every class."""

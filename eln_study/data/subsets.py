@@ -1,24 +1,28 @@
 """Which training images a replicate sees with their masks."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eln_study.config.data_settings import Data
 from eln_study.config.seeds import Streams
-from eln_study.data.catalog import Catalog, Sample, Subset
+from eln_study.data.catalog import Catalog, Subset
+from eln_study.data.generated import classes_in
 from eln_study.data.ingest.questions import some
 from eln_study.data.ingest.splits.groups import units
 from eln_study.data.ingest.splits.list_file import select
 from eln_study.errors import InputError, listed
 
 DEFAULT_RATIO = 1 / 20
+_EXAMPLES = 3
+"""Of each class, in a covering subset."""
 
 
 def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
-    """Read the subset from lists, or draw it. A drawn subset contains those of smaller ratios."""
+    """Read the subset from lists, or draw it. A drawn subset contains the smaller ones."""
     pool = catalog.train + catalog.extra
     labeled_list, unlabeled_list = subset_lists(data, streams.replicate)
     notices: list[str] = []
@@ -28,8 +32,7 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
             message = f"{labeled_list} names images without a mask. Add the masks.{listed(bare)}"
             raise InputError(message, "data.labeled_list")
     else:
-        ratio = data.labeled or (1 if catalog.extra else DEFAULT_RATIO)
-        labeled = _drawn(catalog.train, ratio, streams)
+        labeled = _drawn(catalog, data, streams)
         if data.labeled is None and not catalog.extra:
             notices.append(
                 f"There are no unlabelled images, so 1/20 of the masks are kept ({len(labeled)} "
@@ -50,7 +53,8 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
             f"data.labeled_list names only a part of {len(parted)} group(s), such as {parted[0]}. "
             "Their other images are unlabelled."
         )
-    return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices))
+    covering = data.subset == "covering" and not labeled_list and len(labeled) < len(catalog.train)
+    return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices), covering)
 
 
 def _listed(path: Path, catalog: Catalog, setting: str, notices: list[str]) -> list[int]:
@@ -69,13 +73,48 @@ def _listed(path: Path, catalog: Catalog, setting: str, notices: list[str]) -> l
     return kept
 
 
-def _drawn(samples: Sequence[Sample], ratio: float, streams: Streams) -> list[int]:
-    """That share of the groups, rounded up. An image without a group is one of its own."""
-    unit = units([(sample.group or position,) for position, sample in enumerate(samples)])
-    total = max(unit) + 1
-    count = max(1, math.ceil(round(total * ratio, 6)))
-    chosen = set(np.random.default_rng(streams("subset")).permutation(total)[:count].tolist())
+def _drawn(catalog: Catalog, data: Data, streams: Streams) -> list[int]:
+    """So many of the groups, a share being rounded up. An image without one is its own group."""
+    unit = units([(sample.group or position,) for position, sample in enumerate(catalog.train)])
+    total, amount = max(unit) + 1, data.labeled or (1 if catalog.extra else DEFAULT_RATIO)
+    count = int(amount) if amount > 1 else max(1, math.ceil(round(total * amount, 6)))
+    if count > total:
+        what = "images" if total == len(unit) else "groups"
+        message = f"data.labeled is {count}, but only {total} training {what} have masks."
+        raise InputError(message, "data.labeled")
+    order = np.random.default_rng(streams("subset")).permutation(total).tolist()
+    if data.subset == "covering" and count < total:
+        shown = np.zeros((total, catalog.classes), np.int8)
+        for number, sample in zip(unit, catalog.train, strict=True):
+            held = classes_in(catalog.generated, sample.id) if catalog.generated else sample.classes
+            for one in held:
+                shown[number, one] |= 1 if one in sample.specks else 3
+        order = [order[row] for row in _covering(shown[order], count)] + order
+    chosen = set(list(dict.fromkeys(order))[:count])
     return [position for position, number in enumerate(unit) if number in chosen]
+
+
+def _covering(shown: NDArray[np.int8], count: int) -> list[int]:
+    """The rows that go first. `shown` is (groups, classes): 0 is absent, 1 a speck, and 3 more.
+
+    From the rarest on, each class gets the first row that shows it well, then a second and a third.
+    That order is the same for any `count`, unless so few can hold every class only if the rows
+    with the most classes go first.
+    """
+    shown = shown[:, shown.any(0)]
+    best = shown == shown.max(0)
+    rows: list[int] = []
+    for examples in range(1, _EXAMPLES + 1):
+        for column in best.T[best.sum(0).argsort(kind="stable")]:
+            if column[rows].sum() < min(examples, column.sum()):
+                rows.append(next(int(row) for row in np.flatnonzero(column) if row not in rows))
+    if shown[rows[:count]].any(0).all():
+        return rows
+    fullest, lacking = [], np.ones(shown.shape[1], bool)
+    while lacking.any():
+        fullest.append(int(np.count_nonzero(shown[:, lacking], axis=1).argmax()))
+        lacking &= shown[fullest[-1]] == 0
+    return fullest + rows if len(fullest) <= count else rows
 
 
 def unseen_classes(draws: Iterable[tuple[int, Catalog, Subset]]) -> list[str]:
@@ -102,6 +141,9 @@ def subset_lists(data: Data, replicate: int) -> tuple[Path | None, Path | None]:
         name = "{}.txt"
     elif data.labeled == 1:
         return None, unlabeled
+    elif (data.labeled or 0) > 1:
+        message = f"the lists in {folder} go by share, but data.labeled is a count."
+        raise InputError(message, "data.labeled", "data.labeled_list")
     else:
         name = f"{1 / (data.labeled or DEFAULT_RATIO):g}_{{}}_{replicate}.txt"
     labeled, beside = folder / name.format("labeled"), folder / name.format("unlabeled")

@@ -88,7 +88,8 @@ def _training(results: Results, arms: Sequence[str]) -> str:
         return f"{listed([text_of(RATIO, r) for r in ratios])} of the labels" if ratios else ""
     counts = listed([f"{n:,}" for n in sorted({one.labeled or 0 for one in records})])
     about = "about " * any(one.subsets_vary for one in records)
-    return f"{counted(records[0].train, 'training image')}, {about}{counts} of them labelled"
+    drawn = ", drawn to cover the classes" * all(one.covering for one in records)
+    return f"{counted(records[0].train, 'training image')}, {about}{counts} of them labelled{drawn}"
 
 
 def _size(results: Results, arm: str) -> str:

@@ -92,7 +92,7 @@ def _settings(trial: Trial, phase: Phase, was: dict[str, Any]) -> Iterator[tuple
     read |= {"eln.alpha_scale"} if "eln.alphas" in read else set()
     read |= {"steps.semi"} if phase == "semi" and trial.scheduled else set()
     read |= {"filter"} if phase != "pretrain" else set()
-    choosing = ("data.labeled", "data.generated.") if trial.catalog.generated else ("data.labeled",)
+    choosing = ("data.labeled", "data.subset", *["data.generated."] * bool(trial.catalog.generated))
     return (
         (key, value)
         for key, value in now.items()

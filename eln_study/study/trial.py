@@ -27,7 +27,7 @@ from eln_study.study.keys import FrozenKeys, ImageHashes, Weights
 from eln_study.workspace.records import Role, TrialResult
 from eln_study.workspace.store import Key, PhaseStore
 
-_SUBSET_CHOICE = {"labeled"}
+_SUBSET_CHOICE = {"labeled", "subset"}
 _SCALING = {"size", "resize", "crop"}
 
 

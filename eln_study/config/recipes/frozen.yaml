@@ -1,5 +1,5 @@
 # Your own photographs on a CPU: a frozen DINOv2-S, whose features are encoded once. Needs data.root.
-data: {resize: [196, 252], crop: [196, 252]}
+data: {resize: [196, 252], crop: [196, 252], subset: covering}
 cache: {enabled: true, stride: 7}
 model:
   backbone: timm/vit_small_patch14_dinov2

@@ -31,6 +31,8 @@ from eln_study.data.ingest.splits.holdout import check_leaks, hold_out
 from eln_study.data.ingest.unused_files import FileUsage
 from eln_study.errors import InputError, listed
 
+_SPECK = 0.005
+
 
 def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     """Raises `OpenQuestionsError` where the data can be read in several ways."""
@@ -97,7 +99,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
 
 def _generated(data: Data) -> Catalog:
     applies = {"generated", "labeled", "labeled_list", "unlabeled_list", "size", "resize", "crop"}
-    for name in data.model_dump(exclude_defaults=True, exclude=applies | {"accept"}):
+    for name in data.model_dump(exclude_defaults=True, exclude=applies | {"accept", "subset"}):
         message = f"data.{name} describes files, but this data is generated. Set data.root too."
         raise InputError(message, f"data.{name}")
     return generated_catalog(data.generated)
@@ -145,11 +147,14 @@ def _scan(
 def _with_content(one: Slice, coding: Coding) -> Sample:
     sample, image, mask = one
     meant = [coding.ids[value] for value in mask.values] if mask else []
+    pixels = _pixels([one], coding)
+    classes, least = sorted(pixels.keys() - {VOID}), _SPECK * sum(pixels.values())
     return replace(
         sample,
         content=image.content,
         mask_content=mask_hash(mask.content, meant) if mask else "",
-        classes=tuple(sorted(set(meant) - {VOID})),
+        classes=tuple(classes),
+        specks=tuple(number for number in classes if pixels[number] < least),
     )
 
 

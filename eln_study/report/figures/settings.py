@@ -14,6 +14,7 @@ from eln_study.report.figures.style import (
     plain,
 )
 from eln_study.report.text.formatting import (
+    RATIO,
     is_number,
     shared_note,
     text_of,
@@ -78,6 +79,9 @@ def _lines(arms: Arms, key: str) -> dict[str, dict[float, dict[int, float]]]:
     for arm in arms.all:
         if is_number(results.setting(arm, key)) and scores[arm]:
             alike[str([results.setting(arm, other) for other in others])].append(arm)
+    values = {arm: results.setting(arm, key) for own in alike.values() for arm in own}
+    if key == RATIO and max(values.values(), default=0) > 1:  # shares and counts on one axis
+        values = {arm: results.data(arm).labeled or value for arm, value in values.items()}
     users, lines = users_of(results, key), {}
     for own in sorted(alike.values(), key=lambda own: len(own) == 1):
         if own[1:] or own[0] in users:
@@ -85,5 +89,5 @@ def _lines(arms: Arms, key: str) -> dict[str, dict[float, dict[int, float]]]:
                 arms.names.of_arm(results, arm, lambda k: k == key) for arm in own
             )
             name = results.label(own[0], " / ".join(filter(None, names)))
-            lines[name] = dict(sorted({results.setting(a, key): scores[a] for a in own}.items()))
+            lines[name] = dict(sorted({values[a]: scores[a] for a in own}.items()))
     return lines

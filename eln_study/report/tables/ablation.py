@@ -209,7 +209,7 @@ def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> 
     split = "" if entries[-1].score.startswith("test_") else "the validation images of "
     scored = entries[-1].results.metric(entries[-1].score).top == 100
     where = f"(%) on {split}" if scored else "on "
-    by = ", by share of labelled images" if RATIO in layout.keys else ""
+    by = ", by labelled images" if RATIO in layout.keys else ""
     over = f"mean{' ± SD' * with_sd} over {n} replicates" if n > 1 else "one replicate"
     yield f"{what} {where}{listed(sets)}{by}: {over}."
     if any(generated := [data.generated for data in records.values()]):

@@ -28,13 +28,16 @@ def data_note(results: Results, arms: Sequence[str] | None = None) -> str:
     for arm in arms or results.arms:
         data = results.data(arm)
         users[_GENERATED if data.generated else data.name].append(arm)
+    covering = [arm for arm in arms or results.compared if results.data(arm).covering]
+    whose = f" for {named(covering)}" if len(covering) < len(arms or results.compared) else ""
+    recipe = f"(recipe {plan.recipe}{f', covering subsets{whose}' if covering else ''})"
     if len(users) > 1:
         each = "; ".join(f"{name} for {named(own)}" for name, own in users.items())
-        return f"Data: {each} (recipe {plan.recipe})."
+        return f"Data: {each} {recipe}."
     name = next(iter(users), _GENERATED if plan.data.generated else plan.data.name)
     if name == _GENERATED:
-        return f"The data is generated, not real images (recipe {plan.recipe})."
-    return f"Data: {name} (recipe {plan.recipe})."
+        return f"The data is generated, not real images {recipe}."
+    return f"Data: {name} {recipe}."
 
 
 def truth_note(results: Results) -> str:
@@ -194,7 +197,7 @@ def title(key: str) -> str:
 
 def text_of(key: str, value: Any) -> str:
     """A share of the labels reads as papers write it, such as 1/20."""
-    if key == RATIO and is_number(value):
+    if key == RATIO and is_number(value) and value <= 1:
         share = Fraction(value).limit_denominator(10_000)
         return str(share) if share.numerator == 1 else f"{100 * value:.4g}%"
     # In full where it was typed, so that two arms never read alike; a search's values are rounded.
