@@ -54,7 +54,7 @@ ARMS = {
     "files": ("filter=none", "data.root=FOLDER", "data.size=null", "data.volume=val|train.", "loss.pseudo=0"),
     "resized": ("filter=method:Learned", "data.root=FOLDER", "data.resize=32", "log={every: 3, evaluate_every: 2}", "steps.pretrain=3"),
     "large": ("filter=supervised", "data.size=264", "steps={pretrain: 1, eln: 1, semi: 1}", "data.generated={train: 4, val: 1}"),
-    "unimatch": ("method=unimatch", "threshold=0.1", "model.head=light", "optim.name=sgd"),
+    "unimatch": ("method=unimatch", "threshold=0.1", "model.head=light", "optim.name=sgd", "loss.ohem=500"),
     "unimatch_v2": ("method=unimatch_v2", "threshold=0.1", "model.head=dpt", "model.backbone=timm/test_vit"),
     "cps": ("method=cps", "model.head=linear", "loss.terms.distil.class=method:Distil"),
     "frozen": ("filter=none", "model.frozen=on", "model.head=dpt", "augment={channel_dropout: 0.5, perturb_labeled: on}"),

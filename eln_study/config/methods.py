@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from eln_study.config.phases import Phase
+from eln_study.config.value_types import parse_switch
 
 FILTERS = (
     *("eln", "secn", "threshold", "freematch", "softmatch", "entropy"),
@@ -59,10 +60,27 @@ _UNIMATCH = {
     "augment.jitter_chance": 0.8,
     "augment.blur": 0.5,
     "augment.cutmix": 0.5,
+    "augment.cutmix_area": (0.02, 0.4),
+    "augment.rescale": (0.5, 2.0),
 }
-PUBLISHED_SETTINGS: dict[str, dict[str, Any]] = {
+_PUBLISHED: dict[str, dict[str, Any]] = {
     "unimatch": _UNIMATCH,
     "unimatch_v2": _UNIMATCH | {"beta": 0.996},
-    "cps": {"filter": "none"},
+    "cps": {"filter": "none", "loss.pseudo": 1.5, "augment.rescale": (0.5, 2.0)},
 }
-"""A method's own defaults. A recipe, a study and the command line all win over them."""
+_ON_CITYSCAPES: dict[str, dict[str, Any]] = {
+    "unimatch": {"loss.ohem": 100_000, "threshold": 0},
+    "unimatch_v2": {"loss.ohem": 100_000},
+    "cps": {"loss.ohem": 50_000, "loss.pseudo": 6},
+}
+
+
+def published_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """A method's own defaults. A recipe, a study and the command line all win over them."""
+    method = str(given.get("method"))
+    published = dict(_PUBLISHED.get(method, {}))
+    if given.get("data.layout") == "cityscapes":
+        published |= _ON_CITYSCAPES.get(method, {})
+    if parse_switch(given.get("cache.enabled")) is True:
+        published.pop("augment.rescale", None)
+    return published

@@ -159,6 +159,7 @@ def check_served(cache: Cache, data: Data, augment: Augment, evaluation: Evaluat
         )
     moving = {
         "augment.move": augment.move,
+        "augment.rescale": augment.rescale != (1, 1),
         "augment.labeled": augment.labeled,
         "evaluation.window": evaluation.window,
     }

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from eln_study.config.methods import PUBLISHED_SETTINGS
+from eln_study.config.methods import published_settings
 from eln_study.config.network_settings import HUB
 from eln_study.config.settings import Settings
 from eln_study.config.training_settings import Term
@@ -83,10 +83,9 @@ def resolve(overrides: Overrides) -> Settings:
                 f"data.size would have no effect, since {resize.place} sets data.resize. Give the "
                 "size in data.resize and data.crop, or set data.resize to null."
             )
-    published = PUBLISHED_SETTINGS.get(str(given.get("method")), {})
     try:
         with located(overrides):
-            return Settings.model_validate(nested(published | given))
+            return Settings.model_validate(nested(published_settings(given) | given))
     except ValidationError as error:
         problem = error.errors()[0]
         path = ".".join(map(str, problem["loc"]))

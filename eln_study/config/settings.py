@@ -126,8 +126,10 @@ class Settings(Section):
             check_served(self.cache, self.data, self.augment, self.evaluation)
         if self.method == "cps" and self.filter not in ("none", "supervised"):
             raise InputError("cps uses no filter. Set filter to none.", "method", "filter")
-        if self.augment.cutmix_area[0] > self.augment.cutmix_area[1]:
-            raise InputError("augment.cutmix_area should be [least, most].", "augment.cutmix_area")
+        for name in ("cutmix_area", "rescale"):
+            least, most = getattr(self.augment, name)
+            if least > most:
+                raise InputError(f"augment.{name} should be [least, most].", f"augment.{name}")
         images = max(self.batch.labeled, self.batch.unlabeled)
         if images * self.data.crop[0] * self.data.crop[1] > _MOST_BATCH_PIXELS:
             raise InputError(

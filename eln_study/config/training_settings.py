@@ -11,6 +11,7 @@ from eln_study.config.value_types import Section, one_of_or_own
 
 Jitter = tuple[v.Probability, v.Probability, v.Probability, v.Hue]
 Zoom = Annotated[float, Field(ge=1, le=4), BeforeValidator(v.parse_number)]
+Scale = Annotated[v.Positive, Field(le=4)]
 Degrees = Annotated[float, Field(ge=0, le=180), BeforeValidator(v.parse_number)]
 
 
@@ -62,6 +63,8 @@ class Augment(Section):
     """Chance of a horizontal flip."""
     flip_pairs: Annotated[tuple[tuple[str, str], ...] | None, r.NEVER] = None
     """Classes that a flip exchanges, as `[[left_eye, right_eye]]`. Unset: found by their names."""
+    rescale: Annotated[tuple[Scale, Scale], r.STAGE_2] = (1.0, 1.0)
+    """In stage 2, each image is scaled by a factor from this range before it is cropped."""
     jitter: Annotated[Jitter, r.BY_PERTURBATION] = (0.4, 0.4, 0.4, 0.1)
     """The student's colour jitter: brightness, contrast, saturation, hue."""
     jitter_chance: Annotated[v.Probability, r.BY_PERTURBATION] = 1.0
@@ -117,6 +120,8 @@ class Loss(Section):
     """Kept pixels sampled per step for the contrastive loss. 0 takes all, which is exact."""
     dice: v.NonNegative = 0.0
     """Weight of a soft Dice loss beside the student's cross-entropy, on masks and pseudo labels."""
+    ohem: Annotated[v.Count, r.STAGE_2] = 0
+    """In stage 2, sup keeps only [hard pixels](method.md#other-methods): at least so many an image. 0: all."""  # noqa: E501
     terms: Annotated[dict[str, Term], r.SWITCHES_SELF_TRAINING] = Field(default_factory=dict)
     """Your own losses on the unlabelled views, each under a name of your choice."""
 

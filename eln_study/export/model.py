@@ -22,6 +22,7 @@ from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes, scale_image, scaled_size
 from eln_study.errors import InputError, first_line
 from eln_study.export.tiling import segment_in_tiles
+from eln_study.models.heads.dpt import DptHead
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
 from eln_study.plugins.dependencies import modules_in, user_traceback
@@ -97,6 +98,9 @@ class Predictor:
             self.evaluation = Evaluation(**self._section("evaluation"))
             model = Model.model_validate(self._section("model") | {"frozen": False})
             self.network = _build(model, len(self.class_names), path)
+            if model.head == "dpt" and "decoder.doubles" not in weights:
+                sizes = self.network.encoder.channels, len(self.class_names), model.channels
+                self.network.decoder = DptHead(*sizes, earlier=True)
             self.network.load_state_dict(weights)
         except ValidationError as error:
             problem = error.errors()[0]

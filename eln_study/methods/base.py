@@ -110,6 +110,14 @@ class Method:
         self, batch: Tensors, weight: float = 1.0, network: Segmenter | None = None
     ) -> tuple[Output, Tensor]:
         """Eq. 2, sent backward. Returns the output and each image's loss, detached."""
+        output, loss, per_image = self.labeled_loss(batch, weight, network)
+        loss.backward(retain_graph=bool(self.labeled_passes))
+        return output.detach(), per_image.detach()
+
+    def labeled_loss(
+        self, batch: Tensors, weight: float = 1.0, network: Segmenter | None = None
+    ) -> tuple[Output, Tensor, Tensor]:
+        """The output, the supervised loss, and each image's cross-entropy, with their graph."""
         truth, perturb = batch["truth"], None
         if self.phase == "semi" and self.settings.augment.perturb_labeled:
             perturb = self._with_channel_dropout(batch, "images")
@@ -119,12 +127,13 @@ class Method:
             labeled = Labeled(batch["images"], truth, output)
             self.labeled_passes.append((network or self.student, labeled))
         per_image = losses.cross_entropy(output.logits, truth)
-        loss = self.log("loss/sup", weight * per_image.mean())
+        ohem = self.settings.loss.ohem if self.phase == "semi" else 0
+        sup = losses.ohem_loss(output.logits, truth, ohem) if ohem else per_image.mean()
+        loss = self.log("loss/sup", weight * sup)
         if self.settings.loss.dice:
             dice = losses.dice_loss(output.logits, truth, truth != VOID)
             loss = loss + self.settings.loss.dice * self.log("loss/sup_dice", weight * dice)
-        loss.backward(retain_graph=bool(self._terms))
-        return output.detach(), per_image.detach()
+        return output, loss, per_image
 
     def view(
         self, batch: Tensors, name: str, targets: Targets, perturb: Perturb | None = None
@@ -161,13 +170,13 @@ class Method:
             origin=origin,
         )
 
-    def view_loss(self, view: View, weight: float = 1.0) -> Tensor:
-        """`weight` times the losses on a view: Eq. 9, any Dice, and the terms of the settings."""
+    def view_loss(self, view: View, weight: float = 1.0, share: Tensor | float = 1.0) -> Tensor:
+        """`weight` times the losses on a view: `share` of Eq. 9, any Dice, and the `loss.terms`."""
         weights = self.settings.loss
         total = view.logits.new_zeros((), requires_grad=True)  # so that backward() always works
         if weights.pseudo:
             counted = view.keep if self.settings.released.pseudo_over_kept else view.inside
-            pseudo = losses.pseudo_loss(view.logits, view.labels, view.keep, counted)
+            pseudo = share * losses.pseudo_loss(view.logits, view.labels, view.keep, counted)
             total = total + weights.pseudo * self.log("loss/pseudo", weight * pseudo)
         if weights.pseudo and weights.dice:
             dice = weight * losses.dice_loss(view.logits, view.labels, view.keep)

@@ -6,6 +6,8 @@ over pixels are means here. An empty set gives a zero that can be differentiated
 `keep` is boolean, or holds weights from 0 to 1 with which each pixel enters every sum and mean.
 """
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from eln_study.config.settings import VOID
 
 PAIRS_PER_CHUNK = 2**22
+_OHEM_PROBABILITY = 0.7
 _EXCLUDED = -1e30  # stands for log 0, whose gradient would be NaN
 
 
@@ -26,6 +29,17 @@ def cross_entropy(logits: Tensor, truth: Tensor) -> Tensor:
 def sup_loss(logits: Tensor, truth: Tensor) -> Tensor:
     """Eq. 2."""
     return cross_entropy(logits, truth).mean()
+
+
+def ohem_loss(logits: Tensor, truth: Tensor, least: int) -> Tensor:
+    """Cross-entropy over a batch's hard pixels, which the paper does not use.
+
+    Those are the `least` hardest for each image, and all whose true class gets at most 0.7.
+    """
+    pixels = F.cross_entropy(logits, truth, ignore_index=VOID, reduction="none").flatten()
+    hardest = pixels.detach().topk(min(least * len(truth), len(pixels)), sorted=False).values
+    hard = pixels >= hardest.min().clamp(max=-math.log(_OHEM_PROBABILITY))
+    return (pixels * hard).sum() / (hard & (truth.flatten() != VOID)).sum().clamp(min=1)
 
 
 def aux_loss(own: Tensor, main: Tensor, alpha: float) -> tuple[Tensor, Tensor]:

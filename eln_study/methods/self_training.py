@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Generator, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -103,11 +104,11 @@ class SelfTraining(Method):
             decoder = f"aux{k}" if k else "main"
             self.log(f"{decoder}/accuracy", (labels == truth).sum() / counted)
 
-    def label_and_filter(self, batch: Tensors) -> Targets:
-        """The labeller predicts the clean images in eval mode, and the filter judges that."""
+    def label_and_filter(self, batch: Tensors, *, eval_mode: bool = True) -> Targets:
+        """The labeller predicts the clean images, and the filter judges that."""
         clean, inside = batch["clean"], batch["inside"]
         self.seed("selection")
-        with torch.no_grad(), evaluation.eval_mode(self.labeler):
+        with torch.no_grad(), evaluation.eval_mode(self.labeler) if eval_mode else nullcontext():
             output = self.forward(self.labeler, clean)
         prediction = Prediction(
             clean, output.logits, batch.get("hidden"), ~inside, _maps=lambda: output.maps

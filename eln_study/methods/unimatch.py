@@ -1,7 +1,7 @@
 """UniMatch (Yang et al., CVPR 2023): (sup + first / 4 + second / 4 + features / 2) / 2.
 
-The student labels the clean images itself. It learns those labels on two strong views, and on the
-clean view with channels of the encoder's maps dropped.
+The student labels the clean images itself, in train mode. It learns those labels on two strong
+views, and on the clean view with channels of the encoder's maps dropped.
 """
 
 import torch.nn.functional as F
@@ -16,7 +16,7 @@ class UniMatch(SelfTraining):
 
     def semi(self, batch: Tensors) -> None:
         self.supervise_and_teach_filter(batch, weight=1 / 2)
-        targets = self.label_and_filter(batch)
+        targets = self.label_and_filter(batch, eval_mode=False)
         self.view_loss(self.view(batch, "first", targets), weight=1 / 8).backward()
         self.view_loss(self.view(batch, "second", targets), weight=1 / 8).backward()
         self.view_loss(self.view(batch, "clean", targets, drop_channels), weight=1 / 4).backward()

@@ -35,9 +35,10 @@ class UniMatchV2(SelfTraining):
         return min(1 - 1 / (self.step + 1), self.settings.beta)
 
     def channel_factors(self, images: int) -> list[Tensor]:
-        """(B, channels, 1, 1) for each map: 0 or 2, but 1 throughout for half of the images."""
+        """(B, channels, 1, 1), one draw for all maps: 0 or 2, but 1 for half of the images."""
         self.seed("channels")
-        device = self.networks.device
+        device, channels = self.networks.device, self.student.encoder.channels
         whole = torch.randperm(images, device=device)[:, None] < images // 2
-        drawn = (torch.rand(images, n, device=device) for n in self.student.encoder.channels)
-        return [torch.where(whole, 1.0, 2.0 * (one < 0.5))[..., None, None] for one in drawn]
+        kept = torch.rand(images, max(channels), device=device) < 0.5
+        factors = torch.where(whole, 1.0, 2.0 * kept)
+        return [factors[:, :count, None, None] for count in channels]

@@ -344,4 +344,8 @@ def corrected_values(settings: Settings) -> dict[str, Any]:
             corrections[f"{name}.backbone"] = "normalised as its weights"
     if settings.model.backbone.startswith(_CACHE_BIASES) and not settings.model.frozen:
         corrections["beta"] = "the teacher's biases follow"
+    if settings.method in ("unimatch", "unimatch_v2", "cps"):
+        corrections["loss.pseudo"] = "as in the authors' code"  # unlike `method`, read only in semi
+    if settings.model.head == "dpt":
+        corrections["model.head"] = "as in UniMatch V2"
     return {key: [settings.flat()[key], change] for key, change in corrections.items()}

@@ -25,6 +25,7 @@ OTHER_VALUES = {
     **{f"augment.{k}": 3 for k in ("move_zoom", "move_rotation", "labeled_zoom", "labeled_rotation")},
     "augment.jitter_chance": 0.1, "augment.cutmix_area": [0.8, 0.9], "augment.labeled": True, "augment.perturb_labeled": True,
     "augment.flip_pairs": [["rows", "columns"]], "loss.pseudo": 0, "loss.contra": 0, "loss.contra_pixels": 9, "loss.dice": 1,
+    "loss.ohem": 9, "augment.rescale": [0.5, 0.7],
     **{f"released.{k}": True for k in ("clean_view", "pooled_contra", "eln_logits", "pseudo_over_kept")},
     "released.reset_student_every": 1, "evaluation.window": 16, "evaluation.overlap": 0.5, "evaluation.background": "none",
     "log.every": 2, "log.evaluate_every": 1, "runtime.checkpoint_every": 1, "runtime.recompute": True,

@@ -74,6 +74,8 @@ def keys_of(tmp_path, *given):
         ("augment.move=1", "augment.move_zoom=2", 2),
         ("", "augment.labeled=true", 0),
         ("", "loss.dice=1", 0),
+        ("", "loss.ohem=9", 2),
+        ("", "augment.rescale=[1,2]", 2),
         ("", "momentum=0.5", 3),
         ("filter=freematch", "momentum=0.5", 2),
         ("filter=entropy", "entropy_share=0.5", 2),
@@ -106,6 +108,8 @@ def test_a_new_setting_counts_until_declared_but_not_at_its_default():
         ({"model.backbone": f"{VIT}.dino"}, []),
         ({"model.backbone": "timm/tiny_vit_5m_224"}, ["beta"]),
         ({"model": {"backbone": "timm/tiny_vit_5m_224", "frozen": True}}, []),
+        ({"model.head": "dpt"}, ["model.head"]),
+        *(({"method": name}, ["loss.pseudo"]) for name in ("unimatch", "unimatch_v2", "cps")),
     ],
 )
 def test_a_correction_changes_only_the_keys_that_it_concerns(given, corrected):

@@ -1,6 +1,7 @@
 """Each method against a plain computation of its definition, and what all of them must do."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -13,6 +14,9 @@ from eln_study.config.network_settings import HEADS
 from eln_study.config.settings import PHASES
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.methods import method_class, unimatch
+from eln_study.methods.losses import ohem_loss
+from eln_study.models.heads.dpt import DptHead
+from eln_study.models.segmenter import Segmenter
 from eln_study.plugins.smoke_test import smoke_test
 
 BRIEF = {"steps": {"pretrain": 2, "eln": 2, "semi": 3}, "log.evaluate_every": 100}
@@ -48,11 +52,9 @@ def pseudo(logits, labels, keep, batch, view):
 
 
 def confident(trainer, network, batch):
-    """Labels in eval mode. The threshold is moved into the widest gap near the median."""
+    """The threshold is moved into the widest gap near the median."""
     with torch.no_grad():
-        confidence, labels = (
-            logits_of(copy.deepcopy(network).eval(), batch["clean"]).softmax(1).max(1)
-        )
+        confidence, labels = logits_of(network, batch["clean"]).softmax(1).max(1)
     values = confidence[batch["inside"]].sort().values
     middle = values[len(values) // 3 : -len(values) // 3]
     gap = middle.diff().argmax()
@@ -84,7 +86,7 @@ def test_unimatch(monkeypatch):
 
     monkeypatch.setattr(unimatch, "drop_channels", dropped)
     supervised = sup(student, batch)
-    labels, keep = confident(trainer, student, batch)  # BatchNorm has now seen the labelled batch
+    labels, keep = confident(trainer, student.train(), batch)
     first, second = (
         pseudo(logits_of(student, batch[v]), labels, keep, batch, v) for v in ("first", "second")
     )
@@ -104,6 +106,7 @@ def test_unimatch_v2():
     labels, keep = confident(trainer, plain["teacher"], batch)
     factors = trainer.method.channel_factors(4)
     trainer.method.channel_factors = lambda _: factors
+    assert all(one.equal(factors[-1][:, : one.shape[1]]) for one in factors)
     by_image = torch.cat(factors, dim=1).flatten(1)
     assert sorted(sorted(row.unique().tolist()) for row in by_image) == [[0, 2], [0, 2], [1], [1]]
     total = sup(plain["student"], batch)
@@ -128,11 +131,15 @@ def test_the_teacher_of_unimatch_v2_warms_up_to_beta():
 
 
 def test_cps():
-    trainer, plain, batch = before_a_step("cps", **{"loss.pseudo": 1.5})
+    trainer, plain, batch = before_a_step("cps")
     both = plain["student"], plain["peer"]
-    one, other = (logits_of(network, batch["clean"]) for network in both)
+    one, other = (
+        torch.cat([logits_of(network, batch["images"]), logits_of(network, batch["clean"])])
+        for network in both
+    )
+    counted = torch.cat([torch.ones_like(batch["truth"], dtype=torch.bool), batch["inside"]])
     crossed = sum(
-        pseudo(x, y.argmax(1), batch["inside"], batch, "clean")
+        F.cross_entropy(x, y.argmax(1), reduction="none")[counted].mean()
         for x, y in ((one, other), (other, one))
     )
     total = sum(sup(network, batch) for network in both) + 1.5 * crossed
@@ -160,6 +167,105 @@ def test_a_methods_published_settings_yield_to_any_that_are_given():
         0.5,
     )
     assert (given.filter, given.beta) == ("eln", 0.9)
+
+
+@pytest.mark.parametrize(
+    ("method", "recipe", "expected"),
+    [
+        ("unimatch", "voc", {"threshold": 0.95, "loss.ohem": 0, "augment.rescale": [0.5, 2]}),
+        ("unimatch", "cityscapes", {"threshold": 0, "loss.ohem": 100_000}),
+        ("unimatch_v2", "cityscapes", {"threshold": 0.95, "loss.ohem": 100_000}),
+        ("unimatch_v2", "frozen", {"augment.cutmix_area": [0.02, 0.4], "augment.rescale": [1, 1]}),
+        ("cps", "cityscapes", {"loss.pseudo": 6, "loss.ohem": 50_000}),
+        ("eln", "cityscapes", {"loss.pseudo": 1, "loss.ohem": 0, "augment.rescale": [1, 1]}),
+    ],
+)
+def test_published_settings_are_those_of_the_authors_code(method, recipe, expected):
+    assert expected.items() <= settings_of({"method": method}, recipe).flat().items()
+
+
+@pytest.mark.parametrize("least", [1, 40, 1000])
+def test_ohem_keeps_the_hardest_pixels_and_all_that_are_unsure(least):
+    truth = torch.randint(3, (2, 8, 8), generator=torch.manual_seed(0))
+    logits = torch.randn(2, 3, 8, 8) + 3 * F.one_hot(truth).permute(0, 3, 1, 2)
+    chances = sorted(logits.softmax(1).gather(1, truth[:, None])[:, 0, 1:].flatten().tolist())
+    truth[:, 0] = 255
+    hard = [p for rank, p in enumerate(chances) if rank < 2 * least or p <= 0.7]
+    expected = -sum(map(math.log, hard)) / len(hard)
+    assert ohem_loss(logits, truth, least).item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_ohem_is_the_supervised_loss_of_stage_2():
+    trainer, plain, batch = before_a_step("unimatch_v2", **{"loss.ohem": 50})
+    expected = ohem_loss(logits_of(plain["student"], batch["images"]), batch["truth"], 50) / 2
+    assert trainer.method.run(batch, 0)["loss/sup"].item() == pytest.approx(expected.item(), 1e-4)
+
+
+def test_both_batches_of_stage_2_are_rescaled_with_their_masks():
+    def batch(phase, scales):
+        changes = {"filter": "oracle", "data.crop": 64, "augment": {"rescale": scales, "flip": 0}}
+        (trainer := trainer_of(changes | {"batch.unlabeled": 16})).begin(phase)
+        return trainer.batches[0]
+
+    plain, doubled = batch("semi", [1, 1]), batch("semi", [2, 2])
+    for images, masks in (("images", "truth"), ("clean", "hidden")):
+        enlarged = F.interpolate(plain[images][..., :32, :32], 64, mode="bilinear")
+        torch.testing.assert_close(doubled[images], enlarged, atol=0.03, rtol=0)
+        assert doubled[masks][:, ::2, ::2].equal(plain[masks][:, :32, :32])
+    sides = batch("semi", [0.5, 2])["inside"][:, 0].sum(1)
+    assert 16 <= sides.min() < 32 < sides.max()
+    assert batch("eln", [2, 2])["images"].equal(batch("eln", [1, 1])["images"])
+
+
+def plain_dpt(state, maps, *, earlier):
+    """DPT's layers in their published order."""
+
+    def conv(name, x, **options):
+        weight = state[f"{name}.weight"]
+        return F.conv2d(
+            x, weight, state.get(f"{name}.bias"), padding=weight.shape[-1] // 2, **options
+        )
+
+    def residual(name, x):
+        return x + conv(f"{name}.second", conv(f"{name}.first", x.relu()).relu())
+
+    levels = [conv(f"project.{n}", one) for n, one in enumerate(maps)]
+    for n, scale in ((0, 4), (1, 2), (3, 0.5)):
+        if earlier:
+            levels[n] = F.interpolate(levels[n], scale_factor=scale, mode="bilinear")
+        elif scale > 1:
+            learned = state[f"scalers.{n}.weight"], state[f"scalers.{n}.bias"]
+            levels[n] = F.conv_transpose2d(levels[n], *learned, stride=scale)
+        else:
+            levels[n] = conv(f"scalers.{n}", levels[n], stride=2)
+    levels = [conv(f"smooth.{n}", one) for n, one in enumerate(levels)]
+    x = levels[3]
+    for n in (3, 2, 1, 0):
+        x = residual(f"refine.{n}.0", x if n == 3 else x + residual(f"skips.{n}", levels[n]))
+        x = F.interpolate(x, scale_factor=1 if earlier and n == 0 else 2, mode="bilinear")
+        x = conv(f"refine.{n}.1", x)
+    return conv("classify", conv("output.0", x).relu())
+
+
+@pytest.mark.parametrize("earlier", [False, True])
+def test_an_exported_dpt_head_is_the_one_that_was_trained(tmp_path, earlier):
+    settings = settings_of({"model": {"backbone": "timm/test_vit", "head": "dpt"}})
+    network = Segmenter(settings.model, 2)
+    if earlier:
+        network.decoder = DptHead(network.encoder.channels, 2, 16, earlier=True)
+    weights = {key: value.numpy() for key, value in network.state_dict().items()}
+    (tmp_path / "student.safetensors").write_bytes(
+        model_bytes(weights, settings.flat(), ["a", "b"])
+    )
+    maps = [torch.randn(2, count, 4, 6) for count in network.encoder.channels]
+    expected = plain_dpt(network.decoder.state_dict(), maps, earlier=earlier)
+    torch.testing.assert_close(Predictor(tmp_path).network.decoder(maps, (64, 96))[0], expected)
+
+
+def test_the_dpt_head_has_the_size_of_unimatch_v2s():
+    unused = 2 * (64 * 64 * 9 + 64)  # theirs builds a skip for the coarsest map, and never runs it
+    count = sum(weight.numel() for weight in DptHead([384] * 4, 21, 64).parameters())
+    assert round((count + unused) / 1e6, 2) == 2.74
 
 
 @pytest.mark.parametrize("name", METHODS)

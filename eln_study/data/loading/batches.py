@@ -16,7 +16,7 @@ from eln_study.config.settings import VOID, Augment, Phase, Settings
 from eln_study.data.catalog import Sample, Subset
 from eln_study.data.classes import flip_pairs, without_mirror
 from eln_study.data.loading.augment import blur, draw_warp, follow, rearrange, recolor
-from eln_study.data.loading.source import Bytes, Item, Source
+from eln_study.data.loading.source import Bytes, Item, Source, scale_image
 
 MEAN = (0.485, 0.456, 0.406)
 STD = (0.229, 0.224, 0.225)
@@ -172,6 +172,10 @@ class Batches:
         for slot, item in enumerate(
             map(self.source.load, self._samples(stream, samples, count, step))
         ):
+            if self.phase == "semi" and augment.rescale != (1, 1) and not warps:
+                scale = self._rng(stream, "rescale", step, slot).uniform(*augment.rescale)
+                tall, wide = (max(1, round(side * scale)) for side in item.image.shape[:2])
+                item = item._replace(image=scale_image(item.image, None, (tall, wide)))
             rows, columns = min(height, item.image.shape[0]), min(width, item.image.shape[1])
             top = rng.integers(item.image.shape[0] - rows + 1)
             left = rng.integers(item.image.shape[1] - columns + 1)
