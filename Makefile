@@ -6,7 +6,7 @@ STUDY ?= search_spaces/aux_decoders.yaml
 STUDIES ?= aux_decoders filters losses label_ratios
 WORKSPACE ?= .
 
-.PHONY: study paper test test-slow lint docs seal
+.PHONY: study paper test test-slow test-gpu lint docs seal
 
 study: .venv/installed
 	$(BIN)/python -m eln_study.run $(STUDY) --workspace "$(WORKSPACE)" $(ARGS)
@@ -18,10 +18,13 @@ paper: .venv/installed
 	$(BIN)/python -m eln_study paper --workspace "$(WORKSPACE)"
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not gpu"
 
 test-slow: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+test-gpu: .venv/installed-dev
+	$(BIN)/python -m pytest -rs tests/gpu
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

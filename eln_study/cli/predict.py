@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from eln_study.cli.options import Force
 from eln_study.cli.terminal import Terminal
-from eln_study.errors import InputError, first_line, listed
+from eln_study.errors import InputError, listed
 
 
 def predict(
@@ -37,10 +37,11 @@ def predict(
     """Write a mask and an overlay for each image, at its own size."""
     from eln_study.export import predict as files
     from eln_study.export.model import NOT_RECORDED, Predictor
+    from eln_study.training.devices import named_device
 
     terminal = Terminal()
     images, faults, others = files.gather(sources, out, force=force)
-    predictor = Predictor(model, _device(device))
+    predictor = Predictor(model, named_device(device))
     if tile and predictor.training is None:
         raise InputError(f"--tile: {NOT_RECORDED}")
     table = files.source_values(predictor) if values == "source" else None
@@ -64,18 +65,3 @@ def predict(
             raise InputError(message)
         terminal.notice(message, "Warning")
         raise typer.Exit(1)
-
-
-def _device(name: str) -> str:
-    import torch
-
-    from eln_study.config.settings import Settings
-    from eln_study.training.devices import choose_device
-
-    if name == "auto":
-        return str(choose_device(Settings()))
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"--device {name} cannot be used: {first_line(error)}") from None
-    return name

@@ -13,13 +13,14 @@ from eln_study.config.settings import Evaluation
 from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import Bytes
 from eln_study.models.segmenter import EncoderDecoder
+from eln_study.training.devices import predicting
 from eln_study.training.prediction import argmax, sliding_windows
 
 _OVERLAP = 1 / 3
 _PIXELS_AT_ONCE = 2**18
 
 
-@torch.no_grad()
+@predicting()
 def segment_in_tiles(
     network: EncoderDecoder, image: Bytes, scaled: tuple[int, int], tile: tuple[int, int]
 ) -> Bytes:

@@ -10,6 +10,7 @@ from torch import Tensor
 from eln_study.config.settings import Evaluation
 from eln_study.models.resizing import resize
 from eln_study.models.segmenter import EncoderDecoder, enlarge_logits
+from eln_study.training.devices import predicting
 
 Window = tuple[slice, slice]
 _WHOLE = Evaluation()
@@ -30,7 +31,7 @@ def sliding_windows(shape: Sequence[int], evaluation: Evaluation) -> list[Window
     return list(itertools.product(spans[0], spans[1]))
 
 
-@torch.no_grad()
+@predicting()
 def whole_logits(network: EncoderDecoder, images: Tensor, evaluation: Evaluation) -> Tensor:
     """(B, C, H, W). Where windows overlap, their logits are averaged."""
     windows = sliding_windows(images.shape[-2:], evaluation)
@@ -45,7 +46,7 @@ def whole_logits(network: EncoderDecoder, images: Tensor, evaluation: Evaluation
     return total.div_(count)
 
 
-@torch.no_grad()
+@predicting()
 def segment(
     network: EncoderDecoder,
     images: Tensor,

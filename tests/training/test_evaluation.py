@@ -13,7 +13,11 @@ from torch import nn
 from eln_study.config.settings import Evaluation
 from eln_study.counts import scores_from
 from eln_study.data.catalog import Sample
+from eln_study.errors import InputError
 from eln_study.export.model import Predictor, model_bytes
+from eln_study.export.tiling import segment_in_tiles
+from eln_study.training import devices
+from eln_study.training.gpus import Card
 from eln_study.training.metrics import ImageCounts, confusion
 from eln_study.training.prediction import segment, sliding_windows, whole_logits
 
@@ -110,3 +114,21 @@ def test_the_oracle_is_scored_as_perfect_through_windows():
     trainer = train(trainer_of({"evaluation.window": 20, "filter": "oracle"}), "semi")
     scores = trainer.scores()
     assert scores["filter/f1"] == scores["filter/error_f1"] == 1
+
+
+def test_scoring_is_not_in_tf32_and_leaves_training_as_it_was():
+    trainer, seen = trainer_of({"filter": "threshold", "data.generated.val": 1}), set()
+    trainer.begin("semi")
+    convolutions = torch.backends.cudnn.conv
+    for network in (trainer.networks.student, trainer.networks.teacher):
+        network.decoder.register_forward_hook(lambda *_: seen.add(convolutions.fp32_precision))
+    trainer.scores()
+    segment_in_tiles(trainer.networks.student, np.zeros((32, 32, 3), np.uint8), (32, 32), (24, 24))
+    assert seen == {"ieee"}
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_a_named_gpu_is_tried_as_for_a_study(monkeypatch):
+    monkeypatch.setattr(devices, "try_card", lambda index: Card(problem=f"{index} has no kernels"))
+    with pytest.raises(InputError, match="--device cuda:1 cannot be used: 1 has no kernels"):
+        devices.named_device("cuda:1")

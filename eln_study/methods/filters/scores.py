@@ -16,6 +16,7 @@ from eln_study.methods.filters.base import Filter, Prediction, select
 from eln_study.methods.filters.paper import Oracle
 from eln_study.models.segmenter import EncoderDecoder
 from eln_study.models.side_effects import BuffersKept
+from eln_study.training.devices import predicting
 from eln_study.training.diagnostics import LabelCounts, PseudoLabels, RiskCoverage
 from eln_study.training.evaluation import a_few, eval_mode, images_of, in_batches, picture
 from eln_study.training.metrics import FilterScores, surest
@@ -75,7 +76,7 @@ class FilterScorer:
             found |= picture(f"unlabeled/{number}", source.to_show(sample), **maps)
         return found
 
-    @torch.no_grad()
+    @predicting()
     def _judge(self, items: Sequence[Item]) -> _Judged:
         """The filter sees the labeller's windows; where they overlap, the last answer stands."""
         device, evaluation = self.networks.device, self.networks.settings.evaluation
