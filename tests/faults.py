@@ -40,7 +40,6 @@ def files(workspace):
 
 def without_its_time(path):
     arrays = safetensors.numpy.load_file(path)
-    del arrays["crc32"]
     values = re.sub(rb'"seconds": [\d.e-]+', b"", arrays.pop("json").tobytes())
     return values, {name: array.tobytes() for name, array in arrays.items()}
 

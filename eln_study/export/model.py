@@ -29,7 +29,7 @@ from eln_study.plugins.dependencies import modules_in, user_traceback
 from eln_study.training.prediction import segment
 from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import write_atomically
-from eln_study.workspace.store import DamagedError, Key, PhaseStore
+from eln_study.workspace.store import Key, PhaseStore
 
 FORMAT = 3
 """Format 2 adds `model.unet`, timm's encoders and `evaluation`; 3 adds heads and users' classes."""
@@ -59,17 +59,15 @@ def read_description(path: Path) -> dict[str, Any]:
         return {key: json.loads(text) for key, text in (file.metadata() or {}).items()}
 
 
-def load_student(store: PhaseStore, key: Key) -> tuple[Arrays, dict[str, str]] | None:
+def load_student(store: PhaseStore, key: Key) -> tuple[Arrays, dict[str, str]]:
     """Its weights, with those of a frozen encoder, and the sources of the user's classes."""
-    stored = store.load(key, "student")
-    if stored is None:
-        return None
-    weights, needs = stored[0], stored[1] or {}
+    if not store.storage.sizes(f"phases/{key}"):
+        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
+    weights, needs = store.require(key, "student")
+    needs = needs or {}
     if needs.get("encoder"):
-        encoder = store.load(Key.parse(needs["encoder"]), "encoder")
-        if encoder is None:
-            raise DamagedError(f"{store.storage} lacks the frozen encoder of phases/{key}")
-        weights |= {f"encoder.{name}": value for name, value in encoder[0].items()}
+        encoder = store.require(Key.parse(needs["encoder"]), "encoder")[0]
+        weights |= {f"encoder.{name}": value for name, value in encoder.items()}
     return weights, needs.get("code", {})
 
 

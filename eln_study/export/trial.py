@@ -10,7 +10,7 @@ from eln_study.export.model import FILE_NAME, load_student, model_bytes, write_c
 from eln_study.report.results import Results, read_results
 from eln_study.workspace.records import Records, TrialResult, agree
 from eln_study.workspace.storage import write_atomically
-from eln_study.workspace.store import DamagedError, Key, PhaseStore
+from eln_study.workspace.store import Key, PhaseStore
 
 
 def find_trial(
@@ -37,12 +37,7 @@ def find_trial(
 
 
 def write_student(results: Results, trial: TrialResult, store: PhaseStore, out: Path) -> None:
-    try:
-        stored = load_student(store, Key.parse(trial.keys[-1]))
-    except DamagedError as error:
-        raise InputError(f"{error}. Remove its folder, and run the study again.") from None
-    if stored is None:
-        raise InputError(f"{store.storage} lacks this trial. Give the --storage that it ran with.")
+    stored = load_student(store, Key.parse(trial.keys[-1]))
     settings, names = results.plan.settings_of(trial.arm), results.data(trial.arm).class_names
     training = results.data(trial.arm).training
     write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names, training))

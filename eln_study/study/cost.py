@@ -277,7 +277,7 @@ def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
     examples: dict[Key, Trial] = {}
     for trial in {(one.frozen, one.data): one for one in trials}.values():
         for number, key in enumerate(trial.frozen.views if trial.frozen else ()):
-            (stored := StoredView(store.storage, key)).refresh()
+            (stored := StoredView(store.storage, key)).refresh(verify=False)
             lacked = {
                 image for image in images_of_view(trial.catalog, number) if image not in stored
             }

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from eln_study.checksums import pack_json
 from eln_study.config.seeds import digest
 from eln_study.errors import first_line
 from eln_study.report.redact import redacted_plan
@@ -148,8 +149,13 @@ class MlflowLogger:
         from mlflow.entities import RunTag
 
         if record:
+<<<<<<< HEAD
             shown = redacted_plan(record, paths=False)
             self._plan_files = {f"plans/{record.revision}.json": shown.as_bytes()}
+=======
+            text = record.as_bytes().decode()
+            self._plan_files = {f"plans/{record.revision}.json": pack_json(text.encode())}
+>>>>>>> 20e1961 (Verify what is stored as it is read)
             known = start_order(self.client.get_run(self.report_run))
             if known and max(known, key=known.__getitem__) != record.revision:
                 self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()

@@ -9,8 +9,8 @@ import time
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import safetensors.numpy
 
+from eln_study.checksums import pack_arrays
 from eln_study.config.phases import PHASES
 from eln_study.report.redact import Redactor, secrets_in
 from eln_study.study.hardware import library_versions
@@ -203,7 +203,7 @@ def _files(trial: Trial, result: TrialResult) -> dict[str, bytes]:
     if result.status != "finished":
         return files
     arrays = {name: result.read(name) for name in ("counts", "pictures")}
-    files |= {f"{k}.safetensors": safetensors.numpy.save(one) for k, one in arrays.items() if one}
+    files |= {f"{k}.safetensors": pack_arrays(one) for k, one in arrays.items() if one}
     return files | sheets(arrays["pictures"], trial.catalog.class_names)
 
 

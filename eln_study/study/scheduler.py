@@ -256,9 +256,12 @@ class Scheduler:
 
     def _finish_from_store(self, trial: Trial) -> bool:
         """Whether the store holds its outcome."""
-        stored, result = self.study_of(trial).store.trial_result(trial.keys), trial.result
+        store, result = self.study_of(trial).store, trial.result
+        stored = store.trial_result(trial.keys)
         if stored is None:
             return False
+        if trial.frozen and not (result.started or store.trained(trial.frozen.encoder)):
+            return False  # a worker stores it again
         if result.started:
             self._trained.update(self.to_train(trial))
         result.rows, result.made_with, result.scores = stored.rows, stored.made_with, stored.scores

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from eln_study.checksums import DamagedError
 from eln_study.errors import InputError, first_line
 from eln_study.scores import Row
 from eln_study.study.changes import explain, rule_changes
@@ -25,7 +26,7 @@ from eln_study.study.trial import Trial
 from eln_study.study.tune.worker_output import Update
 from eln_study.workspace.record_folder import RecordFolder, save_rerun_files
 from eln_study.workspace.records import OUTCOME, Arrays
-from eln_study.workspace.store import DamagedError
+from eln_study.workspace.store import SCORING_FILES
 from eln_study.workspace.store_users import Claims
 
 if TYPE_CHECKING:
@@ -99,6 +100,10 @@ class StudyRun:
                 trial.result.run_id = earlier.run_id
                 if earlier.status == "failed":
                     self.failures.earlier.add(trial)
+                if earlier.status == "finished":
+                    continue
+            with suppress(OSError):  # the trials report a store that fails
+                self._stored_arrays(trial)  # if they are damaged, this run scores it again
 
     def save(self, trial: Trial) -> None:
         """Record the trial as it stands, and have it mirrored to MLflow."""
@@ -181,11 +186,15 @@ class StudyRun:
             same = all(getattr(earlier, name) == getattr(result, name) for name in OUTCOME)
             if same and earlier.read("counts") and earlier.read("pictures"):
                 return arrays
-        for name in ("counts", "pictures"):
+        return arrays | self._stored_arrays(trial)
+
+    def _stored_arrays(self, trial: Trial) -> dict[str, Arrays]:
+        arrays = {}
+        for name in SCORING_FILES:
             try:
                 stored = self.store.load(trial.keys[-1], name)
             except DamagedError as error:
-                self.notify(f"{error}; {trial.name} has no {name}.")
+                self.notify(f"{error.problem} Scoring {trial.name} again makes it anew.")
                 stored = None
             arrays[name] = stored[0] if stored else {}
         return arrays

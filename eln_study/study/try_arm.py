@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from eln_study.checksums import DamagedError
 from eln_study.config.phases import PHASES, Phase
 from eln_study.data.catalog import Sample
 from eln_study.data.loading.cached import Encoded
@@ -14,7 +15,7 @@ from eln_study.models.encoders import Encoder
 from eln_study.study.trial import Trial
 from eln_study.study.tune.feature_cache import FeatureCache
 from eln_study.training.loop import Loop
-from eln_study.workspace.store import DamagedError, PhaseStore
+from eln_study.workspace.store import PhaseStore
 
 
 class Step(NamedTuple):
@@ -71,7 +72,7 @@ def _load_stage_1(loop: Loop, trial: Trial, store: PhaseStore, say: Callable[[st
         try:
             stored = store.load(key, "state") if store.trained(key) else None
         except DamagedError as error:
-            say(f"{error}, and is left out.")
+            say(f"{error.problem} It is left out.")
             continue
         if stored:
             arrays, progress = stored

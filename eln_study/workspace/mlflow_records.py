@@ -12,8 +12,8 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import safetensors.numpy
 
+from eln_study.checksums import reading, unpack_arrays, unpack_json
 from eln_study.config.seeds import digest
 from eln_study.config.settings import Settings
 from eln_study.errors import InputError
@@ -65,11 +65,13 @@ class MlflowRecords(Records):
     def plan(self, study: str, revision: str) -> PlanRecord:
         """The workspace's copy serves if it is the latest, so the artifact store may be away."""
         report, text = self._report(study), ""
-        with suppress(OSError, UnicodeError):
-            text = self.workspace.plan_file(study, revision).read_text(encoding="utf-8")
+        with suppress(OSError, ValueError):
+            own = self.workspace.plan_file(study, revision).read_bytes()
+            text = unpack_json(own, optional=True).decode()
         if digest(text) != report.data.tags.get(names.TAG_PLAN + revision):
             stored = self.connection.artifacts.read(report.info.run_id, f"plans/{revision}.json")
-            text = stored.decode()
+            with reading(f"plans/{revision}.json of the MLflow run {report.info.run_id}"):
+                return upgrade_plan(json.loads(unpack_json(stored, optional=True)))
         return upgrade_plan(json.loads(text))
 
     def read(self, study: str, revision: str) -> PlanRecord:
@@ -125,7 +127,8 @@ class MlflowRecords(Records):
         run_id = run.info.run_id
         if name != "curves":
             stored = self.connection.artifacts.find(run_id, f"{name}.safetensors")
-            return safetensors.numpy.load(stored) if stored else {}
+            with reading(f"{name}.safetensors of the MLflow run {run_id}"):
+                return unpack_arrays(stored, optional=True) if stored else {}
         curves = {}
         for metric in run.data.metrics:
             if metric != "step" and not metric.startswith(SCORES):

@@ -8,6 +8,7 @@
                          pictures.safetensors      `semi` only: sample predictions
                          counts.safetensors        `semi` only: each scored image's pixel counts
                          checkpoint-N.safetensors  while unfinished: the newest two
+                         FILE.damaged              that file failed its checksum, and is made again
 
 Under a lock that can be lost, a file is called `NAME.OWNER.safetensors`, and the result lists its
 own. So a late write of a former owner replaces nothing. Nothing in the store is pickled.
@@ -21,20 +22,24 @@ import statistics
 import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors.numpy
-from safetensors import SafetensorError
 
+from eln_study import checksums
+from eln_study.checksums import DamagedError
 from eln_study.scores import Row
 from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import PARTIAL, Lock, Storage, open_storage
 from eln_study.workspace.workspace import Workspace
 
 KEPT_CHECKPOINTS = 2
+SCORING_FILES = ("counts", "pictures")
+_MODEL_FILES = ("student", "teacher", "encoder")
+_DAMAGED = ".damaged"
 _RESUMABLE = re.compile(r"/(\d+)/((?:state|checkpoint-(\d+))(?:\.\w+)?)\.safetensors$")
 
 
@@ -77,7 +82,7 @@ class PhaseResult:
     scoring: str | None = ""
     """With `validation`, those of the key that it was scored for."""
     files: dict[str, str] = field(default_factory=dict)
-    """The names of its files, where they are not the plain ones."""
+    """The names of its files. Earlier releases left out the plain ones."""
     cost: dict[str, float] = field(default_factory=dict)
     """The `seconds` of all its steps; `step_flops` and `memory` of one."""
 
@@ -85,10 +90,6 @@ class PhaseResult:
     def reusable(self) -> bool:
         """Version 0.1.0 computed some gradients wrongly. Its models can still be exported."""
         return not self.made_with.get("version.eln_study", "").startswith("0.1.")
-
-
-class DamagedError(Exception):
-    """A stored file does not match its checksum."""
 
 
 def curves_for(key: Key, rows: list[Row], validation: str, scoring: str | None = None) -> list[Row]:
@@ -118,7 +119,7 @@ class PhaseStore:
     def trained(self, key: Key) -> PhaseResult | None:
         """The result that the phase ended with, whatever it was scored on."""
         first = self._read(key, "result")
-        return first if first and first.reusable else None
+        return first if first and first.reusable and self._has(key, first, _MODEL_FILES) else None
 
     def result(self, key: Key) -> PhaseResult | None:
         """The phase's result, if it was trained and also scored as the key says."""
@@ -127,10 +128,9 @@ class PhaseStore:
             return None
         if first.error or key.scoring is None:
             return replace(first, rows=curves_for(key, first.rows, first.validation))
-        again = self._read(key, f"result-{key.view}")
-        if again and again.reusable:
-            return again
-        return first if (first.validation, first.scoring) == key[2:] else None
+        scored = self._scored_again(key) or first
+        fits = (scored.validation, scored.scoring) == key[2:]
+        return scored if fits and self._has(key, scored, SCORING_FILES) else None
 
     def trial_result(self, keys: Sequence[Key]) -> PhaseResult | None:
         """A trial's phases as one. `None` while one has to be trained or scored."""
@@ -157,12 +157,15 @@ class PhaseStore:
         if (content := self.storage.read(path)) is None:
             return None
         try:
-            arrays = safetensors.numpy.load(content)
-            if arrays.pop("crc32")[0] == _checksum(arrays):
-                return arrays, json.loads(arrays.pop("json").tobytes())
-        except (SafetensorError, KeyError, ValueError):
-            pass
-        raise DamagedError(f"{self.storage}/{path} is corrupt")
+            return _unpack(content)
+        except (KeyError, ValueError):
+            raise self._damaged(key, name) from None
+
+    def require(self, key: Key, name: str) -> tuple[Arrays, Any]:
+        """A file that the finished phase must have."""
+        if (stored := self.load(key, name)) is None:
+            raise self._damaged(key, name)
+        return stored
 
     def discard(self, key: Key, name: str) -> None:
         self.storage.delete(self._path(key, name))
@@ -175,14 +178,15 @@ class PhaseStore:
             phases[key][name] = size
         return dict(phases)
 
-    def remove(self, key: Key) -> None:
-        """Results go first, so that what an interruption leaves is an unfinished phase."""
-        folder = f"phases/{key}"
-        for path in self.storage.sizes(folder):
-            if path.startswith(f"{folder}/result-"):
+    def reopen(self, key: Key) -> None:
+        """Remove its results, which leaves an unfinished phase. The first result goes last."""
+        for path in sorted(self.storage.sizes(f"phases/{key}")):
+            if path.startswith(f"phases/{key}/result"):
                 self.storage.delete(path)
-        self.storage.delete(f"{folder}/result.json")
-        self.storage.remove_folder(folder)
+
+    def remove(self, key: Key) -> None:
+        self.reopen(key)  # in case of an interruption
+        self.storage.remove_folder(f"phases/{key}")
 
     def resume_points(self, key: Key) -> list[tuple[int, Key, str]]:
         """Step, phase and file of each state that the phase could resume from, the latest first.
@@ -218,14 +222,36 @@ class PhaseStore:
                 state_needed = not points
         return found
 
+    def _has(self, key: Key, result: PhaseResult, names: Sequence[str]) -> bool:
+        """Whether none of these files is gone, or has been found damaged."""
+        there = {path.rpartition("/")[2] for path in self.storage.sizes(f"phases/{key}")}
+        for name in names:
+            file = f"{result.files.get(name, name)}.safetensors"
+            if file + _DAMAGED in there or (name in result.files and file not in there):
+                return False
+        return True
+
+    def _damaged(self, key: Key, name: str) -> DamagedError:
+        """Marks the file for the next run, which does not read all that it reuses."""
+        path = self._path(key, name)
+        if name in (*_MODEL_FILES, *SCORING_FILES) and self._read(key, "result"):
+            with suppress(OSError):  # a read-only store
+                self.storage.write(path + _DAMAGED, b"")
+        return DamagedError(f"{self.storage}/{path}")
+
     def _path(self, key: Key, name: str) -> str:
-        result = self.result(key) or self._read(key, "result")
+        result = self._scored_again(key) or self._read(key, "result")
         return f"phases/{key}/{result.files.get(name, name) if result else name}.safetensors"
 
+    def _scored_again(self, key: Key) -> PhaseResult | None:
+        again = None if key.scoring is None else self._read(key, f"result-{key.view}")
+        return again if again and again.reusable else None
+
     def _read(self, key: Key, name: str) -> PhaseResult | None:
-        content = self.storage.read(f"phases/{key}/{name}.json")
+        """A damaged one counts as absent, so the phase is finished again from its state."""
+        content = self.storage.read(f"phases/{key}/{name}.json") or b""
         try:
-            return PhaseResult(**json.loads(content)) if content else None
+            return PhaseResult(**json.loads(checksums.unpack_json(content, optional=True)))
         except (ValueError, TypeError):
             return None
 
@@ -241,14 +267,18 @@ class PhaseWriter:
         self.store, self.storage, self.key, self.lock = store, store.storage, key, lock
         self.first = store.trained(key)
         self._files = dict(self.first.files) if self.first else {}
+        if self.first is None:
+            store.reopen(key)  # or the scores of lost weights would pass for those of the new
 
     def save(self, name: str, arrays: Arrays, values: Any = None) -> None:
         """Store one of the finished phase's files."""
-        if self.first is None and self.lock.owner:
-            self._files[name] = f"{name}.{self.lock.owner}"
-        elif self.first and name in ("pictures", "counts"):
+        if self.first is None:
+            self._files[name] = f"{name}.{self.lock.owner}" if self.lock.owner else name
+        elif name in SCORING_FILES:
             self._files[name] = f"{name}.{self.key.view}"
-        self._write(self._files.get(name, name), arrays, values)
+        file = self._files.get(name, name)
+        self._write(file, arrays, values)
+        self.storage.delete(f"phases/{self.key}/{file}.safetensors{_DAMAGED}")
 
     def save_checkpoint(self, step: int, arrays: Arrays, values: Any) -> None:
         self._write(f"checkpoint-{step}", arrays, values)
@@ -259,8 +289,9 @@ class PhaseWriter:
         key = self.key
         result = replace(result, validation=key.validation, scoring=key.scoring, files=self._files)
         name = f"result-{key.view}" if self.first else "result"
+        content = checksums.pack_json(json.dumps(asdict(result)).encode())
         self.lock.check()
-        self.storage.write(f"phases/{key}/{name}.json", json.dumps(asdict(result)).encode())
+        self.storage.write(f"phases/{key}/{name}.json", content)
         self.tidy(keep=0)
 
     def tidy(self, keep: int) -> None:
@@ -275,20 +306,24 @@ class PhaseWriter:
             self.store.discard(self.key, f"checkpoint-{step}")
 
     def _write(self, name: str, arrays: Arrays, values: Any) -> None:
-        """Arrays and JSON values in one file, with a checksum."""
+        """Arrays and JSON values in one file."""
         arrays = {k: np.require(v, requirements="C") for k, v in arrays.items()}
         arrays["json"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
-        content = safetensors.numpy.save(arrays | {"crc32": np.array([_checksum(arrays)])})
+        content = checksums.pack_arrays(arrays)
         self.lock.check()
         self.storage.write(f"phases/{self.key}/{name}.safetensors", content)
 
 
-def _checksum(arrays: Arrays) -> int:
-    value = 0
-    for name, array in sorted(arrays.items()):
-        value = zlib.crc32(f"{name}{array.shape}{array.dtype}".encode(), value)
-        value = zlib.crc32(array.reshape(-1).data, value)
-    return value
+def _unpack(content: bytes) -> tuple[Arrays, Any]:
+    arrays = checksums.unpack_arrays(content, optional=True)
+    if not checksums.has_checksum(content):  # 0.2.0 kept one of the arrays, as an array
+        stated, value = arrays.pop("crc32"), 0
+        for name, array in sorted(arrays.items()):
+            value = zlib.crc32(f"{name}{array.shape}{array.dtype}".encode(), value)
+            value = zlib.crc32(array.reshape(-1).data, value)
+        if stated[0] != value:
+            raise ValueError("it does not match its checksum")
+    return arrays, json.loads(arrays.pop("json").tobytes())
 
 
 def _cost(phases: list[PhaseResult], keys: Sequence[Key]) -> dict[str, float]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from eln_study.checksums import pack_json, unpack_json
 from eln_study.errors import InputError
 from eln_study.workspace.mlflow_client import Connection, say_if_ignored
 from eln_study.workspace.mlflow_records import MlflowRecords
@@ -69,11 +70,14 @@ def _move_records(workspace: Workspace) -> None:
     for folder in runs.glob("records/*"):
         paths = sorted(folder.glob("plans/*.json"), key=lambda path: -path.stat().st_mtime_ns)
         order = [*_text(folder / "revisions.txt").split(), *(path.stem for path in paths)]
+        study = None
         for path in paths if not (folder / "study.json").exists() else ():
             with suppress(ValueError):  # a damaged plan
-                study = PlanRecord.model_validate_json(path.read_bytes()).study
-                records.save_index(StudyIndex(name=study, revisions=dict.fromkeys(order)))
-                break
+                content = unpack_json(path.read_bytes(), optional=True)
+                study = PlanRecord.model_validate_json(content).study
+                write_atomically(path, pack_json(content))
+        if study:
+            records.save_index(StudyIndex(name=study, revisions=dict.fromkeys(order)))
 
 
 def _copy_results(workspace: Workspace, notify: Notify) -> None:

@@ -178,7 +178,7 @@ class Workspace:
             raise InputError(f"{self._marker} is damaged. Remove it, and run again.") from None
         if newer:
             raise InputError(
-                f"{self.root} has workspace format {stored['format']}, and this eln-study reads "
+                f"{self._marker} has workspace format {stored['format']}, and this eln-study reads "
                 f"up to {FORMAT}. Upgrade eln-study."
             )
         return stored

@@ -97,7 +97,7 @@ def test_a_corrupt_checkpoint_falls_back_and_says_so(bench, alone, damage):
     ]
     (path,) = bench.folder.rglob("checkpoint-14*")
     path.write_bytes(damage(path.read_bytes()))
-    assert bench.run() == 24 and "corrupt" in bench.notices[0]
+    assert bench.run() == 24 and f"{path} is damaged" in bench.notices[0]
     assert bench.outcome() == alone
 
 

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any, NamedTuple
 
+from eln_study.checksums import pack_json, unpack_json
 from eln_study.config.seeds import digest
 from eln_study.data import decode
 from eln_study.data.catalog import Coding, Decoding, Sample
@@ -98,7 +99,7 @@ class _Cache:
         self.file = cache_folder() / f"scan-{name}.json"
         self.stamps = {job: _stamp(job) for job in jobs}
         try:
-            stored = json.loads(self.file.read_text())
+            stored = json.loads(unpack_json(self.file.read_bytes()))
             self.facts = {
                 job: [Summary(**fields) for fields in stored[stamp]]
                 for job, (stamp, _) in self.stamps.items()
@@ -123,8 +124,8 @@ class _Cache:
         }
         with contextlib.suppress(OSError):  # without a cache, the next scan is only slower
             self.file.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile("w", dir=self.file.parent, delete=False) as file:
-                file.write(json.dumps(entries))
+            with tempfile.NamedTemporaryFile(dir=self.file.parent, delete=False) as file:
+                file.write(pack_json(json.dumps(entries).encode()))
             os.replace(file.name, self.file)
 
 

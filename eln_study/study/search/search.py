@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
+from eln_study.checksums import DamagedError
 from eln_study.config.arms import Arm
 from eln_study.config.seeds import Streams
 from eln_study.scores import Row, curve_of
@@ -20,7 +21,7 @@ from eln_study.study.search.sampler import best_point, may_draw, suggestions
 from eln_study.study.search.space import Point
 from eln_study.study.trial import Trial
 from eln_study.workspace.records import Status
-from eln_study.workspace.store import DamagedError, PhaseStore, curves_for
+from eln_study.workspace.store import PhaseStore, curves_for
 
 
 class Search:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from eln_study.checksums import DamagedError
 from eln_study.config.settings import PHASES, Phase
 from eln_study.counts import SPLITS, background_array, prefixes, recounted
 from eln_study.errors import InputError
-from eln_study.methods import Method, method_class
+from eln_study.methods import method_class
 from eln_study.plugins.snapshot import FileGuard
 from eln_study.scores import Row
 from eln_study.study.hardware import made_with
@@ -27,7 +28,6 @@ from eln_study.training.loop import DivergedError, Loop
 from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import LockLostError
 from eln_study.workspace.store import (
-    DamagedError,
     Key,
     PhaseResult,
     PhaseStore,
@@ -224,7 +224,7 @@ class Worker:
         try:
             return self.store.load(key, name)
         except DamagedError as error:
-            self._update.notices.append(f"{error}; falling back to what was stored before it.")
+            self._update.notices.append(f"{error.problem} What was stored before it is used.")
             self.store.discard(key, name)
             return None
 
@@ -263,6 +263,7 @@ class Worker:
         writer.finish(result)
 
     def _rescore(self, writer: PhaseWriter, first: PhaseResult) -> Iterator[Update]:
+<<<<<<< HEAD
         """Score a finished `semi` on other images. The student is always there to be scored."""
         key, supervised = writer.key, self.settings.supervised
         if self._recount(writer, first):
@@ -276,6 +277,19 @@ class Worker:
         elif not supervised:
             self._update.notices.append("its teacher is gone; only the student is scored.")
         loop = self._new_loop(None if teacher else Method)
+=======
+        """Score a finished `semi` on other images."""
+        key = writer.key
+        try:
+            student = self.store.require(key, "student")[0]
+            arrays = {} if self.settings.supervised else self.store.require(key, "teacher")[0]
+        except DamagedError as error:
+            self._update.notices.append(f"{error.problem} It is made again.")
+            self.store.reopen(key)
+            return
+        arrays |= {f"student/{name}": array for name, array in student.items()}
+        loop = self._new_loop()
+>>>>>>> 20e1961 (Verify what is stored as it is read)
         progress = {"phase": "semi", "step": key.steps, "rows": []}
         loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
         rows = curves_for(key, first.rows, first.validation, first.scoring)
@@ -320,12 +334,11 @@ class Worker:
     def _key(self, phase: Phase) -> Key:
         return self.trial.keys[PHASES.index(phase)]
 
-    def _new_loop(self, method: type[Method] | None = None) -> Loop:
+    def _new_loop(self) -> Loop:
         self._drop()  # frees its memory before the next is built
         trial, loaders = self.trial, self.loader_workers
-        method = method or method_class(self.settings)
         self._loop = Loop(
-            method,
+            method_class(self.settings),
             self.settings,
             self.trial.catalog,
             trial.subset,
