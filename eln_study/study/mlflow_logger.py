@@ -149,13 +149,8 @@ class MlflowLogger:
         from mlflow.entities import RunTag
 
         if record:
-<<<<<<< HEAD
             shown = redacted_plan(record, paths=False)
-            self._plan_files = {f"plans/{record.revision}.json": shown.as_bytes()}
-=======
-            text = record.as_bytes().decode()
-            self._plan_files = {f"plans/{record.revision}.json": pack_json(text.encode())}
->>>>>>> 20e1961 (Verify what is stored as it is read)
+            self._plan_files = {f"plans/{record.revision}.json": pack_json(shown.as_bytes())}
             known = start_order(self.client.get_run(self.report_run))
             if known and max(known, key=known.__getitem__) != record.revision:
                 self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()

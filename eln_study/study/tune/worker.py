@@ -263,23 +263,10 @@ class Worker:
         writer.finish(result)
 
     def _rescore(self, writer: PhaseWriter, first: PhaseResult) -> Iterator[Update]:
-<<<<<<< HEAD
-        """Score a finished `semi` on other images. The student is always there to be scored."""
-        key, supervised = writer.key, self.settings.supervised
-        if self._recount(writer, first):
-            return
-        if (student := self._read(key, "student")) is None:
-            raise InputError(f"its student is gone. Remove {self.store.storage}/phases/{key}")
-        arrays = {f"student/{name}": array for name, array in student[0].items()}
-        teacher = None if supervised else self._read(key, "teacher")
-        if teacher:
-            arrays |= teacher[0]
-        elif not supervised:
-            self._update.notices.append("its teacher is gone; only the student is scored.")
-        loop = self._new_loop(None if teacher else Method)
-=======
         """Score a finished `semi` on other images."""
         key = writer.key
+        if self._recount(writer, first):
+            return
         try:
             student = self.store.require(key, "student")[0]
             arrays = {} if self.settings.supervised else self.store.require(key, "teacher")[0]
@@ -289,7 +276,6 @@ class Worker:
             return
         arrays |= {f"student/{name}": array for name, array in student.items()}
         loop = self._new_loop()
->>>>>>> 20e1961 (Verify what is stored as it is read)
         progress = {"phase": "semi", "step": key.steps, "rows": []}
         loop.load_state_dict(_tensors(arrays), progress, for_scoring=True)
         rows = curves_for(key, first.rows, first.validation, first.scoring)
