@@ -146,5 +146,5 @@ class Subset:
     labeled: tuple[int, ...]
     unlabeled: tuple[int, ...]
     notices: tuple[str, ...] = ()
-    covering: bool = False
-    """Whether the labelled ones were drawn so that they hold every class."""
+    drawn: str = ""
+    """`data.subset`, unless the labelled images are listed, or are all that have masks."""

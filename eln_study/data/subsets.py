@@ -53,8 +53,8 @@ def choose_subset(catalog: Catalog, data: Data, streams: Streams) -> Subset:
             f"data.labeled_list names only a part of {len(parted)} group(s), such as {parted[0]}. "
             "Their other images are unlabelled."
         )
-    covering = data.subset == "covering" and not labeled_list and len(labeled) < len(catalog.train)
-    return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices), covering)
+    drawn = "" if labeled_list or len(labeled) == len(catalog.train) else data.subset
+    return Subset(tuple(labeled), tuple(sorted(rest)), tuple(notices), drawn)
 
 
 def _listed(path: Path, catalog: Catalog, setting: str, notices: list[str]) -> list[int]:

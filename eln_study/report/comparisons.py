@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eln_study.counts import COUNTED
+from eln_study.counts import COUNTED, class_ious
 from eln_study.scores import describe
 from eln_study.statistics import Comparison, Pair, Rule, judge, judge_family
 from eln_study.statistics.images import Values, interval_with_images, leave_one_out
@@ -18,6 +18,7 @@ AUROC = "filter/auroc"
 AUROC_MARGIN = 0.02
 _TRIVIAL = ("none", "oracle")
 """Their AUROC is 0.5 and 1, whatever is trained."""
+_ROUNDING = 1e-18
 ENDED = ("finished", "failed", "pruned")
 
 NO_COUNTS = "some trials have no stored counts for each image"
@@ -30,9 +31,27 @@ class Judged(NamedTuple):
     comparison: Comparison
 
 
+class ClassPart(NamedTuple):
+    """What one class does to a difference in mIoU."""
+
+    name: str
+    difference: float
+    """The mean paired difference in its IoU."""
+    variance_share: float | None
+    """Its covariance with the difference in mIoU, as a share of that variance. They sum to 1."""
+
+
 def diverged_replicates(trials: Sequence[TrialResult]) -> set[int]:
     """Other failures, such as a full disk, say nothing about the arm."""
     return {t.replicate for t in trials if t.status == "failed" and "diverged" in t.error}
+
+
+def trial_ious(trial: TrialResult, prefix: str = "") -> dict[int, float]:
+    """By class. Only the student's on the validation split are among its scores."""
+    if not prefix:
+        return {int(k[4:]): iou for k, iou in trial.scores.items() if k.startswith("iou/")}
+    counts = trial.read("counts")
+    return class_ious(counts, prefix) if counts and f"{prefix}counts" in counts else {}
 
 
 class Comparisons:
@@ -131,6 +150,25 @@ class Comparisons:
         worst = max if self._plan.minimizes(metric) else min
         return worst((own[r] - other[r] for r in paired), default=None)
 
+    def by_class(self, judged: Judged) -> dict[int, ClassPart]:
+        """Over its own pairs. Empty unless it is of an mIoU, with the same classes in each."""
+        arm, baseline, metric, one = judged
+        if metric not in ("miou", "test_miou", "teacher_miou"):
+            return {}
+        trials = [self._trial(name, r) for name in (arm, baseline) for r in one.replicates]
+        ious = [trial_ious(trial, metric.removesuffix("miou")) for trial in trials]
+        if not any(ious) or any(own.keys() != ious[0].keys() for own in ious):
+            return {}
+        classes = sorted(ious[0])
+        gaps = np.subtract(*np.split(np.array([[own[c] for c in classes] for own in ious]), 2))
+        centred = gaps - gaps.mean(0)
+        covariances = centred.mean(1) @ centred
+        total = covariances.sum()
+        shares = (covariances / total).tolist() if total > _ROUNDING else [None] * len(classes)
+        known = self._plan.data_of(self._arms[arm]).class_names
+        names = [known[c] if known else f"class {c}" for c in classes]
+        return dict(zip(classes, map(ClassPart, names, gaps.mean(0).tolist(), shares), strict=True))
+
     def lacks(self, arm: str, metric: str) -> bool:
         """Whether the arm finishes without this score, as `supervised` does without a filter's."""
         finished = [t for t in self._by_arm[arm] if t.status == "finished"]
@@ -195,6 +233,9 @@ class Comparisons:
         finished = {trial.replicate for trial in self._by_arm[other] if trial.scores}
         return len(finished & diverged_replicates(self._by_arm[arm]))
 
+    def _trial(self, arm: str, replicate: int) -> TrialResult:
+        return next(trial for trial in self._by_arm[arm] if trial.replicate == replicate)
+
     def _scores(self, arm: str, metric: str) -> dict[int, float]:
         return scores_by_replicate(self._by_arm[arm], metric)
 
@@ -232,7 +273,7 @@ class Comparisons:
     def _jackknife(self, arm: str, replicate: int, metric: str) -> Values | None:
         key = arm, replicate, metric
         if key not in self._jackknifed:
-            counts = next(t for t in self._by_arm[arm] if t.replicate == replicate).read("counts")
+            counts = self._trial(arm, replicate).read("counts")
             # A trial that is scored again after a cleaning may have no teacher left.
             lacking = not counts or (
                 metric.startswith("teacher_") and "teacher_counts" not in counts

@@ -88,7 +88,7 @@ def _training(results: Results, arms: Sequence[str]) -> str:
         return f"{listed([text_of(RATIO, r) for r in ratios])} of the labels" if ratios else ""
     counts = listed([f"{n:,}" for n in sorted({one.labeled or 0 for one in records})])
     about = "about " * any(one.subsets_vary for one in records)
-    drawn = ", drawn to cover the classes" * all(one.covering for one in records)
+    drawn = ", drawn to cover the classes" * all(one.drawn == "covering" for one in records)
     return f"{counted(records[0].train, 'training image')}, {about}{counts} of them labelled{drawn}"
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from eln_study.report.comparisons import Judged
 from eln_study.report.points import importances
 from eln_study.report.results import Results
 from eln_study.report.text.answer import answer
@@ -38,25 +39,29 @@ def study_as_json(results: Results) -> dict[str, Any]:
 
 
 def as_json(results: Results) -> list[dict[str, Any]]:
-    return [
-        {
-            "arm": arm,
-            "baseline": baseline,
-            "metric": metric,
-            "n": one.pairs,
-            "difference": one.difference,
-            "interval": one.interval and list(one.interval),
-            "verdict": one.verdict,
-            "identical": one.identical,
-            "means": one.means and list(one.means),
-            "interval_with_images": one.interval_with_images and list(one.interval_with_images),
-            "verdict_with_images": one.verdict_with_images,
-            "gains_at_most": one.gains_at_most,
-            "loses_at_most": one.loses_at_most,
-            "worst_pair": results.comparisons.worst_pair(arm, baseline, metric),
-        }
-        for arm, baseline, metric, one in results.comparisons
-    ]
+    return [_comparison(results, judged) for judged in results.comparisons]
+
+
+def _comparison(results: Results, judged: Judged) -> dict[str, Any]:
+    arm, baseline, metric, one = judged
+    by_class = results.comparisons.by_class(judged)
+    return {
+        "arm": arm,
+        "baseline": baseline,
+        "metric": metric,
+        "n": one.pairs,
+        "difference": one.difference,
+        "interval": one.interval and list(one.interval),
+        "verdict": one.verdict,
+        "identical": one.identical,
+        "means": one.means and list(one.means),
+        "interval_with_images": one.interval_with_images and list(one.interval_with_images),
+        "verdict_with_images": one.verdict_with_images,
+        "gains_at_most": one.gains_at_most,
+        "loses_at_most": one.loses_at_most,
+        "worst_pair": results.comparisons.worst_pair(arm, baseline, metric),
+        "by_class": [part._asdict() for part in by_class.values()] or None,
+    }
 
 
 def left_out_as_json(results: Results) -> list[dict[str, Any]]:

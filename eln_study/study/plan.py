@@ -301,7 +301,7 @@ def _data(trials: Sequence[Trial]) -> DataRecord:
         labeled=sizes[0][0],
         unlabeled=sizes[0][1],
         subsets_vary=len(set(sizes)) > 1,
-        covering=trials[0].subset.covering,
+        drawn=trials[0].subset.drawn,
         training=catalog.training,
     )
 

@@ -65,8 +65,8 @@ class DataRecord(BaseModel):
     unlabeled: int | None = None
     subsets_vary: bool = False
     """Whether those two differ between replicates, as they do with groups of unequal size."""
-    covering: bool = False
-    """Whether the labelled images were drawn so that they hold every class."""
+    drawn: str = ""
+    """How the labelled images were drawn, if they were: `random` or `covering`."""
     training: TrainingImages | None = None
 
 

@@ -104,3 +104,13 @@ def test_a_new_trial_and_its_curve_leave_the_class_out(lab):
     (lab.folder / "new.yaml").write_text("recipe: tiny.yaml\nmetric: iou/2")
     with pytest.raises(InputError, match="no trial of this study gives the score 'iou/2'"):
         lab.plan("new")
+
+
+def test_a_search_on_the_test_split_has_its_classes_from_the_counts(lab):
+    found = load_study("search").comparisons
+    (judged,) = found.on_test
+    parts = found.by_class(judged).values()
+    assert [part.name for part in parts] == ["water", "crop"]
+    assert np.mean([part.difference for part in parts]) == pytest.approx(
+        judged.comparison.difference
+    )

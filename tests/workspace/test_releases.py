@@ -196,9 +196,10 @@ def test_a_stored_search_that_named_no_sampler_continues_with_its_points(tmp_pat
 
 def steady(study):
     """Without what differs from one run to the next."""
-    text = json.dumps(
-        {key: study[key] for key in ("study", "answer", "comparisons", "not_compared")}
-    )
+    kept = {key: study[key] for key in ("study", "not_compared")}
+    kept["answer"] = re.sub(r": (most of )?the noise is .*? replicates", "", study["answer"])
+    kept["comparisons"] = [one | {"by_class": None} for one in study["comparisons"]]
+    text = json.dumps(kept)
     trials = [trial | {"run_id": None} for trial in study["trials"]]
     return json.loads(text, parse_float=lambda number: f"{float(number):.9g}"), trials
 

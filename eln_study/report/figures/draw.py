@@ -77,7 +77,7 @@ def _figures(arms: Arms) -> dict[str, tuple[Draw, bool]]:
             asked or not is_built_in_curve(curve),
         )
     return figures | {
-        "classes": (scores.class_iou, True),
+        "classes": (scores.by_class, True),
         "predictions": (samples.predictions, True),
         "filtering": (samples.filtering, of_filters),
         "kept_by_class": (diagnostics.kept_by_class, of_filters),

@@ -1,12 +1,14 @@
-"""The figures of final scores: paired differences, and IoU by class."""
+"""The figures of final scores: paired differences, and what each class does to them."""
 
 from typing import Any
 
 import pandas as pd
 import seaborn as sns
 
+from eln_study.report.comparisons import ClassPart
 from eln_study.report.figures.arms import Arms
-from eln_study.report.figures.style import Plot, canvas, legend_below, plain
+from eln_study.report.figures.style import COLUMN, PAGE, Plot, canvas, legend_below, plain
+from eln_study.report.results import Results
 from eln_study.report.text.formatting import shared_note, truth_note
 
 _MOST_ROWS, _MOST_CLASSES = 30, 60
@@ -54,23 +56,49 @@ def differences(arms: Arms) -> Plot | None:
     return Plot("differences", "Paired differences", caption, figure)
 
 
-def class_iou(arms: Arms) -> Plot | None:
-    results, points = arms.results, []
+def by_class(arms: Arms) -> Plot | None:
+    results, points = arms.results, list[tuple[str, str, str, float | None]]()
     for arm in arms.few:
-        names = results.data(arm).class_names[:_MOST_CLASSES]
-        for n, name in enumerate(names):
-            label = plain(arms.names(name if names.count(name) == 1 else f"{name} ({n})"), 18)
+        names = results.data(arm).class_names
+        shown = [
+            name if names.count(name) == 1 else f"{name} ({n})" for n, name in enumerate(names)
+        ]
+        labels = [plain(arms.names(name), 18) for name in shown[:_MOST_CLASSES]]
+        for n, label in enumerate(labels):
             scores = results.shared_scores(arm, f"iou/{n}").values()
-            points += [(arms.name(arm), label, score) for score in scores]
+            points += [("IoU", arms.name(arm), label, score) for score in scores]
+        for n, part in _parts(results, arm).items():
+            if n < len(labels):
+                points.append(("Difference in IoU", arms.name(arm), labels[n], part.difference))
+                share = part.variance_share and 100 * part.variance_share
+                points.append(("Share of the noise (%)", arms.name(arm), labels[n], share))
     if not points:
         return None
-    frame = pd.DataFrame(points, columns=["arm", "class", "IoU"])
-    height = 0.6 + frame["class"].nunique() * (0.14 + 0.05 * len(arms.few))
-    figure, axis = canvas(height)
+    frame = pd.DataFrame(points, columns=["panel", "arm", "class", "value"]).dropna()
+    order, panels = list(frame["class"].unique()), list(frame["panel"].unique())
+    height = 0.6 + len(order) * (0.14 + 0.05 * len(arms.few))
+    width = PAGE if panels[1:] else COLUMN
+    figure, (axes,) = canvas(height, 1, len(panels), width, sharey=True, squeeze=False)
     style: dict[str, Any] = {"errorbar": "sd", "err_kws": {"linewidth": 0.7}, "linewidth": 0}
-    style |= {"palette": arms.palette, "saturation": 1}
-    sns.barplot(frame, y="class", x="IoU", hue="arm", orient="h", ax=axis, **style)
-    axis.set(ylabel=None, xlim=(0, 100))
-    legend_below(figure, axis)
-    notes = ("Mean and SD over replicates.", truth_note(results), shared_note(results))
-    return Plot("classes", "IoU by class", " ".join(filter(None, notes)) + arms.note, figure)
+    style |= {"palette": arms.palette, "hue_order": list(arms.palette), "saturation": 1}
+    for panel, axis in zip(panels, axes, strict=True):
+        own = frame[frame["panel"] == panel]
+        sns.barplot(own, y="class", x="value", hue="arm", order=order, orient="h", ax=axis, **style)
+        axis.set(xlabel=panel, ylabel=None)
+    axes[0].set_xlim(0, 100)
+    legend_below(figure, *axes)
+    notes = ["IoU: mean and SD over replicates.", truth_note(results), shared_note(results)]
+    if panels[1:]:
+        notes.append(
+            "Differences are against each arm's baseline. A class's share of the noise is its "
+            "covariance with the difference in mIoU. The shares sum to 100%."
+        )
+    return Plot("classes", "By class", " ".join(filter(None, notes)) + arms.note, figure)
+
+
+def _parts(results: Results, arm: str) -> dict[int, ClassPart]:
+    """Of its comparison with its own baseline."""
+    for one in results.comparisons.main:
+        if (one.arm, one.baseline) == (arm, results.arms[arm].versus):
+            return results.comparisons.by_class(one._replace(metric="miou"))
+    return {}

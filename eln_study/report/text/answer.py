@@ -102,7 +102,7 @@ def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
                 "unresolved": f" in {metric}{anywhere or _bounds(results, own)}",
                 "withheld": f"{where}, because one side diverges where the other finishes",
             }.get(outcome) or where + _gap(results, own)
-            ending += _resampled(results, own)
+            ending += _noise(results, own) if outcome == "unresolved" else _resampled(results, own)
             yield f"{subject} {verbs[len(arms) > 1]} {_baseline(results, found)}{ending}."
 
 
@@ -131,6 +131,31 @@ def _bounds(results: Results, found: list[Judged]) -> str:
         if (bound := bound_text(one.comparison, results.metric().signed))
     ]
     return f", but {listed(known)}" if known else ""
+
+
+def _noise(results: Results, found: list[Judged]) -> str:
+    """Which classes keep these comparisons unresolved, and what would help."""
+    noise: dict[str, float] = defaultdict(float)
+    for one in found:
+        for part in results.comparisons.by_class(one).values():
+            if part.variance_share and one.comparison.sd and one.comparison.interval:
+                noise[part.name] += part.variance_share * one.comparison.sd**2
+    if not noise:
+        return ""
+    ranked, half = sorted(noise, key=lambda name: -noise[name]), sum(noise.values()) / 2
+    noisy = ranked[: 1 if noise[ranked[0]] > half else 2]
+    needed = max(one.comparison.needed or 0 for one in found)
+    remedy = f"about {needed:,} replicates" if needed else "more replicates"
+    if not results.plan.margin:
+        remedy = f"a margin, or {remedy}"
+    if sum(noise[name] for name in noisy) <= half:
+        return f": the noise is spread over the classes, so it takes {remedy}"
+    is_random = results.data(found[0].arm).drawn == "random"
+    return (
+        f": most of the noise is in {named(noisy)}, so it takes more labelled images of "
+        f"{'these' if noisy[1:] else 'that class'}{' (data.subset: covering)' * is_random}, "
+        f"or {remedy}"
+    )
 
 
 def _what_mattered(results: Results) -> Iterator[str]:

@@ -28,8 +28,9 @@ def data_note(results: Results, arms: Sequence[str] | None = None) -> str:
     for arm in arms or results.arms:
         data = results.data(arm)
         users[_GENERATED if data.generated else data.name].append(arm)
-    covering = [arm for arm in arms or results.compared if results.data(arm).covering]
-    whose = f" for {named(covering)}" if len(covering) < len(arms or results.compared) else ""
+    arms = arms or results.compared
+    covering = [arm for arm in arms if results.data(arm).drawn == "covering"]
+    whose = f" for {named(covering)}" if len(covering) < len(arms) else ""
     recipe = f"(recipe {plan.recipe}{f', covering subsets{whose}' if covering else ''})"
     if len(users) > 1:
         each = "; ".join(f"{name} for {named(own)}" for name, own in users.items())

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.report.comparisons import ENDED
+from eln_study.report.comparisons import ENDED, trial_ious
 from eln_study.report.results import Results
 from eln_study.report.tables.details import wiped_out
 from eln_study.report.text import headroom
@@ -45,7 +45,7 @@ def _one_class(results: Results) -> Iterator[str]:
     for arm in results.compared:
         names, found = results.data(arm).class_names, []
         for trial in results.by_arm[arm]:
-            ious = {int(k[4:]): iou for k, iou in trial.scores.items() if k.startswith("iou/")}
+            ious = trial_ious(trial)
             right = [c for c, iou in ious.items() if iou > 0]
             if len(ious) > 1 and len(right) == 1:
                 found.append(names[right[0]] if names else f"class {right[0]}")
