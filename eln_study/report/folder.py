@@ -120,8 +120,8 @@ def _stored_sources(results: Results, before: stored.FolderRecord | None) -> Rer
     if found := results.workspace and load_rerun_files(results.workspace, results.plan):
         return found
     if before and before.rerun and before.plan.revision == results.plan.revision:
-        own, names = ReportFolder(results.folder).read(), before.files.keys()
-        names -= {stored.COUNTS, stored.PICTURES}
+        own = ReportFolder(results.folder).read()
+        names = before.files.keys() - {stored.COUNTS, stored.PICTURES}
         return RerunFiles(files={n: own[n] for n in own if n in names}, rerun=before.rerun)
     recipe = to_yaml(results.plan.settings, "All settings of the first arm. Paths are cut short.")
     return RerunFiles(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})

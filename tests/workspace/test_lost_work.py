@@ -1,17 +1,21 @@
 """Copies, shared stores and full or read-only disks lose no one's work."""
 
+import os
 import shlex
 import shutil
 import subprocess
+import sys
 import threading
 
+import psutil
 import pytest
-from support import COMMAND, run_json, write_study
+from support import COMMAND, answers, end_tree, free_port, run_json, wait_for, write_study
 from tracked import S3, TrackedLab
 
 from eln_study.cli.workspace import clean, delete, status
 from eln_study.errors import InputError
 from eln_study.workspace.delete import Removal
+from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.mlflow_records import MlflowRecords
 from eln_study.workspace.storage import open_storage
 from eln_study.workspace.store import PhaseStore
@@ -150,6 +154,28 @@ def test_what_a_user_adds_to_the_studys_experiment_outlives_the_study(tmp_path, 
     assert [run.info.run_id for run in connection.runs(number, deleted_too=True)] == [foreign]
     assert connection.artifacts.read(foreign, "plans/notes.txt") == b"mine"
     assert [path.name for path in lab.workspace.artifacts.glob("*/*")] == [foreign]
+
+
+@pytest.mark.slow
+def test_on_a_server_only_our_runs_and_experiments_are_deleted(tmp_path):
+    port, lab = free_port(), lab_at(tmp_path / "lab")
+    command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
+    env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    server = psutil.Popen([*command, "--backend-store-uri=sqlite:///a.db"], cwd=tmp_path, env=env)
+    try:
+        wait_for(lambda: answers(port))
+        connection = Connection(lab.workspace, f"http://127.0.0.1:{port}")
+        lab.connect, client = lambda: connection, connection.client
+        theirs = client.create_experiment("study")
+        foreign = client.create_run(theirs).info.run_id
+        client.create_run(theirs, tags={"eln.kind": "report"})  # as earlier releases did
+        for _ in range(2):  # it has joined the user's; then it gets its own
+            delete("study", ran(lab).folder, True, connection.uri)
+            assert [run.info.run_id for run in connection.runs(theirs)] == [foreign]
+            assert {one.name for one in connection.experiments()} == {"Default", "study"}
+        assert connection.experiment("study").name == "study (eln-study)"
+    finally:
+        end_tree(server)
 
 
 def test_without_such_a_study_delete_removes_nothing(tmp_path):
