@@ -60,7 +60,8 @@ def _name_workspace(workspace: Workspace) -> None:
 def _move_records(workspace: Workspace) -> None:
     """Plans and logs leave the folder that is shared, and the order of revisions gets its file."""
     runs, records = workspace.runs, RecordFolder(workspace)
-    for pattern in ("plans/*.json", "logs/*.txt", "revisions.txt"):
+    hashed = "[0-9a-f]" * 10 + "*"  # a user may have such folders too
+    for pattern in (f"plans/{hashed}.json", f"logs/{hashed}.txt", "revisions.txt"):
         for path in runs.glob(f"studies/*/{pattern}"):
             target = runs / "records" / path.relative_to(runs / "studies")
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -143,7 +143,7 @@ def add_own_files(folder):
     """Returns them by name. The folder's other files are from an hour before."""
     for path in folder.rglob("*"):
         os.utime(path, (before := path.stat().st_mtime - 3600, before))
-    own = {"figures/mine.pdf": b"mine", "tables/mine.tex": b"mine", "revisions/a.txt": b"mine"}
+    own = {"figures/mine.pdf": b"mine", "tables/mine.tex": b"mine", "logs/notes.txt": b"mine"}
     own |= {name: (folder / name).read_bytes() + b"Mine.\n" for name in EDITED}
     for name, content in own.items():
         (folder / name).parent.mkdir(exist_ok=True)
