@@ -3,7 +3,7 @@ description: How does ELN compare with newer methods, on the same networks and s
 margin: 1
 replicates: {min: 4, max: 12}
 correction: fdr
-# Each method brings its own published views and threshold, unless the recipe sets them.
+# Each method brings its own published views, threshold and weights, unless the recipe sets them.
 # The UniMatch methods drop channels in their own ways, to which a recipe's dropout would add.
 arms:
   eln: {method: eln, filter: eln}

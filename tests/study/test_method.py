@@ -90,7 +90,9 @@ NO_MATHEMATICS = {
     "random_inputs.py",  # for checks and tests
     *("in_memory", "_fetch", "_keep", "close"),
     # Resuming has its own tests, which hold it to bit-identity.
-    *("state_dict", "load_state_dict", "fit"),
+    *("state_dict", "load_state_dict", "fit", "_as_trained"),
+    # DINOv2 is too large for an arm. test_timm.py holds it to a plain computation.
+    *("_add_positions", "make_room_for"),
 }
 NOT_RUN = {
     # Building a user's class, and finding a file.
@@ -107,6 +109,12 @@ NOT_RUN = {
     'pretrained.py: faults.append(f"{key} is missing")',
     'pretrained.py: faults.append(f"{key} is {list(stored[key].shape)}, not {list(state[key].shape)}")',
     "timm_model.py: return timm.create_model(name, num_classes=0, in_chans=inputs)",
+    # DINOv2 and TinyViT, as above.
+    "pretrained.py: encoder.make_room_for(whole.pos_embed)",
+    'pretrained.py: size = {"img_size": 14 * math.isqrt(stored["pos_embed"].shape[1])}',
+    "timm_model.py: self.model._pos_embed = self._add_positions",
+    'timm_model.py: self.register_buffer("plain_positions", torch.tensor(True))',
+    "timm_model.py: layer.attention_bias_cache.clear()",
     # Other devices, and ways out that compute nothing.
     "side_effects.py: torch.cuda.manual_seed(seed)",
     "base.py: return selection",
