@@ -18,21 +18,22 @@ from eln_study.errors import InputError
 
 _NAME, _BLANK = "eln_crc32", " " * 10
 _FIELD = re.compile(rf'"{_NAME}":"([ \d]{{{len(_BLANK)}}})"'.encode())
+_RUN_AGAIN = "Run the study again."
 
 
 class DamagedError(InputError):
-    def __init__(self, path: object, fix: str = "Run the study again.") -> None:
+    def __init__(self, path: object, fix: str = _RUN_AGAIN) -> None:
         self.problem = f"{path} is damaged or missing."
         super().__init__(f"{self.problem} {fix}")
 
 
 @contextmanager
-def reading(path: object) -> Iterator[None]:
+def reading(path: object, fix: str = _RUN_AGAIN) -> Iterator[None]:
     """Names the file if it cannot be unpacked or parsed."""
     try:
         yield
     except ValueError:
-        raise DamagedError(path) from None
+        raise DamagedError(path, fix) from None
 
 
 def pack_json(content: bytes) -> bytes:

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import re
-import shutil
-import tempfile
-import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -26,6 +23,7 @@ from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, redact
 
 if TYPE_CHECKING:
+    from eln_study.export.student import Student
     from eln_study.workspace.mlflow_client import Connection
 
 _SIDES = range(16, 16385)
@@ -64,7 +62,8 @@ def export(
     sides = None if size is None else _sides(size)
     records, store = open_workspace(workspace, tracking_uri, storage)
     from eln_study.export import model, onnx
-    from eln_study.export.trial import find_trial, has_stored_scores, write_student
+    from eln_study.export.student import Student
+    from eln_study.export.trial import find_trial, has_stored_scores
     from eln_study.workspace.workspace import slug
 
     terminal = Terminal()
@@ -78,61 +77,61 @@ def export(
             raise InputError(f"{out / name} exists. Choose another --out, or add --force.")
     if kind is Format.onnx:
         onnx.require_libraries()
-    with tempfile.TemporaryDirectory() as scratch:
-        write_student(results, trial, store, Path(scratch) if kind is Format.onnx else out)
-        name, sound = (
-            f"{results.label(trial.arm)} / r{trial.replicate}",
-            has_stored_scores(trial, store),
+    student, sound = Student.of(results, trial, store), has_stored_scores(trial, store)
+    if not sound:
+        terminal.notice(
+            "The recorded scores of this trial are those of another training, so no score is "
+            "shown and the model is not logged. Run the study again to bring them up to date."
         )
-        if not sound:
-            terminal.notice(
-                "The recorded scores of this trial are those of another training, so no score is "
-                "shown and the model is not logged. Run the study again to bring them up to date."
-            )
-        terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}" if sound else name)
-        if kind is Format.onnx:
-            _write_onnx(Path(scratch), out / names[0], sides, terminal)
-        else:
-            connection = mirror_of(records.workspace, tracking_uri) if sound else None
-            if not (connection or records.workspace.writable):
-                terminal.notice("The workspace is read-only, so the model is not logged in MLflow.")
-            _write_mlflow_model(out / names[0], Path(scratch), connection, trial.run_id, terminal)
+    name = f"{results.label(trial.arm)} / r{trial.replicate}"
+    terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}" if sound else name)
+    if kind is Format.onnx:
+        _write_onnx(student, out / onnx.FILE_NAME, sides, terminal)
+        return
+    connection = mirror_of(records.workspace, tracking_uri) if sound else None
+    if not (connection or records.workspace.writable):
+        terminal.notice("The workspace is read-only, so the model is not logged in MLflow.")
+    _write_model(student.trimmed(terminal.notice), out, connection, trial.run_id, terminal)
 
 
-def _write_mlflow_model(
-    weights: Path,
-    scratch: Path,
+def _write_model(
+    student: Student,
+    out: Path,
     connection: Connection | None,
     run_id: str | None,
     terminal: Terminal,
 ) -> None:
-    from eln_study.export.flavor import save_mlflow_model
+    from eln_study.export.flavor import mlflow_files
+    from eln_study.export.model import FILE_NAME
+    from eln_study.workspace.own_files import OwnFiles
 
-    with warnings.catch_warnings(action="ignore"):
-        save_mlflow_model(weights, scratch / "student")
-    folder = shutil.copytree(scratch / "student", weights.with_name("mlflow"), dirs_exist_ok=True)
-    terminal.say(f"Weights:       {weights}")
-    terminal.say(f"MLflow model:  {folder}")
-    paths = (path for path in scratch.rglob("*") if path.is_file())
-    files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in paths}
+    files, own = student.files(), OwnFiles(out, ".export.sha256")
+    flavor = mlflow_files(files)
+    files |= {f"mlflow/{name}": content for name, content in flavor.items()}
+    # --force also replaces a model that is damaged, or that an earlier release wrote.
+    model = (FILE_NAME, "mlflow/") if (out / "mlflow/data" / FILE_NAME).exists() else FILE_NAME
+    own.refuse([name for name in own.in_the_way(files) if not name.startswith(model)])
+    own.write(files, force=True)
+    terminal.say(f"Weights:       {out / FILE_NAME}")
+    terminal.say(f"MLflow model:  {out / 'mlflow'}")
     if (
         connection
         and run_id
         and connection.has_run(run_id)
-        and connection.artifacts.put(run_id, files)
+        and connection.artifacts.put(run_id, {f"student/{k}": one for k, one in flavor.items()})
     ):
         terminal.say(f"Logged as:     runs:/{run_id}/student in {redact(connection.uri)}")
 
 
 def _write_onnx(
-    student: Path, path: Path, size: tuple[int, int] | None, terminal: Terminal
+    student: Student, path: Path, size: tuple[int, int] | None, terminal: Terminal
 ) -> None:
     from eln_study.export import onnx
-    from eln_study.export.model import Predictor
     from eln_study.workspace.storage import write_atomically
 
     terminal.errors.print("Converting to ONNX, and checking the result ...")
-    exported = onnx.to_onnx(Predictor(student), size)
+    predictor = student.trimmed(lambda _: None).predictor()  # the file holds no code or options
+    exported = onnx.to_onnx(predictor, onnx.own_images(student.settings), size)
     write_atomically(path, exported.content)
     takes = "{}x{} (height x width)".format(*exported.size) if exported.size else "any size"
     terminal.say(f"ONNX model:  {path}")

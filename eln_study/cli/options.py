@@ -30,7 +30,7 @@ Storage = Annotated[
     str | None, Option(metavar="URI", help="A shared folder or s3:// URI for checkpoints.")
 ]
 Revision = Annotated[str | None, Option(help="An older revision, as `status` lists them.")]
-Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
+Force = Annotated[bool, Option("--force", help="Replace what this command wrote before.")]
 Study = Annotated[str, Argument(help="A study's name or file.")]
 Json = Annotated[bool, Option("--json", help="Write one JSON object to standard output.")]
 Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask.")]

@@ -1,19 +1,23 @@
 """The exported student as an MLflow model. It is found by module name, so nothing is pickled."""
 
 import os
+import tempfile
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eln_study.data.decode.images import rgb
-from eln_study.export.model import CODE_FOLDER, Predictor, read_description
+from eln_study.export.model import CODE_FOLDER, FILE_NAME, Predictor, read_description
 from eln_study.paths import PACKAGE
+from eln_study.workspace.storage import write_together
 
 
 class _Model:
     def __init__(self, path: str) -> None:
-        self.predictor = Predictor(path)
+        self.predictor = Predictor(path, code=Path(path).parents[1] / CODE_FOLDER)
 
     def predict(self, images: Any, params: dict[str, Any] | None = None) -> Any:
         """One image or many, each an (H, W, 3) array of 0 to 255 or a path.
@@ -44,6 +48,16 @@ class _Model:
 
 def _load_pyfunc(path: str) -> _Model:
     return _Model(path)
+
+
+def mlflow_files(export: Mapping[str, bytes]) -> dict[str, bytes]:
+    """The MLflow model's files, from those of the export and from no other."""
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        write_together({Path(scratch, name): content for name, content in export.items()})
+        folder = Path(scratch, "mlflow")
+        save_mlflow_model(Path(scratch, FILE_NAME), folder)
+        paths = (path for path in folder.rglob("*") if path.is_file())
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 def save_mlflow_model(model_file: Path, folder: Path) -> None:

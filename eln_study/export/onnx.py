@@ -139,11 +139,10 @@ def require_libraries() -> None:
             ) from None
 
 
-def to_onnx(predictor: Predictor, size: Size | None = None) -> Exported:
-    """Without a `size`: for any if the study has `data.resize`, and else for that of its images."""
+def to_onnx(predictor: Predictor, own: Sequence[Bytes], size: Size | None = None) -> Exported:
+    """Without a `size`: any if the study has `data.resize`, and else that of its `own` images."""
     require_libraries()
     settings, notices = predictor.settings, []
-    own = own_images(settings)
     if size is None and not settings["data.resize"]:
         sizes = Counter((image.shape[0], image.shape[1]) for image in own)
         if not sizes:

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,9 +21,10 @@ from eln_study.data.ingest import files, unused_files
 from eln_study.data.ingest.checks import slice_name
 from eln_study.errors import InputError, first_line, listed
 from eln_study.export.model import NOT_RECORDED, Predictor
-from eln_study.workspace.storage import write_atomically
+from eln_study.workspace.own_files import OwnFiles
 
 _TYPES = (*files.IMAGE_TYPES, *files.HDF5_TYPES)
+_OUTPUTS = {"masks": ".png", "overlays": ".jpg"}
 _MANY_TIMES = 8
 """An image with this many times the pixels of any in training may be a mosaic."""
 _NEEDS_CHOICE = (
@@ -58,11 +60,24 @@ def gather(sources: Sequence[str], out: Path, *, force: bool) -> Gathered:
         images |= found
     if not gathered.images:
         raise InputError(f"no image can be read.{listed(gathered.faults)}")
-    names = [own for name in gathered.images for own in (name, slice_name(name, 0))]
-    there = [path for name in names for path in _outputs(out, name) if path.exists()]
+    there = [
+        path.relative_to(out).as_posix()
+        for folder, suffix in _OUTPUTS.items()
+        for path in sorted(out.glob(f"{folder}/**/*{suffix}"))
+        if _is_output(path.relative_to(out / folder).as_posix().removesuffix(suffix), gathered)
+    ]
+    own, inputs = _own_files(out), set(map(os.path.realpath, gathered.images.values()))
+    ours = own.names() if there else set()
+    own.refuse([n for n in there if n not in ours or os.path.realpath(out / n) in inputs])
     if there and not force:
-        raise InputError(f"these exist. Choose another --out, or add --force.{listed(there)}")
+        paths = listed([out / name for name in there])
+        raise InputError(f"these exist. Choose another --out, or add --force.{paths}")
     return gathered
+
+
+def _is_output(name: str, gathered: Gathered) -> bool:
+    """How many slices a file has is known only once it is read."""
+    return name in gathered.images or re.sub(r"_slice_\d+$", "", name) in gathered.images
 
 
 def _images_in(source: str, gathered: Gathered) -> dict[str, str]:
@@ -104,10 +119,12 @@ def write_classes(predictor: Predictor, out: Path, *, force: bool) -> None:
             value = "transparent" if value == TRANSPARENT else f"#{value:06x}"
         as_text = "'" * name.startswith(("=", "+", "-", "@")) + name  # no formula in a spreadsheet
         table.writerow([number, as_text, f"#{palette()[number].tobytes().hex()}", value])
-    path, content = out / "classes.csv", text.getvalue().encode()
-    if path.exists() and path.read_bytes() != content and not force:
-        raise InputError(f"{path} describes other classes. Choose another --out, or add --force.")
-    write_atomically(path, content)
+    path, content, own = out / "classes.csv", text.getvalue().encode(), _own_files(out)
+    if path.exists() and path.read_bytes() != content:
+        own.refuse(own.in_the_way({path.name: content}))
+        if not force:
+            raise InputError(f"{path} describes other classes. Give another --out, or add --force.")
+    own.add(path.name, content)
 
 
 def source_values(predictor: Predictor) -> NDArray[Any]:
@@ -166,13 +183,15 @@ def _predict_file(
         labels = predictor.in_tiles(image) if tile else predictor(image)
         mask = Image.fromarray(labels)
         mask.putpalette(palette().tobytes())
-        mask_file, overlay_file = _outputs(out, own)
-        for file in (mask_file, overlay_file):
-            file.parent.mkdir(parents=True, exist_ok=True)
-        (mask if values is None else Image.fromarray(values[labels])).save(mask_file)
-        Image.fromarray(overlay(image, labels)).save(overlay_file)
+        pictures = {
+            "masks": mask if values is None else Image.fromarray(values[labels]),
+            "overlays": Image.fromarray(overlay(image, labels)),
+        }
+        for folder, suffix in _OUTPUTS.items():
+            pictures[folder].save(content := io.BytesIO(), Image.registered_extensions()[suffix])
+            _own_files(out).add(f"{folder}/{own}{suffix}", content.getvalue())
     return Outcome(count, notes=source.notes)
 
 
-def _outputs(out: Path, name: str) -> tuple[Path, Path]:
-    return out / "masks" / f"{name}.png", out / "overlays" / f"{name}.jpg"
+def _own_files(out: Path) -> OwnFiles:
+    return OwnFiles(out, ".predict.sha256")

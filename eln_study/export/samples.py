@@ -1,8 +1,7 @@
 """What a study's stored students predict for images that a user chose, at their own size."""
 
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 from eln_study.config.settings import Settings
@@ -11,8 +10,7 @@ from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.ingest.open_data import open_data
 from eln_study.data.loading.source import Item, Source
 from eln_study.errors import InputError, listed, suggest
-from eln_study.export.model import Predictor
-from eln_study.export.trial import write_student
+from eln_study.export.student import Student
 from eln_study.report.results import Results
 from eln_study.workspace.store import PhaseStore
 
@@ -29,12 +27,10 @@ class ChosenImages:
             return {}
         items = self._items(arm)
         pictures: dict[str, Any] = {}
-        with tempfile.TemporaryDirectory() as folder:
-            write_student(self._results, trial, self._store, Path(folder))
-            predict = Predictor(folder)
-            for n, (image, mask, _) in enumerate(items):
-                parts = {"image": image, "truth": mask, "prediction": predict(image)}
-                pictures |= {f"val/{n:04}/{part}": pixels for part, pixels in parts.items()}
+        predict = Student.of(self._results, trial, self._store).predictor()
+        for n, (image, mask, _) in enumerate(items):
+            parts = {"image": image, "truth": mask, "prediction": predict(image)}
+            pictures |= {f"val/{n:04}/{part}": pixels for part, pixels in parts.items()}
         return pictures
 
     def _items(self, arm: str) -> list[Item]:

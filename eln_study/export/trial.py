@@ -1,15 +1,12 @@
-"""Finds the stored trial that is to be exported, and writes its student."""
+"""Finds the stored trial that is to be exported."""
 
 import re
 import statistics
 from collections.abc import Callable
-from pathlib import Path
 
 from eln_study.errors import InputError, listed, suggest
-from eln_study.export.model import FILE_NAME, load_student, model_bytes, write_code
 from eln_study.report.results import Results, read_results
 from eln_study.workspace.records import Records, TrialResult, agree
-from eln_study.workspace.storage import write_atomically
 from eln_study.workspace.store import Key, PhaseStore
 
 
@@ -34,14 +31,6 @@ def find_trial(
         if replicate in (None, trial.replicate) and trial.status == "finished":
             return results, trial
     raise InputError(f"'{what}' has no such finished trial. See `eln-study status`.")
-
-
-def write_student(results: Results, trial: TrialResult, store: PhaseStore, out: Path) -> None:
-    stored = load_student(store, Key.parse(trial.keys[-1]))
-    settings, names = results.plan.settings_of(trial.arm), results.data(trial.arm).class_names
-    training = results.data(trial.arm).training
-    write_atomically(out / FILE_NAME, model_bytes(stored[0], settings, names, training))
-    write_code(out, stored[1])
 
 
 def has_stored_scores(trial: TrialResult, store: PhaseStore) -> bool:

@@ -9,15 +9,20 @@ import sysconfig
 import threading
 import traceback
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path, PurePath
+from types import FrameType
 from typing import Any, NamedTuple
+from unittest import mock
+
+import safetensors
 
 from eln_study.paths import PACKAGE
 from eln_study.plugins.snapshot import FileSnapshot
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _LIBRARIES = ("site-packages", "dist-packages")
+_SAFE_OPEN = safetensors.safe_open
 
 
 class Module(NamedTuple):
@@ -94,12 +99,21 @@ class Seen:
         """Those that were running already, such as the command itself."""
         self.opened: set[str] = set()
         self.written: set[str] = set()
+        self._handed: dict[str, int] = {}
+
+    def hand(self, *values: object) -> None:
+        """Files among these are given to a library, whose native code no audit hook sees."""
+        for value in values:
+            if isinstance(value, str | PurePath) and os.path.isfile(value):
+                self._handed.setdefault(os.path.abspath(value), os.stat(value).st_ctime_ns)
 
     def imported(self) -> list[str]:
         return [name for name in self._new() if _path_of(name).endswith(".py")]
 
     def read(self) -> list[str]:
-        paths = (self.opened - self.written) | {_path_of(name) for name in self._new()}
+        handed = {path: time for path, time in self._handed.items() if os.path.isfile(path)}
+        unchanged = {path for path, time in handed.items() if os.stat(path).st_ctime_ns == time}
+        paths = (self.opened | unchanged) - self.written | {_path_of(name) for name in self._new()}
         return sorted(
             path
             for path in paths
@@ -128,10 +142,45 @@ def watching(folders: Sequence[Path]) -> Iterator[Seen]:
     seen = Seen()
     _watching.append(seen)
     try:
-        yield seen
+        with _calls_to_libraries(seen):
+            yield seen
     finally:
         _watching.remove(seen)
         sys.path[:], sys.dont_write_bytecode = path, writes
+
+
+@contextmanager
+def _calls_to_libraries(seen: Seen) -> Iterator[None]:
+    """Show it the arguments of each call from the user's code to a library."""
+
+    def trace(frame: FrameType, *_: object) -> None:
+        caller, code = frame.f_back, frame.f_code
+        out = caller and _is_call_out(caller.f_code.co_filename, code.co_filename)
+        if out and code.co_name != "__setattr__":  # a module only keeps what it is assigned
+            for value in frame.f_locals.values():  # some are *args and **kwargs
+                parts = value.values() if type(value) is dict else value
+                seen.hand(*parts if type(value) in (dict, list, tuple) else [value])
+
+    with ExitStack() as stack:
+        for module in list(sys.modules.values()):
+            if getattr(module, "__dict__", {}).get("safe_open") is _SAFE_OPEN:
+                stack.enter_context(mock.patch.object(module, "safe_open", _safe_open))
+        stack.callback(sys.settrace, sys.gettrace())
+        sys.settrace(trace)
+        yield
+
+
+def _safe_open(*given: Any, **named: Any) -> Any:
+    """Stands in for that of safetensors, which has no Python code to trace."""
+    for seen in _watching:
+        seen.hand(*given, *named.values())
+    return _SAFE_OPEN(*given, **named)
+
+
+@functools.cache
+def _is_call_out(caller: str, called: str) -> bool:
+    in_library = any(part in _LIBRARIES for part in Path(called).parts)
+    return in_library and not (_installed(Path(caller)) or caller.startswith("<frozen"))
 
 
 @functools.cache
@@ -141,6 +190,8 @@ def _listen() -> None:
             path, writes = os.fsdecode(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
             for seen in (seen for seen in _watching if seen.thread == threading.get_ident()):
                 (seen.written if writes else seen.opened).add(os.path.abspath(path))
+        elif event in ("sqlite3.connect", "ctypes.dlopen") and _watching:
+            _watching[-1].hand(arguments[0])
 
     sys.addaudithook(hear)  # it cannot be taken off again
 

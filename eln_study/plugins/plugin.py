@@ -13,8 +13,10 @@ from eln_study.plugins.dependencies import Module
 from eln_study.plugins.notebook_class import MAIN, NotebookClass
 from eln_study.plugins.snapshot import syntax_hash
 
-_CORRECTED = re.compile(rb"\.student\b|\brandom\b")
-"""In 0.2.0 a loss's own pass moved BatchNorm's statistics, and only torch was seeded."""
+_CORRECTED = re.compile(rb"\.student\b|\brandom\b|\bpersistent\b")
+"""In 0.2.0 a loss's own pass moved BatchNorm's statistics, only torch was seeded, and buffers that
+are not persistent were lost.
+"""
 
 
 class Option(NamedTuple):

@@ -15,6 +15,7 @@ from eln_study.models.encoders.frozen import Frozen
 from eln_study.models.pretrained import load_pretrained
 from eln_study.models.segmenter import Segmenter
 from eln_study.models.side_effects import seed_generators
+from eln_study.models.state import load_whole_state, whole_state
 from eln_study.training.compile import Compiler
 from eln_study.training.devices import autocast
 from eln_study.training.optimizer import Optimizer, learning_rate
@@ -132,26 +133,29 @@ class Networks:
 
     def state_dict(self) -> dict[str, Tensor]:
         """Weights as `NETWORK/KEY`, and the optimisers' state as `NETWORK.OPTIMISER/KEY`."""
-        state = {
-            f"{prefix}/{key}": value
-            for prefix, part in self._stateful().items()
-            for key, value in part.state_dict().items()
-        }
+        states = {name: whole_state(module) for name, module in self.modules.items()}
+        states |= {name: one.state_dict() for name, one in self._named_optimizers().items()}
         return {
-            key: value.cpu().clone(memory_format=torch.contiguous_format)
+            f"{prefix}/{key}": value.cpu().clone(memory_format=torch.contiguous_format)
+            for prefix, state in states.items()
             for key, value in state.items()
         }
 
     def load_state_dict(self, state: dict[str, Tensor], *, for_scoring: bool = False) -> None:
         """`for_scoring` accepts a state without the networks that only training needs."""
-        for prefix, part in self._stateful().items():
-            if prefix in self.scored or not for_scoring:
-                own = {k: v for k, v in state.items() if k.startswith(f"{prefix}/")}
-                part.load_state_dict({k.partition("/")[2]: v for k, v in own.items()})
 
-    def _stateful(self) -> dict[str, nn.Module | Optimizer]:
-        kind = self.settings.optim.name
-        return {**self.modules, **{f"{name}.{kind}": o for name, o in self.optimizers.items()}}
+        def part(prefix: str) -> dict[str, Tensor]:
+            return {k.partition("/")[2]: v for k, v in state.items() if k.startswith(f"{prefix}/")}
+
+        for name, module in self.modules.items():
+            if name in self.scored or not for_scoring:
+                load_whole_state(module, part(name), self.device)
+        if not for_scoring:
+            for name, optimizer in self._named_optimizers().items():
+                optimizer.load_state_dict(part(name))
+
+    def _named_optimizers(self) -> dict[str, Optimizer]:
+        return {f"{name}.{self.settings.optim.name}": o for name, o in self.optimizers.items()}
 
 
 class _Floats:

@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from eln_study.errors import InputError
+from eln_study.errors import InputError, listed
 from eln_study.workspace.storage import write_atomically, write_together
 
 
@@ -26,34 +26,48 @@ class OwnFiles:
 
     def read(self) -> dict[str, bytes]:
         """The files that we wrote, and that nobody has edited since."""
-        text = os.fsdecode(self.listing.read_bytes()) if self.listing.is_file() else ""
-        found = {}
-        for listed, _, name in (line.partition("  ") for line in text.splitlines()):
-            content = self._content(name)
-            if content is not None and checksum(content) == listed:
-                found[name] = content
-        return found
+        return dict(self._unedited())
+
+    def names(self) -> set[str]:
+        return {name for name, _ in self._unedited()}
 
     def in_the_way(self, files: Mapping[str, bytes]) -> list[str]:
         """Those of `files` that would replace something of the user's."""
-        ours = self.read()
+        ours = self.names()
         there = (name for name in files if os.path.lexists(self.folder / name))
         return sorted(n for n in there if n not in ours and self._content(n) != files[n])
 
     def write(self, files: Mapping[str, bytes], *, force: bool = False, keep: bool = False) -> None:
         """Our earlier files go, unless `keep`. One of the user's in the way needs `force`."""
-        if not force and (theirs := self.in_the_way(files)):
-            raise InputError(
-                "nothing was written, because these are yours or were edited: "
-                f"{', '.join(str(self.folder / name) for name in theirs)}. "
-                "Move them away, or give another --out."
-            )
+        if not force:
+            self.refuse(self.in_the_way(files))
         before = self.read()
         both = _lines([*before.items(), *files.items()])  # in case of an interruption
         write_together({self.listing: both} | {self.folder / n: files[n] for n in files})
         if not keep:
             self._unlink(before.keys() - files.keys())
         write_atomically(self.listing, _lines(({**before, **files} if keep else files).items()))
+
+    def add(self, name: str, content: bytes) -> None:
+        """One of more files than memory holds. The caller has made sure that it may be written."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.listing.open("ab") as listing:
+            listing.write(_lines([(name, content)]))
+        write_atomically(self.folder / name, content)
+
+    def refuse(self, theirs: Sequence[str]) -> None:
+        if theirs:
+            raise InputError(
+                "nothing was written, because these are yours or were edited. Move them away, or "
+                f"give another --out.{listed([self.folder / name for name in theirs])}"
+            )
+
+    def _unedited(self) -> Iterator[tuple[str, bytes]]:
+        text = os.fsdecode(self.listing.read_bytes()) if self.listing.is_file() else ""
+        for stated, _, name in (line.partition("  ") for line in dict.fromkeys(text.splitlines())):
+            content = self._content(name)
+            if content is not None and checksum(content) == stated:
+                yield name, content
 
     def _unlink(self, names: Iterable[str]) -> None:
         for name in names:

@@ -119,7 +119,7 @@ class PhaseStore:
     def trained(self, key: Key) -> PhaseResult | None:
         """The result that the phase ended with, whatever it was scored on."""
         first = self._read(key, "result")
-        return first if first and first.reusable and self._has(key, first, _MODEL_FILES) else None
+        return first if first and first.reusable and self.has(key, first, _MODEL_FILES) else None
 
     def result(self, key: Key) -> PhaseResult | None:
         """The phase's result, if it was trained and also scored as the key says."""
@@ -130,7 +130,7 @@ class PhaseStore:
             return replace(first, rows=curves_for(key, first.rows, first.validation))
         scored = self._scored_again(key) or first
         fits = (scored.validation, scored.scoring) == key[2:]
-        return scored if fits and self._has(key, scored, SCORING_FILES) else None
+        return scored if fits and self.has(key, scored, SCORING_FILES) else None
 
     def trial_result(self, keys: Sequence[Key]) -> PhaseResult | None:
         """A trial's phases as one. `None` while one has to be trained or scored."""
@@ -222,7 +222,7 @@ class PhaseStore:
                 state_needed = not points
         return found
 
-    def _has(self, key: Key, result: PhaseResult, names: Sequence[str]) -> bool:
+    def has(self, key: Key, result: PhaseResult, names: Sequence[str]) -> bool:
         """Whether none of these files is gone, or has been found damaged."""
         there = {path.rpartition("/")[2] for path in self.storage.sizes(f"phases/{key}")}
         for name in names:

@@ -124,7 +124,7 @@ def test_masks_can_hold_the_users_own_values(tmp_path, seen, values, setting, wr
 def test_another_models_classes_are_not_overwritten(tmp_path):
     put(tmp_path / "out/classes.csv", "mine")
     put(tmp_path / "a.png", picture(0))
-    with pytest.raises(InputError, match=r"classes\.csv describes other classes"):
+    with pytest.raises(InputError, match=r"(?s)are yours.*classes\.csv"):
         predict(
             exported(tmp_path, settings_of().flat()), [str(tmp_path / "a.png")], tmp_path / "out"
         )

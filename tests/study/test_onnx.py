@@ -17,7 +17,7 @@ from eln_study.data.loading.batches import normalize, to_unit
 from eln_study.data.loading.source import scale_image
 from eln_study.errors import InputError
 from eln_study.export import onnx
-from eln_study.export.model import Predictor, model_bytes, write_code
+from eln_study.export.model import Predictor, model_bytes
 from eln_study.export.onnx import scale_like_pillow
 from eln_study.models.segmenter import Segmenter
 from eln_study.plugins import importer
@@ -74,7 +74,8 @@ def agreement(session, predictor, pictures):
 
 def untrained(folder, changes):
     """Its classes are about equally likely, so their borders are everywhere."""
-    write_code(folder, {"onnx_mine.py": MINE})
+    (folder / "code").mkdir()
+    (folder / "code/onnx_mine.py").write_text(MINE)
     importer.install(modules_in(folder / "code"))
     settings = settings_of(changes)
     torch.manual_seed(0)
@@ -88,7 +89,9 @@ def untrained(folder, changes):
         last.bias -= logits.mean((0, 2, 3))
     weights = {key: value.contiguous().numpy() for key, value in network.state_dict().items()}
     path = folder / "student.safetensors"
-    path.write_bytes(model_bytes(weights, settings.flat(), list("abcde")))
+    path.write_bytes(
+        model_bytes(weights, settings.flat(), list("abcde"), code={"onnx_mine.py": MINE.encode()})
+    )
     return Predictor(path)
 
 
@@ -135,7 +138,7 @@ def test_the_graph_scales_as_pillow_does():
 def test_with_data_resize_it_takes_any_size_also_through_windows(tmp_path):
     changes = {"data.resize": [40, 56], "evaluation.window": [48, 24]}
     predictor = untrained(tmp_path, OWN | changes)
-    exported = onnx.to_onnx(predictor)
+    exported = onnx.to_onnx(predictor, [])
     session = session_of(exported.content)
     assert exported.size is None
     for size in ((40, 56), (300, 171), (40, 200), (17, 33)):
@@ -145,12 +148,12 @@ def test_with_data_resize_it_takes_any_size_also_through_windows(tmp_path):
 def test_without_it_the_size_is_that_of_the_data_or_has_to_be_given(tmp_path):
     root = plain_data(tmp_path / "data", train=1, val=2)  # two of 48x48, and one of 39x43
     predictor = untrained(tmp_path, OWN | {"data.root": root, "data.size": 32})
-    exported = onnx.to_onnx(predictor)
+    exported = onnx.to_onnx(predictor, onnx.own_images({"data.root": str(root)}))
     assert exported.size == (48, 48) and "differ in size" in exported.notices[0]
     root.rename(tmp_path / "gone")
     with pytest.raises(InputError, match="--size 480x640"):
-        onnx.to_onnx(predictor)
-    session = session_of(onnx.to_onnx(predictor, (70, 101)).content)
+        onnx.to_onnx(predictor, onnx.own_images({"data.root": str(root)}))
+    session = session_of(onnx.to_onnx(predictor, [], (70, 101)).content)
     assert agreement(session, predictor, images(*[(70, 101)] * 3)) >= 0.999
 
 
@@ -164,7 +167,7 @@ def test_without_it_the_size_is_that_of_the_data_or_has_to_be_given(tmp_path):
 def test_a_class_that_onnx_cannot_hold_is_refused(tmp_path, capfd, fault, said):
     predictor = untrained(tmp_path, OWN | {"model.head_options": {"fault": fault}})
     with pytest.raises(InputError, match=said):
-        onnx.to_onnx(predictor)
+        onnx.to_onnx(predictor, [], (32, 32))
     assert capfd.readouterr() == ("", "")
 
 
@@ -180,5 +183,5 @@ def test_a_class_that_onnx_cannot_hold_is_refused(tmp_path, capfd, fault, said):
 )
 def test_the_other_encoders_and_heads(tmp_path, model):
     predictor = untrained(tmp_path, {"model": model})
-    session = session_of(onnx.to_onnx(predictor, (50, 70)).content)
+    session = session_of(onnx.to_onnx(predictor, [], (50, 70)).content)
     assert agreement(session, predictor, images(*[(50, 70)] * 5)) >= 0.999

@@ -337,3 +337,47 @@ def test_a_class_that_takes_only_some_sizes_is_tried_at_the_real_one(tmp_path):
     assert lab_with(tmp_path, source).plan(study).trials
     with pytest.raises(InputError, match="does not work"):
         lab_with(tmp_path, source).plan(study.replace("70", "72"))
+
+
+READS = """
+import os, sqlite3, h5py, safetensors.torch, torch
+from safetensors import safe_open
+from eln_study import Loss
+
+HERE = os.path.dirname(__file__)
+
+class Reads(Loss):
+    def __init__(self):
+        super().__init__()
+        safetensors.torch.load_file(os.path.join(HERE, "loaded.safetensors"))
+        safe_open(f"{HERE}/opened.safetensors", "pt")
+        h5py.File(name=f"{HERE}/table.h5").close()
+        torch.jit.load(HERE + "/script.pt")
+        sqlite3.connect(f"{HERE}/base.db").close()
+        torch.save(1, f"{HERE}/written.pt")
+        self.log_file = os.path.join(HERE, "only_named.csv")
+
+    def forward(self, view):
+        return view.logits.square().mean()
+"""
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_files_that_native_code_reads_are_in_the_key(tmp_path):
+    import h5py
+    import torch
+    from safetensors.torch import save_file
+
+    read = ["base.db", "loaded.safetensors", "opened.safetensors", "script.pt", "table.h5"]
+    for name in ("base.db", "written.pt", "only_named.csv"):
+        (tmp_path / name).touch()
+    for name in read[1:3]:
+        save_file({"x": torch.zeros(1)}, tmp_path / name)
+    torch.jit.script(torch.nn.ReLU()).save(tmp_path / "script.pt")
+    h5py.File(tmp_path / "table.h5", "w").close()
+    lab, study = lab_with(tmp_path, READS), "replicates: 1\nset: {loss.terms.r.class: 'mine:Reads'}"
+    (before,) = lab.plan(study).trials
+    assert list(before.plugins.files) == [str(tmp_path / name) for name in read]
+    assert lab.plan(study).trials[0].keys == before.keys
+    save_file({"x": torch.ones(1)}, tmp_path / "opened.safetensors")
+    assert lab.plan(study).trials[0].keys[-1] != before.keys[-1]

@@ -175,7 +175,7 @@ def test_a_class_that_may_now_train_differently_gets_no_released_key():
     def plugin(source):
         return Plugin({"mine": Module("/mine.py", "mine.py", source)}, {})
 
-    for source in (b"view.student(images)", b"numpy.random.rand()"):
+    for source in (b"view.student(images)", b"numpy.random.rand()", b"f(persistent=False)"):
         assert plugin(source).text_version == plugin(source).version
     assert plugin(b"view.logits").text_version != plugin(b"view.logits").version
 

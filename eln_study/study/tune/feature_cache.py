@@ -15,6 +15,7 @@ from eln_study.config.settings import Model, Settings
 from eln_study.data.catalog import Catalog, Sample
 from eln_study.data.loading.cached import Encoded
 from eln_study.models.segmenter import frozen_encoder
+from eln_study.models.state import whole_state
 from eln_study.study.keys import images_of_view
 from eln_study.training.features import LiveFeatures
 from eln_study.workspace.features import StoredView
@@ -38,7 +39,7 @@ def store_encoder(
             continue
         try:
             if (writer := PhaseWriter(store, key, lock)).first is None:
-                state = frozen_encoder(model).encoder.state_dict()
+                state = whole_state(frozen_encoder(model).encoder)
                 check_inputs()
                 writer.save("encoder", {name: value.cpu().numpy() for name, value in state.items()})
                 writer.finish(PhaseResult([]))

@@ -28,6 +28,7 @@ from eln_study.training.loop import DivergedError, Loop
 from eln_study.workspace.records import Arrays
 from eln_study.workspace.storage import LockLostError
 from eln_study.workspace.store import (
+    SCORING_FILES,
     Key,
     PhaseResult,
     PhaseStore,
@@ -288,7 +289,8 @@ class Worker:
         absent = self.trial.catalog.absent
         same = (first.validation, first.scoring) in views_of_same_counts(self.trial)
         uncounted = absent["val"] and any(name.startswith("method/") for name in first.scores)
-        stored = self._read(writer.key, "counts") if same and not uncounted else None
+        whole = self.store.has(writer.key, first, SCORING_FILES)
+        stored = self._read(writer.key, "counts") if same and whole and not uncounted else None
         if stored is None:
             return False
         counts = stored[0] | background_array(self.trial.background)
