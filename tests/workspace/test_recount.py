@@ -78,14 +78,15 @@ def test_without_a_notice_a_trial_that_did_not_predict_the_class_tells(lab):
 
 
 @pytest.mark.parametrize("counts", [True, False])
-def test_the_next_run_corrects_the_store_and_trains_nothing(lab, counts):
+def test_the_next_run_corrects_the_store_from_its_counts(lab, counts):
+    """Without them it needs the teachers, which the archive leaves out: they are trained again."""
     open_records(lab.workspace)
     for path in () if counts else lab.folder.glob("runs/store/phases/*/*/counts.safetensors"):
         path.unlink()
-    assert lab.run("grid") == 0
+    assert (lab.run("grid") == 0) == counts
     assert_right(lab, lab.last_plan.record(), lab.results[0])
-    assert ("teacher_miou" in lab.results[0].scores) == counts
-    assert not any("val/miou" in row for row in lab.results[0].rows)
+    assert "teacher_miou" in lab.results[0].scores
+    assert any("val/miou" in row for row in lab.results[0].rows) != counts
 
 
 def test_a_search_gets_the_corrected_values(lab):
