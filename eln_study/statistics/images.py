@@ -38,7 +38,7 @@ def leave_one_out(counts: Counts, metric: str) -> Values:
         np.add.at(sums, (groups[volumes], classes), values)
         return np.asarray(sums.sum(0) - sums)
 
-    scored = terms = without_each_group(held) > 0
+    scored = terms = np.sign(without_each_group(held))
     if kind == "dice":
         scores = without_each_group(200 * overlaps / sizes)
         terms = scored * without_each_group(np.ones_like(sizes))

@@ -30,8 +30,10 @@ def check_metric(metric: Node, trials: Sequence[Trial], *, pruning: bool) -> Non
     elif name.startswith(("filter/", "confidence/", "labels/")) and "filter/kept" not in given:
         hint = " It needs a filter, and masks for the unlabelled images."
     elif name.startswith(("iou/", "dice/")):
-        numbers = [score for score in given if score.startswith(name[:4])]
-        hint = f" Classes go by number, and these are scored:{listed(numbers)}"
+        kind = name.partition("/")[0]
+        numbers = [score for score in given if score.startswith(f"{kind}/")]
+        without = ", without the background" * (kind == "dice")
+        hint = f" The validation masks' classes go by number{without}:{listed(numbers)}"
     raise metric.error(f"no trial of this study gives the score '{name}'.{hint}")
 
 

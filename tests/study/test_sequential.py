@@ -119,7 +119,7 @@ def test_a_folder_of_subset_lists_caps_the_budget(tmp_path):
         ("margin: 0", "margin is '0'"),
         ("metric: mIoU", "Did you mean 'miou'"),
         ("metric: test_miou", "no test split"),
-        ("metric: iou/5", "Classes go by number"),
+        ("metric: iou/5", "classes go by number"),
         ("metric: dice/0", "without the background"),
         ("metric: filter/auroc\nset: {filter: supervised}", "needs a filter"),
         ("metric: filter/auroc\nsearch: {pruner: asha}\nspace: {tau: [1, 2]}", "Remove the pruner"),

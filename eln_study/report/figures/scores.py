@@ -7,7 +7,7 @@ import seaborn as sns
 
 from eln_study.report.comparisons import ClassPart
 from eln_study.report.figures.arms import Arms
-from eln_study.report.figures.style import COLUMN, PAGE, Plot, canvas, legend_below, plain
+from eln_study.report.figures.style import Plot, canvas, legend_below, plain
 from eln_study.report.results import Results
 from eln_study.report.text.formatting import shared_note, truth_note
 
@@ -71,20 +71,20 @@ def by_class(arms: Arms) -> Plot | None:
             if n < len(labels):
                 points.append(("Difference in IoU", arms.name(arm), labels[n], part.difference))
                 share = part.variance_share and 100 * part.variance_share
-                points.append(("Share of the noise (%)", arms.name(arm), labels[n], share))
+                points.append(("Share of noise (%)", arms.name(arm), labels[n], share))
     if not points:
         return None
     frame = pd.DataFrame(points, columns=["panel", "arm", "class", "value"]).dropna()
     order, panels = list(frame["class"].unique()), list(frame["panel"].unique())
-    height = 0.6 + len(order) * (0.14 + 0.05 * len(arms.few))
-    width = PAGE if panels[1:] else COLUMN
-    figure, (axes,) = canvas(height, 1, len(panels), width, sharey=True, squeeze=False)
+    height = 0.7 + len(order) * (0.14 + 0.05 * len(arms.few))
+    figure, (axes,) = canvas(height, 1, len(panels), sharey=True, squeeze=False)
     style: dict[str, Any] = {"errorbar": "sd", "err_kws": {"linewidth": 0.7}, "linewidth": 0}
     style |= {"palette": arms.palette, "hue_order": list(arms.palette), "saturation": 1}
     for panel, axis in zip(panels, axes, strict=True):
         own = frame[frame["panel"] == panel]
         sns.barplot(own, y="class", x="value", hue="arm", order=order, orient="h", ax=axis, **style)
-        axis.set(xlabel=panel, ylabel=None)
+        axis.set(xlabel=plain(panel, 10), ylabel=None)
+        axis.locator_params(axis="x", nbins=2)
     axes[0].set_xlim(0, 100)
     legend_below(figure, *axes)
     notes = ["IoU: mean and SD over replicates.", truth_note(results), shared_note(results)]
