@@ -1,6 +1,6 @@
 """Scores of 0.2.0 on `water`, `crop` and `weed`, where only the training masks hold `weed`.
 
-Every stored trial predicts `weed`. The workspace has been cleaned, so it has no teachers.
+Every stored trial predicts `weed`.
 """
 
 import tarfile
@@ -77,16 +77,15 @@ def test_without_a_notice_a_trial_that_did_not_predict_the_class_tells(lab):
     assert Results(plan).scores("short", "iou/1") == {0: 0, 1: 0}  # it is held, but never hit
 
 
-@pytest.mark.parametrize("counts", [True, False])
-def test_the_next_run_corrects_the_store_from_its_counts(lab, counts):
-    """Without them it needs the teachers, which the archive leaves out: they are trained again."""
+@pytest.mark.parametrize("lost", ["teacher", "counts"])
+def test_the_next_run_corrects_the_store_and_trains_nothing(lab, lost):
     open_records(lab.workspace)
-    for path in () if counts else lab.folder.glob("runs/store/phases/*/*/counts.safetensors"):
+    for path in lab.folder.glob(f"runs/store/phases/*/*/{lost}.safetensors"):
         path.unlink()
-    assert (lab.run("grid") == 0) == counts
+    assert lab.run("grid") == 0
     assert_right(lab, lab.last_plan.record(), lab.results[0])
-    assert "teacher_miou" in lab.results[0].scores
-    assert any("val/miou" in row for row in lab.results[0].rows) != counts
+    assert lab.results[0].scores["teacher_miou"] == pytest.approx(43.1 * 3 / 2, abs=0.3)
+    assert not any("val/miou" in row for row in lab.results[0].rows)
 
 
 def test_a_search_gets_the_corrected_values(lab):
