@@ -3,9 +3,10 @@
 import numpy as np
 import optuna
 import pytest
-from optuna.distributions import FloatDistribution
+from optuna.distributions import CategoricalDistribution, FloatDistribution
 from optuna.trial import TrialState, create_trial
 
+from eln_study.config.seeds import Streams
 from eln_study.statistics.importance import importances
 from eln_study.study.search.sampler import best_point, estimated_scores, suggestions
 
@@ -28,12 +29,20 @@ def study_of(points, direction="maximize"):
     return study
 
 
-@pytest.mark.parametrize(("minimize", "worst"), [(False, 7), (True, 14)])
-def test_every_ended_point_gets_a_score(minimize, worst):
+def test_a_pruned_point_gains_what_the_finished_ones_did():
     finished = [point(0, value=10, curve={1: 6}), point(0.1, value=14, curve={1: 8})]
     others = [point(0.2, "PRUNED", curve={1: 2}), point(0.3, "FAIL"), point(0.4, "RUNNING")]
-    scores = estimated_scores(study_of(finished + others).trials, minimize)
-    assert scores == {0: 10, 1: 14, 2: 2 + 5, 3: worst}
+    assert estimated_scores(study_of(finished + others).trials) == {0: 10, 1: 14, 2: 2 + 5}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_points_spread_over_every_axis(seed):
+    study, space = study_of([]), SPACE | {"K": CategoricalDistribution([0, 1, 2, 3])}
+    for _ in range(8):
+        params = next(suggestions(study, space, "gp", Streams(seed, 0)))
+        study.add_trial(create_trial(value=0, params=params, distributions=space))
+    assert sorted(one.params["K"] for one in study.trials) == [0, 0, 1, 1, 2, 2, 3, 3]
+    assert sorted(int(8 * one.params["x"]) for one in study.trials) == list(range(8))
 
 
 @pytest.mark.parametrize("sampler", ["gp", "tpe"])
@@ -43,7 +52,8 @@ def test_a_region_of_lost_points_attracts_no_more(sampler, state, direction, sig
     """The scores rise toward it, so a sampler that is not told of it goes there."""
     good = [point(x, value=sign * x, curve={1: sign * x}) for x in np.linspace(0, 0.5, 11)]
     lost = [point(x, state, curve={1: 0}) for x in np.linspace(0.55, 1, 10)]
-    assert 0.3 < next(suggestions(study_of(good + lost, direction), SPACE, sampler, 0))["x"] < 0.6
+    drawn = suggestions(study_of(good + lost, direction), SPACE, sampler, Streams(0, 0))
+    assert 0.3 < next(drawn)["x"] < 0.6
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -52,6 +62,7 @@ def test_a_lucky_score_among_poor_ones_is_not_the_best(sign):
     scores = -4 * (places - 0.7) ** 2 + 0.1 * (-1) ** np.arange(41)
     scores[12] = 0.2
     points = [point(x, value=sign * score) for x, score in zip(places, scores, strict=True)]
+    points = study_of(points).trials
     assert best_point(points, "tpe", sign < 0) is points[12]
     assert best_point(points, "gp", sign < 0).params["x"] == pytest.approx(0.7, abs=0.1)
 

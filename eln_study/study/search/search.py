@@ -185,7 +185,7 @@ class ArmSearch:
             )
             self.left = 0
             return False
-        values = next(filter(self.history.is_new, self._candidates(number)), None)
+        values = next(filter(self.history.is_new, self._candidates()), None)
         if values is None:
             self.notify(f"The search ends after {number} points: any other trains what they do.")
             self.left = 0
@@ -195,11 +195,10 @@ class ArmSearch:
         self.drawn += 1
         return True
 
-    def _candidates(self, number: int) -> Iterator[Point]:
-        # A seed for each point makes a resumed search draw what an unbroken one would.
-        seed = Streams(self.plan.settings.seed, 0)("search", number) % 2**32
+    def _candidates(self) -> Iterator[Point]:
+        streams = Streams(self.plan.settings.seed, 0)
         history, sampler = self.history, "random" if self._dry else self.search.sampler
-        drawn = suggestions(history.study, history.distributions, sampler, seed)
+        drawn = suggestions(history.study, history.distributions, sampler, streams)
         yield from map(history.space.rounded, drawn)
         yield from history.space.lattice()
 
