@@ -9,15 +9,12 @@ acdc="--set data.root=$3 --workspace acdc"
 
 make paper STUDIES="filters aux_decoders losses" ARGS="$suim"
 make paper STUDIES="label_ratios methods alpha tau beta" ARGS="$suim --replicates 4"
-eln-study run analysis/checks/frozen_headroom.yaml analysis/ideas/{ideas,batch_norm}.yaml $suim
 eln-study run analysis/checks/frozen.yaml analysis/tuning/tune_frozen_cost.yaml --recipe frozen --set data.root="$1"
 eln-study run analysis/checks/small_runs.yaml --recipe finetune --set data.root="$1"
 eln-study run analysis/checks/small_runs.yaml --recipe voc_released --set data.root="$1" \
     --set model.weights=hf://timm/resnet50.a1_in1k
 
 eln-study run filters $clothing --replicates 4 --margin 0.5
-eln-study run analysis/ideas/ideas.yaml $clothing --margin 0.5 --arm rebalance --arm control
-eln-study run analysis/ideas/final.yaml $clothing
 
 eln-study run analysis/checks/acdc.yaml $acdc --set data.labeled_list="$3/splits/3_patients.txt"
 eln-study run analysis/checks/{beside_cutmix,eln_alone}.yaml $acdc
