@@ -63,12 +63,16 @@ def collect(
 
 
 def modules_in(folder: Path) -> dict[str, Module]:
-    """Every module below a folder, by the name that it is imported under from there."""
+    """Every module below a folder, by the name that it is imported under from there.
+
+    An MLflow model keeps a copy of this package there too, which is left out.
+    """
     modules = {}
     for path in sorted(folder.absolute().rglob("*.py")):
         relative = path.relative_to(folder.absolute())
         name = ".".join(relative.with_suffix("").parts).removesuffix(".__init__")
-        modules[name] = Module(str(path), relative.as_posix(), path.read_bytes())
+        if relative.parts[0] != PACKAGE.name:
+            modules[name] = Module(str(path), relative.as_posix(), path.read_bytes())
     return modules
 
 

@@ -3,6 +3,7 @@
 import random
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -180,14 +181,17 @@ def test_a_damaged_export_is_refused(lab, tmp_path, name):
         Predictor(model)
 
 
-def test_a_model_of_format_3_runs_the_modules_beside_it(lab, tmp_path):
-    model = shutil.copytree(lab.folder / "model", tmp_path / "m", ignore=lambda *_: ["mlflow"])
+def test_a_model_of_format_3_runs_the_modules_that_it_came_with(lab, tmp_path):
+    model, ours = shutil.copytree(lab.folder / "model", tmp_path / "m"), sys.modules["eln_study"]
     path = model / "student.safetensors"
     with safetensors.safe_open(path, "pt") as file:
         metadata = {key: file.metadata()[key] for key in ("settings", "class_names")}
     weights = safetensors.torch.load(path.read_bytes())
     safetensors.torch.save_file(weights, path, metadata | {"format": "3"})
-    assert same_weights(Predictor(model).network, Predictor(lab.folder / "model").network)
+    inside = shutil.copy(path, model / "mlflow/data")
+    for predictor in (Predictor(model), _load_pyfunc(inside).predictor):
+        assert same_weights(predictor.network, Predictor(lab.folder / "model").network)
+    assert sys.modules["eln_study"] is ours
 
 
 @pytest.mark.parametrize("name", ["code/my_head.py", "mlflow/requirements.txt"])
