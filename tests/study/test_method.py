@@ -93,6 +93,8 @@ NO_MATHEMATICS = {
     *("state_dict", "load_state_dict", "fit", "_as_trained"),
     # DINOv2 is too large for an arm. test_timm.py holds it to a plain computation.
     *("_add_positions", "make_room_for"),
+    # Storing a network: tests/study/test_export.py compares it with one that was never stored.
+    "state.py",
 }
 NOT_RUN = {
     # Building a user's class, and finding a file.
