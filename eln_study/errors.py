@@ -38,6 +38,14 @@ def listed(items: Sequence[object], most: int = 8) -> str:
     return "".join(lines)
 
 
+def causes(error: BaseException) -> list[BaseException]:
+    """The error and those that it was raised from, the innermost last."""
+    chain = [error]
+    while (inner := chain[-1].__cause__ or chain[-1].__context__) and inner not in chain:
+        chain.append(inner)
+    return chain
+
+
 def headline(error: object, most: int = 200) -> str:
     """What fits of a library's error into one of our messages."""
     return str(error).strip().partition("\n")[0][:most]

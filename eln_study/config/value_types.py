@@ -4,7 +4,7 @@ import importlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -80,6 +80,13 @@ class Section(BaseModel):
     def flat(self) -> dict[str, Any]:
         """Every setting under its dotted key, as JSON values. An option's own value stays whole."""
         return _flatten(self, self.model_dump(mode="json", by_alias=True))
+
+    def changed(self, **changes: Any) -> Self:
+        """An unchecked copy. For a section, a dictionary holds just the settings that change."""
+        for name, new in changes.items():
+            if isinstance(getattr(self, name), Section) and isinstance(new, dict):
+                changes[name] = getattr(self, name).changed(**new)
+        return self.model_copy(update=changes)
 
 
 def _flatten(section: Section, dumped: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -40,9 +40,7 @@ class ChosenImages:
             catalog = open_data(settings)
             if list(catalog.class_names) != recorded.class_names:
                 raise InputError(f"the classes of {catalog.name} have changed since '{arm}' ran.")
-            source = Source(
-                catalog, settings.data.model_copy(update={"size": None, "resize": None})
-            )
+            source = Source(catalog, settings.data.changed(size=None, resize=None))
             samples = [_find(catalog, name) for name in self._ids]
             self._by_data[recorded.fingerprint] = list(map(source.decode, samples))
         return self._by_data[recorded.fingerprint]

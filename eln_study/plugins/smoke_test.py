@@ -39,17 +39,13 @@ def smoke_test(kind: str, setting: str, settings: Settings, classes: int) -> Sho
         "loss": _loss,
         "method": _method,
     }
-    model = settings.model.model_copy(update={"weights": None})
-    plain = settings.model_copy(
-        update={"model": model, "runtime": Runtime(), "precision": "float32"}
-    )
+    plain = settings.changed(model={"weights": None}, runtime=Runtime(), precision="float32")
     sees_small_copies = settings.cache.enabled and kind not in ("encoder", "head")
     real = settings.small_size if sees_small_copies else settings.data.crop
 
     def attempt(size: Sequence[int]) -> Shown:
-        sized = plain.model_copy(update={"data": plain.data.model_copy(update={"crop": size})})
         with seeded(0):
-            return tries[kind](setting, sized, classes)
+            return tries[kind](setting, plain.changed(data={"crop": size}), classes)
 
     if max(real) > _LONGEST_SIDE:
         with suppress(Exception):  # a class may take only some sizes, so the real one decides

@@ -45,6 +45,7 @@ _PROBE_SECONDS, _FEWEST_STEPS, _WARM_UP = 0.4, 3, 2
 _MOST_PROBES = 16
 _PROBE_FLOPS = 1e11  # on a CPU, a larger step is timed on a smaller crop and scaled up
 _PROBE_IMAGES = 32
+_ENCODED_IMAGES = 4
 _START_IN_IMPORTS = 6
 """Starting Ray, MLflow and the workers and writing the report, in units of importing torch."""
 
@@ -87,9 +88,7 @@ def estimate(
     need = max(gpu_bytes(trial) for some in jobs for trial, _, _ in some)
     if not nodes[0].gpus and (settings.device == "cuda" or settings.runtime.gpus):
         # The study is for a cluster's GPUs, but it is timed here.
-        settings = _with(
-            settings.model_copy(update={"device": "cpu"}), runtime={"gpus": 0, "cpus": 1}
-        )
+        settings = settings.changed(device="cpu", runtime={"gpus": 0, "cpus": 1})
     share = share_of(settings, nodes, gpu_bytes=need, at_once=min(trials, parallel or trials))
     torch.set_num_threads(max(1, int(share.cpus)))
     prices = _Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
@@ -169,24 +168,21 @@ def _probe(trial: Trial, phase: Phase, loaders: int) -> Cost:
     from eln_study.training.devices import choose_device
     from eln_study.training.loop import Loop
 
-    settings = _with(
-        trial.pinned_settings, model={"weights": None}, eln={"weights": None, "alpha_scale": 1e-9}
+    settings = trial.pinned_settings.changed(
+        model={"weights": None},
+        eln={"weights": None, "alpha_scale": 1e-9},
+        steps={phase: 10**6},
+        runtime={"compile": False},
     )
-    settings = _with(settings, steps={phase: 10**6}, runtime={"compile": False})
     if not torch.cuda.is_available():
-        settings = settings.model_copy(update={"device": "cpu"})
-    features = stand_in_features(trial, settings)
+        settings = settings.changed(device="cpu")
+    features = _SameFeatures(trial, settings) if settings.cache.enabled else None
     counted = _count(trial, settings, phase, features)
     flops, scale = counted.flops, 1.0
-    if (
-        flops > _PROBE_FLOPS
-        and not settings.cache.enabled
-        and choose_device(settings).type == "cpu"
-    ):
-        crop = tuple(
-            max(32, int(side * (_PROBE_FLOPS / flops) ** 0.5)) for side in settings.data.crop
-        )
-        settings = _with(settings, data={"crop": crop})
+    if flops > _PROBE_FLOPS and not features and choose_device(settings).type == "cpu":
+        shrink = (_PROBE_FLOPS / flops) ** 0.5
+        crop = tuple(max(32, int(side * shrink)) for side in settings.data.crop)
+        settings = settings.changed(data={"crop": crop})
         scale = flops / _count(trial, settings, phase, features).flops
     # Few images, so that decoding is over after the warm-up if a real run decodes only once.
     few = replace(
@@ -235,16 +231,6 @@ def step_seconds(loading: float, computing: float, loaders: int) -> float:
     return max(loading / loaders, computing) if loaders else loading + computing
 
 
-def _with(settings: Settings, **sections: dict[str, object]) -> Settings:
-    changed = {
-        name: getattr(settings, name).model_copy(update=new) for name, new in sections.items()
-    }
-    return settings.model_copy(update=changed)
-
-
-_TIMED_IMAGES = 4
-
-
 class Encoding(NamedTuple):
     views: int
     seconds: float
@@ -253,22 +239,16 @@ class Encoding(NamedTuple):
     disk: int
 
 
-class _Repeated:
+class _SameFeatures:
     """Gives one image's features for all, so that a step can be timed as if the cache were full."""
 
-    def __init__(self, encoded: Encoded) -> None:
-        self._encoded = encoded
+    def __init__(self, trial: Trial, settings: Settings) -> None:
+        from eln_study.training.features import LiveFeatures
+
+        self._encoded = LiveFeatures(trial.catalog, settings).get(trial.catalog.train[0], 0)
 
     def get(self, sample: Sample, view: int) -> Encoded:
         return self._encoded
-
-
-def stand_in_features(trial: Trial, settings: Settings) -> _Repeated | None:
-    from eln_study.training.features import LiveFeatures
-
-    if not settings.cache.enabled:
-        return None
-    return _Repeated(LiveFeatures(trial.catalog, settings).get(trial.catalog.train[0], 0))
 
 
 def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
@@ -277,10 +257,9 @@ def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
     examples: dict[Key, Trial] = {}
     for trial in {(one.frozen, one.data): one for one in trials}.values():
         for number, key in enumerate(trial.frozen.views if trial.frozen else ()):
-            (stored := StoredView(store.storage, key)).refresh(verify=False)
-            lacked = {
-                image for image in images_of_view(trial.catalog, number) if image not in stored
-            }
+            stored = StoredView(store.storage, key)
+            stored.refresh(verify=False)
+            lacked = {one for one in images_of_view(trial.catalog, number) if one not in stored}
             missing[key], examples[key] = missing.get(key, set()) | lacked, trial
     costs = {trial: _cost_of_one(trial) for trial in {examples[k] for k in missing if missing[k]}}
     each = [(len(images), costs[examples[key]]) for key, images in missing.items() if images]
@@ -297,12 +276,10 @@ def _cost_of_one(trial: Trial) -> Encoding:
 
     from eln_study.training.features import LiveFeatures
 
-    settings, samples = trial.pinned_settings, trial.catalog.train[:_TIMED_IMAGES]
-    model = settings.model.model_copy(update={"weights": None})
+    settings = trial.pinned_settings.changed(model={"weights": None}, device="auto")
+    samples = trial.catalog.train[:_ENCODED_IMAGES]
     with trial.plugins.installed():
-        live = LiveFeatures(
-            trial.catalog, settings.model_copy(update={"model": model, "device": "auto"})
-        )
+        live = LiveFeatures(trial.catalog, settings)
         with FlopCounterMode(display=False) as counter:  # which is the warm-up too
             image, maps = live.get(samples[0], 0)
         start = time.perf_counter()

@@ -135,12 +135,8 @@ def on_cluster(settings: Settings, nodes: Sequence[Node]) -> str:
     if not (any(node.gpus for node in nodes) or settings.device == "cuda" or settings.runtime.gpus):
         return "float32"
     tried = [card.bfloat16 and not card.problem for node in nodes for card in node.cards]
-    named = [on_gpu_model(node.model) == "bfloat16" for node in nodes if not node.cards]
+    named = [not _BEFORE_AMPERE.search(node.model) for node in nodes if not node.cards]
     return "bfloat16" if all(tried + named) else "float32"
-
-
-def on_gpu_model(name: str) -> str:
-    return "float32" if _BEFORE_AMPERE.search(name) else "bfloat16"
 
 
 def of_encoding(settings: Settings, of_training: str) -> str:

@@ -112,9 +112,11 @@ class MlflowLogger:
     def _sync(self, trials: dict[Trial, tuple[TrialResult, dict[str, str]]]) -> None:
         if self._runs is None:
             self._runs = self._open()
-        record = None if self.record is self._logged else self.record
-        if record or self._plan_files:
+        record = self.record
+        if record and record is not self._logged:
             self._write_plan(record)
+        else:
+            self._put_plan_files()
         for trial, (result, progress) in trials.items():
             run = self._runs.get(trial.id)
             if run and run.is_outdated(trial, result):
@@ -144,31 +146,30 @@ class MlflowLogger:
                 "They get new runs. The old ones are among MLflow's deleted runs."
             )
 
-    def _write_plan(self, record: PlanRecord | None) -> None:
-        """Without a new record, only the file of the last one is left to write."""
+    def _write_plan(self, record: PlanRecord) -> None:
         from mlflow.entities import RunTag
 
-        if record:
-            shown = redacted_plan(record, paths=False)
-            self._plan_files = {f"plans/{record.revision}.json": pack_json(shown.as_bytes())}
-            known = start_order(self.client.get_run(self.report_run))
-            if known and max(known, key=known.__getitem__) != record.revision:
-                self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()
+        shown = redacted_plan(record, paths=False)
+        self._plan_files = {f"plans/{record.revision}.json": pack_json(shown.as_bytes())}
+        now, known = time.time(), start_order(self.client.get_run(self.report_run))
+        if known and next(iter(known)) != record.revision:
+            self._plan_files["report.html"] = _NO_REPORT_YET.format(record.revision).encode()
+        self._put_plan_files()
+        order = max([now, *(earlier + 0.001 for earlier in known.values())])
+        started = {"time": order, "recipe": record.recipe, "data": record.data.name}
+        tags = [
+            RunTag(names.TAG_REVISION + record.revision, json.dumps(started)),
+            RunTag(names.TAG_STARTED + record.revision, str(now)),
+            RunTag(names.TAG_PLAN + record.revision, digest(record.as_bytes().decode())),
+        ]
+        self.client.log_batch(self.report_run, tags=tags)
+        varied = dict.fromkeys(param_name(key) for arm in record.arms for key in arm.params)
+        self.connection.save_view(self.experiment_id, record.metric, list(varied))
+        self._logged = record
+
+    def _put_plan_files(self) -> None:
         if self.connection.artifacts.put(self.report_run, self._plan_files):
             self._plan_files = {}
-        if record:
-            now, known = time.time(), start_order(self.client.get_run(self.report_run))
-            order = max([now, *(earlier + 0.001 for earlier in known.values())])
-            started = {"time": order, "recipe": record.recipe, "data": record.data.name}
-            tags = [
-                RunTag(names.TAG_REVISION + record.revision, json.dumps(started)),
-                RunTag(names.TAG_STARTED + record.revision, str(now)),
-                RunTag(names.TAG_PLAN + record.revision, digest(record.as_bytes().decode())),
-            ]
-            self.client.log_batch(self.report_run, tags=tags)
-            varied = dict.fromkeys(param_name(key) for arm in record.arms for key in arm.params)
-            self.connection.save_view(self.experiment_id, record.metric, list(varied))
-            self._logged = record
 
     def _open(self) -> dict[str, TrialRun]:
         """Find or make the experiment, and learn what it holds."""

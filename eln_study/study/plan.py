@@ -118,7 +118,47 @@ class Plan:
         return trial
 
     def record(self) -> PlanRecord:
-        return _record(self)
+        """Its trials are by arm and replicate. Those known before any result name the revision."""
+        study, first, looks = self.study, self.probes[0], self.looks
+        by_arm: dict[str, list[Trial]] = defaultdict(list)
+        for trial in self.trials:
+            by_arm[trial.arm.name].append(trial)
+        for own in by_arm.values():
+            own.sort(key=lambda trial: trial.replicate)
+        flat, shared = first.arm.settings.flat(), _data(by_arm.get(first.arm.name, [first]))
+        truths = {name: truth_of(catalog) for name, catalog in self.catalogs.items()}
+        search = None
+        if study.search:
+            spaces = {name: space.specs for name, space in self.spaces.items()}
+            search = study.search.model_dump(include={"sampler", "trials", "pruner"})
+            search |= {"space": {}, "arms": spaces} if study.arms else {"space": spaces[""]}
+            search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
+        shape = [(trial.id, trial.arm.versus) for trial in self.probes]
+        rule = [self.metric, study.margin, looks, self.also_compare]
+        rule = unless_default(rule, ["miou", None, None, []])
+        rule += unless_default([study.correction], ["bonferroni"])
+        rule += unless_default([self.goal], ["maximize"])
+        return PlanRecord(
+            study=study.name,
+            revision=digest(shape, search, *rule)[:10],
+            description=study.description,
+            recipe=study.recipe.name,
+            code=first.code,
+            data=shared,
+            settings=flat,
+            search=search,
+            metric=self.metric,
+            goal=self.goal,
+            margin=study.margin,
+            looks=looks,
+            also_compare=self.also_compare,
+            correction=study.correction,
+            replicates=None if looks else study.replicates,
+            rule_changes=self.rule_changes,
+            notices=self.notices,
+            arms=[_arm(own, flat, shared, truths[own[0].data]) for own in by_arm.values()],
+            trials=[trial.result for own in by_arm.values() for trial in own],
+        )
 
     def confirmation(self, winners: dict[str, Arm]) -> list[Arm]:
         """The arms that end a search: each one's winner, or else the defaults and the winner."""
@@ -212,50 +252,6 @@ class Plan:
             self._notice(
                 f"The arms {shown} differ only where it has no effect, so they train once."
             )
-
-
-def _record(plan: Plan) -> PlanRecord:
-    """Its trials are by arm and replicate. Those known before any result name the revision."""
-    study, first, looks = plan.study, plan.probes[0], plan.looks
-    by_arm: dict[str, list[Trial]] = defaultdict(list)
-    for trial in plan.trials:
-        by_arm[trial.arm.name].append(trial)
-    for own in by_arm.values():
-        own.sort(key=lambda trial: trial.replicate)
-    flat, shared = first.arm.settings.flat(), _data(by_arm.get(first.arm.name, [first]))
-    truths = {name: truth_of(catalog) for name, catalog in plan.catalogs.items()}
-    search = None
-    if study.search:
-        spaces = {name: space.specs for name, space in plan.spaces.items()}
-        search = study.search.model_dump(include={"sampler", "trials", "pruner"})
-        search |= {"space": {}, "arms": spaces} if study.arms else {"space": spaces[""]}
-        search |= study.search.model_dump(exclude_defaults=True, exclude={"time_limit"})
-    shape = [(trial.id, trial.arm.versus) for trial in plan.probes]
-    rule = [plan.metric, study.margin, looks, plan.also_compare]
-    rule = unless_default(rule, ["miou", None, None, []])
-    rule += unless_default([study.correction], ["bonferroni"])
-    rule += unless_default([plan.goal], ["maximize"])
-    return PlanRecord(
-        study=study.name,
-        revision=digest(shape, search, *rule)[:10],
-        description=study.description,
-        recipe=study.recipe.name,
-        code=first.code,
-        data=shared,
-        settings=flat,
-        search=search,
-        metric=plan.metric,
-        goal=plan.goal,
-        margin=study.margin,
-        looks=looks,
-        also_compare=plan.also_compare,
-        correction=study.correction,
-        replicates=None if looks else study.replicates,
-        rule_changes=plan.rule_changes,
-        notices=plan.notices,
-        arms=[_arm(own, flat, shared, truths[own[0].data]) for own in by_arm.values()],
-        trials=[trial.result for own in by_arm.values() for trial in own],
-    )
 
 
 def _arm(

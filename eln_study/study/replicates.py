@@ -20,8 +20,6 @@ Names = tuple[str, str]
 class Replicates:
     """Proposes the trials of the arms that a study compares. A fixed number comes all at once."""
 
-    eager = True
-
     def __init__(self, plan: Plan, arms: Sequence[Arm], role: Role = "grid") -> None:
         self.plan, self.role, self.arms = plan, role, {arm.name: arm for arm in arms}
         self.pairs = compared_pairs(arms, plan.also_compare)
@@ -54,9 +52,6 @@ class Replicates:
                 added.append(trial)
                 self.trials[name].append(trial)
         return added
-
-    def record(self, trial: Trial) -> None:
-        """Nothing to keep: `propose` reads the trials' results."""
 
     def possible(self) -> list[Trial]:
         """The further trials, if no comparison that is open now ever gets a verdict."""

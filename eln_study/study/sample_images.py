@@ -4,11 +4,9 @@ They are drawn while every core trains, so with Pillow alone.
 """
 
 import functools
-import importlib.util
 import io
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
+from importlib import metadata
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -100,10 +98,7 @@ def _sheet(
 
 
 @functools.cache
-def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+def _font() -> ImageFont.FreeTypeFont:
     """Matplotlib's, without importing that. Pillow's own lacks most letters beyond English."""
-    if (spec := importlib.util.find_spec("matplotlib")) and spec.origin:
-        with suppress(OSError):
-            path = Path(spec.origin).with_name("mpl-data") / "fonts/ttf/DejaVuSans.ttf"
-            return ImageFont.truetype(path, 13)
-    return ImageFont.load_default(13)
+    path = "matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(str(metadata.distribution("matplotlib").locate_file(path)), 13)

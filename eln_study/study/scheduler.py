@@ -171,8 +171,7 @@ class Scheduler:
         result.status, result.error = status, redact(error)
         study.running.pop(trial, None)
         self._forget(trial)
-        study.time_limit.note(trial)
-        study.ask_again = study.proposer.eager
+        study.ask_again = not study.search  # a search is asked only when no trial is queued
         if result.started:
             result.stopped = int(time.time() * 1000)
             study.failures.note(trial, raised=raised)
@@ -182,7 +181,7 @@ class Scheduler:
                 self._errors_shown.add(result.error)
                 command = _logs_command(study, trial)
                 study.notify(f"{trial.name} failed. For its output and traceback: {command}")
-        study.proposer.record(trial)
+        study.note(trial)
 
     def close_ended(self) -> None:
         for study in list(self.open):
@@ -216,8 +215,7 @@ class Scheduler:
         result = trial.result
         result.status, result.started = "running", result.started or int(time.time() * 1000)
         study.running[trial] = Update("training", "pretrain", 0)
-        study.time_limit.note(trial)
-        study.proposer.record(trial)
+        study.note(trial)
         self._changed(trial)
         return trial
 
@@ -250,7 +248,7 @@ class Scheduler:
         for row in rows:
             if not result.ended and (not result.rows or row["step"] > result.rows[-1]["step"]):
                 result.rows.append(row)
-                study.proposer.record(trial)
+                study.note(trial)
                 if trial.rungs and study.search and study.search.should_prune(trial, row):
                     self.finish(trial, "pruned")
 

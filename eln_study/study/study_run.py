@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -34,18 +34,6 @@ if TYPE_CHECKING:
     from eln_study.study.search.search import Search
 
 _SAVE_SECONDS = 5.0
-
-
-class Proposer(Protocol):
-    """A source of trials that depend on earlier outcomes: `Replicates`, or a `Search`."""
-
-    eager: bool
-    """Whether to ask it each time a trial ends. If not, only when no trial is queued."""
-
-    def propose(self) -> list[Trial]: ...
-
-    def record(self, trial: Trial) -> None:
-        """Called when a trial starts, for each new row, and at its end."""
 
 
 class StudyRun:
@@ -77,7 +65,8 @@ class StudyRun:
         if plan.earlier:
             plan.rule_changes = rule_changes(plan.record(), plan.earlier, self.store)
         self.search = self._open_search() if plan.study.search else None
-        self.proposer: Proposer = self.search or Replicates(plan, plan.arms)
+        self.proposer = self.search or Replicates(plan, plan.arms)
+        """The source of trials that depend on earlier outcomes."""
 
     @functools.cached_property
     def results(self) -> Results:
@@ -104,6 +93,12 @@ class StudyRun:
                     continue
             with suppress(OSError):  # the trials report a store that fails
                 self._stored_arrays(trial)  # if they are damaged, this run scores it again
+
+    def note(self, trial: Trial) -> None:
+        """Call it when a trial starts, for each new row, and at its end."""
+        self.time_limit.note(trial)
+        if self.search:
+            self.search.record(trial)
 
     def save(self, trial: Trial) -> None:
         """Record the trial as it stands, and have it mirrored to MLflow."""

@@ -78,15 +78,11 @@ class Trial(keys.KeyInputs):
     @property
     def pinned_settings(self) -> Settings:
         """For its workers: with the precision and the weights that have been settled."""
-        settings = self.arm.settings
-        sections = {
-            name: getattr(settings, name).model_copy(update={"weights": weights.source})
-            for name, weights in self.weights.items()
-        }
+        sections = {name: {"weights": weights.source} for name, weights in self.weights.items()}
         encoding = self.read["semi"].get("cache.precision")
         if encoding:
-            sections["cache"] = settings.cache.model_copy(update={"precision": encoding})
-        return settings.model_copy(update=sections | {"precision": self.precision})
+            sections["cache"] = {"precision": encoding}
+        return self.arm.settings.changed(precision=self.precision, **sections)
 
     @property
     def files(self) -> dict[str, str]:

@@ -48,9 +48,7 @@ def try_trial(
 
 
 def _make_loop(trial: Trial, store: PhaseStore) -> Loop:
-    settings, features = trial.pinned_settings, None
-    runtime = settings.runtime.model_copy(update={"compile": False})
-    changes: dict[str, object] = {"runtime": runtime}
+    settings, features = trial.pinned_settings.changed(runtime={"compile": False}), None
     if trial.frozen and trial.frozen.views:
         features = _StoredOrLive(store.storage, trial.frozen.views, trial.catalog, settings)
         maps = features.get(trial.catalog.val[0], 0).maps
@@ -59,8 +57,7 @@ def _make_loop(trial: Trial, store: PhaseStore) -> Loop:
             "backbone_options": {"channels": [one.shape[-1] for one in maps]},
             "weights": None,
         }
-        changes["model"] = settings.model.model_copy(update=stand_in)
-    settings = settings.model_copy(update=changes)
+        settings = settings.changed(model=stand_in)
     method = method_class(settings)
     return Loop(method, settings, trial.catalog, trial.subset, trial.replicate, 0, features)
 

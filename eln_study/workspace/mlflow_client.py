@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
-from eln_study.errors import InputError, first_line, redact
+from eln_study.errors import InputError, causes, first_line, redact
 from eln_study.scores import curve_of
 from eln_study.workspace import mlflow_sqlite
 from eln_study.workspace.report_folder import PAGE, ReportFolder
@@ -386,8 +386,7 @@ class Artifacts:
 
 
 def _cause(error: BaseException) -> str:
-    while inner := error.__cause__ or error.__context__:  # the outer ones repeat long addresses
-        error = inner
+    error = causes(error)[-1]  # the outer ones repeat long addresses
     if isinstance(error, ImportError) and (error.name or "").startswith("boto"):
         return "it is on S3, which needs boto3: pip install 'eln-study[s3]'"
     return first_line(error)

@@ -27,8 +27,6 @@ from eln_study.workspace.store import PhaseStore, curves_for
 class Search:
     """Tunes the arms in turns, so that a time limit leaves each with as many points."""
 
-    eager = False
-
     def __init__(
         self,
         plan: Plan,

@@ -14,7 +14,7 @@ from typing import Literal
 
 from eln_study.config.phases import Phase
 from eln_study.data.decode import DecodeError
-from eln_study.errors import InputError, first_line
+from eln_study.errors import InputError, causes, first_line
 from eln_study.plugins.dependencies import user_traceback
 from eln_study.scores import Row
 
@@ -133,7 +133,7 @@ def describe(error: Exception, own: Collection[str] = ()) -> Verdict:
         return "blocked", f"a data file has changed, or this worker cannot see it: {error}"
     if isinstance(error, InputError):
         return "blocked", str(error)
-    for cause in _chain(error):
+    for cause in causes(error):  # a filter may wrap a GPU's
         if message := _of_the_machine(cause):
             return "crashed", message
     return ("crashed" if isinstance(error, OSError) else "failed"), user_traceback(error, own)
@@ -159,12 +159,3 @@ def _of_the_machine(error: BaseException) -> str:
             "Lower runtime.loader_workers or --parallel"
         )
     return ""
-
-
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, and those that it was raised from: a filter may wrap a GPU's."""
-    for _ in range(10):
-        if error is None:
-            return
-        yield error
-        error = error.__cause__ or error.__context__
