@@ -11,16 +11,13 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from eln_study.cli.options import HERE, Folder
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
-
-if TYPE_CHECKING:
-    from eln_study.workspace.mlflow_client import Connection
 
 _LOOPBACK = "127.0.0.1"
 _KEEP_COLUMNS = "To keep a study's columns after Back, click 'Override saved view' above its table."
@@ -70,10 +67,13 @@ def ui(
             while server.poll() is None and not _answers(local, port):
                 time.sleep(0.2)
             if server.poll() is None:
-                tables = [_say_links(connection, name, port, local, terminal) for name in names]
+                links = {name: connection.links(logged.report(name), port, local) for name in names}
+                for name, (table, report) in links.items():
+                    terminal.say(f"{name}: {table}")
+                    terminal.say(f"  its report: {report}")
                 terminal.say(_KEEP_COLUMNS)
                 # Not the bare address, which leads to MLflow's screens for GenAI.
-                home = tables[0] if tables else connection.page("", port, local)
+                home = links[names[0]][0] if names else connection.page("", port, local)
                 terminal.say(f"MLflow is running at {home} (Ctrl-C ends it)")
             server.wait()
             log.seek(0)
@@ -84,21 +84,6 @@ def ui(
             with suppress(ProcessLookupError):
                 os.killpg(server.pid, signal.SIGKILL)
             server.wait()
-
-
-def _say_links(
-    connection: Connection, study: str, port: int, address: str, terminal: Terminal
-) -> str:
-    """Returns the link to the study's table of runs."""
-    experiment = connection.experiment(study)
-    assert experiment is not None
-    number = experiment.experiment_id
-    table = connection.link(number, port, address)
-    terminal.say(f"{study}: {table}")
-    if report := connection.report_run(number):
-        link = connection.report_link(number, report.info.run_id, port, address)
-        terminal.say(f"  its report: {link}")
-    return table
 
 
 def _free(host: str, ports: list[int]) -> int:

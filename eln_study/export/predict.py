@@ -17,8 +17,9 @@ from eln_study.data.classes import overlay, palette
 from eln_study.data.decode import DecodeError
 from eln_study.data.decode.images import rgb
 from eln_study.data.decode.masks import TRANSPARENT
-from eln_study.data.ingest import files, unused_files
+from eln_study.data.ingest import files
 from eln_study.data.ingest.checks import slice_name
+from eln_study.data.ingest.unused_files import UNREAD_IMAGE_TYPES
 from eln_study.errors import InputError, first_line, listed
 from eln_study.export.model import NOT_RECORDED, Predictor
 from eln_study.workspace.own_files import OwnFiles
@@ -51,13 +52,14 @@ class Outcome(NamedTuple):
 
 def gather(sources: Sequence[str], out: Path, *, force: bool) -> Gathered:
     """The images in files, folders and globs, checked not to overwrite anything."""
-    gathered = Gathered({}, [], [])
+    gathered, clashes = Gathered({}, [], []), []
     for source in sources:
-        found = _images_in(source, gathered)
-        images = gathered.images
-        if clashes := [f"{images[name]} and {found[name]}" for name in found if name in images]:
-            raise InputError(f"images of the same name would share one mask.{listed(clashes)}")
-        images |= found
+        for name, file in _images_in(source, gathered):
+            if name in gathered.images:
+                clashes.append(f"{gathered.images[name]} and {file}")
+            gathered.images[name] = file
+    if clashes:
+        raise InputError(f"images of the same name would share one mask.{listed(clashes)}")
     if not gathered.images:
         raise InputError(f"no image can be read.{listed(gathered.faults)}")
     there = [
@@ -80,32 +82,23 @@ def _is_output(name: str, gathered: Gathered) -> bool:
     return name in gathered.images or re.sub(r"_slice_\d+$", "", name) in gathered.images
 
 
-def _images_in(source: str, gathered: Gathered) -> dict[str, str]:
+def _images_in(source: str, gathered: Gathered) -> list[tuple[str, str]]:
+    """Each image's name and file. The rest goes into `gathered`."""
     if os.path.isfile(source):
         stem, kind = files.stem_and_type(Path(source).name)
-        if kind not in unused_files.UNREAD_IMAGE_TYPES:
-            return {stem: source}
-        gathered.faults.append(f"{source}: {unused_files.UNREAD_IMAGE_TYPES[kind]}")
-        return {}
+        if kind not in UNREAD_IMAGE_TYPES:
+            return [(stem, source)]
+        gathered.faults.append(f"{source}: {UNREAD_IMAGE_TYPES[kind]}")
+        return []
     found = files.gather(source, "IMAGES")
-    unread = found.of_type(unused_files.UNREAD_IMAGE_TYPES)
-    gathered.faults.extend(
-        f"{file.path}: {unused_files.UNREAD_IMAGE_TYPES[file.type]}" for file in unread
-    )
-    gathered.faults.extend(f"{path}: {why}" for path, why in found.unreadable.items())
-    gathered.others.extend(
-        file.path
-        for file in found.files
-        if file.type not in (*_TYPES, *unused_files.UNREAD_IMAGE_TYPES)
-    )
-    images: dict[str, str] = {}
-    for file in found.of_type(_TYPES):
-        if images.setdefault(file.name, file.path) != file.path:
-            both = listed([images[file.name], file.path])
-            raise InputError(f"images of the same name would share one mask.{both}")
+    images, unread = found.of_type(_TYPES), found.of_type(UNREAD_IMAGE_TYPES)
     if not images and not unread:
         raise InputError(f"{source} holds no images.")
-    return images
+    gathered.faults.extend(f"{file.path}: {UNREAD_IMAGE_TYPES[file.type]}" for file in unread)
+    gathered.faults.extend(f"{path}: {why}" for path, why in found.unreadable.items())
+    known = (*_TYPES, *UNREAD_IMAGE_TYPES)
+    gathered.others.extend(file.path for file in found.files if file.type not in known)
+    return [(file.name, file.path) for file in images]
 
 
 def write_classes(predictor: Predictor, out: Path, *, force: bool) -> None:

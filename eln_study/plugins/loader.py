@@ -31,20 +31,14 @@ class Slot(NamedTuple):
     options: dict[str, Any]
 
 
-class Loaded(NamedTuple):
-    plugins: Plugins
-    traits: Traits
-    notices: list[str]
-
-
 def load_plugins(
     settings: Settings,
     overrides: Overrides,
     classes: int,
     pinned: FileSnapshot,
     debugging: bool = False,
-) -> Loaded:
-    """Every class of the user's that the settings name, and the traits of the whole training."""
+) -> tuple[Plugins, Traits, list[str]]:
+    """The user's classes that the settings name, the whole training's traits, and notices."""
     plugins, notices = Plugins(folder=str(Path.cwd())), list[str]()
     learns = settings.filter in NETWORK_FILTERS
     method = METHODS.get(settings.method, MethodTraits())
@@ -61,7 +55,7 @@ def load_plugins(
         traits, notices = replace(traits, **shown), notices + said
     if settings.supervised:
         traits = replace(traits, method=MethodTraits())
-    return Loaded(plugins, traits, notices)
+    return plugins, traits, notices
 
 
 def names_own_class(settings: Settings) -> bool:

@@ -96,7 +96,6 @@ class Connection:
         self.uri = uri or sqlite_uri(workspace.database)
         self.served = is_served(self.uri)
         self.local = not uri
-        self.read_only = self.local and not create and not workspace.writable
         if uri:
             reach(uri)
             self.client = self._connect(uri)
@@ -110,7 +109,7 @@ class Connection:
             raise InputError(
                 f"{workspace.root} holds no mlflow.db. Run a study, or give --workspace."
             )
-        if self.read_only:
+        if not (create or workspace.writable):
             return self._connect(sqlite_uri(self._readable_database()))
         with workspace.setting_up():  # two processes that create the database at once crash
             if not workspace.database.exists():
@@ -181,16 +180,16 @@ class Connection:
         """Upload the report in a study's folder. Returns the lines that tell where to see it."""
         experiment = self.experiment(study)
         run = experiment and self.report_run(experiment.experiment_id)
-        if not (experiment and run):
+        if not run:
             return []
         parts = ("report.", "results.csv", "tables/", "figures/")
         own = ReportFolder(page.parent).read()
         files = {f"revisions/{revision}/{n}": own[n] for n in own if n.startswith(parts)}
-        lines = [self.link(experiment.experiment_id)]
+        table, report = self.links(run)
+        lines = [table]
         if latest:
             files[PAGE] = page.read_bytes()
-            link = self.report_link(experiment.experiment_id, run.info.run_id)
-            lines.append(f"its report: {link}")
+            lines.append(f"its report: {report}")
         self.artifacts.put(run.info.run_id, files)
         if self.local:
             root = self.workspace.root
@@ -198,14 +197,11 @@ class Connection:
             lines.append(f"once `eln-study ui{option}` is running")
         return lines
 
-    def link(self, experiment_id: str, port: int = UI_PORT, address: str = "127.0.0.1") -> str:
-        """The runs table of a study's current trials. The UI itself opens on another view."""
-        return f"{self.page(f'/{experiment_id}/runs', port, address)}&viewStateShareKey={_VIEW}"
-
-    def report_link(
-        self, experiment_id: str, run_id: str, port: int = UI_PORT, address: str = "127.0.0.1"
-    ) -> str:
-        return self.page(f"/{experiment_id}/runs/{run_id}/artifacts/report.html", port, address)
+    def links(self, run: Run, port: int = UI_PORT, address: str = "127.0.0.1") -> tuple[str, str]:
+        """To the table of a study's current trials, and to the report that this run holds."""
+        runs = f"/{run.info.experiment_id}/runs"
+        table = f"{self.page(runs, port, address)}&viewStateShareKey={_VIEW}"
+        return table, self.page(f"{runs}/{run.info.run_id}/artifacts/{PAGE}", port, address)
 
     def page(self, path: str, port: int, address: str) -> str:
         """An address under the UI's list of experiments, with its screens for model training."""
@@ -213,7 +209,7 @@ class Connection:
         return f"{host}/#/experiments{path}?workflowType=machine_learning"
 
     def save_view(self, experiment_id: str, metric: str, params: Sequence[str]) -> None:
-        """Store what `link` opens: the current trials, with their progress, scores and settings."""
+        """The table of `links`: the current trials, with their progress, scores and settings."""
         scores = dict.fromkeys((metric, "miou", f"val/{curve_of(metric) or 'miou'}"))
         columns = [f"metrics.`{name}`" for name in scores]
         columns += [f"params.`{key}`" for key in (*params, "replicate")]

@@ -38,11 +38,11 @@ class MlflowRecords(Records):
 
     def studies(self) -> list[str]:
         experiments = self.connection.experiments(deleted_too=self._deleted_too)
-        return sorted({name for name in map(study_of, experiments) if self._report(name)})
+        return sorted({name for name in map(study_of, experiments) if self.report(name)})
 
     def revisions(self, study: str) -> dict[str, float]:
         """On a shared server, the one that this workspace ran last comes first."""
-        report = self._report(study)
+        report = self.report(study)
         if report is None:
             return {}
         order, tags = start_order(report), report.data.tags
@@ -53,7 +53,7 @@ class MlflowRecords(Records):
         return {ours[0]: started[ours[0]]} | started
 
     def latest(self, study: str) -> str:
-        latest, report = super().latest(study), self._report(study)
+        latest, report = super().latest(study), self.report(study)
         newest = next(iter(start_order(report)))
         if newest != latest:
             self.connection.notify(
@@ -64,7 +64,7 @@ class MlflowRecords(Records):
 
     def plan(self, study: str, revision: str) -> PlanRecord:
         """The workspace's copy serves if it is the latest, so the artifact store may be away."""
-        report, text = self._report(study), ""
+        report, text = self.report(study), ""
         with suppress(OSError, ValueError):
             own = self.workspace.plan_file(study, revision).read_bytes()
             text = unpack_json(own, optional=True).decode()
@@ -75,7 +75,7 @@ class MlflowRecords(Records):
         return upgrade_plan(json.loads(text))
 
     def read(self, study: str, revision: str) -> PlanRecord:
-        plan, report = self.plan(study, revision), self._report(study).info
+        plan, report = self.plan(study, revision), self.report(study).info
         deleted = report.lifecycle_stage == "deleted"  # with its experiment, and so with all runs
         found = self.connection.runs(report.experiment_id, deleted_too=deleted)
         runs = {run.data.tags.get(names.TAG_TRIAL): run for run in found}
@@ -83,10 +83,10 @@ class MlflowRecords(Records):
         return plan
 
     def test_asked(self, study: str) -> str:
-        return str(self._report(study).data.tags.get(names.TAG_TEST, ""))
+        return str(self.report(study).data.tags.get(names.TAG_TEST, ""))
 
     def note_test(self, study: str, asked: str) -> None:
-        self.connection.client.set_tag(self._report(study).info.run_id, names.TAG_TEST, asked)
+        self.connection.client.set_tag(self.report(study).info.run_id, names.TAG_TEST, asked)
 
     def log(self, study: str, trial: TrialResult) -> str:
         own = self._own.log(study, trial)
@@ -96,7 +96,7 @@ class MlflowRecords(Records):
         # Earlier releases wrote no summary before the output.
         return stored.decode(errors="replace").split(names.LOG_OUTPUT, 1)[-1]
 
-    def _report(self, study: str) -> Any:
+    def report(self, study: str) -> Any:
         """The run that holds the study's plans, or `None`."""
         experiment = self.connection.experiment(study)
         deleted = experiment and experiment.lifecycle_stage == "deleted"

@@ -2,12 +2,11 @@
 
 import fcntl
 import json
-import os
 import re
 import socket
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from pydantic import BaseModel
 from eln_study.config.seeds import digest
 from eln_study.errors import InputError
 from eln_study.workspace.mlflow_sqlite import move_artifacts
-from eln_study.workspace.storage import can_write, write_atomically
+from eln_study.workspace.storage import Folder, can_write, write_atomically
 
 FORMAT = 2
 
@@ -133,18 +132,12 @@ class Workspace:
         with self.setting_up():
             self._write_marker(FORMAT)
 
-    @contextmanager
-    def running(self, study: str) -> Iterator[None]:
-        lock = self.lock(f"study-{slug(study)}")
+    def running(self, study: str) -> AbstractContextManager[object]:
         try:
-            lock.acquire(timeout=1)
+            return self.lock(f"study-{slug(study)}").acquire(timeout=1)
         except Timeout:
             message = f"the study '{study}' is already running in {self.root}. Let it end first."
             raise InputError(message) from None
-        try:
-            yield
-        finally:
-            lock.release()
 
     def is_running(self, study: str) -> bool:
         """It writes nothing, so it also answers for a read-only workspace."""
@@ -185,13 +178,4 @@ class Workspace:
 
 
 def disk_use(path: Path) -> int:
-    if path.is_file():
-        return path.stat().st_size
-    total = 0
-    for folder, _, names in os.walk(path):
-        for name in names:
-            try:
-                total += os.stat(os.path.join(folder, name)).st_size
-            except FileNotFoundError:  # a running study has just replaced it
-                continue
-    return total
+    return path.stat().st_size if path.is_file() else sum(Folder(path).sizes("").values())

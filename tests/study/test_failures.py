@@ -80,3 +80,9 @@ def test_neither_one_bad_arm_nor_different_errors_stop_a_study(tmp_path):
     ran = attempts(lab, text, lambda trial: "broken" * (trial.arm.name == "big"))
     assert len(ran) == 10 and ran[2].startswith("big") and "Stopped" not in lab.said
     assert len(attempts(Lab(tmp_path / "other"), text, lambda trial: trial.name)) == 10
+
+
+def test_an_error_that_is_its_own_cause_is_described():
+    error = ValueError("my filter failed")
+    error.__cause__ = error
+    assert describe(error) == ("failed", "ValueError: my filter failed")

@@ -54,7 +54,7 @@ class Worker:
     ) -> None:
         """`code` is the version of the training code that this process has imported."""
         self.trial, self.store = trial, store
-        self.settings = trial.pinned_settings.model_copy(update={"device": device})
+        self.settings = trial.pinned_settings.changed(device=device)
         self.loader_workers, self.code = loader_workers, code or trial.code
         self._files = FileGuard(trial.files)
         self._features: FeatureCache | None = None
@@ -259,7 +259,8 @@ class Worker:
             }
             writer.save("student", student, needs)
             if not self.settings.supervised:
-                writer.save("teacher", _only(state, loop.networks.scored - {"student"}))
+                kept = tuple(f"{name}/" for name in loop.networks.scored - {"student"})
+                writer.save("teacher", {k: v for k, v in state.items() if k.startswith(kept)})
             result.scores = yield from self._score(loop, writer)
         writer.finish(result)
 
@@ -373,10 +374,6 @@ class Worker:
             yield
         finally:
             self._update.seconds += time.perf_counter() - start
-
-
-def _only(arrays: Arrays, networks: set[str]) -> Arrays:
-    return {name: array for name, array in arrays.items() if name.partition("/")[0] in networks}
 
 
 def _tensors(arrays: Arrays) -> dict[str, torch.Tensor]:

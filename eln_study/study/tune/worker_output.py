@@ -35,8 +35,6 @@ _LOADER = re.compile(
     r"DataLoader worker .*(is killed|exited unexpectedly)|Pin memory thread exited"
 )
 
-Verdict = tuple[Literal["failed", "blocked", "crashed"], str]
-
 
 @dataclass
 class Update:
@@ -125,7 +123,7 @@ def _flush() -> None:
             stream.flush()
 
 
-def describe(error: Exception, own: Collection[str] = ()) -> Verdict:
+def describe(error: Exception, own: Collection[str] = ()) -> tuple[str, str]:
     """The state of the trial's last update, and its message. `own` lists the user's modules."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "blocked", "the disk is full. Free some space (eln-study clean), then run again"
