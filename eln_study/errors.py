@@ -17,6 +17,13 @@ class InputError(Exception):
         self.settings = settings
 
 
+class DataError(InputError):
+    """A fault of the data's files. It also points to the settings that say where they lie."""
+
+    def __init__(self, message: str, *settings: str) -> None:
+        super().__init__(message, *settings, "data.root", "data.images")
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the known word nearest to `word`, or nothing."""
     known = list(known)

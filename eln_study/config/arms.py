@@ -144,11 +144,7 @@ def _baselines(arms: list[Arm], baseline: Node | None, base: Overrides) -> list[
         # An option may tell 1 from 1.0.
         exact = [a for a in chosen if digest(a.params | wanted) == digest(a.params)]
         return exact if any(map(is_option, wanted)) and exact else chosen
-    name = baseline.label() if baseline else arms[0].group or arms[0].name
-    chosen = [arm for arm in arms if name in (arm.name, arm.group)]
-    if baseline is not None and not chosen:
-        hint = suggest(name, [arm.name for arm in arms])
-        raise baseline.error(f"the baseline '{name}' is not an arm.{hint}")
+    chosen = _named(baseline or from_python(arms[0].group or arms[0].name, ""), arms)
     if len(chosen) > 1:
         return chosen
     # Only arms with the same seed are paired, so each seed of a grid has its own baseline.

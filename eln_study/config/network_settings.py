@@ -50,6 +50,7 @@ Backbone = Annotated[BuiltIn | Annotated[str, Field(pattern=f"^{TIMM}|:")], Befo
 
 HEADS = ("deeplab", "linear", "light", "dpt")
 Rate = Annotated[v.PositiveCount, Field(le=16384)]
+Rates = Annotated[tuple[Rate, ...], Field(max_length=32)]
 Dropouts = tuple[v.BelowOne, v.BelowOne, v.BelowOne]
 _BY_NARROW, _BY_DEEPLAB = r.only_with("backbone", "narrow"), r.by_heads("deeplab")
 
@@ -73,11 +74,7 @@ class Network(Section):
     """Channels of the `deeplab`, `light` and `dpt` heads."""
     low_channels: Annotated[v.Channels, r.BY_NETWORK, _BY_DEEPLAB] = 48
     """Channels of the `deeplab` head's low-level input."""
-    rates: Annotated[tuple[Rate, ...], Field(max_length=32), r.BY_NETWORK, _BY_DEEPLAB] = (
-        6,
-        12,
-        18,
-    )
+    rates: Annotated[Rates, r.BY_NETWORK, _BY_DEEPLAB] = (6, 12, 18)
     """ASPP's dilation rates."""
     dropout: Annotated[Dropouts, r.BY_NETWORK, _BY_DEEPLAB] = (0.1, 0.5, 0.1)
     """Dropout after ASPP and after each of the decoder's two convolutions."""

@@ -31,9 +31,8 @@ def flatten(node: Node, what: str, prefix: str = "") -> Overrides:
     flat: Overrides = {}
     for name, child in node.mapping(what).items():
         key = prefix + name
-        problem = bad_term_name(key)
-        if problem:
-            raise child.error(problem)
+        if term := _TERM.match(key):
+            _check_term_name(term[1], child)
         if is_section(key):
             if child.value is None:
                 raise child.error(f"'{key}' is empty. Indent its settings under it, or remove it.")
@@ -106,11 +105,8 @@ def invalid(key: str, node: Node, error: ValidationError) -> InputError:
         known = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         reason += "." + suggest(node.label(), known)
     end = "" if reason.endswith((".", "?")) else "."
-    return node.error(f"{key} is '{node.label()[:60]}', but {_lead(reason)}{end}")
-
-
-def _lead(reason: str) -> str:
-    return f"it {reason}" if reason[0].islower() else reason[0].lower() + reason[1:]
+    reason = f"it {reason}" if reason[0].islower() else reason[0].lower() + reason[1:]
+    return node.error(f"{key} is '{node.label()[:60]}', but {reason}{end}")
 
 
 @contextmanager
@@ -126,9 +122,7 @@ def located(overrides: Overrides) -> Iterator[None]:
 
 
 def _is(key: str, marker: type[Text]) -> bool:
-    field = field_of(key)
-    marks = field.metadata if field else []
-    return any(isinstance(mark, type) and issubclass(mark, marker) for mark in marks)
+    return any(isinstance(mark, type) and issubclass(mark, marker) for mark in marks_of(key))
 
 
 def _value(key: str, node: Node) -> Any:
@@ -211,16 +205,12 @@ def keys_like(key: str) -> list[str]:
     return [*known, *{one.partition(".")[0] for one in known}]
 
 
-def bad_term_name(key: str) -> str | None:
+def _check_term_name(name: str, node: Node) -> None:
     """A term is logged as `loss/NAME`, and its weights are stored under its name."""
-    match = _TERM.match(key)
-    if not match:
-        return None
-    if not re.fullmatch(r"\w{1,100}", match[1], re.ASCII):
-        return f"the loss term '{match[1]}' needs a name of letters, digits and underscores."
-    if match[1] in _OUR_LOSSES:
-        return f"'{match[1]}' is the name of a built-in loss. Give your term another."
-    return None
+    if not re.fullmatch(r"\w{1,100}", name, re.ASCII):
+        raise node.error(f"the loss term '{name}' needs a name of letters, digits and underscores.")
+    if name in _OUR_LOSSES:
+        raise node.error(f"'{name}' is the name of a built-in loss. Give your term another.")
 
 
 def _general(key: str) -> str:

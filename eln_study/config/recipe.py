@@ -19,28 +19,20 @@ class Recipe:
     """Values that studies ask for with `{recipe: NAME}`."""
 
 
-def shipped_recipes() -> list[str]:
-    return sorted(path.stem for path in RECIPE_FOLDER.glob("*.yaml"))
-
-
 def load_recipe(reference: Node, _chain: tuple[Path, ...] = ()) -> Recipe:
     """Load the shipped recipe or the file that `reference` names, with all that it extends."""
-    name, shipped = reference.label(), shipped_recipes()
-    if name in shipped:
-        path = RECIPE_FOLDER / f"{name}.yaml"
-    else:
-        path = reference.folder / Path(name).expanduser()
+    name = reference.label()
+    shipped = dict(sorted((path.stem, path) for path in RECIPE_FOLDER.glob("*.yaml")))
+    path = shipped.get(name) or reference.folder / Path(name).expanduser()
     if not path.is_file():
         hint = suggest(name, shipped) or f" Shipped: {', '.join(shipped)}."
         raise reference.error(f"'{name}' is neither a shipped recipe nor a file.{hint}")
     if path.resolve() in _chain:
-        raise InputError(f"{reference.place}: the recipe '{name}' extends itself.")
+        raise reference.error(f"the recipe '{name}' extends itself.")
     document = read_document(path)
     entries = document.mapping("a recipe")
-    parent = Recipe("", {}, {})
     extends = entries.pop("extends", None)
-    if extends:
-        parent = load_recipe(extends, (*_chain, path.resolve()))
+    parent = load_recipe(extends, (*_chain, path.resolve())) if extends else Recipe("", {}, {})
     lists = entries.pop("lists").mapping("'lists'") if "lists" in entries else {}
     own = flatten(replace(document, value=entries), "a recipe")
     return Recipe(path.stem, layer(parent.overrides, own), parent.lists | lists)

@@ -29,17 +29,7 @@ from eln_study.config.training_settings import (
 from eln_study.config.value_types import Section, is_reference, one_of_or_own
 from eln_study.errors import InputError
 
-__all__ = [
-    "FILTERS",
-    "PHASES",
-    "VOID",
-    "Augment",
-    "Evaluation",
-    "Model",
-    "Network",
-    "Phase",
-    "Settings",
-]
+__all__ = ["FILTERS", "PHASES", "Augment", "Evaluation", "Model", "Network", "Phase"]
 
 VOID = 255
 _MOST_BATCH_PIXELS = 2**29

@@ -41,12 +41,7 @@ KEYS = {
     "also_compare": "Further comparisons, as a list of [arm, baseline].",
     "search": "Search `space` with Optuna, in place of running all of it.",
 }
-_SHARES = (
-    "filter/",
-    "confidence/",
-    "mean/",
-    "labels/",
-)  # from 0 to 1, and not in percent
+_SHARES = ("filter/", "confidence/", "mean/", "labels/")  # from 0 to 1, and not in percent
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 

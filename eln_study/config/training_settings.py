@@ -12,6 +12,7 @@ from eln_study.config.value_types import Section, one_of_or_own
 Jitter = tuple[v.Probability, v.Probability, v.Probability, v.Hue]
 Zoom = Annotated[float, Field(ge=1, le=4), BeforeValidator(v.parse_number)]
 Scale = Annotated[v.Positive, Field(le=4)]
+Shares = tuple[v.Ratio, v.Ratio]
 Degrees = Annotated[float, Field(ge=0, le=180), BeforeValidator(v.parse_number)]
 
 
@@ -83,10 +84,7 @@ class Augment(Section):
     """A moved view is rotated by up to this many degrees."""
     cutmix: Annotated[v.Probability, r.BY_PERTURBATION] = 0.0
     """Chance that a box from another image of the batch is pasted into the student's view."""
-    cutmix_area: Annotated[tuple[v.Ratio, v.Ratio], r.BY_PERTURBATION, r.only_with("cutmix")] = (
-        0.1,
-        0.5,
-    )
+    cutmix_area: Annotated[Shares, r.BY_PERTURBATION, r.only_with("cutmix")] = (0.1, 0.5)
     """The smallest and the largest share of the view that a pasted box covers."""
     channel_dropout: Annotated[v.BelowOne, r.BY_PERTURBATION] = 0.0
     """The share of the encoder's channels that is dropped in the student's view."""

@@ -89,17 +89,12 @@ class Section(BaseModel):
         return self.model_copy(update=changes)
 
 
-def _flatten(section: Section, dumped: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flatten(held: Any, dumped: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`held` is a section, or a mapping in one: of options, or of further sections."""
     flat: dict[str, Any] = {}
-    for (name, value), (_, held) in zip(dumped.items(), section, strict=True):
-        if isinstance(held, Section):
-            flat |= _flatten(held, value, f"{prefix}{name}.")
-        elif isinstance(held, dict):
-            for key, entry in held.items():
-                if isinstance(entry, Section):
-                    flat |= _flatten(entry, value[key], f"{prefix}{name}.{key}.")
-                else:
-                    flat[f"{prefix}{name}.{key}"] = value[key]
+    for (name, value), own in zip(dumped.items(), dict(held).values(), strict=True):
+        if isinstance(own, Section) or (isinstance(own, dict) and isinstance(held, Section)):
+            flat |= _flatten(own, value, f"{prefix}{name}.")
         else:
             flat[prefix + name] = value
     return flat

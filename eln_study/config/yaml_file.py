@@ -114,8 +114,7 @@ def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:
     if re.search(rf"(?:[\[{{]\s*){{{MAX_DEPTH}}}", text):  # the scanner is quadratic in these
         raise InputError(f"{source}: nested more than {MAX_DEPTH} deep.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             root = reader.yaml.compose(text)
     except MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
@@ -125,8 +124,7 @@ def parse(text: str, source: str, folder: Path, *, lines: bool) -> Node:
         raise InputError(f"{reader.place(line)}: not valid YAML: {problem}.") from None
     except (YAMLError, AssertionError, ValueError) as error:
         line = text[: getattr(error, "position", 0)].count("\n")
-        problem = headline(error)
-        raise InputError(f"{reader.place(line)}: not valid YAML: {problem}.") from None
+        raise InputError(f"{reader.place(line)}: not valid YAML: {headline(error)}.") from None
     except RecursionError:
         raise InputError(f"{source}: nested more than {MAX_DEPTH} deep.") from None
     return Node(None, reader.place(0), folder) if root is None else reader.convert(root, 0)

@@ -68,18 +68,8 @@ class Summary:
 
 
 def of_images(images: ImageStack) -> list[Summary]:
-    source = images.source
-    scaling = of_scaling(images) if source.array.itemsize > 1 else {}
-    return [
-        Summary(
-            **_common(source, image),
-            content=image_hash(rgb(image)),
-            **_looks(image),
-            flat=bool(source.volume and image.min() == image.max()),
-            **scaling,
-        )
-        for image in images.slices
-    ]
+    scaling = of_scaling(images) if images.source.array.itemsize > 1 else {}
+    return [_of_image(image, images.source, scaling) for image in images.slices]
 
 
 def of_masks(masks: MaskStack) -> list[Summary]:
@@ -92,12 +82,17 @@ def _common(source: Raw, pixels: NDArray[Any]) -> dict[str, Any]:
     return kept | {"notes": list(source.notes), "shape": list(pixels.shape[:2])}
 
 
-def _looks(image: NDArray[np.uint8]) -> dict[str, Any]:
+def _of_image(image: NDArray[np.uint8], source: Raw, scaling: dict[str, Any]) -> Summary:
     step = max(1, min(image.shape[:2]) // _SAMPLED_SIDE)
     picture = Image.fromarray(rgb(image[step // 2 :: step, step // 2 :: step])).convert("L")
-    thumbnail = picture.resize(_THUMBNAIL, Image.Resampling.BILINEAR).tobytes().hex()
-    colors = picture.getcolors(_MOST_MASK_COLORS) or []
-    return {"thumbnail": thumbnail, "few_colors": len(colors) > 1}
+    return Summary(
+        **_common(source, image),
+        content=image_hash(rgb(image)),
+        thumbnail=picture.resize(_THUMBNAIL, Image.Resampling.BILINEAR).tobytes().hex(),
+        few_colors=len(picture.getcolors(_MOST_MASK_COLORS) or []) > 1,
+        flat=bool(source.volume and image.min() == image.max()),
+        **scaling,
+    )
 
 
 def of_scaling(images: ImageStack) -> dict[str, Any]:

@@ -60,8 +60,11 @@ _NAMES = {"image": ("image",), "mask": ("label", "mask")}
 
 
 def has_mask(path: str) -> bool:
-    with reading(), optional("h5py", "an HDF5").File(path, "r", locking=False) as file:
-        return bool(set(_NAMES["mask"]) & set(file))
+    try:
+        with reading(), optional("h5py", "an HDF5").File(path, "r", locking=False) as file:
+            return bool(set(_NAMES["mask"]) & set(file))
+    except DecodeError:
+        return True  # decoding it names the cause
 
 
 def read_hdf5(path: str, purpose: Purpose) -> Raw:

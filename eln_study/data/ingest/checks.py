@@ -12,13 +12,13 @@ from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
 from eln_study.data.decode import DecodeError, open_image
 from eln_study.data.decode.summary import of_images
-from eln_study.data.ingest.files import Split, meaning, stem_and_type
+from eln_study.data.ingest.files import Split, group_by, meaning, stem_and_type
 from eln_study.data.ingest.inventory import NO_IMAGE, OTHER_CASE, TITLES, Inventory, Reason
 from eln_study.data.ingest.pairing import SECOND_MASK, extends
-from eln_study.data.ingest.questions import PLACE, Findings, Question, readings, some
+from eln_study.data.ingest.questions import Findings, Question, readings, some
 from eln_study.data.ingest.scan import ScannedFile, Slice, Splits
 from eln_study.data.ingest.splits.by_list import LISTED
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, listed
 
 _MOST_CHANNELS = 16
 _MOST_COMPARED = 8
@@ -32,10 +32,9 @@ _OUTLINES = {
 def check_complete(inventory: Inventory, data: Data) -> None:
     splits = inventory.splits
     if inventory.twins:
-        raise InputError(
+        raise DataError(
             "files have one name, and differ only in their type. Remove one of each, or choose "
-            f"with globs in data.images and data.masks.{listed(inventory.twins)}",
-            *PLACE,
+            f"with globs in data.images and data.masks.{listed(inventory.twins)}"
         )
     if (data.maskless == "unlabeled" or data.labeled_list) and any(s.mask for s in splits["train"]):
         bare = [sample for sample in splits["train"] if sample.mask is None]
@@ -49,20 +48,18 @@ def check_complete(inventory: Inventory, data: Data) -> None:
                 if any(key in reason.why for reason in inventory.left.values()):
                     fix = f"data.{key} leaves out its images. Correct it, or unset it."
             message = f"the {TITLES[split]} split of {where} is empty. {fix}{_left_out(inventory)}"
-            raise InputError(message, *PLACE)
+            raise DataError(message)
         if bare := [sample for sample in splits[split] if sample.mask is None]:
-            raise InputError(_no_mask(bare, split, inventory), *PLACE)
+            raise DataError(_no_mask(bare, split, inventory))
     if not {"training list", "list of splits"}.intersection(inventory.taken.values()):
         _check_folders([*splits["train"], *splits.get("unlabeled", [])], inventory)
 
 
 def _left_out(inventory: Inventory) -> str:
     used = {path for sample in inventory.samples for path in (sample.image, sample.mask)}
-    first: dict[str, str] = {}
-    for path, reason in inventory.left.items():
-        if path not in used and not reason.expected:
-            first.setdefault(reason.why, path)
-    lines = [f"{path}: {why}" for why, path in first.items()]
+    left = [p for p, reason in inventory.left.items() if p not in used and not reason.expected]
+    by_reason = group_by(left, lambda path: inventory.left[path].why)
+    lines = [f"{paths[0]}: {why}" for why, paths in by_reason.items()]
     return f"\nFiles were left out:{listed(lines, 4)}" if lines else ""
 
 
@@ -172,22 +169,20 @@ def check_files(scanned: Sequence[ScannedFile]) -> None:
             broken[_mask_name(sample)] = masks[0].error
     if broken:
         lines = [f"{path}: {error}" for path, error in sorted(broken.items())]
-        raise InputError(f"{len(lines)} file(s) cannot be used.{listed(lines)}", *PLACE)
+        raise DataError(f"{len(lines)} file(s) cannot be used.{listed(lines)}")
     if unequal := [fault for one in scanned if one.masks and (fault := _misfit(one))]:
-        raise InputError(
+        raise DataError(
             f"{len(unequal)} mask(s) differ in size from their images. Export them again at the "
-            f"image's size, or leave them out with data.train_list.{listed(unequal)}",
-            *PLACE,
+            f"image's size, or leave them out with data.train_list.{listed(unequal)}"
         )
     if flipped := [
         f"{sample.mask} is {masks[0].axes}, its image {images[0].axes}"
         for sample, images, masks in scanned
         if masks and "" not in (images[0].axes, masks[0].axes) and images[0].axes != masks[0].axes
     ]:
-        raise InputError(
+        raise DataError(
             f"{len(flipped)} mask(s) are stored in another orientation than their images. Resample "
-            f"each onto its image's grid.{listed(flipped)}",
-            *PLACE,
+            f"each onto its image's grid.{listed(flipped)}"
         )
 
 

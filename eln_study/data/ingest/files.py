@@ -5,12 +5,12 @@ import glob
 import os
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 PICTURE_TYPES = (
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".dib", ".tif", ".tiff", ".webp"),
@@ -27,6 +27,8 @@ OWN_OUTPUT = "written by eln-study"
 _CLUTTER_NAMES = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 _PREDICTED = {"masks", "overlays"}
 _OWN_MARKS = {"runs": ("workspace.json", "overlays.png"), "": ("student.safetensors",)}
+T = TypeVar("T")
+K = TypeVar("K")
 
 
 class File(NamedTuple):
@@ -61,10 +63,16 @@ class FileTree:
         else:
             self.files.append(File(path, folders, *stem_and_type(canonical(name))))
         if len(self.files) + len(self.passed_over) > MAX_FILES:
-            raise InputError(
-                f"{self.base} holds more than {MAX_FILES:,} files. Name the data's own folder.",
-                "data.root",
+            raise DataError(
+                f"{self.base} holds more than {MAX_FILES:,} files. Name the data's own folder."
             )
+
+
+def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    groups: dict[K, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def canonical(name: str) -> str:
@@ -94,46 +102,34 @@ def gather(where: str, setting: str) -> FileTree:
 
 def walk(base: Path, *, deep: bool = True) -> FileTree:
     tree = FileTree(base)
-    waiting: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [(str(base), (), ())]
-    while waiting:
-        folder, below, above = waiting.pop()
-        real = os.path.realpath(folder)
-        if any(Path(earlier).is_relative_to(real) for earlier in above):
-            tree.passed_over[folder] = "a link to a folder above it"
-            continue
-        try:
-            with os.scandir(folder) as found:
-                entries = {entry.name: _is_folder(entry) for entry in found}
-        except OSError as error:
-            tree.unreadable[folder] = f"cannot be read: {error.strerror}"
-            continue
-        if below and (why := _not_data(below[-1], entries)):
+
+    def unreadable(error: OSError) -> None:
+        tree.unreadable[error.filename] = f"cannot be read: {error.strerror}"
+
+    for folder, inner, names in os.walk(base, onerror=unreadable, followlinks=True):
+        below = tuple(map(canonical, Path(folder).relative_to(base).parts))
+        if below and (why := _not_data(Path(folder), len(below), {*inner, *names})):
             tree.passed_over[folder] = why
+            inner.clear()
             continue
-        if not entries:
+        if not inner and not names:
             tree.empty.append(below)
-        for name, is_folder in entries.items():
-            path = os.path.join(folder, name)
-            if not is_folder:
-                tree.add(path, below, name)
-            elif deep:
-                waiting.append((path, (*below, canonical(name)), (*above, real)))
+        for name in names:
+            tree.add(os.path.join(folder, name), below, name)
+        if not deep:
+            break
     tree.files.sort()
     return tree
 
 
-def _is_folder(entry: os.DirEntry[str]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError:  # a link to itself
-        return False
-
-
-def _not_data(name: str, entries: Collection[str]) -> str:
-    if name == ".git" or "pyvenv.cfg" in entries:
+def _not_data(folder: Path, depth: int, entries: set[str]) -> str:
+    above = folder.parents[:depth] if folder.is_symlink() else ()
+    if any(earlier.resolve().is_relative_to(folder.resolve()) for earlier in above):
+        return "a link to a folder above it"
+    if folder.name == ".git" or "pyvenv.cfg" in entries:
         return "a repository's history, or a Python environment"
-    marks = (*_OWN_MARKS[""], *_OWN_MARKS.get(name, ()))
-    own = any(mark in entries for mark in marks) or {*entries} - {"classes.csv"} == _PREDICTED
+    marks = (*_OWN_MARKS[""], *_OWN_MARKS.get(folder.name, ()))
+    own = any(mark in entries for mark in marks) or entries - {"classes.csv"} == _PREDICTED
     return OWN_OUTPUT if own else ""
 
 
@@ -155,7 +151,7 @@ def files_in(folder: Path, types: Collection[str], suffix: str = "") -> dict[str
         name = file.name.removesuffix(suffix)
         if file.stem.endswith(suffix) and found.setdefault(name, file.path) != file.path:
             both = listed([found[name], file.path])
-            raise InputError(f"two files are both '{name}'. Remove one.{both}", "data.root")
+            raise DataError(f"two files are both '{name}'. Remove one.{both}")
     return dict(sorted(found.items()))
 
 

@@ -32,6 +32,7 @@ class Reason(NamedTuple):
 
 
 NO_IMAGE = Reason("no image has its name", "mask")
+UNSCORED = Reason("test images without masks cannot be scored", "image")
 OTHER_CASE = Reason(
     "its name and an image's differ in letter case; rename it", "mask", lost_label=True
 )

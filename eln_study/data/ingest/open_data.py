@@ -24,12 +24,12 @@ from eln_study.data.ingest.masks.blank import set_fillers_aside
 from eln_study.data.ingest.masks.class_checks import check_classes, class_widths
 from eln_study.data.ingest.masks.class_names import colors_among, label
 from eln_study.data.ingest.masks.value_counts import ValueCounts
-from eln_study.data.ingest.questions import PLACE, to_notices
+from eln_study.data.ingest.questions import to_notices
 from eln_study.data.ingest.scan import OnScan, ScannedFile, Slice, Splits, scan
 from eln_study.data.ingest.splits.groups import units, with_groups
 from eln_study.data.ingest.splits.holdout import check_leaks, hold_out
 from eln_study.data.ingest.unused_files import FileUsage
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 _SPECK = 0.005
 
@@ -42,7 +42,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     try:
         inventory = list_files(data)
     except OSError as error:
-        raise InputError(f"{error.filename} cannot be read: {error.strerror}.", *PLACE) from None
+        raise DataError(f"{error.filename} cannot be read: {error.strerror}.") from None
     checks.check_complete(inventory, data)
     scanned, decoding, coding = _scan(inventory, data, on_scan)
     cut = {one.sample: checks.slices(one) for one in scanned}
@@ -93,7 +93,7 @@ def open_data(settings: Settings, on_scan: OnScan | None = None) -> Catalog:
     for split in ("train", "val"):
         if pixels[split].keys() <= {VOID}:
             message = f"every {TITLES[split]} pixel is void. Check data.void and the masks."
-            raise InputError(message, "data.void", "data.values", *PLACE)
+            raise DataError(message, "data.void", "data.values")
     return replace(catalog, notices=notices)
 
 
@@ -113,7 +113,7 @@ def _scan(
     same = [s.image for s in samples if s.image == s.mask and not s.shapes]
     if same and inventory.layout != "hdf5":
         message = "these files are both image and mask. Set data.mask_suffix, or narrow the globs."
-        raise InputError(message + listed(same), *PLACE)
+        raise DataError(message + listed(same))
     if data.colors and inventory.layout in ("coco", "yolo", "labelme"):
         raise InputError("the masks are outlines, which have no colours.", "data.colors")
     inventory.colors = Path(data.colors) if data.colors else inventory.colors

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ def pair(images: Sequence[File], masks: Sequence[File], data: Data) -> Pairs:
     twins: list[str] = []
     images = _one_of_a_name(_with_stated_affixes(images, "image", data, left), left, twins)
     masks = _one_of_a_name(_with_stated_affixes(masks, "mask", data, left), left, twins)
-    found, guess = _match(images, masks, lambda f: f.name, lambda f: f.name), ""
+    found, guess = _match(images, masks), ""
     if 2 * len(found) <= min(len(images), len(masks)):
         for other, other_guess in _looser_matches(images, masks):
             if len(other) > max(len(found), min(len(images), len(masks)) / 2):
@@ -118,21 +118,15 @@ def _one_of_a_name(files: list[File], left: dict[str, Reason], twins: list[str])
     return list(first.values())
 
 
-def _match(
-    images: Sequence[File],
-    masks: Sequence[File],
-    image_key: Callable[[File], str],
-    mask_key: Callable[[File], str],
-) -> dict[str, str]:
-    """From image to mask. A key that two files of one side share pairs neither."""
-    ours, theirs = _unique(images, image_key), _unique(masks, mask_key)
-    return {path: theirs[key] for key, path in ours.items() if key in theirs}
+def _match(images: Sequence[File], masks: Sequence[File]) -> dict[str, str]:
+    """From image to mask. A name that two files of one side share pairs neither."""
+    ours, theirs = _unique(images), _unique(masks)
+    return {path: theirs[name] for name, path in ours.items() if name in theirs}
 
 
-def _unique(files: Sequence[File], key: Callable[[File], str]) -> dict[str, str]:
-    keys = [key(file) for file in files]
-    counts = Counter(keys)
-    return {k: file.path for k, file in zip(keys, files, strict=True) if k and counts[k] == 1}
+def _unique(files: Sequence[File]) -> dict[str, str]:
+    counts = Counter(file.name for file in files)
+    return {file.name: file.path for file in files if file.name and counts[file.name] == 1}
 
 
 def _looser_matches(
@@ -149,18 +143,15 @@ def _looser_matches(
     }
     guess = " and ".join(f"{setting}={text}" for setting, text in stated.items())
     guess = guess and f"Images and masks are paired as with {guess}."
-
-    def keyed(place: Callable[[File], Sequence[str]]) -> dict[str, str]:
-        def key(affixes: _Affixes) -> Callable[[File], str]:
-            return lambda file: "/".join((*place(file), affixes.removed(file.stem)))
-
-        return _match(images, masks, key(ours), key(theirs))
-
-    yield keyed(lambda file: file.folders), guess
-    yield keyed(lambda file: scene(file.folders)), guess
+    images = [file._replace(stem=ours.removed(file.stem)) for file in images]
+    masks = [file._replace(stem=theirs.removed(file.stem)) for file in masks]
+    yield _match(images, masks), guess
+    in_scenes = ([f._replace(folders=scene(f.folders)) for f in side] for side in (images, masks))
+    yield _match(*in_scenes), guess
     # With several scenes on both sides, equal names in different ones are chance.
     if min(len({file.folders for file in side}) for side in (images, masks)) == 1:
-        yield keyed(lambda _: ()), guess
+        pooled = ([file._replace(folders=()) for file in side] for side in (images, masks))
+        yield _match(*pooled), guess
 
 
 def _voted_affixes(images: Sequence[File], masks: Sequence[File]) -> tuple[_Affixes, _Affixes]:
@@ -214,29 +205,30 @@ _BY_TYPE = (
 
 def pair_beside(files: Sequence[File], data: Data) -> Pairs:
     """Of the usual ways to tell the masks, the first that pairs the most."""
-    ways = [_without_companions(files, is_mask, data) for is_mask in _ways(files, data)]
+    ways = [_without_companions(files, masks, data) for masks in _ways(files, data)]
     return max(ways, key=lambda pairs: (pairs.paired, -len(pairs.twins)))
 
 
-def _ways(files: Sequence[File], data: Data) -> list[Callable[[File], bool]]:
+def _ways(files: Sequence[File], data: Data) -> list[list[File]]:
+    """The masks, for each way to tell them."""
+    if data.mask_suffix and data.image_suffix.endswith(data.mask_suffix):
+        return [[file for file in files if not file.stem.endswith(data.image_suffix)]]
     if data.mask_suffix or data.mask_prefix:
-        if data.image_suffix.endswith(data.mask_suffix) and data.mask_suffix:
-            return [lambda file: not file.stem.endswith(data.image_suffix)]
-        return [lambda f: f.stem.endswith(data.mask_suffix) and f.stem.startswith(data.mask_prefix)]
+        return [[file for file in files if _has_affixes(file, data.mask_prefix, data.mask_suffix)]]
     if data.image_suffix or data.image_prefix:
-        ends = data.image_prefix, data.image_suffix
-        return [lambda file: not (file.stem.startswith(ends[0]) and file.stem.endswith(ends[1]))]
+        return [[f for f in files if not _has_affixes(f, data.image_prefix, data.image_suffix)]]
     types = {file.type for file in files}
-    ways: list[Callable[[File], bool]] = [
-        _of_type(masks)
+    ways = [
+        [file for file in files if file.type in masks]
         for images, masks in _BY_TYPE
         if types.intersection(masks) and types.difference(masks).intersection(images)
     ]
-    return [*ways, _ends_as_mask, _begins_as_mask]
+    first_word = [f for f in files if [role_of(word) for word in words(f.stem)[:1]] == ["mask"]]
+    return [*ways, list(filter(_ends_as_mask, files)), first_word]
 
 
-def _of_type(types: Sequence[str]) -> Callable[[File], bool]:
-    return lambda file: file.type in types
+def _has_affixes(file: File, prefix: str, suffix: str) -> bool:
+    return file.stem.startswith(prefix) and file.stem.endswith(suffix)
 
 
 def _ends_as_mask(file: File) -> bool:
@@ -244,25 +236,16 @@ def _ends_as_mask(file: File) -> bool:
     return [role_of(word) for word in last] == ["mask"]
 
 
-def _begins_as_mask(file: File) -> bool:
-    return [role_of(word) for word in words(file.stem)[:1]] == ["mask"]
-
-
-def _without_companions(
-    files: Sequence[File], is_mask: Callable[[File], bool], data: Data
-) -> Pairs:
+def _without_companions(files: Sequence[File], masks: list[File], data: Data) -> Pairs:
     """A second mask or a preview must not pass as an image that lacks its mask."""
-    masks = [file for file in files if is_mask(file)]
-    others = [file for file in files if not is_mask(file) and file.type in IMAGE_TYPES]
-    mask_names = {mask.name for mask in masks}
+    mask_paths, mask_names = {mask.path for mask in masks}, {mask.name for mask in masks}
+    others = [file for file in files if file.path not in mask_paths and file.type in IMAGE_TYPES]
     # Too many of them would hide what the images' names share.
     plain = [f for f in others if not (extends(f.name, mask_names) and _is_preview(f))]
     pairs = pair(plain, masks, data)
-    paired = {
-        path for sample in pairs.samples if sample.mask for path in (sample.image, sample.mask)
-    }
-    names = {file.name for file in files if file.path in paired}
-    names |= {sample.id for sample in pairs.samples if sample.mask}
+    labeled = [sample for sample in pairs.samples if sample.mask]
+    paired = {path for sample in labeled for path in (sample.image, sample.mask)}
+    names = {file.name for file in files if file.path in paired} | {s.id for s in labeled}
     mask_types = {mask.type for mask in masks if mask.path in paired}
     left = dict.fromkeys({file.path for file in others} - {file.path for file in plain}, _PREVIEW)
     for file in (file for file in plain if file.path not in paired and extends(file.name, names)):

@@ -15,9 +15,6 @@ from eln_study.config.data_settings import Data, QuestionName
 from eln_study.data.catalog import Catalog
 from eln_study.errors import InputError
 
-PLACE = ("data.root", "data.images")
-"""The settings that an error about the files points to."""
-
 Reading = tuple[str, Mapping[str, object]]
 """What the data may mean, and the settings under `data` that say so."""
 

@@ -46,7 +46,6 @@ Splits = dict[Split, list[Slice]]
 
 class _ScanJob(NamedTuple):
     path: str
-    is_mask: bool = False
     shapes: str = ""
     drawn_on: str = ""
 
@@ -54,24 +53,24 @@ class _ScanJob(NamedTuple):
 def scan(
     samples: Sequence[Sample], decoding: Decoding, coding: Coding, on_scan: OnScan | None
 ) -> list[ScannedFile]:
-    images = list(dict.fromkeys(_ScanJob(sample.image) for sample in samples))
-    masks = list(dict.fromkeys(_mask_job(sample) for sample in samples if sample.mask))
-    caches = _Cache(images, repr(decoding)), _Cache(masks, repr(coding))
-    done, total = 0, sum(len(cache.missing) for cache in caches)
+    images = _Cache([_ScanJob(sample.image) for sample in samples], repr(decoding))
+    masks = _Cache([_mask_job(sample) for sample in samples if sample.mask], repr(coding))
+    done, total = 0, len(images.missing) + len(masks.missing)
 
-    def examine(job: _ScanJob) -> list[Summary]:
+    def examine(cache: _Cache, job: _ScanJob) -> list[Summary]:
         try:
-            if not job.is_mask:
+            if cache is images:
                 return of_images(decode.open_image(job.path, decoding))
-            size = caches[0].facts[_ScanJob(job.drawn_on)][0].shape if job.shapes else ()
+            size = images.facts[_ScanJob(job.drawn_on)][0].shape if job.shapes else ()
             return of_masks(decode.open_mask(job.path, coding, job.shapes, size or (1, 1)))
         except decode.DecodeError as error:
             return [Summary(error=str(error))]
 
-    for cache in caches:  # images first: shapes are drawn at their size
+    for cache in (images, masks):  # images first: shapes are drawn at their size
         pool = ThreadPoolExecutor(cache.threads())
         try:
-            for job, facts in zip(cache.missing, pool.map(examine, cache.missing), strict=True):
+            found = pool.map(functools.partial(examine, cache), cache.missing)
+            for job, facts in zip(cache.missing, found, strict=True):
                 cache.facts[job], done = facts, done + 1
                 if on_scan:
                     on_scan(done, total)
@@ -79,15 +78,13 @@ def scan(
             pool.shutdown(cancel_futures=True)
             cache.save()
     return [
-        ScannedFile(
-            s, caches[0].facts[_ScanJob(s.image)], caches[1].facts[_mask_job(s)] if s.mask else []
-        )
+        ScannedFile(s, images.facts[_ScanJob(s.image)], masks.facts[_mask_job(s)] if s.mask else [])
         for s in samples
     ]
 
 
 def _mask_job(sample: Sample) -> _ScanJob:
-    return _ScanJob(sample.mask or "", True, sample.shapes, sample.image if sample.shapes else "")
+    return _ScanJob(sample.mask or "", sample.shapes, sample.image if sample.shapes else "")
 
 
 class _Cache:
@@ -107,7 +104,7 @@ class _Cache:
             }
         except (OSError, ValueError, TypeError):
             self.facts = {}
-        self.missing = [job for job in jobs if job not in self.facts]
+        self.missing = [job for job in self.stamps if job not in self.facts]
 
     def threads(self) -> int:
         """Fewer for large files, each of which unpacks to several times its size."""

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from eln_study.data.catalog import Sample, Taken, Unused
-from eln_study.data.ingest.files import HDF5_TYPES, MASK_TYPES, File, Split
+from eln_study.data.ingest.files import HDF5_TYPES, MASK_TYPES, File, Split, group_by
 from eln_study.data.ingest.inventory import TITLES, Inventory, Reason
 from eln_study.data.ingest.questions import Findings, Question
 from eln_study.data.ingest.splits.by_name import shared_start
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 _ELSEWHERE = Reason("it lies outside the folders that are read")
 _NOT_DATA = Reason("neither an image nor a mask", expected=True)
@@ -43,10 +43,8 @@ class FileUsage:
 
     def findings(self) -> Findings:
         """One for each reason why files that look like data are not used."""
-        paths: dict[Reason, list[str]] = {}
-        for path, reason in self.reasons.items():
-            if not reason.expected:
-                paths.setdefault(reason, []).append(path)
+        unexpected = [path for path, reason in self.reasons.items() if not reason.expected]
+        paths = group_by(unexpected, self.reasons.__getitem__)
         found: Findings = []
         for reason, own in sorted(paths.items(), key=lambda item: -len(item[1])):
             text = f"{len(own):,} {reason.noun}(s) are not used, such as {own[0]}: {reason.why}."
@@ -57,8 +55,7 @@ class FileUsage:
 
     def taken(self) -> tuple[Taken, ...]:
         rows = []
-        for split in (split for split in TITLES if split in self.splits):
-            samples = self.splits[split]
+        for split, samples in self.splits.items():
             masks = {s.mask for s in samples if s.mask and (s.mask != s.image or not s.shapes)}
             for kind, paths in (("images", {s.image for s in samples}), ("masks", masks)):
                 if paths:
@@ -81,8 +78,7 @@ def _wildcard(names: Sequence[str]) -> str:
     if len(set(names)) == 1:
         return names[0]
     ending = "".join(shared_start(tuple(name[::-1]) for name in names))[::-1]
-    marks = [position for position, mark in enumerate(ending) if mark in "._-"]
-    return "*" + (ending[marks[0] :] if marks else "")
+    return re.sub(r"^[^._-]*", "*", ending)
 
 
 def _reason(file: File, look_inside: bool) -> Reason:
@@ -96,7 +92,7 @@ def _check_readable(unreadable: Mapping[str, str], base: Path, used: set[str]) -
     for folder, why in unreadable.items():
         top = os.path.abspath(base.joinpath(*Path(folder).relative_to(base).parts[:1]))
         if any(path.startswith(top + os.sep) for path in used):
-            raise InputError(f"{folder} {why}.", "data.root")
+            raise DataError(f"{folder} {why}.")
 
 
 _TO_PNG = "convert it to PNG or TIFF"
@@ -164,7 +160,7 @@ UNREAD_IMAGE_TYPES = _by_type(_IMAGES)
 _UNREAD_TYPES = UNREAD_IMAGE_TYPES | _by_type(_OTHERS)
 
 
-def true_name(file: File, look_inside: bool = True) -> str:
+def true_name(file: File, look_inside: bool) -> str:
     """What an unread file is and what to do with it, or nothing."""
     if _LABEL_STUDIO.fullmatch(file.stem):
         return (
@@ -209,4 +205,4 @@ def refuse_panoptic(paths: Sequence[str]) -> None:
     for path in paths[:_MOST_OPENED]:
         if b'"segments_info"' in head(path) + head(path, from_end=True):
             message = f"the data is in a form that is not read.\n  {path} is {_PANOPTIC}."
-            raise InputError(message, "data.root", "data.masks")
+            raise DataError(message, "data.masks")

@@ -21,7 +21,7 @@ from eln_study.data.ingest.layouts import (
 )
 from eln_study.data.ingest.questions import to_paste
 from eln_study.data.ingest.splits import by_list
-from eln_study.errors import InputError, suggest
+from eln_study.errors import DataError, InputError, suggest
 
 _LAYOUTS: dict[str, Callable[[FileTree, Data], Inventory | None]] = {
     "cityscapes": public_sets.read_cityscapes,
@@ -62,12 +62,12 @@ def list_files(data: Data) -> Inventory:
 
 def _from_root(data: Data) -> Inventory:
     if data.root is None:
-        raise InputError("this recipe needs data. Add --set data.root=FOLDER.", "data.root")
+        raise DataError("this recipe needs data. Add --set data.root=FOLDER.")
     if not Path(data.root).is_dir():
-        raise InputError(f"data.root is not a folder: {data.root}.", "data.root")
+        raise DataError(f"data.root is not a folder: {data.root}.")
     tree = walk(base := _base(Path(data.root)))
     if why := tree.unreadable.get(str(base)):
-        raise InputError(f"{base} {why}.", "data.root")
+        raise DataError(f"{base} {why}.")
     names: list[str] = ["folders" if data.layout == "plain" else data.layout]
     if data.layout == "auto":
         names = sorted(_LAYOUTS, key=lambda name: name != "folders" or not _is_plain(base))
@@ -92,11 +92,10 @@ def _from_root(data: Data) -> Inventory:
         return best
     wanted = "a known" if data.layout == "auto" else f"the {data.layout}"
     stated = [f"data.{key}" for key in ("images_from", "masks_from") if getattr(data, key)]
-    raise InputError(
+    raise DataError(
         f"{base} is not in {wanted} layout{''.join(f' that fits {key}' for key in stated[:1])}. "
         "The plain one is images/train, masks/train, images/val and masks/val. For any other, set "
-        "data.images and data.masks.",
-        "data.root",
+        "data.images and data.masks."
     )
 
 

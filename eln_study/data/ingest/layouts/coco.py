@@ -26,7 +26,7 @@ from eln_study.data.ingest.questions import readings
 from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, settle, shared_start
 from eln_study.data.ingest.text_tables import parse_json
 from eln_study.data.ingest.unused_files import head
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 MAX_BYTES = 512 * 2**20
 _KEY = re.compile(rb'"(?:images|annotations|categories)"\s*:\s*\[\s*[{\]]')
@@ -124,10 +124,10 @@ def _chosen(files: list[File], data: Data, inventory: Inventory) -> list[File]:
 def _twice(image: File, one: File, other: File) -> InputError:
     if one == other or _split_of(one) != _split_of(other) or one.stem == other.stem:
         where = f"twice in {one.path}" if one == other else f"in {one.path} and in {other.path}"
-        return InputError(f"{image.path} is listed {where}. List each image once.", "data.root")
+        return DataError(f"{image.path} is listed {where}. List each image once.")
     choices = [(file.path, {"masks_from": file.stem}) for file in (one, other)]
     message = f"two COCO files label {image.path}. Choose one:{readings(*choices)}"
-    return InputError(message, "data.root", "data.masks")
+    return DataError(message, "data.masks")
 
 
 def _parse(content: Any, path: str, inventory: Inventory) -> tuple[list[str], dict[str, Drawing]]:
@@ -207,12 +207,10 @@ class _Finder:
             for name, own in found.items()
             if len(own) != 1
         ]:
-            raise InputError(
+            raise DataError(
                 f"{len(faults)} image(s) of the COCO file {source.path} cannot be placed. Add "
                 "them, or name their folder in data.images and this file in data.masks."
-                + listed(faults),
-                "data.root",
-                "data.images",
+                + listed(faults)
             )
         return [own[0] for own in found.values()]
 

@@ -1,7 +1,6 @@
 """Images and masks whose folders, globs or files the settings name."""
 
 import os
-from collections import defaultdict
 from pathlib import Path
 
 from eln_study.config.data_settings import Data
@@ -13,14 +12,13 @@ from eln_study.data.ingest.files import (
     MASK_TYPES,
     File,
     FileTree,
-    Split,
     gather,
     stem_and_type,
 )
 from eln_study.data.ingest.inventory import Inventory
 from eln_study.data.ingest.layouts import coco, hdf5, labelme, yolo
 from eln_study.data.ingest.pairing import pair, pair_beside
-from eln_study.data.ingest.splits.by_name import SplitFolders, one_folder, settle
+from eln_study.data.ingest.splits.by_name import SplitFolders, settle
 from eln_study.errors import InputError
 
 
@@ -31,18 +29,10 @@ def read(data: Data) -> Inventory:
     if data.train_list or data.val_list:
         inventory.splits["train"] = samples
         return inventory
-    sorter = SplitFolders(tuple(sample.id.split("/")[:-1]) for sample in samples)
     by_path = {sample.image: sample for sample in samples}
-    parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
-    for sample in samples:
-        *folders, stem = sample.id.split("/")
-        split, folder, _ = sorter.place(tuple(folders))
-        parts[split][folder].append(File(sample.image, (), stem, ""))
-    found = {
-        split: [by_path[file.path] for file in one_folder(part, inventory)]
-        for split, part in parts.items()
-    }
-    return settle(inventory, found)
+    files = [File(s.image, tuple(s.id.split("/")[:-1]), "", "") for s in samples]
+    found = SplitFolders(file.folders for file in files).sort(files, inventory)
+    return settle(inventory, {split: [by_path[f.path] for f in found[split]] for split in found})
 
 
 def pairs(data: Data, prefix: str, inventory: Inventory) -> list[Sample]:

@@ -4,7 +4,6 @@
 level at which images and masks part. The folders of one name at that level hold them.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
@@ -26,7 +25,7 @@ from eln_study.data.ingest.inventory import Inventory, Reason
 from eln_study.data.ingest.pairing import Pairs, pair, pair_beside
 from eln_study.data.ingest.questions import Findings, Question, readings, to_paste
 from eln_study.data.ingest.splits.by_name import SplitFolders, one_folder, settle, shared_start
-from eln_study.errors import InputError
+from eln_study.errors import DataError
 
 _DEEPEST = 4
 _MOST_RIVALS = 8
@@ -67,7 +66,10 @@ def read(tree: FileTree, data: Data) -> Inventory | None:
                 break
         apart = apart or found
     if not _paired(apart) and (data.images_from or data.masks_from):
-        nested = _read_nested(files, sorter, data)
+        # A setting may name a folder at another depth, as gt/fine is beside photos.
+        stated = {meaning(Path(n).name).label for n in (data.images_from, data.masks_from) if n}
+        tried = (_read_holders(_holders(files, sorter, d, stated), data) for d in range(_DEEPEST))
+        nested = max(tried, key=_paired)
         apart = nested if _paired(nested) else apart
     if apart and any(sorter.place(folders).split == "val" for folders in tree.empty):
         apart.splits.setdefault("val", [])  # a copy that failed, more likely than no split
@@ -76,15 +78,6 @@ def read(tree: FileTree, data: Data) -> Inventory | None:
     beside = _read_beside(files, sorter, data)
     in_splits = apart and _paired(apart) and len(apart.splits) > 1
     return beside if _paired(beside) > _paired(apart) and not in_splits else apart or beside
-
-
-def _read_nested(files: list[File], sorter: SplitFolders, data: Data) -> Inventory | None:
-    """For a folder that a setting names at another depth, as gt/fine is beside photos."""
-    stated = {
-        meaning(Path(name).name).label for name in (data.images_from, data.masks_from) if name
-    }
-    tried = (_read_holders(_holders(files, sorter, d, stated), data) for d in range(_DEEPEST))
-    return max(tried, key=_paired)
 
 
 def _paired(inventory: Inventory | None) -> int:
@@ -178,9 +171,7 @@ def _chosen(fitting: list[_FolderGroup], role: Role, findings: Findings) -> _Fol
     best, *rivals = sorted(dict.fromkeys(fitting), key=lambda holder: _rank(holder, role))
     if rivals and _rank(rivals[0], role) == _rank(best, role):
         choices = [(f"'{h.name}'", {f"{role}s_from": h.name}) for h in (best, *rivals) if h.name]
-        raise InputError(
-            f"several folders could hold the {role}s. Choose one:{readings(*choices)}", "data.root"
-        )
+        raise DataError(f"several folders could hold the {role}s. Choose one:{readings(*choices)}")
     for rival in (rival for rival in rivals if rival.name):
         text = f"The {role}s are taken from '{best.name}'. '{rival.name}' fits too."
         other = {f"{role}s_from": rival.name}
@@ -208,7 +199,7 @@ def _pair_up(
         return [file for file in files if role == "mask" or file.type in IMAGE_TYPES]
 
     mask_splits = [split for split in (masks.parts if masks else ()) if split]
-    if set(images.parts) == {None} and "train" in mask_splits:
+    if masks and set(images.parts) == {None} and "train" in mask_splits:
         return settle(inventory, _split_by_masks(of(None, images, "image"), masks, data, inventory))
     splits = dict.fromkeys([*images.parts, *(s for h in all_ for s in h.parts if s)])
     for split in splits:
@@ -244,10 +235,9 @@ def _unlabeled(
 
 
 def _split_by_masks(
-    images: list[File], masks: _FolderGroup | None, data: Data, inventory: Inventory
+    images: list[File], masks: _FolderGroup, data: Data, inventory: Inventory
 ) -> dict[Split | None, list[Sample]]:
     """Where all images lie in one folder, and only their masks are sorted into splits."""
-    assert masks is not None
     found: dict[Split | None, list[Sample]] = {}
     everything: list[Sample] = []
     for split in masks.parts:
@@ -260,13 +250,8 @@ def _split_by_masks(
 
 def _read_beside(files: list[File], sorter: SplitFolders, data: Data) -> Inventory | None:
     inventory = Inventory("folders")
-    parts: dict[Split | None, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
-    for file in files:
-        split, split_folder, rest = sorter.place(file.folders)
-        parts[split][split_folder].append(file._replace(folders=rest))
     found: dict[Split | None, list[Sample]] = {}
-    for split, part in parts.items():
-        own = one_folder(part, inventory)
+    for split, own in sorter.sort(files, inventory).items():
         if split == "unlabeled":
             pairs = pair([f for f in own if f.type in IMAGE_TYPES], [], _for_split(split, data))
         else:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.decode import DecodeError
 from eln_study.data.decode.volumes import has_mask
 from eln_study.data.ingest.files import HDF5_TYPES, File, FileTree
 from eln_study.data.ingest.inventory import Inventory, Reason
@@ -34,16 +33,7 @@ def _members(tree: FileTree, inventory: Inventory) -> list[tuple[File, str | Non
     cut = {_SLICE.sub("", file.stem) for file in files if _SLICE.search(file.stem)}
     copies = Reason("its slices are read from their own files", expected=True)
     inventory.leave((file.path for file in files if file.stem in cut), copies)
-    return [
-        (file, file.path if _has_mask(file) else None) for file in files if file.stem not in cut
-    ]
-
-
-def _has_mask(file: File) -> bool:
-    try:
-        return has_mask(file.path)
-    except DecodeError:
-        return True  # the scan names the cause
+    return [(f, f.path if has_mask(f.path) else None) for f in files if f.stem not in cut]
 
 
 def _in_volume(sample: Sample) -> Sample:

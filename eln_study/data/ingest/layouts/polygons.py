@@ -14,7 +14,7 @@ from eln_study.data.decode import shapes
 from eln_study.data.ingest.inventory import Drawing, Inventory
 from eln_study.data.ingest.masks.class_table import ClassTable, read_names
 from eln_study.data.ingest.text_tables import as_word
-from eln_study.errors import InputError
+from eln_study.errors import DataError, InputError
 
 _BACKGROUND = ("background", "bg")
 _VOID = ("ignore", "void")
@@ -68,7 +68,7 @@ def finish(inventory: Inventory, data: Data) -> None:
     if not data.class_names:
         names = [name for name in names if spellings[_folded(name)] == name]
     if len(names) >= VOID:
-        raise InputError(f"{legend.source} has {len(names)} classes; the most is 254.", "data.root")
+        raise DataError(f"{legend.source} has {len(names)} classes; the most is 254.")
     ids = {name: number for number, name in enumerate(names, start=1)}
     for name in sorted({name for one in drawn for name, _, _ in one.shapes} - ids.keys()):
         if as_word(name) in (*_BACKGROUND, *_VOID):
@@ -78,7 +78,7 @@ def finish(inventory: Inventory, data: Data) -> None:
             inventory.add(f"'{name}' is read as '{spellings[_folded(name)]}'.")
         else:
             message = f"shapes are labelled '{name}', which {legend.source} lacks. Add it there."
-            raise InputError(message, "data.class_names", "data.root")
+            raise DataError(message, "data.class_names")
     _check_kinds(drawn, inventory)
     inventory.legend = ClassTable(
         (ground, *names), {n: n for n in range(len(names) + 1)}, legend.source
@@ -107,6 +107,6 @@ def _check_kinds(drawn: list[Drawing], inventory: Inventory) -> None:
     if not set(kinds) - {"box"}:
         cause = "only boxes, as for object detection" if kinds else "no outlines"
         message = f"the {inventory.layout} labels hold {cause}. Export polygons or masks."
-        raise InputError(message, "data.root", "data.masks")
+        raise DataError(message, "data.masks")
     if boxes := kinds.count("box"):
         inventory.add(f"{boxes} object(s) have a box but no outline. Their boxes are void.")

@@ -20,7 +20,6 @@ from eln_study.data.ingest.inventory import NO_IMAGE, Inventory, Reason
 from eln_study.data.ingest.masks.class_table import ClassTable
 from eln_study.data.ingest.pairing import pair
 from eln_study.data.ingest.splits import by_list
-from eln_study.data.ingest.splits.by_list import LISTED
 from eln_study.data.ingest.splits.list_file import select
 from eln_study.errors import InputError
 
@@ -50,11 +49,8 @@ def _sbd_in(folder: Path) -> Path | None:
 
 
 def read_voc(tree: FileTree, data: Data) -> Inventory | None:
-    below = {
-        file.folders[: file.folders.index(_INSIDE[0])]
-        for file in tree.files
-        if _INSIDE[0] in file.folders
-    }
+    places = {file.folders for file in tree.files if "JPEGImages" in file.folders}
+    below = {folders[: folders.index("JPEGImages")] for folders in places}
     root = locate_voc(tree.base) or (tree.base.joinpath(*below.pop()) if len(below) == 1 else None)
     if root is None:
         return None
@@ -82,8 +78,8 @@ def read_voc(tree: FileTree, data: Data) -> Inventory | None:
             inventory.left[file.path] = Reason("instance ids, or a copy of a mask", expected=True)
     inventory.leave(added.values(), Reason("VOC's own mask is finer than SBD's", expected=True))
     inventory.leave((path for name, path in masks.items() if name not in images), NO_IMAGE)
-    samples = [Sample(name, path, masks.get(name)) for name, path in images.items()]
-    _split(inventory, samples, set(added), root, tree, data)
+    inventory.splits["train"] = [Sample(n, path, masks.get(n)) for n, path in images.items()]
+    _split(inventory, set(added), root, tree, data)
 
     if (root / "class_names.txt").is_file():
         return inventory
@@ -99,15 +95,8 @@ def read_voc(tree: FileTree, data: Data) -> Inventory | None:
     return inventory
 
 
-def _split(
-    inventory: Inventory,
-    samples: list[Sample],
-    added: set[str],
-    root: Path,
-    tree: FileTree,
-    data: Data,
-) -> None:
-    lists = by_list.stated(data)
+def _split(inventory: Inventory, added: set[str], root: Path, tree: FileTree, data: Data) -> None:
+    lists, samples = by_list.stated(data), inventory.splits["train"]
     places = (root, root / "ImageSets" / "Segmentation")
     for split in by_list.LISTED[:2]:
         usual = [str(path) for place in places if (path := place / f"{split}.txt").is_file()]
@@ -116,7 +105,6 @@ def _split(
     if not any(file.folders[-2:] == ("ImageSets", "Segmentation") for file in beside):
         beside = tree.files if not lists else beside
     lists = _other_lists(beside, samples, lists, inventory) | lists
-    inventory.splits["train"] = samples
     by_list.choose(inventory, lists, samples, data)
     if "train" in lists and not data.train_list and not (root / "train.txt").is_file():
         # SBD overlaps VOC's validation set, so ids that no training list names leave it out.
@@ -197,7 +185,7 @@ def read_camvid(tree: FileTree, data: Data) -> Inventory | None:
     count = len(classes.CAMVID)
     ids = {number: number for number in range(count)} | {count: VOID}
     inventory = Inventory("camvid", {"train": []}, ClassTable(classes.CAMVID, ids, "CamVid"))
-    for split in (split for split in LISTED if (root / split).is_dir()):
+    for split in (split for split in by_list.LISTED if (root / split).is_dir()):
         images, masks = walk(root / split), walk(root / f"{split}annot")
         pairs = pair(images.of_type(IMAGE_TYPES), masks.of_type(MASK_TYPES), data)
         inventory.splits[split] = pairs.entered(inventory)

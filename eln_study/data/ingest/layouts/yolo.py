@@ -11,6 +11,7 @@ from typing import Any
 from eln_study.config.data_settings import Data
 from eln_study.config.text import read_text
 from eln_study.data.catalog import Sample
+from eln_study.data.decode.shapes import Kind
 from eln_study.data.ingest.files import (
     PICTURE_TYPES,
     File,
@@ -18,6 +19,7 @@ from eln_study.data.ingest.files import (
     Role,
     Split,
     canonical,
+    group_by,
     meaning,
     walk,
 )
@@ -29,7 +31,7 @@ from eln_study.data.ingest.splits import by_list
 from eln_study.data.ingest.splits.by_name import SplitFolders, grouped, scene, settle
 from eln_study.data.ingest.text_tables import structure_of
 from eln_study.data.ingest.unused_files import head
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 MAX_BYTES = 16 * 2**20
 """Of one label file."""
@@ -38,6 +40,7 @@ _NAME_FILES = ("classes.txt", "obj.names", "classes.names", "class_names.txt", "
 _MOST_OPENED = 50
 _SLACK = 0.5
 """How far a point may lie outside its image, as a share of the side."""
+_UNNAMED = {number: f"class {number + 1}" for number in range(254)}
 
 
 def files_among(tree: FileTree) -> list[File]:
@@ -60,17 +63,14 @@ def read(tree: FileTree, data: Data) -> Inventory | None:
     if not _are_labels(fitting):
         return None
     pictures = _one_each(pictures, key, "image", data.images_from or "images", inventory)
-    labels = {
-        key(f): f for f in _one_each(fitting, key, "mask", data.masks_from or "labels", inventory)
-    }
+    fitting = _one_each(fitting, key, "mask", data.masks_from or "labels", inventory)
+    labels = {key(file): file for file in fitting}
     members = [(image, labels.get(key(image))) for image in pictures]
     folders = {image.folders for image, label in members if label}
     members = [(i, label) for i, label in members if i.folders in folders or _in_images(i)]
     label_folders = {label.folders for _, label in members if label and label.folders}
-    inventory.leave(
-        (file.path for file in texts if file.folders in label_folders and key(file) not in keys),
-        NO_IMAGE,
-    )
+    orphans = [f.path for f in texts if f.folders in label_folders and key(f) not in keys]
+    inventory.leave(orphans, NO_IMAGE)
     found = grouped(((image, label and label.path) for image, label in members), sorter)
     config = _config(tree.files)
     if config and not (data.train_list or data.val_list):
@@ -95,17 +95,13 @@ def _one_each(
     files: list[File], key: Callable[[File], object], role: Role, wanted: str, inventory: Inventory
 ) -> list[File]:
     """Of `labels/a.txt` and `labels_old/a.txt`, the one in the wanted folder."""
-    alike: dict[object, list[File]] = defaultdict(list)
-    for file in files:
-        alike[key(file)].append(file)
     kept = []
-    for own in alike.values():
+    for own in group_by(files, key).values():
         best = own if len(own) == 1 else [file for file in own if wanted in file.folders]
         if len(best) != 1:
-            raise InputError(
+            raise DataError(
                 f"several files could be one {role}. Remove all but one, or set data.{role}s_from "
-                f"to the name of its folder.{listed([file.path for file in own])}",
-                "data.root",
+                f"to the name of its folder.{listed([file.path for file in own])}"
             )
         why = f"the file of its name in '{wanted}' is taken (data.{role}s_from)"
         inventory.leave((file.path for file in own if file not in best), Reason(why))
@@ -196,24 +192,20 @@ def _draw(
         raise InputError(f"{config} describes YOLO keypoints, not outlines. Export polygons.")
     entries = read_entries(Path(source)) if source else []
     names = {n if entry.id is None else entry.id: entry.name for n, entry in enumerate(entries)}
-    seen: set[int] = set()
-    for sample in samples:
-        if sample.mask:
-            inventory.drawings[sample.image] = _parse(sample.mask, names, seen)
+    drawn = {s.image: _parse(s.mask, names or _UNNAMED) for s in samples if s.mask}
+    inventory.drawings |= drawn
     if source:
         inventory.taken[str(source)] = "class names"
     else:
-        names = {number: _unnamed(number) for number in range(max(seen, default=-1) + 1)}
+        seen = {name for drawing in drawn.values() for name, _, _ in drawing.shapes}
+        last = max((n for n, name in _UNNAMED.items() if name in seen), default=-1)
+        names = {number: _UNNAMED[number] for number in range(last + 1)}
     polygons.add_names(inventory, (names[n] for n in sorted(names)), str(source or "the labels"))
     if config:
         inventory.taken[str(config)] = "splits and class names" if source == config else "splits"
 
 
-def _unnamed(number: int) -> str:
-    return f"class {number + 1}"
-
-
-def _parse(path: str, names: dict[int, str], seen: set[int]) -> Drawing:
+def _parse(path: str, names: dict[int, str]) -> Drawing:
     drawing = Drawing([], None, relative=True)
     for line, text in enumerate(read_text(Path(path), MAX_BYTES).split("\n"), start=1):
         if not text.strip():
@@ -222,23 +214,18 @@ def _parse(path: str, names: dict[int, str], seen: set[int]) -> Drawing:
             number, *points = polygons.numbers([float(word) for word in text.split()])
         except ValueError:
             raise InputError(f"{path}:{line}: should hold only numbers: class x y x y...") from None
-        if number not in (names or range(254)):
+        if number not in names:
             cause = f"the class {number:g} has no name. Add it to the names, or correct the line"
         elif len(points) % 2 or len(points) < 4:
             cause = "should be a class and pairs of x and y. Remove confidences or keypoints"
         elif not all(-_SLACK <= point <= 1 + _SLACK for point in points):
             cause = "coordinates should run from 0 to 1. Divide them by the image's sides"
         else:
-            seen.add(int(number))
-            name = names[int(number)] if names else _unnamed(int(number))
-            if len(points) == 4:
-                x, y, width, height = points
-                box = polygons.rectangle(
-                    x - width / 2, y - height / 2, x + width / 2, y + height / 2
-                )
-                drawing.shapes.append((name, "box", [box]))
-            else:
-                drawing.shapes.append((name, "polygons", [points]))
+            kind: Kind = "box" if len(points) == 4 else "polygons"
+            if kind == "box":
+                x, y, w, h = points
+                points = polygons.rectangle(x - w / 2, y - h / 2, x + w / 2, y + h / 2)
+            drawing.shapes.append((names[int(number)], kind, [points]))
             continue
         raise InputError(f"{path}:{line}: {cause}.")
     return drawing

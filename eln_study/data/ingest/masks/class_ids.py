@@ -10,7 +10,7 @@ from eln_study.data.decode.masks import NO_DATA
 from eln_study.data.ingest.masks.class_table import ClassTable
 from eln_study.data.ingest.masks.value_counts import WHITE, ValueCounts, color_text
 from eln_study.data.ingest.questions import Findings, Question, Reading, readings
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 _MOST_UNUSED_IDS = 32
 """With more ids unused than this, even a palette holds grey levels or noise, not class ids."""
@@ -71,7 +71,7 @@ def unnamed_zero(counts: ValueCounts, legend: ClassTable, ids: dict[int, int]) -
         f"{legend.source} names {len(legend.names)} classes, which leaves no name for the masks' "
         f"value 0. Add one to it, or choose a reading:{readings(*choices)}"
     )
-    return InputError(message, "data.class_names", "data.root")
+    return DataError(message, "data.class_names")
 
 
 def _check_countable(counts: ValueCounts, usable: list[int], first: int) -> None:
@@ -86,12 +86,11 @@ def _check_countable(counts: ValueCounts, usable: list[int], first: int) -> None
         message = f"the masks hold fewer than two classes: only {counts.spelled(counts.values)}."
         raise InputError(f"{message} If 255 is the object, set data.binary=true.", "data.binary")
     if far or noisy:
-        raise InputError(
+        raise DataError(
             "masks hold scattered values, or labels far out of the range of the others, as grey "
             "levels, codes, JPEG noise or smooth resizing leave them. List values to ignore in "
             f"data.void, or choose a reading:{other_readings(counts, None)}\nThey are in:"
-            + counts.holders(far or usable[1:]),
-            "data.root",
+            + counts.holders(far or usable[1:])
         )
 
 
@@ -161,12 +160,11 @@ def check_palettes(counts: ValueCounts, *, trusted: bool) -> None:
                 other = first.setdefault(mark, (value, color, path))
                 if other[:2] != (value, color):
                     both = (other, (value, color, path))
-                    raise InputError(
+                    raise DataError(
                         "the masks' palettes disagree, so their ids are not classes. Give a colour "
                         "table with data.colors"
                         + (", or set data.classes if they are." if mark[0] == "id" else ".")
-                        + listed([f"{p}: id {v} is {color_text(c)}" for v, c, p in both]),
-                        "data.root",
+                        + listed([f"{p}: id {v} is {color_text(c)}" for v, c, p in both])
                     )
 
 

@@ -14,7 +14,7 @@ from eln_study.data.ingest.masks.value_counts import ValueCounts
 from eln_study.data.ingest.masks.values import Labels, interpret
 from eln_study.data.ingest.questions import Findings, Question
 from eln_study.data.ingest.text_tables import as_word
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 _NAMES = (
     *("classnames", "classes", "labelnames", "labels", "names", "id2label", "categories"),
@@ -161,12 +161,11 @@ def _agreed(legends: list[ClassTable]) -> ClassTable:
     for legend in legends:
         if not _by_value(legend).items() <= whole.items():
             both = [f"{one.source}: {', '.join(one.names[:8])}" for one in (fullest, legend)]
-            raise InputError(
+            raise DataError(
                 "the data's folders number their classes differently, so one id or colour stands "
                 "for several classes. Export them again with one list of classes. If labelme made "
                 "them, read its JSON files instead, with data.root and data.layout=labelme."
-                + listed(both),
-                "data.root",
+                + listed(both)
             )
     return fullest
 

@@ -51,11 +51,8 @@ def interpret(counts: ValueCounts, legend: ClassTable | None, data: Data) -> Lab
             "data.classes to null, or data.class_names to other names.",
             "data.classes",
         )
-    ids = (
-        ({} if counts.by_color else dict.fromkeys(WHITE, VOID))
-        | ids
-        | dict.fromkeys(counts.void, VOID)
-    )
+    if not counts.by_color:
+        ids = dict.fromkeys(WHITE, VOID) | ids | dict.fromkeys(counts.void, VOID)
     if unknown := [value for value in counts.values if value not in ids]:
         raise _unknown(unknown, counts, legend, data, len(names))
     if NO_DATA in counts.pixels:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from eln_study.config.data_settings import Data
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.files import File, Split, meaning, stem_and_type, words
-from eln_study.data.ingest.inventory import TITLES, Inventory, Reason
+from eln_study.data.ingest.files import File, Split, group_by, meaning, stem_and_type, words
+from eln_study.data.ingest.inventory import TITLES, UNSCORED, Inventory, Reason
 from eln_study.data.ingest.questions import readings
 from eln_study.data.ingest.splits.list_file import (
     LIST_TYPES,
@@ -19,10 +19,10 @@ from eln_study.data.ingest.splits.list_file import (
     select,
     splits_in,
 )
-from eln_study.errors import InputError
+from eln_study.errors import DataError, InputError
 
 LISTED: tuple[Split, ...] = ("train", "val", "test")
-_SEVERAL = ("split", "splits", "metadata", "meta", "partition", "partitions", "subsets", "datalist")
+_SEVERAL = {"split", "splits", "metadata", "meta", "partition", "partitions", "subsets", "datalist"}
 _UNLISTED = Reason("no split's list names it")
 _MOST_LISTS = 20
 
@@ -52,11 +52,8 @@ class _Exports:
     """A list's export is the nearest folder above it that holds images."""
 
     def __init__(self, pool: Sequence[Sample]) -> None:
-        by_folder: dict[str, list[Sample]] = defaultdict(list)
-        for sample in pool:
-            by_folder[os.path.dirname(sample.image)].append(sample)
         self._below: dict[Path, list[Sample]] = defaultdict(list)
-        for folder, samples in by_folder.items():
+        for folder, samples in group_by(pool, lambda s: os.path.dirname(s.image)).items():
             for above in (Path(folder), *Path(folder).parents):
                 self._below[above] += samples
 
@@ -69,11 +66,7 @@ class _Exports:
 
 def candidates(files: Sequence[File], inventory: Inventory) -> dict[Split, list[str]]:
     """For each split, the files whose names make them its likeliest lists."""
-    used = (
-        {sample.mask for sample in inventory.samples}
-        | inventory.taken.keys()
-        | inventory.left.keys()
-    )
+    used = {*(sample.mask for sample in inventory.samples), *inventory.taken, *inventory.left}
     ranked: dict[Split, dict[tuple[int, int], list[str]]] = {}
     # val_0001.json beside val_0001.jpg describes that image, and is no list.
     images = {stem_and_type(os.path.basename(sample.image))[0] for sample in inventory.samples}
@@ -81,7 +74,7 @@ def candidates(files: Sequence[File], inventory: Inventory) -> dict[Split, list[
     for file in (file for file in texts if file.path not in used):
         own = meaning(file.stem)
         ranks = {own.split: own.rank} if own.split in LISTED and own.role != "mask" else {}
-        if not ranks and set(words(file.stem)).intersection(_SEVERAL):
+        if not ranks and _SEVERAL & set(words(file.stem)):
             with contextlib.suppress(InputError):
                 ranks = dict.fromkeys(splits_in(Path(file.path)), (0, 99))
         for split, rank in ranks.items():
@@ -96,10 +89,9 @@ def candidates(files: Sequence[File], inventory: Inventory) -> dict[Split, list[
 def discover(files: Sequence[File], pool: Sequence[Sample], inventory: Inventory) -> Lists:
     """The lists among `files` that name images of `pool`. Each export may have its own."""
     exports = _Exports(pool)
-    by_export: dict[Path, list[File]] = defaultdict(list)
-    for file in (file for file in files if file.type in LIST_TYPES):
-        if meaning(file.stem).split in LISTED or set(words(file.stem)) & set(_SEVERAL):
-            by_export[exports.folder_of(file.path)].append(file)
+    texts = [file for file in files if file.type in LIST_TYPES]
+    lists = [f for f in texts if meaning(f.stem).split in LISTED or _SEVERAL & set(words(f.stem))]
+    by_export = group_by(lists, lambda file: exports.folder_of(file.path))
     nested = any(above in by_export for folder in by_export for above in folder.parents)
     if len(by_export) < 2 or nested:
         return _discover_in(files, pool, inventory)
@@ -133,16 +125,14 @@ def _discover_in(files: Sequence[File], pool: Sequence[Sample], inventory: Inven
             options = [
                 (os.path.join(*Path(p).parts[-2:]), {f"{split}_list": p}) for p in choices.values()
             ]
-            raise InputError(
+            raise DataError(
                 f"several lists could give the {TITLES[split]} split. Choose one, and the other "
-                f"splits' lists with it:{readings(*options[:8])}",
-                "data.root",
+                f"splits' lists with it:{readings(*options[:8])}"
             )
         for positions, path in choices.items():
             found[split], chosen[split] = [path], set(positions)
     if "test" in found and not any(pool[position].mask for position in chosen["test"]):
-        unscored = Reason("test images without masks cannot be scored", "image")
-        inventory.drop((pool[position] for position in chosen["test"]), unscored)
+        inventory.drop((pool[position] for position in chosen["test"]), UNSCORED)
     if "test" in found and chosen["test"] == chosen.get("val"):
         inventory.leave(found.pop("test"), Reason("it repeats the validation list", expected=True))
     return found

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from eln_study.data.catalog import Sample
-from eln_study.data.ingest.files import File, Split, meaning, words
-from eln_study.data.ingest.inventory import Inventory, Reason
+from eln_study.data.ingest.files import File, Split, group_by, meaning, words
+from eln_study.data.ingest.inventory import UNSCORED, Inventory, Reason
 
 _OUTSIDE = Reason(
     "it lies in no split's folder; move it into one, or name its folder in data.val_images, "
@@ -36,6 +36,14 @@ class SplitFolders:
         if folders not in self._places:
             self._places[folders] = self._place(tuple(map(self._renamed, folders)))
         return self._places[folders]
+
+    def sort(self, files: Iterable[File], inventory: Inventory) -> dict[Split | None, list[File]]:
+        """Each split's files, without the folder that names it."""
+        parts: dict[Split | None, dict[str, list[File]]] = {}
+        for file in files:
+            split, folder, rest = self.place(file.folders)
+            parts.setdefault(split, {}).setdefault(folder, []).append(file._replace(folders=rest))
+        return {split: one_folder(part, inventory) for split, part in parts.items()}
 
     def _renamed(self, name: str) -> str:
         """Beside `unlabeled`, the folder `labeled` holds training images, not their labels."""
@@ -76,28 +84,23 @@ def _own(name: str) -> str:
     return "_".join(word for word in words(name) if not meaning(word).role)
 
 
-def by_file_name(samples: Sequence[Sample]) -> dict[Split | None, list[Sample]]:
-    """Split by file name if every name has a split, as `train_1` has. Else return one pool."""
-    found: dict[Split | None, list[Sample]] = {}
-    for sample in samples:
-        split = meaning(sample.id.rpartition("/")[2]).split
-        if split is None:
-            return {None: list(samples)}
-        found.setdefault(split, []).append(sample)
-    return found if "train" in found and len(found) > 1 else {None: list(samples)}
+def _split_in_name(sample: Sample) -> Split | None:
+    return meaning(sample.id.rpartition("/")[2]).split
 
 
 def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]]) -> Inventory:
     """Enter the samples by split. Those without one are for training, if no folder is."""
-    if set(found) == {None} and None not in (named := by_file_name(found[None])):
-        inventory.add("The splits are taken from the files' names.")
-        found = named
+    if set(found) == {None} and all(map(_split_in_name, found[None])):
+        named = group_by(found[None], _split_in_name)
+        if "train" in named and len(named) > 1:
+            inventory.add("The splits are taken from the files' names.")
+            found = named
     for split, samples in found.items():
         ordered = sorted(samples, key=lambda sample: sample.id)
         if split is None and "train" in found:
             inventory.drop(ordered, _OUTSIDE)
         elif split == "test" and not any(sample.mask for sample in ordered):
-            inventory.drop(ordered, Reason("test images without masks cannot be scored", "image"))
+            inventory.drop(ordered, UNSCORED)
         elif split == "unlabeled":
             inventory.drop(ordered, Reason("it is the mask of an unlabelled image", "mask"))
             inventory.splits[split] = [Sample(sample.id, sample.image, None) for sample in ordered]
@@ -110,7 +113,7 @@ def settle(inventory: Inventory, found: Mapping[Split | None, Sequence[Sample]])
 def grouped(
     members: Iterable[tuple[File, str | None]], sorter: SplitFolders
 ) -> dict[Split | None, list[Sample]]:
-    """ImageStack, each with its mask, by the split of their folders."""
+    """Images, each with its mask, by the split of their folders."""
     placed = [(file, mask, sorter.place(file.folders)) for file, mask in members]
     scenes = {place.rest: scene(place.rest) for _, _, place in placed}
     shared = len(shared_start(scenes.values()))

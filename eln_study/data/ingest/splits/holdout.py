@@ -11,10 +11,10 @@ from eln_study.config.seeds import Streams
 from eln_study.config.settings import Settings
 from eln_study.data.catalog import Sample
 from eln_study.data.ingest.inventory import TITLES, Inventory, Reason
-from eln_study.data.ingest.questions import PLACE, Question
+from eln_study.data.ingest.questions import Question
 from eln_study.data.ingest.scan import Slice, Splits
 from eln_study.data.ingest.splits import groups
-from eln_study.errors import InputError, listed
+from eln_study.errors import DataError, InputError, listed
 
 _LEAST_FRAMES = 30
 """Fewer images cannot show that they are all one video."""
@@ -35,7 +35,7 @@ def hold_out(splits: Splits, inventory: Inventory, settings: Settings) -> None:
             f"there is no validation split, and holding out {count} of {total} image(s) or "
             "group(s) leaves the training split empty. Add images, or set data.val_images."
         )
-        raise InputError(message, "data.holdout", *PLACE)
+        raise DataError(message, "data.holdout")
     order = np.random.default_rng(Streams(settings.seed, 0)("holdout")).permutation(total)
     chosen = set(order[:count].tolist())
     held = {one.sample for one, number in zip(images, unit, strict=True) if number in chosen}
@@ -141,12 +141,11 @@ def _refuse_twins(training: list[Slice], splits: Splits, data: Data) -> None:
             elif sample.id in by_id:
                 leaks.append(f"{sample.image} has the id of {by_id[sample.id].image}")
         if leaks:
-            raise InputError(
+            raise DataError(
                 f"{len(leaks)} {TITLES[split]} image(s) are also in training, {_INFLATES}. Remove "
                 "them, or choose the splits with data.train_list and data.val_list. Where "
                 "different images merely share a name, set data.ids_repeat=true."
-                + listed(list(dict.fromkeys(leaks))),
-                *PLACE,
+                + listed(list(dict.fromkeys(leaks)))
             )
 
 
