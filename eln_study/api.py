@@ -13,7 +13,17 @@ from typing import TYPE_CHECKING, Any
 from eln_study.config.study_file import read_count
 from eln_study.config.yaml_file import from_python, read_document
 from eln_study.errors import InputError
+from eln_study.report.folder import note_test
+from eln_study.report.folder_format import read_folder
+from eln_study.report.other_score import with_metric, with_test
+from eln_study.report.results import Results, read_results
+from eln_study.report.results_csv import read_results_csv
+from eln_study.study import run
+from eln_study.study.dry_run import preview
 from eln_study.study.options import Assignments, RunOptions
+from eln_study.study.plan import Plan, make_plans
+from eln_study.study.scheduler import Observer
+from eln_study.study.study_run import StudyRun
 from eln_study.workspace.record_folder import RecordFolder
 from eln_study.workspace.records import split_of
 from eln_study.workspace.report_folder import RECORD
@@ -22,10 +32,6 @@ from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from eln_study.report.results import Results
-    from eln_study.study.plan import Plan
-    from eln_study.study.study_run import StudyRun
 
 _YAML = (".yaml", ".yml")
 _one_at_a_time = threading.RLock()  # a process has one Ray, one environment and one import path
@@ -64,9 +70,6 @@ def run_studies(
     The options are those of `eln-study run`. `set` is a mapping such as `{"tau": 0.2}`, or a list
     of `KEY=VALUE`. A trial that several studies have is trained once.
     """
-    from eln_study.study import run
-    from eln_study.study.scheduler import Observer
-
     options = RunOptions(
         recipe=recipe,
         set=set,
@@ -89,8 +92,6 @@ def run_studies(
 
 
 def _frame(study: StudyRun) -> pd.DataFrame:
-    from eln_study.study.dry_run import preview
-
     if study.interrupted:
         raise KeyboardInterrupt
     if study.options.dry_run:
@@ -107,8 +108,6 @@ def make_plan(
     path: str | Path, recipe: str | Path | None, given: Assignments, replicates: int | None
 ) -> Plan:
     """A study's arms and first trials, all checked."""
-    from eln_study.study.plan import make_plans
-
     return make_plans([path], RunOptions(recipe, given, replicates))[0]
 
 
@@ -126,8 +125,6 @@ def load_results(
         )
         return results.frame()
     import pandas as pd
-
-    from eln_study.report.results import read_results
 
     records = open_records(Workspace(workspace), tracking_uri)
     frames = [read_results(records, name, revision).frame() for name in records.studies()]
@@ -152,10 +149,6 @@ def load_study(
     `metric` and `margin` replace the study's own. The report says so, and the first request for
     the test split is recorded.
     """
-    from eln_study.report.folder import note_test
-    from eln_study.report.other_score import with_metric, with_test
-    from eln_study.report.results import read_results
-
     own, records = Workspace(workspace), None
     results = None if tracking_uri else _from_files(study, own)
     if results is None:
@@ -189,9 +182,6 @@ def load_study(
 
 def _from_files(study: str | Path, workspace: Workspace) -> Results | None:
     """`None` for a study of the workspace, which wins over a file or folder of the same name."""
-    from eln_study.report.folder_format import read_folder
-    from eln_study.report.results_csv import read_results_csv
-
     path = Path(study)
     if RecordFolder(workspace).revisions(str(study)):
         return None

@@ -1,19 +1,17 @@
 """The options that several commands share, and what they open."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from eln_study.cli.terminal import Terminal
-
-if TYPE_CHECKING:
-    from eln_study.workspace.mlflow_client import Connection
-    from eln_study.workspace.records import Records
-    from eln_study.workspace.store import PhaseStore
-    from eln_study.workspace.workspace import Workspace
+from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.records import Records
+from eln_study.workspace.store import PhaseStore, open_store
+from eln_study.workspace.store_users import inherit_claims
+from eln_study.workspace.upgrade import open_records
+from eln_study.workspace.workspace import Workspace
 
 Recipe = Annotated[
     str | None,
@@ -51,11 +49,6 @@ HERE = Path()
 def open_workspace(
     folder: Path, tracking_uri: str | None, storage: str | None
 ) -> tuple[Records, PhaseStore]:
-    from eln_study.workspace.store import open_store
-    from eln_study.workspace.store_users import inherit_claims
-    from eln_study.workspace.upgrade import open_records
-    from eln_study.workspace.workspace import Workspace
-
     workspace = Workspace(folder)
     records = open_records(workspace, tracking_uri, Terminal().notice)
     store = open_store(workspace, storage)
@@ -67,8 +60,6 @@ def open_workspace(
 
 def mirror_of(workspace: Workspace, tracking_uri: str | None) -> Connection | None:
     """Its MLflow, if it has one that can be written to."""
-    from eln_study.workspace.mlflow_client import Connection
-
     if tracking_uri or (workspace.database.exists() and workspace.writable):
         return Connection(workspace, tracking_uri, notify=Terminal().notice)
     return None

@@ -1,27 +1,22 @@
-"""The commands `report` and `paper`."""
-
-from __future__ import annotations
+"""The commands that write a study's folder: `report` and `share`."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from rich.text import Text
 from typer import Argument, Option
 
-from eln_study.cli.options import (
-    HERE,
-    Folder,
-    Margin,
-    Revision,
-    Tracking,
-    mirror_of,
-)
+from eln_study.api import load_study
+from eln_study.cli.options import HERE, Folder, Margin, Revision, Tracking, mirror_of
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
-
-if TYPE_CHECKING:
-    from eln_study.report.results import Results
+from eln_study.report import folder as writing
+from eln_study.report.results import Results
+from eln_study.report.share import write_shared
+from eln_study.report.tables.verdicts import answer_tables, points_table
+from eln_study.report.text.answer import answer
+from eln_study.report.text.warnings import warnings
 
 _MOST_ROWS, _MOST_POINTS = 60, 5
 
@@ -41,8 +36,6 @@ def report(
     margin: Margin = None,
 ) -> None:
     """Write a study's report from the workspace, also while it runs; or from its folder alone."""
-    from eln_study.api import load_study
-
     results = load_study(
         study,
         workspace=workspace,
@@ -52,7 +45,6 @@ def report(
         metric=metric,
         margin=margin,
     )
-    from eln_study.report import folder as writing
 
     terminal, folder, links = Terminal(), results.folder, []
     if folder is None:
@@ -73,13 +65,26 @@ def report(
     show_results(terminal, results, page, links)
 
 
+def share(
+    study: Annotated[str, Argument(help="A study's name, file or folder.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to send.")],
+    with_images: Annotated[
+        bool, Option("--with-images", help="Include the sample images, which show your data.")
+    ] = False,
+    revision: Revision = None,
+    workspace: Folder = HERE,
+    tracking_uri: Tracking = None,
+) -> None:
+    """Write a study's folder without images, names of data files, absolute paths or secrets."""
+    results = load_study(study, workspace=workspace, tracking_uri=tracking_uri, revision=revision)
+    terminal = Terminal()
+    write_shared(results, out, terminal.notice, with_images=with_images)
+    terminal.say(f"Written to {out}, {'with' if with_images else 'without'} sample images.")
+
+
 def show_results(
     terminal: Terminal, results: Results, report: Path | None, links: Sequence[str]
 ) -> None:
-    from eln_study.report.tables.verdicts import answer_tables, points_table
-    from eln_study.report.text.answer import answer
-    from eln_study.report.text.warnings import warnings
-
     terminal.say()
     terminal.out.print(Text(terminal.prefix + answer(results), "bold"))
     if points := points_table(results):

@@ -1,22 +1,23 @@
 """`eln-study run`."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
+from eln_study.cli.dry_run import show_price
 from eln_study.cli.options import HERE, Folder, Json, Margin, Recipe, Sets, Storage, Tracking
+from eln_study.cli.progress import Progress
 from eln_study.cli.report import show_results
 from eln_study.cli.terminal import Terminal, duration, json_channel
-
-if TYPE_CHECKING:
-    from eln_study.cli.progress import Progress
-    from eln_study.study.study_run import StudyRun
+from eln_study.report.json_output import study_as_json
+from eln_study.study.options import RunOptions
+from eln_study.study.run import run_studies
+from eln_study.study.study_run import StudyRun
+from eln_study.workspace.workspace import Workspace
 
 EXIT_FAILED, EXIT_INTERRUPTED = 1, 130
 
@@ -56,12 +57,6 @@ def run(
     storage: Storage = None,
 ) -> None:
     """Run studies, on one queue. The same command again trains only what is missing."""
-    from eln_study.cli.dry_run import show_price
-    from eln_study.cli.progress import Progress
-    from eln_study.study.options import RunOptions
-    from eln_study.study.run import run_studies
-    from eln_study.workspace.workspace import Workspace
-
     options = RunOptions(
         recipe=recipe,
         set=assignments,
@@ -116,7 +111,5 @@ def _trained(steps: int, seconds: float) -> str:
 
 
 def _as_object(study: StudyRun, terminal: Terminal, figures: dict[str, Any]) -> dict[str, Any]:
-    from eln_study.report.json_output import study_as_json
-
     report = study.report and str(study.report)
     return study_as_json(study.results) | {"report": report, **figures, "notices": terminal.notices}

@@ -1,24 +1,22 @@
 """Writing to the terminal. Users' text is never read as markup."""
 
-from __future__ import annotations
-
 import copy
 import io
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any, Self, TextIO
 
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table as RichTable
 from rich.text import Text
 
-if TYPE_CHECKING:
-    from eln_study.data.ingest.scan import OnScan
-    from eln_study.report.tables.table import Table
+from eln_study.data.ingest.scan import OnScan
+from eln_study.report.tables.table import Table
 
 _STYLES = {"better": "bold green", "worse": "bold red"}
 _WIDE = 10_000
@@ -33,7 +31,7 @@ class Terminal:
         self.notices: list[str] = []
         self.prefix = ""
 
-    def about(self, study: str) -> Terminal:
+    def about(self, study: str) -> Self:
         """The same terminal for one of several studies, with notices of its own that name it."""
         own = copy.copy(self)
         own.notices, own.prefix = [], f"{study}: "
@@ -80,8 +78,6 @@ class Terminal:
     @contextmanager
     def counting(self, what: str) -> Iterator[OnScan]:
         """A progress bar that appears with the first count. Off a terminal, a line each tenth."""
-        from rich.progress import MofNCompleteColumn, Progress
-
         live = self.errors.is_terminal
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         bar = Progress(*columns, console=self.errors, transient=True, disable=not live)

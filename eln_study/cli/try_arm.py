@@ -18,6 +18,10 @@ from eln_study.config.recipe import DEFAULT_RECIPE, find_study, load_recipe
 from eln_study.config.study_file import read_study
 from eln_study.config.yaml_file import from_python
 from eln_study.errors import InputError
+from eln_study.plugins.loader import names_own_class
+from eln_study.study.trial import TrialBuilder
+from eln_study.workspace.store import open_store
+from eln_study.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from eln_study.study.try_arm import Step
@@ -37,10 +41,6 @@ def try_arm(
     storage: Storage = None,
 ) -> None:
     """Run a few steps of one arm in this process, to debug your class. It stores nothing."""
-    from eln_study.study.trial import TrialBuilder
-    from eln_study.workspace.store import open_store
-    from eln_study.workspace.workspace import Workspace
-
     terminal = Terminal()
     chosen = _choose_arm(study, recipe, assignments or [], arm)
     store = open_store(Workspace(workspace), storage)
@@ -67,8 +67,6 @@ def try_arm(
 def _choose_arm(
     path: Path | None, recipe: str | None, assignments: list[str], name: str | None
 ) -> Arm:
-    from eln_study.plugins.loader import names_own_class
-
     given = parse_assignments(assignments)
     if path is None:
         if name is not None:

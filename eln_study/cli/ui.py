@@ -1,7 +1,5 @@
 """`eln-study ui`: the MLflow UI, on loopback unless the user says otherwise."""
 
-from __future__ import annotations
-
 import ipaddress
 import os
 import signal
@@ -15,9 +13,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from eln_study.api import study_name
 from eln_study.cli.options import HERE, Folder
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError
+from eln_study.workspace.mlflow_client import OFFLINE, UI_PORT, Connection, say_if_ignored
+from eln_study.workspace.mlflow_records import MlflowRecords
+from eln_study.workspace.workspace import Workspace
 
 _LOOPBACK = "127.0.0.1"
 _KEEP_COLUMNS = "To keep a study's columns after Back, click 'Override saved view' above its table."
@@ -34,11 +36,6 @@ def ui(
     ] = "127.0.0.1",
 ) -> None:
     """Start the MLflow UI, and print a link to each study's runs."""
-    from eln_study.api import study_name
-    from eln_study.workspace.mlflow_client import OFFLINE, UI_PORT, Connection, say_if_ignored
-    from eln_study.workspace.mlflow_records import MlflowRecords
-    from eln_study.workspace.workspace import Workspace
-
     terminal = Terminal()
     connection = Connection(Workspace(workspace), notify=terminal.notice)
     say_if_ignored(connection.workspace, terminal.notice)

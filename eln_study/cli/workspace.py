@@ -1,17 +1,16 @@
 """`eln-study status`, `logs`, `clean` and `delete`."""
 
-from __future__ import annotations
-
 import re
 import sys
 import time
 from collections import Counter
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import Annotated, get_args
 
 import typer
 from rich.filesize import decimal
 from typer import Option
 
+from eln_study.api import study_name
 from eln_study.cli.options import (
     HERE,
     Folder,
@@ -24,21 +23,20 @@ from eln_study.cli.options import (
 )
 from eln_study.cli.terminal import Terminal
 from eln_study.errors import InputError, listed, redact, suggest
+from eln_study.report.results import read_results
 from eln_study.report.tables.table import Cell, Number, Table, number
-
-if TYPE_CHECKING:
-    from eln_study.workspace.delete import Removal
-    from eln_study.workspace.records import PlanRecord, TrialResult
+from eln_study.workspace.clean import find_unneeded, remove_unneeded
+from eln_study.workspace.delete import Removal
+from eln_study.workspace.features import SHARD
+from eln_study.workspace.mlflow_client import Connection
+from eln_study.workspace.records import PlanRecord, Status, TrialResult
+from eln_study.workspace.workspace import disk_use
 
 
 def status(
     workspace: Folder = HERE, tracking_uri: Tracking = None, storage: Storage = None
 ) -> None:
     """Show each study's trials by state, and disk use."""
-    from eln_study.workspace.features import SHARD
-    from eln_study.workspace.records import Status
-    from eln_study.workspace.workspace import disk_use
-
     if not (tracking_uri or workspace.is_dir()):
         raise InputError(f"--workspace: {workspace} is not a folder.")
     records, store = open_workspace(workspace, tracking_uri, storage)
@@ -86,8 +84,6 @@ def clean(
     storage: Storage = None,
 ) -> None:
     """List the checkpoints that no result needs, then remove them."""
-    from eln_study.workspace.clean import find_unneeded, remove_unneeded
-
     records, store = open_workspace(workspace, tracking_uri, storage)
     terminal, found = Terminal(), find_unneeded(records, store, everything=everything)
     if not found:
@@ -114,10 +110,6 @@ def delete(
     storage: Storage = None,
 ) -> None:
     """List all that only this study uses, then remove it. Shared phases stay."""
-    from eln_study.api import study_name
-    from eln_study.workspace.delete import Removal
-    from eln_study.workspace.mlflow_client import Connection
-
     records, store = open_workspace(workspace, tracking_uri, storage)
     own, name, terminal = records.workspace, study_name(study), Terminal()
     connection = Connection(own, tracking_uri, create=own.exists, notify=terminal.notice)
@@ -178,9 +170,6 @@ def logs(
     tracking_uri: Tracking = None,
 ) -> None:
     """Show what a study's trials have printed, with their warnings and tracebacks."""
-    from eln_study.api import study_name
-    from eln_study.report.results import read_results
-
     records, _ = open_workspace(workspace, tracking_uri, None)
     plan = read_results(records, study_name(study), revision).plan
     terminal, trials, silent = Terminal(), _choose(plan, arm, replicate), 0

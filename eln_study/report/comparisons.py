@@ -19,9 +19,6 @@ AUROC_MARGIN = 0.02
 _TRIVIAL = ("none", "oracle")
 """Their AUROC is 0.5 and 1, whatever is trained."""
 _ROUNDING = 1e-18
-ENDED = ("finished", "failed", "pruned")
-
-NO_COUNTS = "some trials have no stored counts for each image"
 
 
 class Judged(NamedTuple):
@@ -210,7 +207,7 @@ class Comparisons:
                 return f"'{name}' gives no {describe(metric).title}"
         trials = [*self._by_arm[arm], *self._by_arm[baseline]]
         paired = self._scores(arm, metric).keys() & self._scores(baseline, metric).keys()
-        if trials and not paired and all(trial.status in ENDED for trial in trials):
+        if trials and not paired and all(trial.ended for trial in trials):
             return "no replicate finished in both"
         return ""
 
@@ -241,7 +238,7 @@ class Comparisons:
 
     def _ended(self, *arms: str) -> int:
         """The leading replicates that have ended in all these arms."""
-        done = [{t.replicate for t in self._by_arm[arm] if t.status in ENDED} for arm in arms]
+        done = [{t.replicate for t in self._by_arm[arm] if t.ended} for arm in arms]
         return next(n for n in itertools.count() if any(n + self._first not in d for d in done))
 
     def _pair(self, arm: str, baseline: str, metric: str) -> Pair:
@@ -262,7 +259,7 @@ class Comparisons:
         found = [self._jackknife(a, r, metric) for a in (arm, baseline) for r in one.replicates]
         scores = [values for values in found if values is not None]
         if len(scores) < len(found):
-            return replace(one, why_no_images=NO_COUNTS)
+            return replace(one, why_no_images="some trials have no stored counts for each image")
         if len(set(map(len, scores))) > 1:
             return replace(one, why_no_images="the trials group their images differently")
         own, other = np.split(np.stack(scores), 2)
@@ -275,8 +272,6 @@ class Comparisons:
         if key not in self._jackknifed:
             counts = self._trial(arm, replicate).read("counts")
             # A trial that is scored again after a cleaning may have no teacher left.
-            lacking = not counts or (
-                metric.startswith("teacher_") and "teacher_counts" not in counts
-            )
-            self._jackknifed[key] = None if lacking else leave_one_out(counts, metric)
+            needed = "teacher_counts" if metric.startswith("teacher_") else "counts"
+            self._jackknifed[key] = leave_one_out(counts, metric) if needed in counts else None
         return self._jackknifed[key]

@@ -121,7 +121,7 @@ def _stored_sources(results: Results, before: stored.FolderRecord | None) -> Rer
         return found
     if before and before.rerun and before.plan.revision == results.plan.revision:
         own = ReportFolder(results.folder).read()
-        names = before.files.keys() - {stored.COUNTS, stored.PICTURES}
+        names = set(before.files) - {stored.COUNTS, stored.PICTURES}
         return RerunFiles(files={n: own[n] for n in own if n in names}, rerun=before.rerun)
     recipe = to_yaml(results.plan.settings, "All settings of the first arm. Paths are cut short.")
     return RerunFiles(files={f"recipe/{Path(results.plan.recipe).name}.yaml": recipe})

@@ -32,7 +32,10 @@ def study_as_json(results: Results) -> dict[str, Any]:
         "study": results.plan.study,
         "answer": answer(results),
         "comparisons": as_json(results),
-        "not_compared": left_out_as_json(results),
+        "not_compared": [
+            {"arm": arm, "baseline": baseline, "metric": metric, "reason": one.why_not}
+            for arm, baseline, metric, one in results.comparisons.left_out
+        ],
         "importances": by_arm.get("", by_arm or None),
         "trials": trials,
     }
@@ -62,10 +65,3 @@ def _comparison(results: Results, judged: Judged) -> dict[str, Any]:
         "worst_pair": results.comparisons.worst_pair(arm, baseline, metric),
         "by_class": [part._asdict() for part in by_class.values()] or None,
     }
-
-
-def left_out_as_json(results: Results) -> list[dict[str, Any]]:
-    return [
-        {"arm": arm, "baseline": baseline, "metric": metric, "reason": one.why_not}
-        for arm, baseline, metric, one in results.comparisons.left_out
-    ]

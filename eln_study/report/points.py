@@ -29,17 +29,15 @@ class Point(NamedTuple):
 
 def points(results: Results, tuned: str | None = None) -> list[Point]:
     """Those of one tuned arm, or of all."""
-    wanted, found = results.point_replicates, []
-    for arm in (
-        arm.name for arm in results.plan.arms if arm.role == "search" and tuned in (None, arm.group)
-    ):
+    wanted, found = results.plan.point_replicates, []
+    searched = (arm for arm in results.plan.arms if arm.role == "search")
+    for arm in (arm.name for arm in searched if tuned in (None, arm.group)):
         statuses = [trial.status for trial in results.by_arm[arm]]
         statuses += ["planned"] * (wanted - len(statuses))
         status = next((status for status in _FIRST_TO_SHOW if status in statuses), "finished")
         scores = results.scores(arm, results.plan.metric).values()
-        found.append(
-            Point(arm, status, statistics.fmean(scores) if len(scores) >= wanted else None)
-        )
+        mean = statistics.fmean(scores) if len(scores) >= wanted else None
+        found.append(Point(arm, status, mean))
     return found
 
 

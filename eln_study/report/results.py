@@ -14,7 +14,7 @@ from eln_study.config.settings import FILTERS
 from eln_study.errors import InputError
 from eln_study.report.comparisons import Comparisons
 from eln_study.report.recount import corrected
-from eln_study.scores import SCORES, Metric, describe
+from eln_study.scores import Metric, describe
 from eln_study.workspace import records as r
 from eln_study.workspace.records import Records, TrialResult, scores_by_replicate
 from eln_study.workspace.workspace import Workspace
@@ -77,11 +77,6 @@ class Results:
     def comparisons(self) -> Comparisons:
         return Comparisons(self.plan, self.by_arm, test=self.test)
 
-    @property
-    def point_replicates(self) -> int:
-        """How many replicates each point of a search runs. A grid has no points."""
-        return self.plan.point_replicates
-
     def metric(self, name: str | None = None) -> Metric:
         """How a score is named and written. By default, the one that the study judges."""
         names = {tuple(self.data(arm).class_names) for arm in self.arms}
@@ -111,10 +106,13 @@ class Results:
         alphas = self.setting(arm, "eln.alphas")[: self.setting(arm, "eln.aux_decoders")]
         return [alpha * self.setting(arm, "eln.alpha_scale") for alpha in alphas]
 
+    def is_oracle(self, arm: str) -> bool:
+        return bool(self.setting(arm, "filter") == "oracle")
+
     def label(self, arm: str, name: str | None = None) -> str:
         """An arm's name, or another for it, with the mark that an oracle always carries."""
         name = name or arm
-        return f"{name} (ceiling)" if self.setting(arm, "filter") == "oracle" else name
+        return f"{name} (ceiling)" if self.is_oracle(arm) else name
 
     def scores(self, arm: str, name: str = "miou") -> dict[int, float]:
         """By replicate, for the arm's finished trials."""
@@ -169,26 +167,16 @@ class Results:
         return trial.read("pictures") if trial else {}
 
 
-def is_score(name: str) -> bool:
-    """Whether this is the name of a final score, and not of a curve."""
-    return name.startswith(SCORES)
-
-
 def read_results(
     records: Records, study: str, revision: str | None = None, recipe: str | None = None
 ) -> Results:
     """The latest revision (on `recipe`, if that is given), unless another is named."""
-    known = list(records.revisions(study))
-    if revision and known and revision not in known:
+    latest, known = records.latest(study), records.revisions(study)
+    if revision and revision not in known:
         raise InputError(f"'{study}' has no revision {revision}. Stored: {', '.join(known)}.")
-    if revision and known:
-        plan: r.PlanRecord | None = records.read(study, revision)
-    elif recipe and known:
-        plans = (records.read(study, one) for one in known)
-        plan = next((one for one in plans if one.recipe == recipe), None)
-    else:
-        plan = records.read(study, records.latest(study))
+    plans = (records.read(study, one) for one in ([revision] if revision else known))
+    plan = next((one for one in plans if revision or not recipe or one.recipe == recipe), None)
     if plan is None:
         raise InputError(f"'{study}' has not been run on the recipe {recipe}.")
-    latest, asked = plan.revision == known[0], records.test_asked(study)
-    return Results(plan, latest, test_asked=asked, workspace=records.workspace)
+    asked = records.test_asked(study)
+    return Results(plan, plan.revision == latest, test_asked=asked, workspace=records.workspace)

@@ -14,9 +14,9 @@ from eln_study.config.overrides import field_of
 from eln_study.config.study_file import Correction
 from eln_study.config.text import read_text
 from eln_study.errors import InputError, first_line
-from eln_study.report.results import Results, is_score
+from eln_study.report.results import Results
 from eln_study.report.tables.table import csv_text, from_csv_cell
-from eln_study.scores import Goal, describe
+from eln_study.scores import SCORES, Goal, describe
 from eln_study.workspace.records import (
     MASK_SETTINGS,
     ArmRecord,
@@ -102,7 +102,7 @@ def _trial(row: Row) -> TrialResult:
     if replicate < 0 or not replicate.is_integer():
         raise ValueError(f"replicate is '{row['replicate']}', but should be 0, 1, 2 and so on")
     _word(row, "role", Role)
-    scores = {name: _number(row, name) for name in row if is_score(name) and row[name].strip()}
+    scores = {key: _number(row, key) for key in row if key.startswith(SCORES) and row[key].strip()}
     for name, score in scores.items():
         top = describe(name).top
         if top and not 0 <= score <= top + 1e-6:

@@ -1,18 +1,7 @@
 """Paired comparisons and their verdicts: pure functions, for studies and reports alike."""
 
-from eln_study.statistics.comparison import Comparison, Scores, Summary, Verdict, judge, summarize
+from eln_study.statistics.comparison import Comparison, Scores, judge, summarize
 from eln_study.statistics.family import Pair, holm, judge_family
 from eln_study.statistics.rule import Rule
 
-__all__ = [
-    "Comparison",
-    "Pair",
-    "Rule",
-    "Scores",
-    "Summary",
-    "Verdict",
-    "holm",
-    "judge",
-    "judge_family",
-    "summarize",
-]
+__all__ = ["Comparison", "Pair", "Rule", "Scores", "holm", "judge", "judge_family", "summarize"]

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from eln_study.statistics.rule import LEVEL, Rule, t_beyond
 
@@ -185,7 +185,7 @@ def look(arm: Scores, baseline: Scores, rule: Rule, first: int | None = None) ->
     found = replace(found, interval=(mean - critical * error, mean + critical * error))
     if rule.sequential:
         return found
-    p = 2 * float(special.stdtr(n - 1, -abs(mean) / error)) if error else float(mean == 0)
+    p = 2 * float(scipy.special.stdtr(n - 1, -abs(mean) / error)) if error else float(mean == 0)
     return replace(found, p=min(1.0, p * max(1, rule.comparisons)))
 
 
@@ -208,8 +208,8 @@ def replicates_needed(effect: float, level: float, margin: float | None = None) 
         # In standard errors. There is no verdict while the mean is near zero and near the margin.
         half = t_beyond(level, n) * _sample_sds(n)
         inner = np.clip((margin or 0) * math.sqrt(n) - half, 0, half)
-        gap = effect * math.sqrt(n)
-        undecided = sum(special.ndtr(half - g) - special.ndtr(inner - g) for g in (gap, -gap))
+        gaps = np.array([[effect], [-effect]]) * math.sqrt(n)
+        undecided = (scipy.special.ndtr(half - gaps) - scipy.special.ndtr(inner - gaps)).sum(0)
         return bool(np.mean(undecided) <= 1 - POWER)
 
     most, upper = _MOST_WITH_MARGIN if margin else MOST_REPLICATES, 2
@@ -223,4 +223,4 @@ def replicates_needed(effect: float, level: float, margin: float | None = None) 
 @functools.lru_cache(maxsize=2048)
 def _sample_sds(n: int) -> NDArray[np.float64]:
     """Equally likely values of the SD of n pairs, whose true SD is 1."""
-    return np.asarray(np.sqrt(special.chdtri(n - 1, _QUANTILES) / (n - 1)))
+    return np.asarray(np.sqrt(scipy.special.chdtri(n - 1, _QUANTILES) / (n - 1)))

@@ -38,12 +38,13 @@ def leave_one_out(counts: Counts, metric: str) -> Values:
         np.add.at(sums, (groups[volumes], classes), values)
         return np.asarray(sums.sum(0) - sums)
 
-    scored = terms = np.sign(without_each_group(held))
+    scored: Values = np.sign(without_each_group(held))
     if kind == "dice":
         scores = without_each_group(200 * overlaps / sizes)
         terms = scored * without_each_group(np.ones_like(sizes))
     else:
         scores = 100 * without_each_group(overlaps) / without_each_group(sizes - overlaps).clip(1)
+        terms = scored
     return np.asarray((scored * scores).sum(1) / np.where(terms.any(1), terms.sum(1), np.nan))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import special
+import scipy
 
 _FEWEST_POINTS = 8
 _LEVEL = 0.01
@@ -29,7 +29,7 @@ def importances(
         owners += [key] * len(own)
     forest = RandomForestRegressor(oob_score=True, random_state=0)
     forest.fit(np.column_stack(columns), scores)
-    t = special.stdtrit(len(scores) - 2, 1 - _LEVEL)
+    t = scipy.special.stdtrit(len(scores) - 2, 1 - _LEVEL)
     if not np.corrcoef(forest.oob_prediction_, scores)[0, 1] > t / np.sqrt(len(scores) - 2 + t**2):
         return None
     shares = dict.fromkeys(settings, 0.0)

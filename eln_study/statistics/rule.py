@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 LEVEL = 0.05
 SEQUENTIAL_LEVEL = 0.04
@@ -69,7 +69,7 @@ class Rule:
 
 def t_beyond(tail: float | NDArray[np.float64], pairs: int) -> NDArray[np.float64]:
     """The value that |t| exceeds with probability `tail`."""
-    return np.asarray(-special.stdtrit(pairs - 1, tail / 2))
+    return np.asarray(-scipy.special.stdtrit(pairs - 1, tail / 2))
 
 
 def spent(pairs: int, most: int) -> float:

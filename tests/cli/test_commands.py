@@ -1,6 +1,7 @@
 import json
 import os
 import subprocess
+import sys
 
 import pytest
 from PIL import Image
@@ -108,3 +109,16 @@ def test_a_wide_table_goes_on_below_in_a_narrow_terminal(capsys):
     )
     lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
     assert "[red]a  70.00" in lines and "[red]a  unresolved (n about 9)" in lines
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupt_during_the_imports_ends_quietly(name):
+    code = (
+        "import signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"sys.addaudithook(lambda event, args: event == 'import' and args[0] == 'typer' and signal.raise_signal(signal.{name}))\n"
+        "from eln_study.cli.main import main\n"
+        "main()"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")

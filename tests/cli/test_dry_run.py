@@ -6,7 +6,7 @@ from tracked import S3
 from typer.testing import CliRunner
 
 import eln_study
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.workspace.workspace import Workspace
 
 

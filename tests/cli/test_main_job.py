@@ -25,7 +25,7 @@ from support import (
 )
 
 import eln_study
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.export.samples import ChosenImages
 from eln_study.workspace.store import open_store
 

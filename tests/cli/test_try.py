@@ -9,7 +9,7 @@ from driving import Lab
 from support import train, write_study
 from typer.testing import CliRunner
 
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.errors import InputError
 from eln_study.study.try_arm import try_trial
 from eln_study.training.trainer import Trainer

@@ -16,7 +16,7 @@ from analysis.paper import write_paper
 from analysis.runs import TRIALS, Runs
 from docs.build import evidence, pictures
 from eln_study.api import make_plan
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.errors import InputError
 from eln_study.report import Comparison, Results
 from eln_study.report.results_csv import results_csv

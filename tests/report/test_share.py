@@ -9,8 +9,7 @@ from support import plain_data
 from tracked import TrackedLab
 
 from eln_study import InputError, load_study
-from eln_study.cli.report import report
-from eln_study.cli.share import share
+from eln_study.cli.report import report, share
 from eln_study.report.redact import Redactor, looks_private
 from eln_study.report.tables.verdicts import answer_tables
 from eln_study.workspace.mlflow_records import MlflowRecords

@@ -16,7 +16,7 @@ from support import plain_data, plan_of
 from typer.testing import CliRunner
 
 from eln_study import InputError
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.report.results_csv import read_results_csv, results_csv
 from eln_study.report.tables.ablation import Options, study_table
 from eln_study.report.tables.published import read_reported

@@ -101,7 +101,7 @@ def test_the_examples_run_from_a_wheel_survive_a_kill_and_export_models_that_pre
         )
     ]
     script = (  # in one process, as each start takes seconds
-        f"from eln_study.cli.main import app\nfor words in {commands}: assert not app(words, standalone_mode=False)"
+        f"from eln_study.cli.commands import app\nfor words in {commands}: assert not app(words, standalone_mode=False)"
     )
     run(command.with_name("python"), "-c", script, cwd=here)
     assert len(list(here.glob("my_*_masks/masks/*.png"))) == 3 * 3

@@ -22,7 +22,7 @@ from PIL import Image
 from support import ROOT, catalog_of, plain_data
 
 from eln_study import api
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.config.arms import expand, further_pairs, make_arm
 from eln_study.config.overrides import layer, parse_assignments
 from eln_study.config.recipe import find_study, load_recipe

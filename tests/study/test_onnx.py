@@ -10,7 +10,7 @@ from support import ROOT, plain_data, settings_of
 from tracked import TrackedLab
 from typer.main import get_command
 
-from eln_study.cli.main import app
+from eln_study.cli.commands import app
 from eln_study.config.data_settings import Generated
 from eln_study.data.generated import CLASS_NAMES, draw
 from eln_study.data.loading.batches import normalize, to_unit

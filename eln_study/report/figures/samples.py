@@ -76,10 +76,8 @@ def _filter_panels(pictures: Pictures, name: str) -> list[Any]:
     image, predicted, keep = (pictures[name + part] for part in ("image", "prediction", "keep"))
     truth, right = pictures.get(f"{name}truth"), None
     if truth is not None:
-        truth, right = (
-            _painted(truth),
-            _grey(np.where(truth == VOID, 128, 255 * (truth == predicted))),
-        )
+        right = _grey(np.where(truth == VOID, 128, 255 * (truth == predicted)))
+        truth = _painted(truth)
     filtered = np.where(keep[..., None], _painted(predicted), np.uint8(255))
     return [image, truth, _painted(predicted), right, _grey(255 * keep), filtered]
 

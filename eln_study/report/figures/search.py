@@ -25,11 +25,11 @@ def plots(results: Results) -> Iterator[Plot]:
             yield Plot(name, heading, plot.caption, plot.figure) if arm else plot
 
 
-def importance(results: Results, arm: str = "") -> Plot | None:
+def importance(results: Results, arm: str) -> Plot | None:
     shares = points.importances(results, arm)
     if shares is None:
         return None
-    figure, axis = canvas(0.6 + 0.28 * len(shares), width=COLUMN)
+    figure, axis = canvas(0.6 + 0.28 * len(shares))
     names = [plain(title(key), 20) for key in shares]
     percent = [100 * share for share in shares.values()]
     sns.barplot(x=percent, y=names, color=_COLORS["finished"], orient="h", ax=axis)
@@ -42,7 +42,7 @@ def importance(results: Results, arm: str = "") -> Plot | None:
     return Plot("importance", "Importance of each setting", caption, figure)
 
 
-def slices(results: Results, arm: str = "") -> Plot | None:
+def slices(results: Results, arm: str) -> Plot | None:
     space = results.plan.spaces[arm]
     scores, step = points.comparable_scores(results, arm)
     if not (scores and space):
@@ -81,7 +81,7 @@ def slices(results: Results, arm: str = "") -> Plot | None:
     return Plot("slices", "Score against each setting", caption, figure)
 
 
-def history(results: Results, arm: str = "") -> Plot | None:
+def history(results: Results, arm: str) -> Plot | None:
     rows = []
     for point in points.points(results, arm):
         score = point.score
@@ -92,7 +92,7 @@ def history(results: Results, arm: str = "") -> Plot | None:
     if not rows:
         return None
     table = pd.DataFrame(sorted(rows), columns=["point", "score", "status"])
-    figure, axis = canvas(2.1, width=COLUMN)
+    figure, axis = canvas(2.1)
     sns.scatterplot(table, x="point", y="score", ax=axis, **_BY_STATUS)
     finished = table[table["status"] == "finished"]
     best = finished["score"].cummin() if results.plan.minimizes() else finished["score"].cummax()

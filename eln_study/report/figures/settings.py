@@ -5,14 +5,7 @@ import math
 from collections import defaultdict
 
 from eln_study.report.figures.arms import Arms
-from eln_study.report.figures.style import (
-    MARKERS,
-    Plot,
-    canvas,
-    colors,
-    legend_below,
-    plain,
-)
+from eln_study.report.figures.style import MARKERS, Plot, canvas, colors, legend_below, plain
 from eln_study.report.text.formatting import (
     RATIO,
     is_number,

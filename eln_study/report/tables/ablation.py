@@ -227,11 +227,9 @@ def _notes(layout: Layout, names: Names, metric: str, n: int, with_sd: bool) -> 
         yield "An arm that diverged where another finished is not ranked."
     if any(e.results.plan.search for e in entries):
         yield "Tuned settings were scored on fresh replicates."
-    for column in layout.columns:
-        if len(layout.by_truth(column)) > 1:
-            hint = "" if DATA in layout.keys else " within a column"
-            yield f"Rows differ in their ground truth{hint}; only those that share it are ranked."
-            break
+    if any(len(layout.by_truth(column)) > 1 for column in layout.columns):
+        hint = "" if DATA in layout.keys else " within a column"
+        yield f"Rows differ in their ground truth{hint}; only those that share it are ranked."
 
 
 def _for_programs(
@@ -265,10 +263,7 @@ def component_columns(layout: Layout, names: Names) -> list[tuple[str, list[str]
     for key in (key for key in keys if not layout.across(key)):
         values = _values(rows, key)
         on = {text_of(key, value) for row in values for value in row if value not in _OFF}
-        texts = [
-            [_component_cell(key, value, len(on) == 1, names) for value in row] for row in values
-        ]
-        cells = [_joined(row) for row in texts]
+        cells = [_component_cell(key, row, len(on) == 1, names) for row in values]
         short = key.split(".")[2] if key.startswith(f"{TERMS}.") and len(on) == 1 else title(key)
         heading = names(key, short)
         if heading and len(set(cells)) > 1 and (heading, cells) not in columns:
@@ -278,20 +273,17 @@ def component_columns(layout: Layout, names: Names) -> list[tuple[str, list[str]
 
 def _values(rows: Sequence[Sequence[Entry]], key: str) -> list[list[Any]]:
     """`None` where the arm's training never reads the setting."""
-    studies = {entry.source: entry.results for row in rows for entry in row}
-    users = {source: set(users_of(results, key)) for source, results in studies.items()}
-    for source, results in studies.items():
-        if key not in results.plan.settings and key not in varied_keys(results, results.compared):
-            users[source] = set()
-    return [[e.setting(key) if e.arm in users[e.source] else None for e in row] for row in rows]
+    users = set()
+    for source, results in {e.source: e.results for row in rows for e in row}.items():
+        if key in results.plan.settings or key in varied_keys(results, results.compared):
+            users |= {(source, arm) for arm in users_of(results, key)}
+    return [[e.setting(key) if (e.source, e.arm) in users else None for e in row] for row in rows]
 
 
-def _component_cell(key: str, value: Any, tick: bool, names: Names) -> str:
-    if tick:
-        return "" if value in _OFF else TICK
-    return MISSING if value is None else names(text_of(key, value))
-
-
-def _joined(texts: Sequence[str]) -> str:
+def _component_cell(key: str, values: Sequence[Any], tick: bool, names: Names) -> str:
     """A row's columns can differ, as tuned values do between data sets."""
+    if tick:
+        texts = ["" if value in _OFF else TICK for value in values]
+    else:
+        texts = [MISSING if value is None else names(text_of(key, value)) for value in values]
     return texts[0] if len(set(texts)) == 1 else " / ".join(text or MISSING for text in texts)

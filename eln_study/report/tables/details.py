@@ -46,9 +46,8 @@ def filter_table(results: Results) -> Table | None:
             count = number(len(results.shared_scores(arm, "filter/kept")), "d")
             rows.append([results.label(arm), judge, *cells, count])
         for name, title in FILTER_SCORES.items():
-            skipped[title] += int(
-                sum(results.shared_scores(arm, f"filter/skipped/{name}").values())
-            )
+            images = results.shared_scores(arm, f"filter/skipped/{name}")
+            skipped[title] += int(sum(images.values()))
     notes = [
         data_note(results),
         "Ratios are averaged per unlabelled image, for each final teacher; then mean ± SD over "
@@ -173,7 +172,7 @@ def wiped_out(results: Results) -> Iterator[str]:
     """The oracle is left out, as it drops only what is wrong."""
     for arm in diagnosed(results):
         overall = percent(results, arm, "filter/kept")
-        if not overall or results.setting(arm, "filter") == "oracle":
+        if not overall or results.is_oracle(arm):
             continue
         shares = [
             (name, percent(results, arm, f"labels/class_kept/{c}"))

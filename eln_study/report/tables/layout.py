@@ -8,14 +8,7 @@ from typing import Any, NamedTuple
 from eln_study.errors import InputError, suggest
 from eln_study.report.choice import Names, chosen
 from eln_study.report.results import Results
-from eln_study.report.text.formatting import (
-    RATIO,
-    is_number,
-    parts,
-    text_of,
-    title,
-    varied_keys,
-)
+from eln_study.report.text.formatting import RATIO, is_number, parts, text_of, title, varied_keys
 from eln_study.scores import describe
 from eln_study.workspace.records import MASK_SETTINGS
 
@@ -41,7 +34,7 @@ class Entry(NamedTuple):
 
     @property
     def is_oracle(self) -> bool:
-        return bool(self.setting("filter") == "oracle")
+        return self.results.is_oracle(self.arm)
 
 
 @dataclass
@@ -79,7 +72,12 @@ def lay_out(
     score: str,
     names: Names,
 ) -> Layout:
-    entries = _chosen(studies, only, score)
+    entries = []
+    for source, results in studies.items():
+        if not results.compared:
+            raise InputError(f"the search {source} has not reached its confirmation yet.")
+        entries += [Entry(source, results, arm, score) for arm in results.compared]
+    entries = [entries[n] for n in chosen([(e.results, e.arm) for e in entries], only)]
     layout = Layout(list(dict.fromkeys(keys)) or _default_keys(entries))
     if CLASS in layout.keys:  # classes stand under their data set, and never over it
         outer = [key for key in layout.keys if key != CLASS]
@@ -101,18 +99,6 @@ def lay_out(
     order = sorted(layout.columns, key=lambda column: outermost.index(column[:-1]))
     layout.columns = {column: layout.columns[column] for column in order}
     return layout
-
-
-def _chosen(studies: Mapping[str, Results], only: Sequence[str], score: str) -> list[Entry]:
-    entries = [
-        Entry(source, results, arm, score)
-        for source, results in studies.items()
-        for arm in results.compared
-    ]
-    for source, results in studies.items():
-        if not results.compared:
-            raise InputError(f"the search {source} has not reached its confirmation yet.")
-    return [entries[n] for n in chosen([(e.results, e.arm) for e in entries], only)]
 
 
 def _default_keys(entries: Sequence[Entry]) -> list[str]:

@@ -58,10 +58,10 @@ def read_reported(
         raise InputError(f"{path}:{head.line}: add a column 'method', with each row's name.")
     if unused := [f"'{head.cells[n]}'" for n in others if n != name and head.cells[n]]:
         notify(f"{path}: not shown: {', '.join(unused)}. The table's columns are {wanted}.")
-    found = []
+    found, width = [], max(n for n, cell in enumerate(head.cells, start=1) if cell)
     for row in (row for row in body if row.cells != head.cells):
         place, cells = f"{path}:{row.line}", row.cells + [""] * len(words)
-        if any(cell for n, cell in enumerate(row.cells) if n > _last_filled(head)):
+        if any(row.cells[width:]):
             raise InputError(
                 f"{place}: more cells than headings. Put quotes around text that has a comma, and "
                 "write decimals with a point."
@@ -70,11 +70,8 @@ def read_reported(
         if scores and not cells[name]:
             raise InputError(f"{place}: this row has scores, but no name.")
         if scores:
-            found.append(
-                Reported(
-                    from_csv_cell(cells[name]), "" if source is None else cells[source], scores
-                )
-            )
+            cited = "" if source is None else cells[source]
+            found.append(Reported(from_csv_cell(cells[name]), cited, scores))
         else:
             notify(f"{place}: not shown, as it has no score for this table.")
     if not found:
@@ -100,10 +97,6 @@ def _unwrapped(text: str, path: Path) -> str:
     if start is not None:
         raise InputError(f"{path}:{start + 1}: a quotation mark is never closed.")
     return "\n".join(lines)
-
-
-def _last_filled(row: Row) -> int:
-    return max(n for n, cell in enumerate(row.cells) if cell)
 
 
 def _places(row: Row, columns: Sequence[Sequence[str]]) -> dict[int, int]:

@@ -87,7 +87,7 @@ def main_table(results: Results, score: str | None = None) -> Table:
         notes.append(f"Not compared, for lack of {metric.title}: {named(lacking)}.")
     if score == plan.metric:
         notes += left_out_notes(results)
-    if any(results.setting(arm, "filter") == "oracle" for arm in arms):
+    if any(map(results.is_oracle, arms)):
         notes.append("The oracle reads the hidden masks: it is a ceiling, not a method.")
     title = plan.description or plan.study
     if plan.search:
@@ -121,7 +121,7 @@ def points_table(results: Results) -> Table | None:
         )
     ]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(p.status for p in found).items())
-    last = results.point_replicates - 1
+    last = results.plan.point_replicates - 1
     ran = f"is a mean over replicates 0 to {last}" if last else "ran once, on replicate 0"
     notes = [
         data_note(results),

@@ -68,7 +68,7 @@ def _opening(results: Results, found: list[Judged]) -> list[str]:
             f"{_resampled(results, found)}."
         ]
     winners = [one for one in found if _outcome(one) == "better"]
-    if len(outcomes) > 1 and all(_is_oracle(results, one.arm) for one in winners):
+    if len(outcomes) > 1 and all(results.is_oracle(one.arm) for one in winners):
         baseline = _baseline(results, found)
         if not winners:
             return [f"Nothing clearly beats {baseline} in {metric}.", *said]
@@ -91,7 +91,7 @@ def _outcomes(results: Results, found: list[Judged]) -> Iterator[str]:
         for one in these:
             kind = _kind(results, one.arm)
             where = _where(counts[kind], points[kind]) if crossed else ""
-            groups[outcome == "better" and _is_oracle(results, one.arm), where].append(one)
+            groups[outcome == "better" and results.is_oracle(one.arm), where].append(one)
         for (_, where), own in sorted(groups.items(), key=lambda group: group[0][0]):
             arms = list(dict.fromkeys(_kind(results, o.arm) if crossed else o.arm for o in own))
             subject = named(arms) if crossed else _names(results, arms)
@@ -186,9 +186,8 @@ def _without_comparisons(results: Results) -> str:
     if not results.compared:
         return "The search has not reached its confirmation, so there is no answer yet."
     scored = [arm for arm in results.compared if results.scores(arm, results.plan.metric)]
-    if lacking := [
-        a for a in results.compared if results.comparisons.lacks(a, results.plan.metric)
-    ]:
+    lacking = [a for a in results.compared if results.comparisons.lacks(a, results.plan.metric)]
+    if lacking:
         return f"There is no answer, because {named(lacking)} gave no {metric.title}."
     if results.comparisons.left_out and not results.comparisons.main:
         reasons = dict.fromkeys(one.comparison.why_not for one in results.comparisons.left_out)
@@ -206,10 +205,6 @@ def _outcome(one: Judged) -> str:
     if one.comparison.withheld:
         return "withheld"
     return "identical" if one.comparison.identical else one.comparison.verdict
-
-
-def _is_oracle(results: Results, arm: str) -> bool:
-    return bool(results.setting(arm, "filter") == "oracle")
 
 
 def _kind(results: Results, arm: str) -> str:
@@ -232,7 +227,7 @@ def _only_setting(results: Results, arms: Sequence[str]) -> str | None:
     found = [parts(results, arm) for arm in arms]
     keys = {key for one in found for key in one.point}
     plain = len(keys) == 1 and not any(one.group for one in found)
-    oracle = any(_is_oracle(results, arm) for arm in arms)
+    oracle = any(results.is_oracle(arm) for arm in arms)
     return keys.pop() if plain and not oracle else None
 
 

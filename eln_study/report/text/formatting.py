@@ -19,7 +19,6 @@ from eln_study.statistics import Comparison, Scores, summarize
 
 _MOST_LISTED = 5
 _GENERATED = "generated images"
-NOT_COMPARED = "not compared"
 
 
 def data_note(results: Results, arms: Sequence[str] | None = None) -> str:
@@ -110,7 +109,7 @@ def bound_text(comparison: Comparison, spec: str = "+.2f") -> str:
 
 def verdict_text(comparison: Comparison, spec: str = "+.2f") -> str:
     if comparison.why_not:
-        return NOT_COMPARED
+        return "not compared"
     if comparison.withheld:
         who, runs = "baseline " * (not comparison.diverged[0]), max(comparison.diverged, key=bool)
         return f"unresolved ({who}diverged in {counted(runs, 'run')})"

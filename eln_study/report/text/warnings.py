@@ -3,16 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from eln_study.report.comparisons import ENDED, trial_ious
+from eln_study.report.comparisons import trial_ious
 from eln_study.report.results import Results
 from eln_study.report.tables.details import wiped_out
 from eln_study.report.text import headroom
-from eln_study.report.text.formatting import (
-    counted,
-    left_out_notes,
-    listed,
-    named,
-)
+from eln_study.report.text.formatting import counted, left_out_notes, listed, named
 from eln_study.statistics import summarize
 
 RARE = 0.01
@@ -64,7 +59,7 @@ def _unfinished(results: Results) -> Iterator[str]:
             failures[trial.error].append(f"{trial.arm} / r{trial.replicate}")
     for error, names in failures.items():
         yield f"Failed, and in no mean: {named(names)}: {error.rstrip('.')}."
-    waiting = Counter(t.status for t in results.trials if t.status not in ENDED)
+    waiting = Counter(t.status for t in results.trials if not t.ended)
     if waiting:
         counts = ", ".join(f"{count} {status}" for status, count in waiting.items())
         yield f"The study is not complete: {counts}."
@@ -110,9 +105,8 @@ def _idle_parts(results: Results) -> Iterator[str]:
             rate = summarize(results.scores(arm, f"mean/aux{k}/gate")).mean
             gate = f"The gate of auxiliary decoder {k} (alpha {alpha:.3g})"
             if rate is not None and rate < RARE:
-                found[f"{gate} is almost never open, so it hardly learns. Lower its alpha."].append(
-                    arm
-                )
+                text = f"{gate} is almost never open, so it hardly learns. Lower its alpha."
+                found[text].append(arm)
             elif rate is not None and rate > 1 - RARE:
                 found[f"{gate} almost never shuts, so alpha does not hold it back."].append(arm)
         kept = summarize(results.scores(arm, "mean/kept")).mean
