@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePath
 
@@ -24,8 +24,8 @@ _WRITING_SECONDS = 1
 
 
 class ReportFolder(OwnFiles):
-    def read(self) -> dict[str, bytes]:
-        return super().read() if self.listing.exists() else self._unlisted()
+    def _unedited(self) -> Iterator[tuple[str, bytes]]:
+        yield from super()._unedited() if self.listing.exists() else self._unlisted().items()
 
     def lock(self) -> FileLock:
         """A study that ends meanwhile writes the same files."""
