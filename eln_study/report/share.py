@@ -8,9 +8,9 @@ from eln_study.errors import InputError, listed
 from eln_study.report.folder import Notify, folder_files, record_in, sources_of
 from eln_study.report.redact import Redactor, all_settings, redacted, redacted_plan, texts_in
 from eln_study.report.results import Results
+from eln_study.workspace.own_files import OwnFiles
 from eln_study.workspace.record_folder import STUDY_FILE, Rerun, RerunFiles
 from eln_study.workspace.records import PlanRecord, TrialResult
-from eln_study.workspace.report_folder import ReportFolder
 
 _LACKS = "Ask the author for the data, the files that settings name, and any value shown as ***."
 
@@ -31,7 +31,7 @@ def write_shared(results: Results, out: Path, notify: Notify, *, with_images: bo
         arm.files = {}
     sent = _sources(sources, Redactor([], secrets=names, paths=False))
     files, arrays = folder_files(replace(shown, plan=plan), sent)
-    own = ReportFolder(out)
+    own = OwnFiles(out)
     own.write(files | arrays)
 
     for note in sources.rerun.notes if sources.rerun else ():

@@ -143,3 +143,10 @@ def test_a_module_is_private_where_it_spells_out_a_secret_or_a_path(code, privat
 )
 def test_an_option_is_a_secret_by_its_name(name, value, shown):
     assert Redactor([]).setting(f"filter_options.{name}", value) == shown
+
+
+def test_a_users_file_of_one_of_our_names_is_not_replaced(lab, tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(InputError, match="are yours"):
+        share("study", tmp_path, workspace=lab.folder)
+    assert (tmp_path / "results.csv").read_text() == "mine"
