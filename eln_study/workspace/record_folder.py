@@ -100,7 +100,8 @@ class RecordFolder(Records):
         folder = self._trial_folder(study, trial)
         path, found = folder / "result.json", trial
         # A running study may be just about to write it, after the trial's other files.
-        if path.exists() or (folder.exists() and not self.workspace.is_running(study)):
+        begun = (folder / "curves.safetensors").exists()
+        if path.exists() or (begun and not self.workspace.is_running(study)):
             with reading(path):
                 found = TRIAL_JSON.validate_json(unpack_json(_content(path)))
         read = functools.partial(_read_arrays, folder, found.status)

@@ -119,7 +119,8 @@ class PhaseStore:
     def trained(self, key: Key) -> PhaseResult | None:
         """The result that the phase ended with, whatever it was scored on."""
         first = self._read(key, "result")
-        return first if first and first.reusable and self.has(key, first, _MODEL_FILES) else None
+        whole = first and first.reusable and (first.error or self.has(key, first, _MODEL_FILES))
+        return first if whole else None
 
     def result(self, key: Key) -> PhaseResult | None:
         """The phase's result, if it was trained and also scored as the key says."""

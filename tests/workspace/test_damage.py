@@ -217,3 +217,21 @@ def test_a_damaged_scan_is_made_again(tmp_path, monkeypatch):
         path.write_bytes(content)
     assert any(b"0" * 16 in path.read_bytes() for path in tmp_path.rglob("scan-*"))
     assert catalog_of(tmp_path / "data").val == right.val
+
+
+def test_a_phase_that_diverged_lacks_no_model(tmp_path):
+    store, key = PhaseStore(InMemory()), Key("a", 1)
+    PhaseWriter(store, key, Folder(tmp_path).lock("a")).finish(PhaseResult([], error="diverged"))
+    with pytest.raises(checksums.DamagedError):
+        store.require(key, "student")
+    assert store.result(key).error == "diverged"  # or a worker would train it for ever
+
+
+def test_the_empty_folder_that_a_full_disk_leaves_is_no_damage(sound):
+    lab, copy, _, _ = sound
+    restore(lab, copy)
+    for path in lab.workspace.runs.glob("records/study/trials/*/*"):
+        path.unlink()
+    assert [trial.status for trial in load_study("study", workspace=lab.folder).trials] == [
+        "planned"
+    ]
