@@ -77,7 +77,8 @@ def export(
             raise InputError(f"{out / name} exists. Choose another --out, or add --force.")
     if kind is Format.onnx:
         onnx.require_libraries()
-    student, sound = Student.of(results, trial, store), has_stored_scores(trial, store)
+    student = Student.of(results, trial, store)
+    sound = has_stored_scores(records, results.plan, trial, store)
     if not sound:
         terminal.notice(
             "The recorded scores of this trial are those of another training, so no score is "
@@ -114,7 +115,9 @@ def _write_model(
     own.write(files, force=True)
     terminal.say(f"Weights:       {out / FILE_NAME}")
     terminal.say(f"MLflow model:  {out / 'mlflow'}")
-    if (
+    if connection and student.holds_secret:
+        terminal.notice("The model is not logged in MLflow, since it holds a secret.")
+    elif (
         connection
         and run_id
         and connection.has_run(run_id)

@@ -17,11 +17,13 @@ from eln_study.data.catalog import TrainingImages
 from eln_study.errors import InputError
 from eln_study.export.model import CODE_FOLDER, FILE_NAME, Predictor, load_student, model_bytes
 from eln_study.models.side_effects import seeded
-from eln_study.report.redact import HIDDEN, Redactor, looks_private
+from eln_study.report.redact import HIDDEN, Redactor, looks_private, secrets_in
 from eln_study.report.results import Results
 from eln_study.workspace.records import Arrays, TrialResult
 from eln_study.workspace.storage import write_together
 from eln_study.workspace.store import Key, PhaseStore
+
+_OPTIONS = ("model.backbone_options", "model.head_options")
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Student:
         """By their paths in an export."""
         model = model_bytes(self.weights, self.settings, self.class_names, self.training, self.code)
         return {FILE_NAME: model} | {f"{CODE_FOLDER}/{k}": v for k, v in self.code.items()}
+
+    @property
+    def holds_secret(self) -> bool:
+        shown = Redactor([], paths=False).setting
+        options = (shown(k, v) != v for k, v in self.settings.items() if k.startswith(_OPTIONS))
+        return any(options) or any(
+            secrets_in(c.decode(errors="replace")) for c in self.code.values()
+        )
 
     def predictor(self) -> Predictor:
         with tempfile.TemporaryDirectory() as folder:
@@ -68,7 +78,7 @@ class Student:
         redactor = Redactor(self.settings.items())
         for key, value in self.settings.items():
             shown = redactor.setting(key, value)
-            if shown != value and key.startswith(("model.backbone_options", "model.head_options")):
+            if shown != value and key.startswith(_OPTIONS):
                 # A path that is cut short could name a file in just this folder.
                 hidden = HIDDEN if isinstance(value, str) else shown
                 without = replace(least, settings=least.settings | {key: hidden})

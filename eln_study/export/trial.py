@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from eln_study.errors import InputError, listed, suggest
 from eln_study.report.results import Results, read_results
-from eln_study.workspace.records import Records, TrialResult, agree
+from eln_study.workspace.records import PlanRecord, Records, TrialResult, agree
 from eln_study.workspace.store import Key, PhaseStore
 
 
@@ -33,10 +33,13 @@ def find_trial(
     raise InputError(f"'{what}' has no such finished trial. See `eln-study status`.")
 
 
-def has_stored_scores(trial: TrialResult, store: PhaseStore) -> bool:
-    """Whether its recorded scores are those of the stored student."""
+def has_stored_scores(
+    records: Records, plan: PlanRecord, trial: TrialResult, store: PhaseStore
+) -> bool:
+    """Whether its scores as recorded, before any correction, are those of the stored student."""
+    recorded = next(t for t in records.read(plan.study, plan.revision).trials if t.id == trial.id)
     scorings = store.scorings(Key.parse(trial.keys[-1]))
-    return any(agree(trial.scores, result.scores) for result in scorings)
+    return any(agree(recorded.scores, result.scores) for result in scorings)
 
 
 def _best_arm(results: Results, notify: Callable[[str], None]) -> str:

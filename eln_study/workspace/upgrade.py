@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from eln_study.checksums import pack_json, unpack_json
+from eln_study.checksums import DamagedError, pack_json, unpack_json
 from eln_study.errors import InputError
 from eln_study.workspace.mlflow_client import Connection, say_if_ignored
 from eln_study.workspace.mlflow_records import MlflowRecords
@@ -96,7 +96,11 @@ def _copy_results(workspace: Workspace, notify: Notify) -> None:
                 if trial.run_id and (study, trial.id) not in copied:
                     trial.log = source.log(study, trial)
                     records.save_log(study, trial)
-                    records.save_trial(study, trial, {name: trial.read(name) for name in ARRAYS})
+                    arrays = {}
+                    for name in ARRAYS:
+                        with suppress(DamagedError):  # it stays missing until the study is run
+                            arrays[name] = trial.read(name)
+                    records.save_trial(study, trial, arrays)
                     copied.add((study, trial.id))
             records.save_plan(plan, started)
         records.note_test(study, source.test_asked(study))

@@ -16,6 +16,7 @@ from sklearn.metrics import f1_score, jaccard_score
 from support import ROOT
 
 from eln_study import load_study
+from eln_study.cli import export
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, model_bytes
 from eln_study.report.results import Results
@@ -114,3 +115,19 @@ def test_a_search_on_the_test_split_has_its_classes_from_the_counts(lab):
     assert np.mean([part.difference for part in parts]) == pytest.approx(
         judged.comparison.difference
     )
+
+
+def test_export_shows_the_corrected_score_of_a_stored_model(lab, capsys, monkeypatch):
+    monkeypatch.setattr(export, "_write_model", lambda *_: None)
+    trial = load_study("grid").trials[0]
+    export.export("grid", trial.arm, trial.replicate)
+    assert f"mIoU {trial.scores['miou']:.2f}" in capsys.readouterr().out
+
+
+def test_a_damaged_artifact_does_not_stop_the_upgrade_and_a_run_makes_it_again(lab):
+    for path in lab.folder.glob("runs/artifacts/grid/*/artifacts/counts.safetensors"):
+        path.write_bytes(path.read_bytes()[:50])
+    with pytest.raises(InputError, match=r"records/grid/.*counts\.safetensors is damaged"):
+        load_study("grid")
+    assert lab.run("grid") == 0
+    assert "iou/2" not in load_study("grid").trials[0].scores

@@ -95,6 +95,17 @@ def test_export_gives_no_score_of_another_training(lab, capsys, monkeypatch):
         assert ("another training" in shown.err) == (score == 60)
 
 
+def test_a_model_that_holds_a_secret_is_not_logged(lab, capsys, monkeypatch):
+    monkeypatch.setattr("eln_study.export.flavor.save_mlflow_model", lambda _, out: out.mkdir())
+    logged(lab, "replicates: 1")
+    key = lab.trials[0].keys[-1]
+    for source, is_logged in (("TOKEN = 'opensesame'", False), ("WIDTH = 4", True)):
+        writer = PhaseWriter(lab.store, key, lab.store.lock(key))
+        writer.save("student", {}, {"code": {"my_head.py": source}})
+        export("study", out=lab.folder / "out", force=True, workspace=lab.folder)
+        assert ("Logged as" in capsys.readouterr().out) == is_logged
+
+
 @pytest.mark.slow
 def test_another_cpu_gives_the_table_mlflow_and_export_its_own_numbers(tmp_path):
     study = write_study(tmp_path, "replicates: 1\nset: {steps.pretrain: 60}")
