@@ -8,7 +8,7 @@ from torch import Tensor
 
 from eln_study.models.layers import constant
 
-_LONGEST_SIDE = 128  # beyond it, a product's zeros cost more than torch's slow kernel
+_LONGEST_SIDE = 64  # of the input: beyond it, a product's zeros cost more than torch's slow kernel
 _MOST_CHANNELS = 64  # of a map with channels last
 
 
@@ -16,7 +16,7 @@ def resize(x: Tensor, size: Sequence[int]) -> Tensor:
     """(B, C, h, w) to (B, C, *size)."""
     images, channels, rows, columns = x.shape
     planes = x.is_contiguous()
-    small = x.is_cpu and x.dtype == torch.float32 and max(*size, rows, columns) <= _LONGEST_SIDE
+    small = x.is_cpu and x.dtype == torch.float32 and max(rows, columns) <= _LONGEST_SIDE
     if not (small and (planes or channels <= _MOST_CHANNELS)):
         return F.interpolate(x, size=tuple(size), mode="bilinear", align_corners=False)
     down = _weights(rows, size[0], 1, x.dtype, x.device)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,7 +33,7 @@ class Scoring(NamedTuple):
 
     images: int
     work: Generator[int, None, dict[str, float]]
-    """Yields the size of each batch that it has done, and returns its scores."""
+    """Yields how many more images it has done, and returns its scores."""
 
 
 def run_all(parts: Sequence[Scoring]) -> Generator[float, None, dict[str, float]]:
@@ -108,7 +108,8 @@ def evaluate(
     networks: Networks, network: EncoderDecoder, source: Source, samples: Sequence[Sample]
 ) -> Tensor:
     """One confusion matrix over all the samples, at the size of their masks. Always float32."""
-    return outcome(_evaluating(networks, network, source, samples))
+    none = torch.zeros(networks.classes, networks.classes, dtype=torch.int64)
+    return sum((matrix for matrix, _ in _confusions(networks, network, source, samples)), none)
 
 
 def network_scorings(
@@ -126,7 +127,9 @@ def network_scorings(
         prefix: str, network: EncoderDecoder, samples: Sequence[Sample]
     ) -> Generator[int, None, dict[str, float]]:
         images = ImageCounts(samples, networks.classes)
-        yield from _evaluating(networks, network, source, samples, images.add)
+        for matrix, sample in _confusions(networks, network, source, samples):
+            images.add(matrix, sample)
+            yield 1
         counts.update({prefix + name: array for name, array in images.arrays().items()})
         return scores_from(counts, prefix)
 
@@ -142,27 +145,16 @@ def network_scorings(
     }
 
 
-def _evaluating(
-    networks: Networks,
-    network: EncoderDecoder,
-    source: Source,
-    samples: Sequence[Sample],
-    each: Callable[[Tensor, Sample], None] = lambda matrix, sample: None,
-) -> Generator[int, None, Tensor]:
-    """`each` is called with every sample's own confusion matrix."""
-    classes = networks.classes
-    matrix = torch.zeros(classes, classes, dtype=torch.int64)
+def _confusions(
+    networks: Networks, network: EncoderDecoder, source: Source, samples: Sequence[Sample]
+) -> Iterator[tuple[Tensor, Sample]]:
     with eval_mode(network):
         for batch, items in in_batches(source, samples):
-            truths = [torch.tensor(item.mask, device=networks.device).long() for item in items]
+            truths = [torch.tensor(item.mask, device=networks.device) for item in items]
             images, sizes = images_of(items, networks), [truth.shape for truth in truths]
             labels = segment(network, images, sizes, networks.settings.evaluation)
             for sample, predicted, truth in zip(batch, labels, truths, strict=True):
-                own = confusion(predicted, truth, classes).cpu()
-                matrix += own
-                each(own, sample)
-            yield len(batch)
-    return matrix
+                yield confusion(predicted, truth, networks.classes).cpu(), sample
 
 
 def student_pictures(networks: Networks, source: Source) -> dict[str, Bytes]:

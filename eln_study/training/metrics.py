@@ -10,14 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from eln_study.config.settings import VOID
 from eln_study.data.catalog import Sample
 
 
 def confusion(predicted: Tensor, truth: Tensor, classes: int) -> Tensor:
     """(C, C) pixel counts, truth by rows. Void pixels are left out."""
-    cells = torch.where(truth == VOID, classes**2, truth * classes + predicted).flatten()
-    return torch.bincount(cells, minlength=classes**2 + 1)[:-1].view(classes, classes)
+    cells = predicted.long().add(truth, alpha=classes).flatten()  # void lies beyond the last row
+    return torch.bincount(cells, minlength=classes**2)[: classes**2].view(classes, classes)
 
 
 def mean_iou(matrix: Tensor) -> float:

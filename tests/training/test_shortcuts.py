@@ -66,7 +66,7 @@ def test_a_block_is_torchvisions(outputs):
     assert_same(ours.eval()(x), plain.eval()(x), x)
 
 
-@pytest.mark.parametrize("size", [(32, 32), (7, 45), (5, 3), (16, 9), (130, 20)])
+@pytest.mark.parametrize("size", [(32, 32), (7, 45), (5, 3), (16, 9), (180, 320)])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_resizing(size, layout):
     x = random(2, 3, 16, 9, dtype=torch.float32).contiguous(memory_format=layout)
