@@ -282,12 +282,21 @@ def test_training_images_and_their_maps_are_not_kept_in_memory(cached):
     assert kept < 300 * 2000
 
 
-def test_channel_dropout_drops_whole_channels_of_the_students_view():
-    trainer, seen = trainer_of({"augment.channel_dropout": 0.5, "filter": "none"}), []
+@pytest.mark.parametrize(
+    ("augment", "dropped"),
+    [
+        ({"channel_dropout": 0.5, "labeled_dropout": 0.5}, [False, True]),
+        ({"perturb_labeled": True, "labeled_dropout": 0.5}, [True, False]),
+        ({"perturb_labeled": True, "channel_dropout": 0.5}, [True, True]),
+    ],
+)
+def test_channel_dropout_drops_whole_channels_of_the_students_view(augment, dropped):
+    trainer, seen = trainer_of({"augment": augment, "filter": "none"}), []
     trainer.begin("semi")
     trainer.networks.student.decoder.register_forward_pre_hook(
         lambda _, given: seen.append(given[0][-1])
     )
     trainer.train_step()
-    labeled, perturbed = ((one.amax((2, 3)) == 0).float().mean() for one in seen)
-    assert labeled < 0.1 and 0.25 < perturbed < 0.75
+    for maps, wanted in zip(seen, dropped, strict=True):  # labelled, and then perturbed
+        share = (maps.amax((2, 3)) == 0).float().mean()
+        assert 0.25 < share < 0.75 if wanted else share < 0.1
