@@ -25,13 +25,14 @@ def read(data: str, study: str) -> Results:
     return read_results_csv(TRIALS / data / f"{study}.csv")
 
 
-def differences(data: str, study: str) -> Table:
+def differences(data: str, study: str, against: str = "") -> Table:
     """A row for each comparison. `STUDY:ARM,ARM` keeps only the rows of those arms."""
     study, _, only = study.partition(":")
     results = read(data, study)
     rows: list[list[Cell]] = []
     for arm, baseline, _, one in results.comparisons.main:
-        if not only or arm.partition(",")[0] in only.split(","):  # as in "eln, tau=1"
+        wanted = not only or arm.partition(",")[0] in only.split(",")  # as in "eln, tau=1"
+        if wanted and against in ("", baseline):
             gap, count = gap_with_interval(one), number(one.pairs, "d")
             rows.append([results.label(arm), baseline, gap, count, verdict_text(one)])
     return Table("", "", ["Arm", "Against", "Difference [95% interval]", "n", "Verdict"], rows)
