@@ -307,7 +307,9 @@ def test_the_json_says_what_mattered(tmp_path):
     lab.run(f"search: {{trials: 20, sampler: random}}\nspace:\n{TAU}{BETA}")
     output = study_as_json(lab.study.results)
     assert output["importances"]["beta"] > 0.9
-    assert "Among the points, beta (" in output["answer"]
+    assert "Among the points, beta (" in output["answer"] and "But all" not in output["answer"]
+    lab.run(f"margin: 4\nsearch: {{trials: 20, sampler: random}}\nspace:\n{TAU}{BETA}")
+    assert "But all their scores lie within 3," in study_as_json(lab.study.results)["answer"]
     lab.run(f"search: {{trials: 4, sampler: random}}\nspace:\n{TAU}{BETA}")
     output = study_as_json(lab.study.results)
     assert output["importances"] is None

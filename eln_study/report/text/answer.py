@@ -164,9 +164,12 @@ def _what_mattered(results: Results) -> Iterator[str]:
         if shares:
             large = [key for key in shares if shares[key] >= min(NOISE_SHARE, max(shares.values()))]
             names = listed([f"{title(key)} ({shares[key]:.0%})" for key in large])
-            _, step = comparable_scores(results, arm)
+            scores, step = comparable_scores(results, arm)
             when = f" at step {step} of semi, before any was pruned" if step else ""
             yield f"Among the points{whose}, {names} mattered most{when}."
+            span = max(scores.values()) - min(scores.values())
+            if not step and span < (results.plan.margin or 0):
+                yield f"But all their scores lie within {span:.2g}, which is less than the margin."
         elif space:
             yield f"The points{whose} cannot tell which setting matters."
 
