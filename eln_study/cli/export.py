@@ -81,8 +81,9 @@ def export(
     sound = has_stored_scores(records, results.plan, trial, store)
     if not sound:
         terminal.notice(
-            "The recorded scores of this trial are those of another training, so no score is "
-            "shown and the model is not logged. Run the study again to bring them up to date."
+            "The recorded scores of this trial are those of another training, or the result.json "
+            f"in {store.storage}/phases/{trial.keys[-1]} is damaged. So no score is shown and the "
+            "model is not logged. Run the study again to bring them up to date."
         )
     name = f"{results.label(trial.arm)} / r{trial.replicate}"
     terminal.say(f"{name}, mIoU {trial.scores['miou']:.2f}" if sound else name)
