@@ -32,8 +32,11 @@ def fit(space, trainable=eln_study.ElnTrainable, retries=0, **config):
         run_config=tune.RunConfig(failure_config=tune.FailureConfig(retries)),
     ).fit())
 
+heard = []  # at each resume, Tune puts an older copy of its own log of results back
+
 class Pauses(FIFOScheduler):
     def on_trial_result(self, controller, trial, result):
+        heard.append([result["step"], result["phase"], result["miou"]])
         return self.PAUSE if result["step"] in (2, 7) else self.CONTINUE
 
 class DiesOnce(eln_study.ElnTrainable):
@@ -44,7 +47,7 @@ class DiesOnce(eln_study.ElnTrainable):
             os._exit(1)
         return result
 
-found = {"grid": summary(results)}
+found = {"grid": summary(results), "heard": heard}
 with eln_study.ray_session():
     found["rough"] = fit(found["grid"][2]["config"], DiesOnce, 1, scheduler=Pauses())
     found["bad"] = fit({"tua": 1})
@@ -106,7 +109,8 @@ def test_pausing_and_a_retry_change_nothing(found):
     (rough,), plain = found["rough"], found["grid"][2]
     assert (found["folder"] / "died").exists()
     # A retry goes back to Tune's last checkpoint, and so repeats a result.
-    assert sorted(set(map(tuple, rough["all"]))) == list(map(tuple, plain["all"]))
+    assert sorted(set(map(tuple, found["heard"]))) == list(map(tuple, plain["all"][:-1]))
+    assert rough["all"][-1] == plain["all"][-1]
     assert rough["last"]["loss/sup"] == plain["last"]["loss/sup"]
 
 
