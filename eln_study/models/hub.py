@@ -1,5 +1,6 @@
 """Weights on the Hugging Face hub, named as `hf://OWNER/NAME` or `hf://OWNER/NAME@REVISION`."""
 
+import functools
 import logging
 import re
 from contextlib import suppress
@@ -26,6 +27,7 @@ def published_address(backbone: str) -> str | None:
     return HUB + published.hf_hub_id if published and published.hf_hub_id else None
 
 
+@functools.cache  # a plan asks for each trial
 def normalization(backbone: str, weights: str = "") -> tuple[tuple[float, ...], ...]:
     """The mean and std of the tag whose address `weights` is, or else of the backbone's."""
     import timm
