@@ -21,6 +21,7 @@ from eln_study.study.tune.worker_output import Update
 from eln_study.workspace import mlflow_client as names
 from eln_study.workspace.mlflow_client import Connection
 from eln_study.workspace.records import TrialResult, agree
+from eln_study.workspace.store import SCORING_FILES
 
 if TYPE_CHECKING:
     from mlflow.entities import Metric, Param, Run
@@ -202,7 +203,7 @@ def _files(trial: Trial, result: TrialResult) -> dict[str, bytes]:
     files = {names.LOG: redactor_of(trial).text(_log_text(trial, result)).encode(errors="replace")}
     if result.status != "finished":
         return files
-    arrays = {name: result.read(name) for name in ("counts", "pictures")}
+    arrays = {name: result.read(name) for name in SCORING_FILES}
     files |= {f"{k}.safetensors": pack_arrays(one) for k, one in arrays.items() if one}
     return files | sheets(arrays["pictures"], trial.catalog.class_names)
 

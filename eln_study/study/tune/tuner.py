@@ -59,7 +59,7 @@ def run_trials(scheduler: Scheduler, resources: ResourcePlan, scratch: Path) -> 
                 name="study",
                 storage_path=str(scratch / "tune"),
                 stop=_Stopper(shared),
-                callbacks=[_Trouble(shared, outputs)],
+                callbacks=[_Crashes(shared, outputs), _Waiting(shared)],
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
                 verbose=0,
             ),
@@ -168,13 +168,13 @@ class _Stopper(tune.Stopper):
         return self.shared.scheduler.stopping
 
 
-class _Trouble(tune.Callback):
-    def __init__(self, shared: _Shared, outputs: Path) -> None:
-        self.shared, self.outputs = shared, outputs
-        self.since, self.said = time.monotonic(), ""
+class _Waiting(tune.Callback):
+    """Says what a study waits for while Ray gives it no worker, and again if that changes."""
+
+    def __init__(self, shared: _Shared) -> None:
+        self.shared, self.since, self.said = shared, time.monotonic(), ""
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
-        """Says what a study waits for while Ray gives it no worker, and again if that changes."""
         shared = self.shared
         if shared.actors() or not shared.trials:
             self.since, self.said = time.monotonic(), ""
@@ -184,6 +184,11 @@ class _Trouble(tune.Callback):
             if awaited != self.said:
                 study.notify(awaited)
                 self.said = awaited
+
+
+class _Crashes(tune.Callback):
+    def __init__(self, shared: _Shared, outputs: Path) -> None:
+        self.shared, self.outputs = shared, outputs
 
     def on_trial_error(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
