@@ -38,7 +38,7 @@ docs: .venv/installed
 	$(BIN)/python -m docs.build.evidence
 	$(BIN)/python -m docs.build.pictures
 
-seal: .venv/installed
+seal: .venv/installed-dev
 	$(BIN)/python tests/method.py
 
 .venv/installed: pyproject.toml constraints.txt

@@ -1,21 +1,23 @@
 #!/usr/bin/env bash
-# The runs behind docs/results.md: analysis/run.sh SUIM CLOTHING ACDC
-# Margins and budgets are those of the study files, unless a line gives its own.
+# The runs behind docs/results.md: analysis/run.sh SUIM CAMVID ACDC
+# Margins and budgets are those of the study files, unless a line gives its own. The seed is 0.
 # Each leaves WORKSPACE/runs/studies/STUDY/results.csv, which is analysis/trials/DATA/STUDY.csv.
 set -eu
-suim="--recipe analysis/paper_setting.yaml --set data.root=$1"
-clothing="--recipe analysis/paper_setting.yaml --set data.root=$2 --workspace clothing"
-acdc="--set data.root=$3 --workspace acdc"
+suim=(--recipe analysis/paper_setting.yaml --set data.root="$1")
+camvid=(--recipe analysis/camvid_setting.yaml --set data.root="$2" --workspace camvid)
+up_to_16=(--replicates '{min: 4, max: 16}')
 
-make paper STUDIES="filters aux_decoders losses" ARGS="$suim"
-make paper STUDIES="label_ratios methods alpha tau beta" ARGS="$suim --replicates 4"
-eln-study run analysis/checks/frozen.yaml analysis/tuning/tune_frozen_cost.yaml --recipe frozen --set data.root="$1"
-eln-study run analysis/checks/small_runs.yaml --recipe finetune --set data.root="$1"
-eln-study run analysis/checks/small_runs.yaml --recipe voc_released --set data.root="$1" \
-    --set model.weights=hf://timm/resnet50.a1_in1k
+# Tuning, whose outcome the recipes and the settings already hold.
+eln-study run analysis/tuning/tune_frozen.yaml --set data.root="$1"
+eln-study run analysis/tuning/tune_cutoffs.yaml "${suim[@]}"
+eln-study run analysis/tuning/tune_cutoffs.yaml "${camvid[@]}"
 
-eln-study run filters $clothing --replicates 4 --margin 0.5
+eln-study run filters aux_decoders alpha tau beta analysis/checks/paper_cutoff.yaml "${suim[@]}" "${up_to_16[@]}"
+eln-study run losses joint "${suim[@]}"
+eln-study run label_ratios methods "${suim[@]}" --replicates 4
+eln-study run filters aux_decoders "${camvid[@]}" "${up_to_16[@]}" --metric test_miou
 
-eln-study run analysis/checks/acdc.yaml $acdc --set data.labeled_list="$3/splits/3_patients.txt"
-eln-study run analysis/checks/{beside_cutmix,eln_alone}.yaml $acdc
-eln-study run pipeline --recipe analysis/acdc_short.yaml $acdc --metric dice --margin 2 --replicates 6
+for recipe in frozen frozen_large; do
+    eln-study run analysis/checks/frozen.yaml --recipe $recipe --set data.root="$1" --workspace $recipe
+done
+eln-study run analysis/checks/acdc.yaml --set data.root="$3" --set data.labeled_list="$3/splits/3_patients.txt"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -53,7 +53,7 @@ def run_studies(
     *,
     recipe: str | Path | None = None,
     set: Assignments = None,
-    replicates: int | None = None,
+    replicates: int | Mapping[str, int] | None = None,
     metric: str | None = None,
     margin: float | None = None,
     workspace: str | Path = ".",

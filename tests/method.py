@@ -59,6 +59,7 @@ ARMS = {
     "cps": ("method=cps", "model.head=linear", "loss.terms.distil.class=method:Distil"),
     "frozen": ("filter=none", "model.frozen=on", "model.head=dpt", "augment={channel_dropout: 0.5, perturb_labeled: on}"),
     "cached": ("method=unimatch", "filter=oracle", "model={frozen: on, head: light}", "data={resize: [32, 48], crop: 48}", "cache={enabled: on, stride: 2, precision: float32}", "augment={cutmix: 1, perturb_labeled: on}"),
+    "two_maps": ("filter=none", "model={head: light, maps: 2, map_dropout: 0.5}"),
     "cached_plain": ("filter=none", "model={frozen: on, head: linear}", "data={resize: 32, crop: 32}", "cache={enabled: on, stride: 2, precision: float32}", "steps={pretrain: 0, eln: 0, semi: 1}"),
     "term": ("filter=none", "augment.cutmix=1", "loss.terms.distil={class: 'method:Distil', weight: 2}"),
     "labeled": ("filter=none", "loss.terms.align.class=method:Align"),

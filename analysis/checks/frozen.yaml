@@ -1,4 +1,4 @@
-# Run with --recipe frozen --set data.root=SUIM. Tuning used another seed.
-description: What does the frozen recipe score with 1/20 of the labels?
+# Run with --recipe frozen or frozen_large, and data.root=SUIM. Tuning used another seed.
+description: What does the recipe score with 51 labelled images?
 replicates: 5
-set: {filter: threshold, data.labeled: 1/20}
+set: {filter: threshold, data.labeled: 51}

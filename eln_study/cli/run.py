@@ -29,7 +29,7 @@ def run(
     recipe: Recipe = None,
     assignments: Sets = None,
     replicates: Annotated[
-        int | None, Option(metavar="N", help="A fixed number for each arm.")
+        str | None, Option(metavar="N", help="A number for each arm, or '{min: 4, max: 16}'.")
     ] = None,
     metric: Annotated[
         str | None, Option(metavar="SCORE", help="Judge this score, such as dice or test_miou.")

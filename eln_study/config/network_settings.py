@@ -53,6 +53,7 @@ Rate = Annotated[v.PositiveCount, Field(le=16384)]
 Rates = Annotated[tuple[Rate, ...], Field(max_length=32)]
 Dropouts = tuple[v.BelowOne, v.BelowOne, v.BelowOne]
 _BY_NARROW, _BY_DEEPLAB = r.only_with("backbone", "narrow"), r.by_heads("deeplab")
+_BY_LIGHT = r.by_heads("light")
 
 
 class Network(Section):
@@ -91,6 +92,10 @@ class Model(Network):
     """The [decoder](method.md#networks), which turns feature maps into logits."""
     head_options: Annotated[v.Options, r.only_with_own("head")] = Field(default_factory=dict)
     """Keyword arguments for your own head."""
+    maps: Annotated[v.PositiveCount, Field(le=4), _BY_LIGHT] = 1
+    """The `light` head reads this many of the encoder's deepest maps, or all if there are fewer."""
+    map_dropout: Annotated[v.BelowOne, _BY_LIGHT] = 0.0
+    """The share of those maps' channels that the `light` head drops, in every training pass."""
     embedding: v.Channels = 128
     """Size of the embeddings in the contrastive loss: the outputs of the Proj head."""
     frozen: v.Switch = False
@@ -99,7 +104,8 @@ class Model(Network):
     @property
     def maps_read(self) -> tuple[int, ...] | None:
         """Which of the encoder's maps the head reads. `None`: all of them."""
-        return {"deeplab": (0, -1), "linear": (-1,), "light": (-1,)}.get(self.head)
+        deepest = tuple(range(-self.maps, 0))
+        return {"deeplab": (0, -1), "linear": (-1,), "light": deepest}.get(self.head)
 
 
 class Eln(Network):

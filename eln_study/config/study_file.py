@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,7 +13,7 @@ from eln_study.config import value_types as v
 from eln_study.config.overrides import Overrides, flatten, invalid
 from eln_study.config.recipe import DEFAULT_RECIPE, Recipe, load_recipe
 from eln_study.config.value_types import Section
-from eln_study.config.yaml_file import Node, from_python, read_document
+from eln_study.config.yaml_file import Node, from_python, parse, read_document
 from eln_study.errors import InputError
 from eln_study.scores import Goal
 
@@ -124,7 +124,7 @@ class StudyFile:
 def read_study(
     path: Path,
     recipe: str | None = None,
-    replicates: int | None = None,
+    replicates: int | str | Mapping[str, int] | None = None,
     metric: str | None = None,
     margin: float | str | None = None,
     *,
@@ -147,6 +147,8 @@ def read_study(
         _check_unit(entries["margin"], own_metric, metric)
     options = {"recipe": recipe, "replicates": replicates, "metric": metric, "margin": margin}
     entries |= {k: from_python(one, f"--{k}") for k, one in options.items() if one is not None}
+    if isinstance(replicates, str):
+        entries["replicates"] = parse(replicates, "--replicates", Path.cwd(), lines=False)
     loaded = load_recipe(entries.get("recipe") or from_python(DEFAULT_RECIPE, "--recipe"))
     count = entries.get("replicates") or from_python(DEFAULT_REPLICATES, document.place)
     fewest, most = _replicates(count)

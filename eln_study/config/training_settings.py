@@ -98,8 +98,6 @@ class Augment(Section):
     """With `augment.labeled`, their jitter: brightness, contrast, saturation, hue."""
     perturb_labeled: Annotated[v.Switch, r.STAGE_2] = False
     """In stage 2, labelled images get the student's perturbation too: a fair supervised control."""
-    labeled_dropout: Annotated[v.BelowOne, r.STAGE_2, r.only_with("perturb_labeled")] = 0.0
-    """With `perturb_labeled`, their least `channel_dropout`, so that a control does not overfit."""
 
 
 class Term(Section):

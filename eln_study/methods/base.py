@@ -278,8 +278,7 @@ class Method:
     def _with_channel_dropout(
         self, batch: Tensors, name: str, then: Perturb | None = None
     ) -> Perturb | None:
-        augment = self.settings.augment
-        rate = max(augment.channel_dropout, augment.labeled_dropout if name == "images" else 0)
+        rate = self.settings.augment.channel_dropout
         if not rate:
             return then
         self.seed("channel dropout", (self.views.index(name) if name in self.views else name))

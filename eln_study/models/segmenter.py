@@ -32,7 +32,8 @@ def frozen_encoder(model: Model) -> Frozen:
     own: Any = import_class(model.backbone, Encoder) if is_reference(model.backbone) else None
     described = model.model_dump_json(include=_OF_THE_ENCODER)
     encoder = _loaded(described, own, path.is_file() and path.stat().st_ctime_ns)
-    return Frozen(encoder, model.maps_read or range(len(encoder.channels)))
+    count = len(encoder.channels)
+    return Frozen(encoder, [level for level in model.maps_read or range(count) if level >= -count])
 
 
 @functools.lru_cache(maxsize=1)

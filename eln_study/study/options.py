@@ -18,7 +18,7 @@ class RunOptions:
 
     recipe: str | Path | None = None
     set: Assignments = None
-    replicates: int | None = None
+    replicates: int | str | Mapping[str, int] | None = None
     metric: str | None = None
     margin: float | str | None = None
     arms: Sequence[str] = ()

@@ -149,6 +149,21 @@ def test_refusals_name_file_line_and_cause(tmp_path, text, message):
         plan_of(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    ("given", "looks", "trials"),
+    [(" 5", None, 5), ("{min: 4, max: 16}", (4, 16), 4), ({"min": 4, "max": 16}, (4, 16), 4)],
+)
+def test_the_option_replicates_is_written_as_in_the_file(tmp_path, given, looks, trials):
+    plan = plan_of(tmp_path, "replicates: {min: 2, max: 3}\nmargin: 1", replicates=given)
+    assert (plan.looks, len(plan.trials)) == (looks, trials)
+
+
+@pytest.mark.parametrize("given", ["", "0", "2.5", "4-16", "{min: 4}", "{min: 4, max"])
+def test_a_wrong_option_replicates_is_named(tmp_path, given):
+    with pytest.raises(InputError, match=r"^--replicates"):
+        plan_of(tmp_path, "replicates: 1", replicates=given)
+
+
 def test_layers_and_the_notice_when_an_arm_wins(tmp_path):
     plan = plan_of(
         tmp_path, "set: {tau: 1, beta: 0.1}\narms: {a: {}, b: {tau: 3}}", "tau=2", replicates=1

@@ -31,7 +31,7 @@ OTHER_VALUES = {
     "log.every": 2, "log.evaluate_every": 1, "runtime.checkpoint_every": 1, "runtime.recompute": True,
     "data.labeled": 0.5, "data.size": 24, "data.resize": 24, "data.crop": 20, "data.generated.val": 3,
     "model.frozen": True, "cache.views": 2, "cache.stride": 1, "cache.precision": "bfloat16", "augment.channel_dropout": 0.5,
-    "augment.labeled_dropout": 0.5,
+    "model.maps": 2, "model.map_dropout": 0.5,
     "data.generated.train": 9, "data.generated.size": 24, "data.generated.seed": 1,
 }  # fmt: skip
 # Files and users' classes count by content, and hardware by what it comes to: see their own tests.

@@ -18,6 +18,7 @@ from eln_study.data.loading.batches import normalize
 from eln_study.data.loading.cached import CachedSource, Encoded, draw_view
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, load_student, model_bytes
+from eln_study.models.heads.small import LightHead
 from eln_study.study.cost import price_encoding
 from eln_study.training.features import LiveFeatures
 from eln_study.training.metrics import confusion, mean_iou
@@ -144,14 +145,14 @@ def test_masks_are_mirrored_with_their_images(tmp_path, cached):
         assert ((grey / 50).round() == batch["truth"]).float().mean() > 0.8
 
 
-@pytest.mark.parametrize("head", ["light", "deeplab", "dpt"])
+@pytest.mark.parametrize("head", ["light, maps: 2, map_dropout: 0.5", "deeplab", "dpt"])
 def test_the_exported_model_holds_the_encoder_and_has_the_reported_score(tmp_path, cached, head):
     lab = Lab(tmp_path)
     lab.run(
         f"replicates: 1\nset: {cached}",
         "filter=none",
         "steps.pretrain=20",
-        f"model.head={head}",
+        f"model={{head: {head}}}",
         "log.evaluate_every=99",
     )
     (trial,) = lab.trials
@@ -285,8 +286,7 @@ def test_training_images_and_their_maps_are_not_kept_in_memory(cached):
 @pytest.mark.parametrize(
     ("augment", "dropped"),
     [
-        ({"channel_dropout": 0.5, "labeled_dropout": 0.5}, [False, True]),
-        ({"perturb_labeled": True, "labeled_dropout": 0.5}, [True, False]),
+        ({"channel_dropout": 0.5}, [False, True]),
         ({"perturb_labeled": True, "channel_dropout": 0.5}, [True, True]),
     ],
 )
@@ -300,3 +300,27 @@ def test_channel_dropout_drops_whole_channels_of_the_students_view(augment, drop
     for maps, wanted in zip(seen, dropped, strict=True):  # labelled, and then perturbed
         share = (maps.amax((2, 3)) == 0).float().mean()
         assert 0.25 < share < 0.75 if wanted else share < 0.1
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("maps", [1, 2, 4])
+def test_the_light_head_reads_the_deepest_maps_at_the_finest_ones_size(frozen, maps):
+    model = {"head": "light", "maps": maps, "frozen": frozen}
+    student, seen = trainer_of({"model": model}).networks.student.eval(), []
+    student.decoder.reduce.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
+    student(images := torch.randn(2, 3, 32, 32))
+    every = (student.encoder.encoder if frozen else student.encoder)(images)
+    assert len(every) == 3
+    size = every[-maps:][0].shape[-2:]
+    parts = [torch.nn.functional.interpolate(m, size, mode="bilinear") for m in every[-maps:]]
+    torch.testing.assert_close(seen[0], torch.cat(parts, dim=1))
+
+
+def test_map_dropout_drops_whole_channels_in_training_and_spares_the_maps():
+    head, seen = LightHead((200, 200), 3, 4, maps=1, dropout=0.5), []
+    head.reduce.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
+    maps = [torch.ones(2, 200, 3, 3) for _ in range(2)]
+    head(maps, (6, 6))
+    head.eval()(maps, (6, 6))
+    assert set(seen[0].mean((2, 3)).flatten().tolist()) == {0, 2}
+    assert seen[1].eq(1).all() and maps[1].eq(1).all()

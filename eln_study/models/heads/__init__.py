@@ -20,7 +20,7 @@ def build_head(model: Model, channels: Sequence[int], classes: int) -> Head:
         case "linear":
             return LinearHead(channels, classes)
         case "light":
-            return LightHead(channels, classes, model.channels)
+            return LightHead(channels, classes, model.channels, model.maps, model.map_dropout)
         case "dpt":
             return DptHead(channels, classes, model.channels)
     own: Any = import_class(model.head, Head)

@@ -1,0 +1,3 @@
+# The paper's setting on CamVid, where 1/50 of the frames cannot hold all classes. Needs data.root.
+extends: paper_setting.yaml
+data.labeled: 13
