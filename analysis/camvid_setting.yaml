@@ -1,3 +1,6 @@
 # The paper's setting on CamVid, where 1/50 of the frames cannot hold all classes. Needs data.root.
 extends: paper_setting.yaml
 data.labeled: 13
+# The best of tuning/tune_cutoffs.yaml on CamVid's validation frames.
+threshold: 0.5
+eln.cutoff: 0.1

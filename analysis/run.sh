@@ -15,7 +15,7 @@ eln-study run analysis/tuning/tune_cutoffs.yaml "${camvid[@]}"
 eln-study run filters aux_decoders alpha tau beta analysis/checks/paper_cutoff.yaml "${suim[@]}" "${up_to_16[@]}"
 eln-study run losses joint "${suim[@]}"
 eln-study run label_ratios methods "${suim[@]}" --replicates 4
-eln-study run filters aux_decoders "${camvid[@]}" "${up_to_16[@]}" --metric test_miou
+eln-study run filters aux_decoders analysis/checks/paper_cutoff.yaml "${camvid[@]}" "${up_to_16[@]}" --metric test_miou
 
 for recipe in frozen frozen_large; do
     eln-study run analysis/checks/frozen.yaml --recipe $recipe --set data.root="$1" --workspace $recipe
