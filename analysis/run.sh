@@ -17,6 +17,10 @@ eln-study run losses joint "${suim[@]}"
 eln-study run label_ratios methods "${suim[@]}" --replicates 4
 eln-study run filters aux_decoders analysis/checks/paper_cutoff.yaml "${camvid[@]}" "${up_to_16[@]}" --metric test_miou
 
+# The second seed, which is analysis/trials/DATA/seed_1/STUDY.csv.
+eln-study run filters "${suim[@]}" "${up_to_16[@]}" --set seed=1
+eln-study run filters "${camvid[@]}" "${up_to_16[@]}" --metric test_miou --set seed=1
+
 for recipe in frozen frozen_large; do
     eln-study run analysis/checks/frozen.yaml --recipe $recipe --set data.root="$1" --workspace $recipe
 done

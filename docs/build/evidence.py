@@ -1,6 +1,8 @@
 """Fills the tables of the docs from the per-trial CSVs in analysis/trials/DATA/STUDY.csv.
 
-It rewrites what stands between `<!-- table: KIND DATA ... -->` and `<!-- end -->`. KIND is one of
+A study's second seed is in DATA/seed_1/STUDY.csv.
+
+It rewrites what stands between `<!-- table: KIND ... -->` and `<!-- end -->`. KIND is one of
 the functions in `_KINDS`, and the other words are its arguments.
 """
 
@@ -8,9 +10,10 @@ from __future__ import annotations
 
 import re
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from analysis import published
 from analysis.claims import CLAIMS, claims_table
 from analysis.runs import TRIALS
 from eln_study.report import Cell, Results, Table, read_results_csv, spread
@@ -19,23 +22,60 @@ from eln_study.report.text.formatting import gap_with_interval, verdict_text
 
 PAGE = Path(__file__).parents[1] / "results.md"
 PAGES = (PAGE, PAGE.parents[1] / "README.md", TRIALS.parent / "tuning" / "README.md")
+_DATA = {"suim": "SUIM", "camvid": "CamVid"}
+_VOC = published.TABLE_1["resnet50"]
+_PUBLISHED = {
+    **published.TABLE_3,
+    **published.TABLE_6,
+    **{f"eln.aux_decoders={k}": score for k, score in published.TABLE_5.items()},
+    **{f"eln, data.labeled=1/{part}": score for part, score in _VOC["ELN"].items()},
+    **{f"augmented, data.labeled=1/{part}": score for part, score in _VOC["Baseline"].items()},
+    "eln_at_0.5": published.TABLE_3["eln"],
+    "augmented": _VOC["Baseline"][20],
+}
+"""By arm. The paper's only control stands in for `augmented`."""
 
 
 def read(data: str, study: str) -> Results:
     return read_results_csv(TRIALS / data / f"{study}.csv")
 
 
-def differences(data: str, study: str, against: str = "") -> Table:
-    """A row for each comparison. `STUDY:ARM,ARM` keeps only the rows of those arms."""
-    study, _, only = study.partition(":")
-    results = read(data, study)
-    rows: list[list[Cell]] = []
+def differences(*sources: str) -> Table:
+    """A row for each comparison. A source is `DATA/STUDY`, `DATA/STUDY:ARM,ARM` for only those
+    arms' rows, and with `@BASELINE` at its end for only the rows against that one."""
+    rows = [row for source in sources for row in _compared(source)]
+    columns = [title for title in rows[0] if any(row[title] for row in rows)]
+    if len({row["Data"] for row in rows}) == 1:
+        columns.remove("Data")
+    return Table("", "", columns, [[row[title] for title in columns] for row in rows])
+
+
+def _compared(source: str) -> Iterator[dict[str, Cell]]:
+    source, _, against = source.partition("@")
+    source, _, only = source.partition(":")
+    data, study = source.split("/")
+    results, again = read(data, study), {}
+    if (TRIALS / data / "seed_1" / f"{study}.csv").is_file():
+        again = {
+            (arm, baseline): f"{gap_with_interval(one)}, n={one.pairs}, {verdict_text(one)}"
+            for arm, baseline, _, one in read(data, f"seed_1/{study}").comparisons.main
+        }
     for arm, baseline, _, one in results.comparisons.main:
         wanted = not only or arm.partition(",")[0] in only.split(",")  # as in "eln, tau=1"
         if wanted and against in ("", baseline):
-            gap, count = gap_with_interval(one), number(one.pairs, "d")
-            rows.append([results.label(arm), baseline, gap, count, verdict_text(one)])
-    return Table("", "", ["Arm", "Against", "Difference [95% interval]", "n", "Verdict"], rows)
+            known = arm in _PUBLISHED and baseline in _PUBLISHED
+            yield {
+                "Data": _DATA.get(data, data),
+                "Arm": results.label(arm),
+                "Against": baseline,
+                "Published (VOC)": f"{_PUBLISHED[arm] - _PUBLISHED[baseline]:+.2f}"
+                if known
+                else "",
+                "Difference [95% interval]": gap_with_interval(one),
+                "n": number(one.pairs, "d"),
+                "Verdict": verdict_text(one),
+                "Second seed": again.get((arm, baseline), ""),
+            }
 
 
 def means(data: str, study: str, *scores: str) -> Table:

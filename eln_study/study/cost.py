@@ -6,7 +6,7 @@ import heapq
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -117,7 +117,7 @@ def _total(
         heapq.heapreplace(cores, cores[0] + duration)
     # One trial's phases cannot run side by side, however many cores there are.
     longest = max((sum(chain.values()) for chain in chains.values()), default=0)
-    encoding = price_encoding(chains, store)
+    encoding = price_encoding(chains, store, prices.views)
     seconds = (
         overhead + encoding.seconds / min(parallel, max(1, len(chains))) + max(*cores, longest)
     )
@@ -142,6 +142,7 @@ class _Prices:
         self._loaders = loaders
         self._known: dict[str, Cost] = {}
         self._last: dict[Phase, tuple[Trial, Cost]] = {}
+        self.views: dict[Hashable, Encoding] = {}
 
     def of(self, trial: Trial, phase: Phase) -> Cost:
         read = trial.read[phase]
@@ -251,8 +252,11 @@ class _SameFeatures:
         return self._encoded
 
 
-def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
-    """For the views that these trials need and the store lacks."""
+def price_encoding(
+    trials: Iterable[Trial], store: PhaseStore, costs: dict[Hashable, Encoding]
+) -> Encoding:
+    """For the views that these trials need and the store lacks. `costs` keeps that of one view of
+    each encoder, so that both ends of a range rest on the same timing."""
     missing: dict[Key, set[str]] = {}
     examples: dict[Key, Trial] = {}
     for trial in {(one.frozen, one.data): one for one in trials}.values():
@@ -261,8 +265,11 @@ def price_encoding(trials: Iterable[Trial], store: PhaseStore) -> Encoding:
             stored.refresh(verify=False)
             lacked = {one for one in images_of_view(trial.catalog, number) if one not in stored}
             missing[key], examples[key] = missing.get(key, set()) | lacked, trial
-    costs = {trial: _cost_of_one(trial) for trial in {examples[k] for k in missing if missing[k]}}
-    each = [(len(images), costs[examples[key]]) for key, images in missing.items() if images]
+    each = []
+    for key in filter(missing.get, missing):
+        if (frozen := examples[key].frozen) not in costs:
+            costs[frozen] = _cost_of_one(examples[key])
+        each.append((len(missing[key]), costs[frozen]))
     return Encoding(
         sum(count for count, _ in each),
         sum(count * one.seconds for count, one in each),

@@ -65,7 +65,9 @@ def test_a_frozen_encoder_never_changes_and_is_in_no_state():
 def test_each_view_is_encoded_once_for_all_arms_replicates_and_studies(tmp_path, cached, encodings):
     lab = Lab(tmp_path)
     study = f"replicates: 2\nset: {cached}\nspace: {{filter: [eln, oracle, supervised]}}"
-    assert price_encoding(lab.plan(study).trials, lab.store).views == 10 + 8
+    costs = {}
+    fewest, most = (price_encoding(lab.plan(study).trials, lab.store, costs) for _ in range(2))
+    assert fewest == most and most.views == 10 + 8
     encodings.clear()
     assert lab.run(study, parallel=3, turns=1) == 0  # it is cut short while it encodes
     lab.run(study, parallel=3)

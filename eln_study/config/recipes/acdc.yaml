@@ -1,5 +1,5 @@
 # Cardiac MRI slices named patientNNN_frameNN_slice_N, on a CPU. Needs data.root, and for the usual
-# subsets data.labeled_list. docs/results.md has its score, and how it was chosen.
+# subsets data.labeled_list. docs/results.md has its score.
 data:
   group: 'patient\d+'
   volume: 'patient\d+_frame\d+'
