@@ -19,6 +19,7 @@ eln-study run filters aux_decoders analysis/checks/paper_cutoff.yaml "${camvid[@
 
 # The second seed, which is analysis/trials/DATA/seed_1/STUDY.csv.
 eln-study run filters "${suim[@]}" "${up_to_16[@]}" --set seed=1
+eln-study run beta --arm beta=0.97 "${suim[@]}" "${up_to_16[@]}" --set seed=1
 eln-study run filters "${camvid[@]}" "${up_to_16[@]}" --metric test_miou --set seed=1
 
 for recipe in frozen frozen_large; do

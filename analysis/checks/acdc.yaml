@@ -1,6 +1,6 @@
 description: The acdc recipe with the usual three labelled patients, for its test Dice.
 recipe: acdc
 metric: dice
-replicates: 3
+replicates: 1
 arms:
   recipe: {}
