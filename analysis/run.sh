@@ -19,9 +19,9 @@ eln-study run filters aux_decoders analysis/checks/paper_cutoff.yaml "${camvid[@
 
 # The second seed, which is analysis/trials/DATA/seed_1/STUDY.csv.
 eln-study run filters "${suim[@]}" "${up_to_16[@]}" --set seed=1
-eln-study run beta --arm beta=0.97 "${suim[@]}" "${up_to_16[@]}" --set seed=1
 eln-study run filters "${camvid[@]}" "${up_to_16[@]}" --metric test_miou --set seed=1
 
+# These are analysis/trials/suim/RECIPE.csv.
 for recipe in frozen frozen_large; do
     eln-study run analysis/checks/frozen.yaml --recipe $recipe --set data.root="$1" --workspace $recipe
 done

@@ -25,29 +25,27 @@ class Runs(NamedTuple):
     missing: str
     """Names each study that has not been run, and the command that runs it."""
 
-    def get(self, study: str, committed: str = "suim") -> Results | None:
+    def get(self, study: str) -> Results | None:
         if self.own:
             return self.own.get(study)
-        return read_results_csv(TRIALS / committed / f"{study}.csv")
+        return read_results_csv(TRIALS / "suim" / f"{study}.csv")
 
-    def origin(self, committed: str = "suim") -> str:
+    def origin(self) -> str:
         if self.own:
             return "From your own runs."
-        return f"From the trials committed in analysis/trials/{committed}, not from your runs."
+        return "From the trials committed in analysis/trials/suim, not from your runs."
 
 
 class PaperTable(NamedTuple):
     study: str
     build: Callable[[Results], Table]
-    committed: str = "suim"
-    """The folder in `trials/` that it falls back on."""
 
     def of(self, runs: Runs) -> Table | None:
-        results = runs.get(self.study, self.committed)
+        results = runs.get(self.study)
         if results is None:
             return None
         table = self.build(results)
-        table.notes.insert(0, runs.origin(self.committed))
+        table.notes.insert(0, runs.origin())
         return table
 
     def main(self, description: str | None) -> None:

@@ -13,8 +13,7 @@ def table(results: Results) -> Table:
     return by_ratio(results, 2, published.TABLE_2, "Cityscapes at full size")
 
 
-# Of the committed trials, only those on generated images have half of the labels.
-TABLE = PaperTable("label_ratios", table, committed="demo")
+TABLE = PaperTable("label_ratios", table)
 
 if __name__ == "__main__":
     TABLE.main(__doc__)

@@ -78,28 +78,33 @@ def _compared(source: str) -> Iterator[dict[str, Cell]]:
             }
 
 
-def means(data: str, study: str, *scores: str) -> Table:
-    """A row for each arm that has the first score. `SCORE=TITLE` names a column."""
-    results = read(data, study)
-    named = (score.partition("=") for score in scores)
-    titles = {score: title or results.metric(score).title for score, _, title in named}
+def means(data: str, studies: str, *scores: str) -> Table:
+    """A row for each arm that has the first score. `SCORE=TITLE` names a column. `studies` has
+    commas between them, and the only arm of a study takes the study's name."""
     rows: list[list[Cell]] = []
-    for arm in results.compared:
-        if count := len(results.shared_scores(arm, next(iter(titles)))):
-            cells = [spread(results.shared_scores(arm, s), results.metric(s).spec) for s in titles]
-            rows.append([results.label(arm), *cells, number(count, "d")])
+    for study in studies.split(","):
+        results = read(data, study)
+        named = (score.partition("=") for score in scores)
+        titles = {score: title or results.metric(score).title for score, _, title in named}
+        for arm in results.compared:
+            if count := len(results.shared_scores(arm, next(iter(titles)))):
+                cells = [
+                    spread(results.shared_scores(arm, s), results.metric(s).spec) for s in titles
+                ]
+                name = results.label(arm) if len(results.compared) > 1 else study
+                rows.append([name, *cells, number(count, "d")])
     return Table("", "", ["Arm", *titles.values(), "n"], rows)
 
 
-def claims(data: str) -> Table:
+def claims(*sets: str) -> Table:
     """Only the verdicts, as the studies' own tables give the figures."""
-    run = {c.study for c in CLAIMS if (TRIALS / data / f"{c.study}.csv").is_file()}
-    whole = claims_table({study: read(data, study) for study in run}, "")
-    rows: list[list[Cell]] = [
-        [claim.text, row[1] if claim.study in run else "not run"]
-        for claim, row in zip(CLAIMS, whole.rows, strict=True)
-    ]
-    return Table("", "", ["The paper's claim", "Here"], rows)
+    rows: list[list[Cell]] = [[claim.text] for claim in CLAIMS]
+    for data in sets:
+        run = {c.study for c in CLAIMS if (TRIALS / data / f"{c.study}.csv").is_file()}
+        whole = claims_table({study: read(data, study) for study in run}, "")
+        for claim, row, judged in zip(CLAIMS, rows, whole.rows, strict=True):
+            row.append(judged[1] if claim.study in run else "not run")
+    return Table("", "", ["The paper's claim", *(_DATA[data] for data in sets)], rows)
 
 
 _KINDS: dict[str, Callable[..., Table]] = {

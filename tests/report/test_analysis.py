@@ -213,13 +213,19 @@ def test_the_docs_tables_give_a_studys_own_figures(tmp_path, monkeypatch):
         return evidence.filled(f"<!-- table: {name} --><!-- end -->")
 
     own = next(o for o in results.comparisons if (o.arm, o.baseline) == ("eln", "augmented"))
-    assert f"{interval_text(own.comparison)} | 4 | better" in text("differences roses filters")
-    assert "secn" in text("differences roses filters") and "secn" not in text(
-        "differences roses filters:eln"
+    assert f"{interval_text(own.comparison)} | 4 | better" in text("differences roses/filters")
+    assert "secn" in text("differences roses/filters") and "secn" not in text(
+        "differences roses/filters:eln"
     )
     assert "| eln | 0.665 ± " in text("means roses filters 'filter/f1=The F1'")
+    assert "| eln | threshold | +2.75 | " in text("differences roses/filters@threshold")
+    assert "Second seed" not in text("differences roses/filters")
+    (tmp_path / "roses/seed_1").mkdir()
+    again = results_csv(made_up("filters", {"eln": -3}))
+    (tmp_path / "roses/seed_1/filters.csv").write_text(again, encoding="utf-8")
+    assert re.search(r"better \| -3\.\d+ \[.*\], n=4, worse", text("differences roses/filters:eln"))
     with pytest.raises(InputError, match=r"tau\.csv"):
-        text("differences roses tau")
+        text("differences roses/tau")
 
 
 def test_the_results_page_stays_short():
