@@ -16,7 +16,7 @@ from pathlib import Path
 from analysis import published
 from analysis.claims import CLAIMS, claims_table
 from analysis.runs import TRIALS
-from eln_study.report import Cell, Results, Table, read_results_csv, spread
+from eln_study.report import Cell, Results, Table, difference_text, read_results_csv, spread
 from eln_study.report.tables.table import number
 from eln_study.report.text.formatting import gap_with_interval, verdict_text
 
@@ -57,25 +57,28 @@ def _compared(source: str) -> Iterator[dict[str, Cell]]:
     results, again = read(data, study), {}
     if (TRIALS / data / "seed_1" / f"{study}.csv").is_file():
         again = {
-            (arm, baseline): f"{gap_with_interval(one)}, n={one.pairs}, {verdict_text(one)}"
+            (arm, baseline): difference_text(one)
             for arm, baseline, _, one in read(data, f"seed_1/{study}").comparisons.main
         }
     for arm, baseline, _, one in results.comparisons.main:
         wanted = not only or arm.partition(",")[0] in only.split(",")  # as in "eln, tau=1"
         if wanted and against in ("", baseline):
-            known = arm in _PUBLISHED and baseline in _PUBLISHED
             yield {
                 "Data": _DATA.get(data, data),
                 "Arm": results.label(arm),
                 "Against": baseline,
-                "Published (VOC)": f"{_PUBLISHED[arm] - _PUBLISHED[baseline]:+.2f}"
-                if known
-                else "",
+                "Published (VOC)": _published_gap(arm, baseline),
                 "Difference [95% interval]": gap_with_interval(one),
                 "n": number(one.pairs, "d"),
                 "Verdict": verdict_text(one),
                 "Second seed": again.get((arm, baseline), ""),
             }
+
+
+def _published_gap(arm: str, baseline: str) -> str:
+    if arm not in _PUBLISHED or baseline not in _PUBLISHED:
+        return ""
+    return f"{_PUBLISHED[arm] - _PUBLISHED[baseline]:+.2f}"
 
 
 def means(data: str, studies: str, *scores: str) -> Table:

@@ -91,14 +91,14 @@ def estimate(
         settings = settings.changed(device="cpu", runtime={"gpus": 0, "cpus": 1})
     share = share_of(settings, nodes, gpu_bytes=need, at_once=min(trials, parallel or trials))
     torch.set_num_threads(max(1, int(share.cpus)))
-    prices = _Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
+    prices = Prices(settings.runtime.loaders(share.cpus, share.gpus * share.on_gpu))
     at_once, store = parallel or share.fit(nodes), trees[0].store
     return [_total(some, prices, overhead, at_once, store) for some in jobs]
 
 
 def _total(
     jobs: list[tuple[Trial, Phase, int]],
-    prices: _Prices,
+    prices: Prices,
     overhead: float,
     parallel: int,
     store: PhaseStore,
@@ -117,7 +117,7 @@ def _total(
         heapq.heapreplace(cores, cores[0] + duration)
     # One trial's phases cannot run side by side, however many cores there are.
     longest = max((sum(chain.values()) for chain in chains.values()), default=0)
-    encoding = price_encoding(chains, store, prices.views)
+    encoding = price_encoding(chains, store, prices)
     seconds = (
         overhead + encoding.seconds / min(parallel, max(1, len(chains))) + max(*cores, longest)
     )
@@ -137,12 +137,19 @@ def _images_scored(trial: Trial, phase: Phase, steps: int) -> int:
     return images
 
 
-class _Prices:
+class Prices:
+    """Times each kind of work once, so that both ends of a range rest on the same timing."""
+
     def __init__(self, loaders: int) -> None:
         self._loaders = loaders
         self._known: dict[str, Cost] = {}
         self._last: dict[Phase, tuple[Trial, Cost]] = {}
-        self.views: dict[Hashable, Encoding] = {}
+        self._views: dict[Hashable, Encoding] = {}
+
+    def of_view(self, trial: Trial) -> Encoding:
+        if trial.frozen not in self._views:
+            self._views[trial.frozen] = _cost_of_one(trial)
+        return self._views[trial.frozen]
 
     def of(self, trial: Trial, phase: Phase) -> Cost:
         read = trial.read[phase]
@@ -252,11 +259,8 @@ class _SameFeatures:
         return self._encoded
 
 
-def price_encoding(
-    trials: Iterable[Trial], store: PhaseStore, costs: dict[Hashable, Encoding]
-) -> Encoding:
-    """For the views that these trials need and the store lacks. `costs` keeps that of one view of
-    each encoder, so that both ends of a range rest on the same timing."""
+def price_encoding(trials: Iterable[Trial], store: PhaseStore, prices: Prices) -> Encoding:
+    """For the views that these trials need and the store lacks."""
     missing: dict[Key, set[str]] = {}
     examples: dict[Key, Trial] = {}
     for trial in {(one.frozen, one.data): one for one in trials}.values():
@@ -265,11 +269,9 @@ def price_encoding(
             stored.refresh(verify=False)
             lacked = {one for one in images_of_view(trial.catalog, number) if one not in stored}
             missing[key], examples[key] = missing.get(key, set()) | lacked, trial
-    each = []
-    for key in filter(missing.get, missing):
-        if (frozen := examples[key].frozen) not in costs:
-            costs[frozen] = _cost_of_one(examples[key])
-        each.append((len(missing[key]), costs[frozen]))
+    each = [
+        (len(images), prices.of_view(examples[key])) for key, images in missing.items() if images
+    ]
     return Encoding(
         sum(count for count, _ in each),
         sum(count * one.seconds for count, one in each),

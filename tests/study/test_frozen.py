@@ -19,7 +19,7 @@ from eln_study.data.loading.cached import CachedSource, Encoded, draw_view
 from eln_study.errors import InputError
 from eln_study.export.model import Predictor, load_student, model_bytes
 from eln_study.models.heads.small import LightHead
-from eln_study.study.cost import price_encoding
+from eln_study.study.cost import Prices, price_encoding
 from eln_study.training.features import LiveFeatures
 from eln_study.training.metrics import confusion, mean_iou
 from eln_study.training.trainer import Trainer
@@ -65,8 +65,8 @@ def test_a_frozen_encoder_never_changes_and_is_in_no_state():
 def test_each_view_is_encoded_once_for_all_arms_replicates_and_studies(tmp_path, cached, encodings):
     lab = Lab(tmp_path)
     study = f"replicates: 2\nset: {cached}\nspace: {{filter: [eln, oracle, supervised]}}"
-    costs = {}
-    fewest, most = (price_encoding(lab.plan(study).trials, lab.store, costs) for _ in range(2))
+    prices = Prices(loaders=0)
+    fewest, most = (price_encoding(lab.plan(study).trials, lab.store, prices) for _ in range(2))
     assert fewest == most and most.views == 10 + 8
     encodings.clear()
     assert lab.run(study, parallel=3, turns=1) == 0  # it is cut short while it encodes
