@@ -1,4 +1,4 @@
-# The paper's setting on CamVid, where 1/50 of the frames cannot hold all classes. Needs data.root.
+# The paper's setting on CamVid, where 1/50 would be only 8 frames. Needs data.root.
 extends: paper_setting.yaml
 data.labeled: 13
 # The best of tuning/tune_cutoffs.yaml on CamVid's validation frames.

@@ -1,4 +1,5 @@
 # Do the GPU recipes learn at all? Run with --recipe finetune or voc_released, and data.root=SUIM.
+# For voc_released, add model.weights=hf://timm/resnet50.a1_in1k.
 replicates: 1
 set:
   data: {layout: auto, classes: null, binary: null, labeled: 1/20, size: null, resize: 84, crop: 84}
